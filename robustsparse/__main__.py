@@ -1,0 +1,5 @@
+"""``python -m robustsparse``."""
+
+from .cli import main
+
+raise SystemExit(main())

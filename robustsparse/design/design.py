@@ -1,0 +1,148 @@
+"""A design: the matrix, the response, their names, and how to build both for new data."""
+
+from __future__ import annotations
+
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, caller, listing
+from .table import Table, aligned, row_labels
+from .values import Bools, Floats, Ints, numbers
+
+INTERCEPT = "Intercept"
+
+
+class Rows(NamedTuple):
+    """New data as a matrix. ``X`` and ``offset`` are NaN where an input is missing."""
+
+    X: Floats
+    offset: Floats
+    index: pd.Index
+
+
+class Recipe(Protocol):
+    """Replays the construction of a design."""
+
+    def rows(self, data: Any) -> Rows:
+        """Build the columns for new data."""
+
+    def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
+        """Build the columns and the response of a validation set; also return its frame."""
+
+
+@dataclass(frozen=True)
+class Side:
+    """The terms of one right-hand side; term t has the next ``sizes[t]`` of ``columns``."""
+
+    terms: list[str]
+    sizes: Ints
+    columns: Ints
+    intercept: bool
+
+
+@dataclass(frozen=True)
+class Design:
+    """The complete rows of the data.
+
+    Attributes
+    ----------
+    given, kept
+        The index of all rows that were given, and which of them are here.
+    sides
+        The terms of the mean and, if the formula has a bar, of the scale.
+    """
+
+    X: Floats
+    y: Floats
+    offset: Floats
+    weights: Floats
+    given: pd.Index
+    kept: Bools
+    names: list[str]
+    response: str
+    sides: list[Side]
+    recipe: Recipe
+    formula: str | None = None
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows that are here."""
+        return self.given[self.kept]
+
+
+def calling_scope() -> Mapping[str, Any]:
+    """Return the variables of the code that called the package."""
+    frame = caller()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def read_weights(weights: Any, table: Table | None, index: pd.Index) -> Floats:
+    """Return a weight for each row, from a column's name or a vector; NaN where missing."""
+    if weights is None:
+        return np.ones(len(index))
+    values = numbers(read_vector(weights, table, index, "weights"), "weights")
+    bad = (values < 0) | np.isinf(values)
+    if bad.any():
+        raise DataError(f"weights must be finite and not negative; see {row_labels(index, bad)}.")
+    return values
+
+
+def read_vector(given: Any, table: Table | None, index: pd.Index, name: str) -> pd.Series:
+    """Return an argument that is a column's name or has a value for each row."""
+    if isinstance(given, str):
+        if table is None:
+            raise DataError(f"{name}={given!r} names a column, which needs a formula and data=.")
+        values = table.column(given)
+    else:
+        values = aligned(given, index, name)
+    if np.ndim(values) == 2 and values.shape[1] == 1:
+        return pd.Series(np.asarray(values)[:, 0])
+    if not isinstance(values, pd.Series):
+        raise DataError(f"{name} must have one value for each row, not the shape {values.shape}.")
+    return values
+
+
+class Completeness:
+    """Collects the rows that lack a value, and refuses infinite ones."""
+
+    def __init__(self, index: pd.Index) -> None:
+        self._index = index
+        self._lacking: dict[str, None] = {}
+        self.absent = np.zeros(len(index), dtype=bool)
+
+    def note(self, name: str, absent: Bools) -> None:
+        """Record the missing rows of one variable."""
+        if absent.any():
+            self._lacking[name] = None
+            self.absent |= absent
+
+    def check(self, values: Floats, names: Sequence[str]) -> None:
+        """Inspect the columns of a matrix, or a vector; one pass finds those worth a look."""
+        values = values.reshape(len(self._index), len(names))
+        with np.errstate(all="ignore"):
+            suspects = np.flatnonzero(~np.isfinite(np.ones(len(values)) @ values))
+        for k in suspects:
+            infinite = np.isinf(values[:, k])
+            if infinite.any():
+                raise DataError(f"{names[k]} is infinite in {row_labels(self._index, infinite)}.")
+            self.note(names[k], np.isnan(values[:, k]))
+
+    def kept(self, missing: str, weights: Floats) -> Bools:
+        """Return the rows to fit."""
+        self.note("weights", np.isnan(weights))
+        if missing == "raise" and self._lacking:
+            raise DataError(
+                f"Values are missing in {listing(self._lacking)}, in "
+                f"{row_labels(self._index, self.absent)}. Use missing='drop' to leave them out."
+            )
+        usable = np.sum(~self.absent & (weights > 0))
+        if usable < 2:
+            cause = f" Values are missing in {listing(self._lacking)}." if self._lacking else ""
+            cause += " Some weights are zero." * bool(np.any(weights == 0))
+            raise DataError(f"{usable} of {len(weights):,} rows can be used; a fit needs 2.{cause}")
+        return ~self.absent

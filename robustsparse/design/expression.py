@@ -1,0 +1,197 @@
+"""Evaluating an atom on the fit's data, and again on new data with what it learnt."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import warnings
+from collections.abc import Mapping
+from functools import lru_cache, partial
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, FormulaError, RobustSparseError
+from . import functions
+from .factors import Contrasted
+from .formula import Atom
+from .operators import HELPERS, Rewriter
+from .pickling import picklable, portable
+from .table import Table, aligned
+from .tokens import Token
+from .translate import translate
+from .values import Bools, missing, numbers, tidy
+
+# Foreign functions that are about missing values, and so may turn one into a value.
+_HANDLES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num"}
+_OURS = {id(function) for function in functions.FUNCTIONS.values()}
+
+
+@lru_cache(maxsize=256)
+def _compiled(source: str) -> CodeType:
+    tree = Rewriter().visit(ast.parse(source, mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+class Expression:
+    """One atom, with its names resolved.
+
+    Attributes
+    ----------
+    state
+        By call: a transform's knots or centre, or the value of a summary such as ``mean(x)``.
+    """
+
+    def __init__(self, atom: Atom, table: Table, scope: Mapping[str, Any]) -> None:
+        self.label = atom.label
+        tokens = atom.tokens or [Token("quoted", f"`{atom.variable}`", "")]
+        self.source, self.names = translate(tokens, table, scope)
+        self.constants = {name: scope[name] for source, name in self.names if source == "constant"}
+        self.state: dict[int, Any] = {}
+        self._summaries: dict[int, Any] = {}
+        self._foreign = False
+        self._rowwise: bool | None = None
+
+    @property
+    def is_variable(self) -> bool:
+        """Whether the atom is just a name."""
+        return self.source == "_0"
+
+    def columns(self) -> list[str]:
+        """Return the columns of the data that it reads."""
+        return [name for source, name in self.names if source == "column"]
+
+    def evaluate(self, table: Table, scope: Mapping[str, Any]) -> tuple[Any, Bools]:
+        """Return the value, and the rows in which one of its variables is missing."""
+        if self._rowwise is False:
+            raise FormulaError(
+                f"{self.label} cannot be evaluated on new data, because its value in one row "
+                "depends on the other rows. Compute it as a column of the data instead."
+            )
+        values = [self._value(source, name, table, scope) for source, name in self.names]
+        is_data = [source in ("column", "vector") for source, _ in self.names]
+        absent = np.zeros(len(table), dtype=bool)
+        for value in (value for value, flag in zip(values, is_data, strict=True) if flag):
+            absent |= missing(value)
+        try:
+            result = self._run(values, len(table))
+        except RobustSparseError:
+            raise
+        except Exception as error:
+            raise FormulaError(f"Cannot evaluate {self.label}: {error}") from error
+        if self._rowwise is None:
+            self._rowwise = not self._foreign or self._same_on_half(values, is_data, result)
+        return result, absent
+
+    def _value(self, source: str, name: str, table: Table, scope: Mapping[str, Any]) -> Any:
+        if source in ("ours", "builtin"):
+            return functions.provided(name) if source == "ours" else getattr(builtins, name)
+        if source == "constant" and name in self.constants:
+            return self.constants[name]
+        if source == "column" or (source == "vector" and name in table):
+            return table.column(name)
+        if name not in scope:
+            raise DataError(f"{self.label} needs {name!r}. Define it again, or add it to the data.")
+        if source == "constant":
+            return scope[name]
+        return aligned(
+            scope[name], table.index, f"The variable {name!r}, which is not in the data,"
+        )
+
+    def _run(self, values: list[Any], n: int) -> Any:
+        names = {f"_{k}": value for k, value in enumerate(values)}
+        with np.errstate(all="ignore"):  # the rows that come out NaN or infinite are reported
+            result = eval(
+                _compiled(self.source), {**HELPERS, **names, "_call": partial(self._call, n)}
+            )
+        inner = result.values if isinstance(result, Contrasted) else result
+        if np.ndim(inner) not in (1, 2) or len(inner) != n:
+            size = f"{len(inner):,} rows" if np.ndim(inner) else f"a {type(inner).__name__}"
+            raise FormulaError(f"{self.label} gives {size}, where the data have {n:,} rows.")
+        return result if inner is not result else tidy(result, getattr(result, "name", None))
+
+    def _call(self, n: int, number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if number in self._summaries:
+            return self._summaries[number]
+        owner = getattr(function, "__self__", None)
+        inputs = [getattr(owner, "_parent", owner), *args, *kwargs.values()]  # x.str keeps x there
+        inputs = [x for x in inputs if getattr(x, "shape", ())[:1] == (n,)]
+        if function in functions.STATEFUL:
+            result = function(*args, **kwargs, state=self.state.setdefault(number, {}))
+        elif id(function) in _OURS:
+            result = function(*args, **kwargs)
+        else:
+            result = self._call_foreign(number, function, inputs, args, kwargs)
+        if isinstance(result, Contrasted) or not inputs:
+            return result
+        if np.ndim(result) and len(result) == n:
+            return tidy(result, getattr(inputs[0], "name", None))
+        if self._rowwise is None:
+            self._summaries[number] = result
+        return result
+
+    def _call_foreign(
+        self, number: int, function: Any, inputs: list[Any], args: Any, kwargs: Any
+    ) -> Any:
+        """Call a function that may know nothing of missing values, and put them back after."""
+        absent = np.any([missing(x) for x in inputs], axis=0) if inputs else np.False_
+        if getattr(function, "__name__", "") in _HANDLES_MISSING:
+            return function(*args, **kwargs)
+        args = [_plain(x) for x in args]
+        if hasattr(function, "__patsy_stateful_transform__"):
+            return self._call_patsy(number, function, absent, args, kwargs)
+        if getattr(function, "__is_stateful_transform__", False):
+            kwargs = {**kwargs, "_state": self.state.setdefault(number, {})}
+        if isinstance(getattr(function, "__self__", None), pd.Series):
+            function = getattr(_plain(function.__self__), function.__name__)
+        self._foreign |= bool(inputs)
+        result = function(*args, **kwargs)
+        result = getattr(result, "__wrapped__", result)
+        if isinstance(result, dict):
+            result = pd.DataFrame(result)
+        if not absent.any() or np.ndim(result) == 0 or len(result) != len(absent):
+            return result
+        if np.ndim(result) == 1:
+            return tidy(result).mask(absent)
+        return np.where(absent[:, None], np.nan, numbers(result))
+
+    def _call_patsy(self, number: int, function: Any, absent: Any, args: Any, kwargs: Any) -> Any:
+        args = [x[~absent] if getattr(x, "shape", ())[:1] == absent.shape else x for x in args]
+        if number not in self.state:
+            self.state[number] = function.__patsy_stateful_transform__()
+            self.state[number].memorize_chunk(*args, **kwargs)
+            self.state[number].memorize_finish()
+        present = np.asarray(self.state[number].transform(*args, **kwargs))
+        result = np.full((len(absent), *present.shape[1:]), np.nan)
+        result[~absent] = present
+        return result
+
+    def _same_on_half(self, values: list[Any], is_data: list[bool], result: Any) -> bool:
+        """Catch functions such as a rank or a z-score, which new data would silently redefine."""
+        whole = result.values if isinstance(result, Contrasted) else result
+        n = (len(whole) + 1) // 2
+        half = [value[:n] if flag else value for value, flag in zip(values, is_data, strict=True)]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                again = self._run(half, n)
+        except Exception:  # the caller's function may fail in any way on fewer rows
+            return False
+        again = again.values if isinstance(again, Contrasted) else again
+        if np.asarray(whole).dtype.kind == "f" and np.shape(again) == np.shape(whole[:n]):
+            return bool(np.allclose(numbers(again), numbers(whole[:n]), 1e-9, 0.0, equal_nan=True))
+        return list(map(str, np.asarray(again))) == list(map(str, np.asarray(whole[:n])))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A constant that cannot be pickled is looked up where predict is next called.
+        state = {number: portable(kept) for number, kept in self.state.items()}
+        return {**vars(self), "constants": picklable(self.constants), "state": state}
+
+
+def _plain(x: Any) -> Any:
+    """Return a nullable boolean column as NumPy's bool, which every function accepts."""
+    if isinstance(x, pd.Series) and x.dtype.kind == "b":
+        return x.fillna(False).astype(bool)
+    return x

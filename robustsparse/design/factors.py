@@ -1,0 +1,195 @@
+"""Factors: the functions that make them, and their coding as columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, FormulaError, listing
+from .engine import CONTRASTS
+from .splines import State
+from .values import Bools, Floats, Ints, level_text, numbers, tidy
+
+
+@dataclass(frozen=True)
+class Contrasted:
+    """A factor with the contrasts that ``C()`` gave it."""
+
+    values: pd.Series
+    contrasts: Any
+
+
+def _categorical(values: Any) -> pd.Series:
+    series = tidy(values, getattr(values, "name", None))
+    if not isinstance(series, pd.Series):
+        raise ValueError("a factor is made from one variable")
+    if series.dtype.kind == "b":
+        return series.astype(object).astype(pd.CategoricalDtype([False, True]))
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series
+    return series.astype(object).astype("category")
+
+
+def _recode(series: pd.Series, levels: list[Any], by_text: bool = False) -> Ints:
+    """Return each value's position among ``levels``: -1 if missing, -2 if not one of them."""
+    key = level_text if by_text else lambda level: level
+    position = {key(level): k for k, level in enumerate(levels)}
+    known = [position.get(key(level), -2) for level in series.cat.categories.tolist()]
+    return np.array([*known, -1])[series.cat.codes.to_numpy()]
+
+
+def _from_codes(codes: Ints, levels: list[Any], name: Any) -> pd.Series:
+    categories = pd.Index(levels, dtype=object)
+    return pd.Series(pd.Categorical.from_codes(np.maximum(codes, -1), categories), name=name)
+
+
+def factor(x: Any, levels: Any = None, labels: Any = None, *, state: State) -> pd.Series:
+    """Return x as a factor. As in R, values outside given ``levels`` become missing."""
+    series = _categorical(x)
+    if levels is None and labels is None:
+        return series
+    if levels is None:
+        seen = series.cat.remove_unused_categories().cat.categories.tolist()
+        codes = encode(series, state.setdefault("levels", seen), "factor()")
+        levels = state["levels"]
+    else:
+        codes = _recode(series, list(levels), by_text=True)
+    if labels is not None and len(labels) != len(levels):
+        raise ValueError(f"it has {len(levels)} levels but {len(labels)} labels")
+    return _from_codes(codes, list(levels if labels is None else labels), series.name)
+
+
+def contrasted(x: Any, contrast: Any = None, levels: Any = None, *, contrasts: Any = None) -> Any:
+    """Return x as a factor with contrasts from patsy, from ``contr`` or as a matrix."""
+    series = _categorical(x)
+    if levels is not None:
+        series = _from_codes(encode(series, list(levels), "C()"), list(levels), series.name)
+    contrast = contrasts if contrast is None else contrast
+    return series if contrast is None else Contrasted(series, contrast)
+
+
+def relevel(x: Any, ref: Any, *, state: State) -> pd.Series:
+    """Make ``ref`` the first level."""
+    series = _categorical(x)
+    if state:  # new data are matched to the fit's levels, and need not hold this one
+        return series
+    levels = series.cat.categories.tolist()
+    texts = [level_text(level) for level in levels]
+    named = texts.index(level_text(ref)) if level_text(ref) in texts else None
+    counted = ref - 1 if type(ref) is int and 1 <= ref <= len(levels) else None
+    if None not in (named, counted) and named != counted:
+        raise ValueError(f'R reads ref={ref} as a position; write ref="{ref}" for the level {ref}')
+    first = counted if named is None else named
+    if first is None:
+        raise ValueError(f"{ref!r} is not one of the levels {listing(texts, 10)}")
+    state["first"] = first
+    return series.cat.reorder_categories([levels.pop(first), *levels])
+
+
+def cut(
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    *,
+    state: State,
+) -> pd.Series:
+    """Return the interval that each value lies in; ``breaks`` are their ends or their number."""
+    values = numbers(x)
+    if not state:
+        ends = np.sort(np.atleast_1d(numbers(breaks)))
+        if len(ends) == 1:
+            ends = np.linspace(np.nanmin(values), np.nanmax(values), int(breaks) + 1)
+            ends[[0, -1]] += np.array([-0.001, 0.001]) * np.ptp(ends)
+        state["breaks"] = ends.tolist()
+    ends = state["breaks"]
+    if len(ends) < 2 or len(set(ends)) < len(ends):
+        raise ValueError("its breaks must be distinct")
+    codes = np.searchsorted(ends, values, side="left" if right else "right") - 1
+    opening, closing = "(]" if right else "[)"
+    names = [f"{opening}{low:g},{high:g}{closing}" for low, high in pairwise(ends)]
+    if include_lowest:
+        edge = 0 if right else len(names) - 1
+        codes[values == ends[0 if right else -1]] = edge
+        names[edge] = f"[{names[edge][1:-1]}]"
+    codes[codes >= len(names)] = -1
+    if labels is False:
+        return pd.Series(np.where(codes < 0, np.nan, codes + 1.0))
+    if labels is not None and len(labels) != len(names):
+        raise ValueError(f"it has {len(names)} intervals but {len(labels)} labels")
+    return _from_codes(codes, names if labels is None else list(labels), getattr(x, "name", None))
+
+
+def encode(values: Any, levels: list[Any], label: str) -> Ints:
+    """Return each value's position among ``levels``, or -1 if it is missing."""
+    series = _categorical(values.values if isinstance(values, Contrasted) else values)
+    codes = _recode(series, levels)
+    if (codes == -2).any():
+        unknown = [
+            repr(level) if isinstance(level, str) else level_text(level)
+            for level in series[codes == -2].astype(object).unique()
+        ]
+        raise DataError(
+            f"{series.name or label} has the level {listing(unknown)}, which is not among the "
+            f"levels of {label} in the fit: {listing(map(level_text, levels), 10)}."
+        )
+    return codes
+
+
+@dataclass(frozen=True)
+class Coding:
+    """A factor's levels, and its contrasts with their column suffixes."""
+
+    levels: list[Any]
+    contrasts: Floats
+    suffixes: list[str]
+
+    @classmethod
+    def learn(cls, values: Any, rows: Bools, label: str) -> Coding:
+        """Take the levels that occur in ``rows``."""
+        series, contrast = values, None
+        if isinstance(values, Contrasted):
+            series, contrast = values.values, values.contrasts
+        used = _categorical(series)[rows].cat.remove_unused_categories()
+        levels = used.cat.categories.tolist()
+        levels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in levels]
+        if len(levels) == 1:  # keep the name, with a column that can only get coefficient 0
+            return cls(levels, np.zeros((1, 1)), [f"[T.{levels[0]}]"])
+        if contrast is None:
+            return cls(levels, np.eye(len(levels))[:, 1:], [f"[T.{x}]" for x in levels[1:]])
+        try:
+            return cls(levels, *_contrast_matrix(contrast, levels))
+        except Exception as error:
+            known = listing(map(repr, levels), 10)
+            raise FormulaError(f"Cannot code {label}, with levels {known}: {error}") from error
+
+    def matrix(self, reduced: bool) -> tuple[Floats, list[str]]:
+        """Return a row for each level and the suffixes: contrasts, or one indicator a level."""
+        if reduced:
+            return self.contrasts, self.suffixes
+        return np.eye(len(self.levels)), [f"[{level}]" for level in self.levels]
+
+
+def _contrast_matrix(contrast: Any, levels: list[Any]) -> tuple[Floats, list[str]]:
+    if getattr(contrast, "__name__", None) in ("sum", "poly"):  # R's C(f, sum) and C(f, poly)
+        contrast = getattr(CONTRASTS, contrast.__name__)
+    if isinstance(contrast, type):
+        contrast = contrast()
+    if hasattr(contrast, "code_without_intercept"):
+        contrast = contrast.code_without_intercept(levels)
+    if hasattr(contrast, "column_suffixes"):
+        matrix, suffixes = contrast.matrix, list(contrast.column_suffixes)
+    elif hasattr(contrast, "get_coding_matrix"):
+        matrix, form = contrast.get_coding_matrix(levels), contrast.get_factor_format(levels)
+        suffixes = [form.format(name="", field=field) for field in matrix.columns]
+    else:
+        matrix = np.column_stack([contrast])
+        suffixes = [f"[{k + 1}]" for k in range(matrix.shape[1])]
+    if len(matrix) != len(levels):
+        raise ValueError(f"the contrasts have {len(matrix)} rows")
+    return np.asarray(matrix, dtype=np.float64), suffixes

@@ -1,0 +1,145 @@
+"""Reading a formula: its response, and the terms, offsets and intercept of each side."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..errors import FormulaError
+from . import engine
+from .tokens import Token, closing, spelling, split, tokenize
+
+Term = tuple[int, ...]  # the atoms that are multiplied
+
+
+class Atom(NamedTuple):
+    """What the algebra does not look into: a variable, or a call such as ``bs(age, 3)``."""
+
+    label: str
+    variable: str | None
+    tokens: Sequence[Token] = ()
+
+
+@dataclass
+class Part:
+    """One right-hand side."""
+
+    terms: list[Term] = field(default_factory=list)
+    offsets: list[int] = field(default_factory=list)
+    intercept: bool = True
+
+
+def atom_of(tokens: Sequence[Token]) -> Atom:
+    """Make an atom; ``x``, ```x``` and ``Q("x")`` are all the variable x."""
+    label, texts = spelling(tokens), [token.text for token in tokens]
+    if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
+        return Atom(label.strip("`") if label[0] == "`" else label, texts[0].strip("`"), tokens)
+    if len(tokens) == 4 and texts[:2] == ["Q", "("] and tokens[2].kind == "string":
+        return Atom(label, ast.literal_eval(texts[2]), tokens)
+    return Atom(label, None, tokens)
+
+
+class Formula:
+    """A formula split at ``~`` and ``|``; `read` then expands the right-hand sides."""
+
+    def __init__(self, text: str) -> None:
+        sides = [tokens for _, tokens in split(tokenize(text), "~")]
+        if len(sides) != 2 or not sides[0]:
+            raise FormulaError(f"A formula has the form 'response ~ terms', unlike {text!r}.")
+        self.response = atom_of(sides[0])
+        self.sides = [tokens for _, tokens in split(sides[1], "|")]
+        self.atoms: list[Atom] = []
+        self._numbers: dict[tuple[str, ...] | str, int] = {}
+
+    def read(self, others: Sequence[str]) -> list[Part]:
+        """Return the right-hand sides, with ``others`` as the columns that ``.`` stands for."""
+        return [self._part(tokens, others) for tokens in self.sides]
+
+    def _number(self, atom: Atom) -> int:
+        key = tuple(token.text for token in atom.tokens) if atom.variable is None else atom.variable
+        if key not in self._numbers:
+            self._numbers[key] = len(self.atoms)
+            self.atoms.append(atom)
+        return self._numbers[key]
+
+    def _part(self, tokens: Sequence[Token], others: Sequence[str]) -> Part:
+        # Sums are handled here, in linear time, so that thousands of terms cost nothing.
+        part, terms, adding = Part(), dict[frozenset[int], Term](), True
+        summands = list(split(tokens, "+", "-"))
+        if not summands[-1][1]:
+            raise FormulaError("The formula ends where a term should stand; write 1 for none.")
+        for sign, summand in summands:
+            adding ^= sign == "-"
+            if not summand:
+                continue
+            if spelling(summand) in ("0", "1"):
+                part.intercept = adding == (summand[0].text == "1")
+            else:
+                for term in self._expand(summand, others):
+                    if adding:
+                        terms.setdefault(frozenset(term), term)
+                    else:
+                        terms.pop(frozenset(term), None)
+            adding = True
+        offsets = {k for k, atom in enumerate(self.atoms) if _is_offset(atom)}
+        for term in sorted(terms.values(), key=len):  # main effects first, as in R
+            if offsets.isdisjoint(term):
+                part.terms.append(term)
+            elif len(term) == 1:
+                part.offsets.append(term[0])
+            else:
+                raise FormulaError("An offset() cannot be part of an interaction.")
+        return part
+
+    def _expand(self, tokens: Sequence[Token], others: Sequence[str]) -> list[Term]:
+        typed = spelling(tokens)
+        if typed == ".":
+            return [(self._number(Atom(name, name)),) for name in others]
+        pieces, k = [], 0
+        while k < len(tokens):
+            token, stop = tokens[k], _atom_end(tokens, k)
+            if stop > k:
+                pieces.append(f"v{self._number(atom_of(tokens[k:stop]))}")
+            elif token.text == ".":
+                names = (f"v{self._number(Atom(name, name))}" for name in others)
+                pieces.append(f"({' + '.join(names)})")
+            else:
+                _check_operator(token, pieces[-1] if pieces else "", typed)
+                pieces.append(token.text)
+            k = max(stop, k + 1)
+        if len(pieces) == 1 and pieces[0][0] == "v":
+            return [(int(pieces[0][1:]),)]
+        return engine.expand(" ".join(pieces), typed)
+
+
+def _is_offset(atom: Atom) -> bool:
+    return len(atom.tokens) > 1 and atom.tokens[0].text == "offset" and atom.tokens[1].text == "("
+
+
+def _atom_end(tokens: Sequence[Token], k: int) -> int:
+    """Return where the atom that starts at k stops, or k if none starts there."""
+    if tokens[k].text == "{":
+        return closing(tokens, k) + 1
+    if tokens[k].kind not in ("name", "quoted"):
+        return k
+    k += 1
+    while k < len(tokens) and (
+        tokens[k].text in ("(", "[") or (tokens[k].kind == "name" and tokens[k].text[0] == ".")
+    ):
+        k = closing(tokens, k) + 1
+    return k
+
+
+def _check_operator(token: Token, previous: str, typed: str) -> None:
+    if token.text in ("|", "||"):
+        raise FormulaError(f"Random effects such as {typed!r} are not supported.")
+    if token.text == "$":
+        raise FormulaError(f"Write the column's name alone, without $, in {typed!r}.")
+    if token.kind == "number" and previous not in ("^", "**"):
+        raise FormulaError(
+            f"The number {token.text} in {typed!r} is not a term. Write `{token.text}` in "
+            "backticks for a column of that name, put arithmetic inside I(), and put + 1 or - 1 "
+            "outside any brackets."
+        )

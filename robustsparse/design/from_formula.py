@@ -1,0 +1,223 @@
+"""Building a design from a formula."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataWarning, FormulaError, warn
+from . import engine
+from .design import Completeness, Design, Rows, Side, calling_scope, read_weights
+from .expression import Expression
+from .factors import Coding, Contrasted, encode
+from .formula import Atom, Formula, Part, Term
+from .table import Table, row_labels
+from .values import Bools, Floats, Ints, is_factor, missing, numbers
+
+
+@dataclass
+class FormulaRecipe:
+    """What a formula learnt from its data.
+
+    Attributes
+    ----------
+    plain, plain_at
+        The numeric columns that are copied as they are, and where they go.
+    built
+        Where each other term starts, and its pieces.
+    """
+
+    response: Expression | None
+    expressions: dict[int, Expression]
+    offsets: list[int]
+    codings: dict[int, Coding] = field(default_factory=dict)
+    widths: dict[int, int] = field(default_factory=dict)
+    plain: list[str] = field(default_factory=list)
+    plain_at: list[int] = field(default_factory=list)
+    built: list[tuple[int, engine.Pieces]] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+
+    def rows(self, data: Any) -> Rows:
+        """Build the columns for new data."""
+        table, scope = data if isinstance(data, Table) else Table(data), calling_scope()
+        values = {
+            k: _evaluate(expression, table, scope) for k, expression in self.expressions.items()
+        }
+        everything = np.ones(len(table), dtype=bool)
+        return self.assemble(table, table.block(self.plain), values, everything)
+
+    def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
+        """Build the columns and the response of a validation frame."""
+        assert self.response is not None
+        table = Table(validation, "validation")
+        return self.rows(table), _response(self.response, table, calling_scope()), table
+
+    def assemble(self, table: Table, plain: Floats, values: Mapping[int, Any], rows: Bools) -> Rows:
+        """Multiply out the terms in the given rows."""
+        n = int(rows.sum())
+        ready = {atom: self._ready(atom, value, rows) for atom, value in values.items()}
+        X = plain if rows.all() else plain[rows]
+        if self.built:
+            X, copied = np.empty((n, len(self.names)), order="F"), X
+            X[:, self.plain_at] = copied
+        for start, pieces in self.built:
+            for piece in pieces:
+                product = np.ones((n, 1))
+                for atom, reduced in piece:
+                    columns = ready[atom]
+                    if atom in self.codings:
+                        matrix = self.codings[atom].matrix(reduced)[0]
+                        columns = np.where(columns[:, None] < 0, np.nan, matrix[columns])
+                    width = columns.shape[1] * product.shape[1]
+                    product = (columns[:, :, None] * product[:, None, :]).reshape(n, width)
+                X[:, start : start + product.shape[1]] = product
+                start += product.shape[1]
+        offset = sum((ready[atom][:, 0] for atom in self.offsets), np.zeros(n))
+        return Rows(X, offset, table.index[rows])
+
+    def _ready(self, atom: int, value: Any, rows: Bools) -> Any:
+        """Return a factor's level numbers, or a numeric atom's columns."""
+        label = self.expressions[atom].label
+        if atom in self.codings:
+            series = value.values if isinstance(value, Contrasted) else value
+            return encode(series[rows], self.codings[atom].levels, label)
+        columns = np.column_stack([numbers(value, label)])
+        if columns.shape[1] != self.widths[atom]:
+            raise FormulaError(f"{label} has {columns.shape[1]} columns, not {self.widths[atom]}.")
+        return columns[rows]
+
+
+def _evaluate(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Any:
+    value, explained = expression.evaluate(table, scope)
+    undefined = missing(value.values if isinstance(value, Contrasted) else value) & ~explained
+    if undefined.any():
+        warn(
+            f"{expression.label} is undefined in {row_labels(table.index, undefined)}, although no "
+            "input is missing there. They count as missing.",
+            DataWarning,
+        )
+    return value
+
+
+def _response(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Floats:
+    y = numbers(_evaluate(expression, table, scope), f"The response {expression.label}")
+    if y.size != len(table):
+        raise FormulaError(f"The response {expression.label} must be one column.")
+    return y.ravel()
+
+
+def from_formula(text: str, table: Table, weights: Any, on_missing: str, intercept: bool) -> Design:
+    """Return the design of a formula. ``intercept=False`` acts as ``- 1`` on every side."""
+    scope, formula = calling_scope(), Formula(text)
+    response = Expression(formula.response, table, scope)
+    used = set(response.columns())
+    parts = formula.read([name for name in (*table.names, *table.matrices) if name not in used])
+    for part in parts:
+        part.intercept &= intercept
+    if any(part.offsets for part in parts[1:]):
+        raise FormulaError("An offset() belongs before the bar, with the mean's terms.")
+    key = formula.response.variable
+    if key and any(formula.atoms[k].variable == key for p in parts for t in p.terms for k in t):
+        raise FormulaError(f"The response {key!r} also stands among the terms.")
+    y = _response(response, table, scope)
+    return build(
+        text, response, response.label, y, formula.atoms, parts, table, weights, on_missing
+    )
+
+
+def build(
+    text: str | None,
+    response: Expression | None,
+    response_name: str,
+    y: Floats,
+    atoms: Sequence[Atom],
+    parts: Sequence[Part],
+    table: Table,
+    weights: Any,
+    on_missing: str,
+) -> Design:
+    """Evaluate the atoms, drop incomplete rows, learn the levels and lay out the columns."""
+    scope = calling_scope()
+    terms = dict.fromkeys(term for part in parts for term in part.terms)
+    plain = [term[0] for term in terms if len(term) == 1 and atoms[term[0]].variable in table.plain]
+    copied = {(atom,) for atom in plain}
+    needed = {atom for term in terms if term not in copied for atom in term}.union(parts[0].offsets)
+    # Atoms that were only subtracted are resolved too, so that a typing error is not ignored.
+    expressions = {
+        k: Expression(atom, table, scope)
+        for k, atom in enumerate(atoms)
+        if k in needed or atom.variable not in table.position
+    }
+    recipe = FormulaRecipe(response, {k: expressions[k] for k in sorted(needed)}, parts[0].offsets)
+    recipe.plain = [str(atoms[atom].variable) for atom in plain]
+
+    # As in R, transforms learn from every row, and levels from the complete ones.
+    complete = Completeness(table.index)
+    complete.check(y, [response_name])
+    block = table.block(recipe.plain)
+    complete.check(block, recipe.plain)
+    values, factors, suffixes = {}, set(), {}
+    for k, expression in recipe.expressions.items():
+        label = expression.label
+        values[k] = value = _evaluate(expression, table, scope)
+        contrasted = isinstance(value, Contrasted)
+        if contrasted or (
+            k not in recipe.offsets and is_factor(value, label, expression.is_variable)
+        ):
+            factors.add(k)
+            complete.note(label, missing(value.values if contrasted else value))
+        else:
+            values[k] = numbers(value, label)
+            tags = getattr(value, "columns", range(1, values[k].shape[-1] + 1))
+            suffixes[k] = [f"[{tag}]" for tag in tags] if values[k].ndim == 2 else [""]
+            recipe.widths[k] = 1 if k in recipe.offsets else len(suffixes[k])
+            complete.check(values[k], [label] * len(suffixes[k]))
+    row_weights = read_weights(weights, table, table.index)
+    kept = complete.kept(on_missing, row_weights)
+    recipe.codings = {k: Coding.learn(values[k], kept, atoms[k].label) for k in factors}
+
+    placed: dict[Any, range] = {}
+    sides = [_lay_out(part, atoms, copied, suffixes, recipe, placed) for part in parts]
+    X, offset, _ = recipe.assemble(table, block, values, kept)
+    return Design(
+        X, y[kept], offset, row_weights[kept], table.index, kept,
+        recipe.names, response_name, sides, recipe, text,
+    )  # fmt: skip
+
+
+def _lay_out(
+    part: Part,
+    atoms: Sequence[Atom],
+    copied: set[Term],
+    suffixes: Mapping[int, list[str]],
+    recipe: FormulaRecipe,
+    placed: dict[Any, range],
+) -> Side:
+    """Give columns to a side's terms; a term that an earlier side placed shares its columns."""
+    coded = engine.code(part.terms, recipe.codings, part.intercept)
+    labels, spans = [], []
+    for term in part.terms:
+        labels.append(":".join([atoms[atom].label for atom in term]))
+        key, start = coded.get(term, term), len(recipe.names)
+        if key not in placed:
+            if term in copied:
+                recipe.plain_at.append(start)
+                recipe.names.append(labels[-1])
+            else:
+                pieces = coded.get(term, (tuple((atom, False) for atom in term),))
+                recipe.built.append((start, pieces))
+                for piece in pieces:
+                    names = [""]
+                    for atom, reduced in piece:
+                        coding = recipe.codings.get(atom)
+                        tags = coding.matrix(reduced)[1] if coding else suffixes[atom]
+                        names = [f"{old}:{atoms[atom].label}{tag}" for tag in tags for old in names]
+                    recipe.names += [name[1:] for name in names]
+            placed[key] = range(start, len(recipe.names))
+        spans.append(placed[key])
+    sizes: Ints = np.array([len(span) for span in spans], dtype=np.int64)
+    columns: Ints = np.array([column for span in spans for column in span], dtype=np.int64)
+    return Side(labels, sizes, columns, part.intercept)

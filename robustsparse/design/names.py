@@ -1,0 +1,46 @@
+"""Finding a term, column or group by the name that a user types."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+from typing import Any, TypeVar
+
+from ..errors import UnknownNameError, suggestion
+
+Value = TypeVar("Value")
+
+_Q = re.compile(r"""\bQ\((["'])(.*?)\1\)""")
+
+
+def _loose(name: object) -> str:
+    return _Q.sub(r"\2", "".join(str(name).split())).replace("`", "").replace("'", '"')
+
+
+class ByName(dict[Hashable, Value]):
+    """A dict that also finds a key typed with other spaces or quotes, if only one matches."""
+
+    def find(self, name: Any) -> Hashable | None:
+        """Return the key that ``name`` stands for, if any."""
+        if super().__contains__(name):
+            return name  # type: ignore[no-any-return]
+        if len(getattr(self, "_keys", ())) != len(self):
+            self._keys = list(self)
+            self._by_loose: dict[str, list[Hashable]] = {}
+            for key in self:
+                self._by_loose.setdefault(_loose(key), []).append(key)
+        matches = self._by_loose.get(_loose(name), [])
+        return matches[0] if len(matches) == 1 else None
+
+    def __missing__(self, name: Hashable) -> Value:
+        key = self.find(name)
+        if key is None:
+            raise UnknownNameError(f"{name!r} is not in the model.{suggestion(name, self)}")
+        return self[key]
+
+    def __contains__(self, name: object) -> bool:
+        return self.find(name) is not None
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        """Return the value for ``name``, or ``default``."""
+        return self[name] if name in self else default

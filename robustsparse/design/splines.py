@@ -1,0 +1,148 @@
+"""``bs``, ``ns`` and ``poly``, with the columns that R gives.
+
+``state`` is filled when a formula is first evaluated and replayed for new data.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import DataError, ExtrapolationWarning, warn
+from .values import Floats, numbers
+
+State = dict[str, Any]
+
+
+def _vector(x: Any) -> Floats:
+    values = numbers(x)
+    if values.ndim != 1:
+        raise ValueError("it takes one variable")
+    if np.isinf(values).any():
+        raise DataError(f"{getattr(x, 'name', None) or 'A basis'} has infinite values.")
+    return values
+
+
+def _whole(value: Any, name: str, least: int) -> int:
+    if np.ndim(value) or value != int(value) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def _learn_knots(x: Floats, df: Any, knots: Any, base: int, bounds: Any, state: State) -> None:
+    """Place ``df - base`` inner knots at quantiles, unless they are given."""
+    x = x[~np.isnan(x)]
+    low, high = (
+        end if given is None else given
+        for given, end in zip(bounds, (x.min(), x.max()), strict=True)
+    )
+    if knots is None:
+        count = 0 if df is None else _whole(df, "df", base) - base
+        knots = np.quantile(x[(x >= low) & (x <= high)], np.arange(1, count + 1) / (count + 1))
+    knots = np.sort(np.atleast_1d(numbers(knots)))
+    if df is not None and len(knots) != df - base:
+        raise ValueError(
+            f"df={df} needs {df - base} knots, not {len(knots)}; give only one of them"
+        )
+    if low > high or np.any((knots < low) | (knots > high)):
+        raise ValueError(f"its knots must lie between {low:g} and {high:g}")
+    state.update(knots=knots.tolist(), bounds=[float(low), float(high)])
+
+
+def _bspline(state: State, degree: int) -> Any:
+    """Return the B-splines as one vector-valued function that continues its end pieces."""
+    from scipy.interpolate import BSpline
+
+    (low, high), inner = state["bounds"], np.array(state["knots"])
+    # Tied data can put knots on the boundary. Each adds a function that is zero everywhere.
+    middle = inner[(inner > low) & (inner < high)]
+    own = len(middle) + degree + 1
+    selector = np.eye(own, len(inner) + degree + 1, k=int(np.sum(inner <= low)))
+    if low == high:
+        high, selector = low + 1.0, 0.0 * selector
+    return BSpline(np.r_[[low] * (degree + 1), middle, [high] * (degree + 1)], selector, degree)
+
+
+def _warn_outside(x: Floats, name: object, state: State) -> None:
+    low, high = state["bounds"]
+    outside = int(np.sum((x < low) | (x > high)))
+    if outside:
+        warn(
+            f"{outside:,} value(s) of {name or 'a spline'} lie outside the spline's range, "
+            f"{low:g} to {high:g}, and were extrapolated.",
+            ExtrapolationWarning,
+        )
+
+
+def bs(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    include_intercept: bool = False,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    state: State,
+) -> Floats:
+    """Return a B-spline basis. Takes R's arguments and patsy's."""
+    values, degree = _vector(x), _whole(degree, "degree", 0)
+    intercept = intercept or include_intercept
+    if not state:
+        bounds = (lower_bound, upper_bound) if Boundary_knots is None else sorted(Boundary_knots)
+        _learn_knots(values, df, knots, degree + intercept, bounds, state)
+    _warn_outside(values, getattr(x, "name", None), state)
+    return np.asarray(_bspline(state, degree)(values)[:, 1 - intercept :])
+
+
+def ns(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    state: State,
+) -> Floats:
+    """Return a natural cubic spline basis, which is linear beyond its boundary knots."""
+    values = _vector(x)
+    if not state:
+        bounds = (None, None) if Boundary_knots is None else sorted(Boundary_knots)
+        _learn_knots(values, df, knots, 1 + intercept, bounds, state)
+    if Boundary_knots is None:  # data beyond chosen boundary knots are this basis's ordinary use
+        _warn_outside(values, getattr(x, "name", None), state)
+    spline, inside = _bspline(state, 3), np.clip(values, *state["bounds"])
+    basis = spline(inside) + (values - inside)[:, None] * spline(inside, nu=1)
+    bending = spline(state["bounds"], nu=2)[:, 1 - intercept :]
+    straight = np.linalg.qr(bending.T, mode="complete")[0][:, 2:]
+    return np.asarray(basis[:, 1 - intercept :] @ straight)
+
+
+def poly(x: Any, degree: int = 1, raw: bool = False, *, state: State) -> Floats:
+    """Return orthonormal polynomials, by their three-term recurrence, or plain powers."""
+    if not isinstance(raw, bool) or np.ndim(degree):
+        raise ValueError("it takes one variable and a degree; write raw=TRUE for plain powers")
+    values, degree = _vector(x), _whole(degree, "degree", 1)
+    if raw:
+        return np.asarray(values[:, None] ** np.arange(1, degree + 1))
+    present, learning = ~np.isnan(values), not state
+    if learning:
+        distinct = len(np.unique(values[present]))
+        if degree >= distinct:
+            raise ValueError(
+                f"degree {degree} needs more than the {distinct} distinct values found"
+            )
+        state.update(centers=[], norms=[float(np.sqrt(present.sum()))])
+    centers, norms = state["centers"], state["norms"]
+    columns = [np.zeros(len(values)), np.full(len(values), 1.0 / norms[0])]
+    for k in range(degree):
+        if learning:
+            centers.append(float(np.sum((values * columns[-1] ** 2)[present])))
+        column = (values - centers[k]) * columns[-1] - norms[k] * columns[-2]
+        if learning:
+            norms.append(float(np.linalg.norm(column[present])))
+        columns.append(column / norms[k + 1])
+    return np.column_stack(columns[2:])

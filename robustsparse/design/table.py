@@ -1,0 +1,115 @@
+"""The caller's data, read by column name and never modified."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..errors import ArgumentError, DataError, listing, suggestion
+from .values import Floats, numbers, tidy
+
+
+class Table:
+    """A pandas or polars frame, or a dict of columns, which may hold 2-D arrays.
+
+    Attributes
+    ----------
+    position
+        Each column's place in the frame, by its label as text.
+    plain
+        The columns that hold numbers and need no work at all.
+    """
+
+    def __init__(self, data: Any, argument: str = "data") -> None:
+        self.matrices: dict[str, Any] = {}
+        self.frame = self._as_frame(data, argument)
+        self.index = self.frame.index
+        self.names = [str(label) for label in self.frame.columns.tolist()]
+        self.position = {name: k for k, name in enumerate(self.names)}
+        self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+        kinds = [dtype.kind for dtype in self.frame.dtypes.tolist()]
+        self.plain = {name for name, kind in zip(self.names, kinds, strict=True) if kind in "iuf"}
+        self.plain -= self._repeated
+
+    def _as_frame(self, data: Any, argument: str) -> pd.DataFrame:
+        if isinstance(data, pd.DataFrame):
+            return data
+        if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "get_columns"):
+            return pd.DataFrame(
+                {column.name: _from_polars(column) for column in data.get_columns()}
+            )
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            return pd.DataFrame(data)
+        if not isinstance(data, Mapping):
+            raise ArgumentError(
+                f"{argument} must be a DataFrame or a dict of columns, not {type(data).__name__}."
+            )
+        self.matrices = {str(name): value for name, value in data.items() if np.ndim(value) == 2}
+        columns = {name: value for name, value in data.items() if np.ndim(value) != 2}
+        lengths = {name: len(value) for name, value in data.items() if np.ndim(value)}
+        if len(set(lengths.values())) > 1:
+            sizes = listing(f"{name} has {size}" for name, size in lengths.items())
+            raise DataError(f"The columns of {argument} differ in length: {sizes}.")
+        if any(isinstance(value, pd.Series) for value in columns.values()):
+            return pd.DataFrame(columns)
+        return pd.DataFrame(columns, index=pd.RangeIndex(max(lengths.values(), default=1)))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.position or name in self.matrices
+
+    def column(self, name: str) -> Any:
+        """Return one variable, numbered from zero and safe to compute with."""
+        if name in self.matrices:
+            return tidy(self.matrices[name], name)
+        if name not in self.position:
+            raise DataError(f"The data have no column {name!r}.{suggestion(name, self.names)}")
+        if name in self._repeated:
+            raise DataError(f"The data have more than one column named {name!r}; rename them.")
+        return tidy(self.frame.iloc[:, self.position[name]], name)
+
+    def block(self, names: Sequence[str]) -> Floats:
+        """Return a new matrix of numeric columns, without visiting them one by one."""
+        if not self.plain.issuperset(names):
+            return np.array([numbers(self.column(name)) for name in names]).T
+        chosen = self.frame.iloc[:, [self.position[name] for name in names]]
+        if not all(isinstance(dtype, np.dtype) for dtype in set(chosen.dtypes.tolist())):
+            return chosen.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        return chosen.to_numpy(dtype=np.float64, copy=True)
+
+
+def _from_polars(column: Any) -> Any:
+    """Convert through NumPy or a list; polars' own ``to_pandas`` needs pyarrow."""
+    if column.dtype.is_numeric() or column.dtype.is_temporal():
+        return column.to_numpy()
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    return pd.Series(column.to_list(), dtype=object)
+
+
+def aligned(values: Any, index: pd.Index, name: str) -> Any:
+    """Return a vector or matrix with a row for each label, matching a pandas index if it has one."""
+    if np.ndim(values) == 0 or len(values) != len(index):
+        size = f"has {len(values):,} values" if np.ndim(values) else f"is {values!r}"
+        raise DataError(f"{name} {size}, but the data have {len(index):,} rows.")
+    if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(index):
+        if values.index.is_unique and index.is_unique and index.isin(values.index).all():
+            values = values.loc[index]
+        elif not values.index.equals(pd.RangeIndex(len(index))):
+            raise DataError(
+                f"The index of {name} does not match the data's. If the rows are in the same "
+                "order, pass its .to_numpy()."
+            )
+    return tidy(values, name)
+
+
+def row_labels(index: pd.Index, rows: NDArray[np.bool_]) -> str:
+    """Name some rows for a message."""
+    return f"row{'s' * int(rows.sum() > 1)} {listing(index[rows].tolist())}"

@@ -1,0 +1,71 @@
+"""Splitting a formula into tokens, in a way that suits both R's spelling and Python's."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ..errors import FormulaError
+
+_TOKEN = re.compile(
+    r"""(?P<quoted>`[^`]*`)
+      | (?P<string>"(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*')
+      | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?L?(?![\w.]))
+      | (?P<name>\.?\w[\w.]*)
+      | (?P<symbol>%in%|%/%|%%|\*\*|//|[=!<>]=|&&|\|\||\S)""",
+    re.VERBOSE,
+)
+_CLOSER = {"(": ")", "[": "]", "{": "}"}
+
+
+class Token(NamedTuple):
+    """A piece of a formula, and the white space that came before it."""
+
+    kind: str
+    text: str
+    space: str
+
+
+def tokenize(formula: str) -> list[Token]:
+    """Return the tokens, after checking that quotes and brackets are closed."""
+    tokens, end, expected = [], 0, []
+    for match in _TOKEN.finditer(formula):
+        text = match.group()
+        tokens.append(Token(str(match.lastgroup), text, " " * (match.start() > end)))
+        end = match.end()
+        if text in ("`", "'", '"'):
+            raise FormulaError(f"The quote {text} in the formula is never closed.")
+        if text in _CLOSER:
+            expected.append(_CLOSER[text])
+        elif text in _CLOSER.values() and (not expected or expected.pop() != text):
+            raise FormulaError(f"The formula has an unmatched {text!r}.")
+    if expected:
+        raise FormulaError(f"The formula lacks a closing {expected[-1]!r}.")
+    return tokens
+
+
+def spelling(tokens: Sequence[Token]) -> str:
+    """Return the tokens as they were typed."""
+    return "".join(token.space + token.text for token in tokens).strip()
+
+
+def closing(tokens: Sequence[Token], start: int) -> int:
+    """Return the position of the bracket that closes the one at ``start``."""
+    depth = 0
+    for k in range(start, len(tokens)):
+        depth += (tokens[k].text in _CLOSER) - (tokens[k].text in _CLOSER.values())
+        if depth == 0:
+            break
+    return k
+
+
+def split(tokens: Sequence[Token], *separators: str) -> Iterator[tuple[str, Sequence[Token]]]:
+    """Split outside brackets; yield each part with the separator before it."""
+    start, k, separator = 0, 0, ""
+    while k < len(tokens):
+        if tokens[k].text in separators:
+            yield separator, tokens[start:k]
+            start, separator = k + 1, tokens[k].text
+        k = closing(tokens, k) + 1
+    yield separator, tokens[start:]

@@ -1,0 +1,121 @@
+"""Turning an atom, in R's spelling or Python's, into Python whose names are all resolved."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import keyword
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from ..errors import FormulaError, suggestion
+from . import functions
+from .formula import atom_of
+from .table import Table
+from .tokens import Token, spelling
+
+# Replaced before parsing, so that they get R's precedence: x > 1 & z < 2 compares first.
+_OPERATORS = {
+    **{"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "{": "(", "}": ")"},
+    **{"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"},
+}
+# A function of one of our names that was imported from these is not the caller's own.
+_LIBRARIES = {"patsy", "formulaic", "numpy", "scipy", "pandas", "sklearn", "statsmodels"}
+_LIBRARIES |= {"math", "statistics", "builtins"}
+
+
+class Name(NamedTuple):
+    """A name and its source: "column", "vector" or "constant" of the caller, "ours", "builtin"."""
+
+    source: str
+    name: str
+
+
+def resolve(name: str, called: bool, table: Table, scope: Mapping[str, Any]) -> Name | None:
+    """Find a name: among the data, then the caller's variables, then ours and Python's."""
+    if name in table and not called:
+        return Name("column", name)
+    if name in scope and not (called and not callable(scope[name])):
+        value = scope[name]
+        module = getattr(value, "__module__", None) or type(value).__module__
+        borrowed = callable(value) and module.partition(".")[0] in _LIBRARIES
+        if not (borrowed and name in functions.NAMES):
+            sized = isinstance(value, list | tuple) or getattr(value, "shape", ()) != ()
+            is_vector = sized and not callable(value) and len(value) == len(table)
+            return Name("vector" if is_vector else "constant", name)
+    if name in functions.NAMES:
+        return Name("ours", name)
+    return Name("builtin", name) if hasattr(builtins, name) else None
+
+
+def unknown(name: str, called: bool, table: Table) -> FormulaError:
+    """Return the error for a name that is nowhere to be found."""
+    if called:
+        return FormulaError(f"Unknown function {name!r}.{suggestion(name, functions.NAMES)}")
+    longer = [
+        known for known in table.names if known.startswith(name) and not known[len(name)].isalnum()
+    ]
+    hint = f" For {longer[0]!r}, write `{longer[0]}` in backticks." if longer else ""
+    return FormulaError(
+        f"{name!r} is neither a column of the data nor a variable."
+        + (hint or suggestion(name, table.names))
+    )
+
+
+def translate(
+    tokens: Sequence[Token], table: Table, scope: Mapping[str, Any]
+) -> tuple[str, list[Name]]:
+    """Return source in which ``_0``, ``_1``, ... stand for the names that are returned too."""
+    pieces: list[str] = []
+    names: list[Name] = []
+    k = 0
+    while k < len(tokens):
+        token = tokens[k]
+        following = tokens[k + 1].text if k + 1 < len(tokens) else ""
+        quoted = (
+            atom_of(tokens[k : k + 4]).variable if token.text == "Q" and following == "(" else None
+        )
+        if quoted is not None or token.kind == "quoted":
+            name = token.text[1:-1] if quoted is None else quoted
+            found, attributes = resolve(name, False, table, scope), ""
+            if found is None:
+                raise unknown(name, False, table)
+            k += 3 * (quoted is not None)
+        elif token.kind != "name" or _is_syntax(token.text, pieces, following, table):
+            text = token.text.rstrip("L") if token.kind == "number" else token.text
+            pieces.append(
+                text.replace(".", "_") if following == "=" else _OPERATORS.get(text, text)
+            )
+            k += 1
+            continue
+        else:
+            found, attributes = _dotted(token.text, following == "(", table, scope)
+        if found not in names:
+            names.append(found)
+        pieces.append(f"_{names.index(found)}{attributes}")
+        k += 1
+    source = " ".join(pieces)
+    try:
+        ast.parse(source, mode="eval")
+    except SyntaxError:
+        hint = " Write a range such as 1:3 as c(1, 2, 3)." * (":" in pieces)
+        hint += " Write the column's name alone, without $." * ("$" in pieces)
+        raise FormulaError(f"Cannot read {spelling(tokens)!r}.{hint}") from None
+    return source, names
+
+
+def _is_syntax(text: str, pieces: list[str], following: str, table: Table) -> bool:
+    """Whether a word is an argument's name, an attribute or a Python keyword."""
+    attribute = text[0] == "." and bool(pieces) and pieces[-1][0] in ")]_"
+    return following == "=" or attribute or (keyword.iskeyword(text) and text not in table)
+
+
+def _dotted(text: str, called: bool, table: Table, scope: Mapping[str, Any]) -> tuple[Name, str]:
+    """Split ``gene.1`` or ``np.log`` into the longest known name and its attributes."""
+    parts = text.split(".")
+    for length in range(len(parts), 0, -1):
+        head, rest = ".".join(parts[:length]), parts[length:]
+        found = resolve(head, called and not rest, table, scope)
+        if found is not None and all(map(str.isidentifier, rest)):
+            return found, "".join(f".{part}" for part in rest)
+    raise unknown(text, called, table)

@@ -1,0 +1,123 @@
+"""What a column holds: numbers, truth values or the levels of a factor."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api.types import infer_dtype
+
+from ..errors import DataError, DataWarning, listing, warn
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_MOST_CODES = 10  # whole numbers stored as text are level codes if there are no more than this
+
+
+def tidy(values: Any, name: str | None = None) -> Any:
+    """Return a vector as a new Series from zero: float64 if numeric, nullable if boolean.
+
+    Floats, because integers overflow in a product and refuse negative powers.
+    """
+    if isinstance(values, pd.DataFrame):
+        return values.reset_index(drop=True)
+    if np.ma.isMaskedArray(values):
+        values = values.astype(np.float64).filled(np.nan)
+    if np.ndim(values) > 1:
+        matrix = np.asarray(values)
+        return matrix.astype(np.float64) if matrix.dtype.kind in "iubf" else matrix
+    if not isinstance(values, pd.Series | pd.Index | pd.Categorical | np.ndarray | list | tuple):
+        values = np.asarray(values)
+    series = pd.Series(values, name=name).reset_index(drop=True)
+    kind = series.dtype.kind
+    if series.dtype == object:
+        held = infer_dtype(series[series.notna()], skipna=True)
+        kind = "f" if held in _NUMERIC else "b" if held == "boolean" else kind
+        series = series.where(series.notna(), np.nan)
+    if kind == "b":
+        return series.astype("boolean")
+    huge = kind in "iu" and (series.abs() > 2**53).any()  # identifiers, which floats would merge
+    if kind in "iuf" and not huge:
+        return pd.Series(series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True), name=name)
+    return series.copy()
+
+
+def is_text(values: Any) -> bool:
+    """Whether a value is a column of text or other objects."""
+    return (
+        isinstance(values, pd.Series)
+        and values.dtype.kind in "OUS"
+        and not isinstance(values.dtype, pd.CategoricalDtype)
+    )
+
+
+def missing(values: Any) -> Bools:
+    """Mark the rows of a vector or matrix in which anything is missing."""
+    marks = np.asarray(pd.isna(values))
+    return np.asarray(marks.any(axis=1)) if marks.ndim == 2 else marks
+
+
+def _parse(values: pd.Series) -> tuple[Floats, Bools]:
+    """Return the cells as numbers, and which are present but are not numbers."""
+    cells = values.astype(object)
+    parsed = pd.to_numeric(cells.where(cells.notna(), np.nan), errors="coerce")
+    return parsed.to_numpy(dtype=np.float64), (parsed.isna() & cells.notna()).to_numpy()
+
+
+def numbers(values: Any, name: object = None) -> Floats:
+    """Return float64 values with NaN for the missing, or say why they are not numbers."""
+    name = name or getattr(values, "name", None) or "A value"
+    if isinstance(values, pd.DataFrame):
+        return np.array([numbers(values.iloc[:, k]) for k in range(values.shape[1])]).T
+    if not isinstance(values, pd.Series):
+        array = np.asarray(values)
+        if array.dtype.kind in "iubf":
+            return np.asarray(array, dtype=np.float64)
+        return numbers(pd.Series(array.ravel()), name).reshape(array.shape)
+    if values.dtype.kind in "iubf":
+        return values.to_numpy(dtype=np.float64, na_value=np.nan)
+    if values.dtype.kind in "mMc":
+        raise DataError(f"{name} holds {values.dtype} values; convert them to real numbers first.")
+    parsed, text = _parse(values)
+    if text.any():
+        cells = listing(map(repr, values[text].astype(object).unique()))
+        raise DataError(f"{name} must be numeric, but holds text: {cells}.")
+    return parsed
+
+
+def is_factor(values: Any, name: str, bare: bool) -> bool:
+    """Decide whether a term is a factor. ``bare`` says that it is just a column's name."""
+    if not isinstance(values, pd.Series):
+        return False
+    if not (bare and is_text(values)):
+        return values.dtype.kind in "bOUS"
+    parsed, text = _parse(values)
+    present = parsed[~np.isnan(parsed)]
+    if text.sum() >= len(present):
+        return True
+    if text.any():
+        cells = listing(map(repr, values[text].astype(object).unique()))
+        raise DataError(
+            f"Column {name!r} holds numbers, but {text.sum():,} of its cells hold text: {cells}. "
+            f"Set those to missing, or write C({name}) if it is a factor."
+        )
+    if len(np.unique(present)) <= _MOST_CODES and np.all(present == np.round(present)):
+        return True
+    warn(
+        f"Column {name!r} holds numbers stored as text and was read as numeric. Write C({name}) "
+        "if it is a factor.",
+        DataWarning,
+    )
+    return False
+
+
+def level_text(level: object) -> str:
+    """Spell a level as R does: 2, not 2.0."""
+    if isinstance(level, float) and level.is_integer():
+        return str(int(level))
+    return str(level)

@@ -1,0 +1,1 @@
+"""Uncertainty. Arrays in, arrays out."""

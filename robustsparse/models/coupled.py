@@ -1,0 +1,149 @@
+"""Coupled expectile regression: one sparse model for the mean, another for the spread."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.groups import check_names
+from ..design.values import Floats
+from ..errors import OptionError, check_choice
+from ..results.coupled import CoupledResults
+from ..solver.losses import coupled
+from ..solver.problem import Problem
+from ..tuning.scale_ratio import automatic
+from .fitting import Setup
+from .options import Options, by_name, fit_function, positive, taus
+
+Ratio = str | float | Mapping[Any, float] | pd.Series
+
+
+def _fixed(ratios: Floats, problem: Problem, factors: Floats) -> Floats:
+    return ratios
+
+
+def _fit(
+    title: str,
+    grouped_by: str,
+    formula: Any,
+    data: Any,
+    tau: Any,
+    scale_ratio: Ratio,
+    mean_weight: float,
+    options: Options,
+) -> Any:
+    mean_weight = positive("mean_weight", mean_weight)
+    losses = {level: coupled(level, mean_weight) for level in taus(tau)}
+    if 0.5 in losses:
+        raise OptionError(
+            "tau=0.5 is the mean itself and leaves the scale unidentified. Use a tau such as "
+            "0.85, or sales or gper for the mean alone."
+        )
+    named, common = {}, 1.0
+    if isinstance(scale_ratio, str):
+        check_choice("scale_ratio", scale_ratio, ("auto",))
+    elif isinstance(scale_ratio, Mapping | pd.Series):
+        named = by_name("scale_ratio", scale_ratio, lambda x: 0 < x < np.inf, "a positive number")
+    else:
+        common = positive("scale_ratio", scale_ratio)
+
+    setup = Setup(formula, data, options, grouped_by, blocks=2)
+    mean, scale = setup.groupings
+    check_names("scale_ratio", named, [scale])
+    by_block = [np.ones(len(mean.labels)), scale.per_group(named, common, "scale_ratio")]
+    fixed = partial(_fixed, setup.model._by_unit(by_block, 1.0))
+    balance = automatic if isinstance(scale_ratio, str) else fixed
+    return setup.fit(title, losses, np.ndim(tau) > 0, CoupledResults, balance)
+
+
+@fit_function
+def cosales(
+    formula: str | None = None,
+    data: Any = None,
+    *,
+    tau: float | Sequence[float] = 0.85,
+    scale_ratio: Ratio = "auto",
+    mean_weight: float = 1.0,
+    **options: Any,
+) -> Any:
+    """Find the single columns that move the mean, and those that move the spread.
+
+    The objective and the arguments are those of `cogper`, with each column its own group.
+
+    Returns
+    -------
+    CoupledResults, or ResultsByTau for a sequence of taus
+
+    References
+    ----------
+    Gu and Zou (2016), High-dimensional generalizations of asymmetric least squares regression
+    and their applications, Annals of Statistics 44.
+
+    Examples
+    --------
+    >>> import numpy as np, robustsparse as rs
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(size=(500, 20))
+    >>> y = 3 * X[:, 0] + X[:, 1] * rng.normal(size=500)
+    >>> res = rs.cosales(X=X, y=y, penalty="scad", select="ebic")
+    >>> res.mean_groups, res.scale_groups
+    (['x0'], ['x1'])
+    """
+    title, checked = "Coupled sparse expectile regression (cosales)", Options.read(cosales, options)
+    return _fit(title, "columns", formula, data, tau, scale_ratio, mean_weight, checked)
+
+
+@fit_function
+def cogper(
+    formula: str | None = None,
+    data: Any = None,
+    *,
+    tau: float | Sequence[float] = 0.85,
+    scale_ratio: Ratio = "auto",
+    mean_weight: float = 1.0,
+    **options: Any,
+) -> Any:
+    """Find the terms that move the mean, and those that move the spread.
+
+    With ``r = y - x'b`` and the scale ``s = x'phi``, minimizes the weighted mean of
+    ``mean_weight r²/2 + |tau - 1(r < s)| (r - s)²``, plus the penalty of `gper` on each term of b
+    and, at ``scale_ratio`` times that level, on each term of phi.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ a + b"``, or ``"y ~ a + b | c"`` to give the scale its own terms. It is
+        code: never evaluate one from a stranger.
+    data : DataFrame or dict
+    tau : float or sequence of float
+        The scale is the distance from the mean to this expectile. It cannot be 0.5.
+    scale_ratio : "auto", float or mapping
+        "auto" gives a low ratio to the terms on which the size of the residuals visibly depends,
+        and a high one to the rest. 1 is the papers' fit. A mapping gives a ratio for each group,
+        and 1 to those that it omits.
+    mean_weight : float
+        The weight of the mean's loss.
+
+    Returns
+    -------
+    CoupledResults, or ResultsByTau for a sequence of taus
+
+    References
+    ----------
+    Ouhourane, Oualkacha and Yang (2024), Group penalized expectile regression, Statistical
+    Methods & Applications.
+
+    Examples
+    --------
+    >>> import robustsparse as rs
+    >>> births = rs.datasets.load("birthwt")
+    >>> res = rs.cogper("bwt ~ C(race) + smoke + ui | smoke", births, lam=60, scale_ratio=0.2)
+    >>> res.mean_groups, res.scale_groups
+    (['C(race)', 'smoke', 'ui'], ['smoke'])
+    """
+    title, checked = "Coupled group expectile regression (cogper)", Options.read(cogper, options)
+    return _fit(title, "terms", formula, data, tau, scale_ratio, mean_weight, checked)

@@ -1,0 +1,100 @@
+"""Sparse expectile regression."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..solver.losses import expectile
+from .fitting import Setup
+from .options import Options, fit_function, taus
+
+
+def _fit(title: str, grouped_by: str, formula: Any, data: Any, tau: Any, options: Options) -> Any:
+    losses = {level: expectile(level) for level in taus(tau)}
+    return Setup(formula, data, options, grouped_by).fit(title, losses, several=np.ndim(tau) > 0)
+
+
+@fit_function
+def sales(
+    formula: str | None = None,
+    data: Any = None,
+    *,
+    tau: float | Sequence[float] = 0.5,
+    **options: Any,
+) -> Any:
+    """Fit a sparse expectile regression that selects single columns.
+
+    Minimizes the weighted mean of ``|tau - 1(r < 0)| r²`` over the residuals r, plus
+    ``P(|b_j|; lambda)`` for the coefficient of each standardized column.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ ."``. It is code: never evaluate one from a stranger.
+    data : DataFrame or dict
+    tau : float or sequence of float
+        0.5 fits the mean; higher values fit the upper tail.
+
+    Returns
+    -------
+    Results, or ResultsByTau for a sequence of taus
+
+    References
+    ----------
+    Gu and Zou (2016), High-dimensional generalizations of asymmetric least squares regression
+    and their applications, Annals of Statistics 44.
+
+    Examples
+    --------
+    >>> import robustsparse as rs
+    >>> births = rs.datasets.load("birthwt")
+    >>> rs.sales("bwt ~ . - low", births, tau=0.85, lam=80).selected_groups
+    ['race', 'smoke', 'ui']
+    """
+    checked = Options.read(sales, options)
+    return _fit("Sparse expectile regression (sales)", "columns", formula, data, tau, checked)
+
+
+@fit_function
+def gper(
+    formula: str | None = None,
+    data: Any = None,
+    *,
+    tau: float | Sequence[float] = 0.5,
+    **options: Any,
+) -> Any:
+    """Fit an expectile regression that selects whole terms, such as a spline or a factor.
+
+    Minimizes the weighted mean of ``|tau - 1(r < 0)| r²`` over the residuals r, plus
+    ``P(||b_g||; lambda sqrt(k_g))`` for each term g, where ``||b_g||`` is the root mean square of
+    the term's centred contribution and ``k_g`` is its rank.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
+    data : DataFrame or dict
+    tau : float or sequence of float
+        0.5 fits the mean; higher values fit the upper tail.
+
+    Returns
+    -------
+    Results, or ResultsByTau for a sequence of taus
+
+    References
+    ----------
+    Ouhourane, Oualkacha and Yang (2024), Group penalized expectile regression, Statistical
+    Methods & Applications.
+
+    Examples
+    --------
+    >>> import robustsparse as rs
+    >>> births = rs.datasets.load("birthwt")
+    >>> rs.gper("bwt ~ bs(lwt, 3) + C(race) + ui", births, tau=0.85, lam=60).selected_groups
+    ['C(race)', 'ui']
+    """
+    checked = Options.read(gper, options)
+    return _fit("Group expectile regression (gper)", "terms", formula, data, tau, checked)

@@ -1,0 +1,213 @@
+"""From a user's arguments to Results. Every fit function goes through here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.design import Completeness, Design, read_vector, read_weights
+from ..design.from_formula import from_formula
+from ..design.from_matrix import from_matrix
+from ..design.groups import Grouping, as_names, check_names
+from ..design.table import Table
+from ..design.values import Floats, Ints
+from ..errors import ArgumentError, DataWarning, FormulaError, OptionError, TuningWarning, warn
+from ..results.by_tau import ResultsByTau
+from ..results.diagnosis import edge_of_grid, warn_unconverged
+from ..results.model import Model
+from ..results.results import Description, Results
+from ..solver.losses import Loss
+from ..solver.problem import Problem
+from ..solver.sample import Sample
+from ..solver.threads import single_threaded_blas
+from ..tuning.progress import Progress
+from ..tuning.search import CRITERIA, Fit, Search, run
+from ..tuning.task import Task
+from ..tuning.validation import random_folds
+from .options import Options, by_name
+
+
+class Setup:
+    """A design with its groups and folds, ready to be fitted with any loss.
+
+    Parameters
+    ----------
+    grouped_by
+        What one group is by default: "terms" or "columns".
+    blocks
+        2 if the scale has coefficients too.
+    """
+
+    def __init__(
+        self, formula: Any, data: Any, options: Options, grouped_by: str, blocks: int = 1
+    ) -> None:
+        self.options, self._penalty = options, options.solver_penalty()
+        lambdas = options.lambdas()
+        design, table = _design(formula, data, options)
+        if len(design.sides) > blocks:
+            raise FormulaError(
+                "A formula has at most one '|', and only in cosales and cogper, where the "
+                "scale's terms follow it."
+            )
+        groupings = [Grouping(design, side, options.groups, grouped_by) for side in design.sides]
+        self.groupings = groupings * (blocks // len(groupings))
+        if isinstance(options.groups, Mapping):
+            members = (x for own in options.groups.values() for x in as_names(own))
+            check_names("groups", members, groupings, groups_too=False)
+        self.model = Model(design, self.groupings)
+        self._factors = self._penalty_factors()
+        _check_response(design)
+
+        tuned = options.select is not None and (lambdas is None or len(lambdas) > 1)
+        held_out = (tuned and options.select not in CRITERIA) or options.has_pilot
+        folded = held_out and options.validation is None and np.any(self._factors > 0)
+        self._search = Search(
+            lambdas=lambdas,
+            count=options.n_lambdas,
+            ratio=options.lambda_min_ratio,
+            select=options.select if np.any(self._factors > 0) else None,
+            folds=_folds(design, table, options) if folded else None,
+            validation=None if options.validation is None else _validation(design, options),
+            n_jobs=options.n_jobs,
+        )
+
+    def _penalty_factors(self) -> Floats:
+        options = self.options
+        given = {} if options.penalty_factor is None else options.penalty_factor
+        factors = by_name("penalty_factor", given, lambda x: x >= 0, "a number of at least 0")
+        exempt = dict.fromkeys(
+            as_names(() if options.unpenalized is None else options.unpenalized), 1.0
+        )
+        check_names("penalty_factor", factors, self.groupings)
+        check_names("unpenalized", exempt, self.groupings)
+        by_block = [
+            np.where(
+                grouping.per_group(exempt, 0.0, "unpenalized") + (options.penalty == "none"),
+                0.0,
+                grouping.per_group(factors, 1.0, "penalty_factor"),
+            )
+            for grouping in self.groupings
+        ]
+        return self.model._by_unit(by_block, 0.0)
+
+    def fit(
+        self,
+        title: str,
+        losses: Mapping[float, Loss],
+        several: bool,
+        results: type[Results] = Results,
+        balance: Callable[[Problem, Floats], Floats] | None = None,
+    ) -> Any:
+        """Fit each tau's loss; return the one Results, or with ``several`` a mapping of them."""
+        options, design = self.options, self.model._design
+        progress, fitted = Progress(options.progress), []
+        try:
+            for tau, loss in losses.items():
+                task = Task(
+                    X=design.X,
+                    y=design.y - design.offset,
+                    weights=design.weights,
+                    layout=self.model._layout,
+                    loss=loss,
+                    factors=self._factors,
+                    penalty=self._penalty,
+                    standardize=bool(options.standardize),
+                    tol=float(options.tol),
+                    max_iter=int(options.max_iter),
+                    balance=balance if np.any(self._factors > 0) else None,
+                    adaptive=options.penalty == "adaptive",
+                    from_lasso=options.lla_start == "lasso",
+                )
+                with single_threaded_blas():
+                    fit = run(task, self._search, progress)
+                    words = Description(
+                        title, tau, self._name(), self._choice(fit), options.cov_type
+                    )
+                    fitted.append(results(self.model, fit, words, fit.path.at(fit.chosen)))
+                warn_unconverged(fit.path, fit.hidden_optimality, task)
+                edge = edge_of_grid(fit)
+                if edge and edge[1]:
+                    warn(f"At tau={tau:g}: " * several + edge[0], TuningWarning)
+        finally:
+            progress.close()
+        return ResultsByTau(fitted) if several else fitted[0]
+
+    def _name(self) -> str:
+        """Describe the penalty."""
+        options, penalty = self.options, self._penalty
+        name = {"adaptive": "adaptive lasso"}.get(options.penalty, options.penalty)
+        if penalty.kind != "lasso":
+            name = f"{name.upper()}, concavity {penalty.concavity:g}"
+        return name + f", l1_ratio {penalty.l1_ratio:g}" * (penalty.l1_ratio < 1)
+
+    def _choice(self, fit: Fit) -> str:
+        """Describe how lambda was chosen."""
+        search = self._search
+        if not np.any(self._factors > 0):
+            return ""
+        if fit.select is None:
+            given = search.lambdas is not None and len(search.lambdas) == 1
+            return "given" if given else "the smallest of the path (not tuned)"
+        if fit.select in CRITERIA:
+            return f"chosen by {fit.select.upper()}"
+        how = "on the validation set"
+        if search.folds is not None:
+            how = f"by {len(np.unique(search.folds))}-fold cross-validation"
+        return f"chosen {how}" + " (one standard error rule)" * (fit.select == "cv1se")
+
+
+def _design(formula: Any, data: Any, options: Options) -> tuple[Design, Table | None]:
+    settings = options.weights, options.missing, bool(options.fit_intercept)
+    if formula is None and data is None and options.X is not None and options.y is not None:
+        return from_matrix(options.X, options.y, *settings), None
+    if formula is not None and not isinstance(formula, str):
+        raise ArgumentError(
+            f"The formula must be a string, not {type(formula).__name__}. Pass matrices by "
+            "keyword, as X= and y=."
+        )
+    if formula is None or data is None or options.X is not None or options.y is not None:
+        raise ArgumentError("Give either a formula and data=, or X= and y=.")
+    table = Table(data)
+    return from_formula(formula, table, *settings), table
+
+
+def _check_response(design: Design) -> None:
+    y = design.y[design.weights > 0]
+    tied = np.sum(y == np.median(y))
+    if tied == len(y):
+        warn(f"The response {design.response} is constant: there is nothing to fit.", DataWarning)
+    elif tied > len(y) / 2:
+        warn(
+            f"More than half of the response {design.response} ({tied:,} of {len(y):,} values) is "
+            f"tied at {np.median(y):g}, so its spread says little and the errors may mislead.",
+            DataWarning,
+        )
+
+
+def _folds(design: Design, table: Table | None, options: Options) -> Ints:
+    used = design.weights > 0
+    if np.ndim(options.cv) == 0 and not isinstance(options.cv, str):
+        if options.cv > used.sum():
+            raise OptionError(f"cv={options.cv} needs more rows than the {used.sum():,} there are.")
+        return random_folds(design.weights, options.cv, options.seed)
+    labels = read_vector(options.cv, table, design.given, "cv")[design.kept]
+    folds = pd.factorize(labels)[0].astype(np.int64)
+    if np.any(folds[used] < 0) or len(np.unique(folds[used])) < 2:
+        raise OptionError("cv must give every row a fold label, and hold at least two of them.")
+    return np.where(used, folds, folds[used][0])
+
+
+def _validation(design: Design, options: Options) -> Sample:
+    """Return the complete rows of the validation set, weighted if a column holds the weights."""
+    (X, offset, index), y, table = design.recipe.held_out(options.validation)
+    weights = read_weights(
+        options.weights if isinstance(options.weights, str) else None, table, index
+    )
+    complete = Completeness(index)
+    complete.check(X, design.names)
+    complete.check(y - offset, [f"The validation set's {design.response}"])
+    kept = complete.kept(options.missing, weights)
+    return Sample(X, y - offset, np.where(kept, weights, 0.0))

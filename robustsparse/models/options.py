@@ -1,0 +1,243 @@
+"""The options that all fit functions share: their defaults, checks and documentation."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..design.values import Floats
+from ..errors import ArgumentError, OptionError, check_choice, suggestion
+from ..inference.sandwich import COV_TYPES
+from ..solver.penalties import Penalty
+from ..tuning.search import CRITERIA
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_CONCAVITY = {"scad": (3.7, 2.0), "mcp": (3.0, 1.0)}  # the default, and what it must exceed
+_ELSEWHERE = {
+    "alpha": "l1_ratio",
+    "lambda": "lam",
+    "lambda_": "lam",
+    "nfolds": "cv",
+    "foldid": "cv",
+}
+_ELSEWHERE |= {"random_state": "seed", "gamma": "concavity", "sample_weight": "weights", "x": "X"}
+
+_SHARED = """
+    Other Parameters
+    ----------------
+    X, y : array_like, optional
+        A matrix and a response, instead of ``formula`` and ``data``.
+    penalty : {"lasso", "scad", "mcp", "adaptive", "none"}
+    concavity : float, optional
+        Of SCAD (default 3.7) or MCP (3).
+    algorithm, lla_start, lla_steps
+        For SCAD and MCP: "lla" or "direct" descent; from "zero" or the tuned "lasso"; for a
+        number of steps or, with None, to a stationary point.
+    l1_ratio : float
+        Below 1 adds a ridge part, as glmnet's ``alpha`` does.
+    lam : float or sequence, optional
+        One lambda to fit, or several to choose from. By default a grid of ``n_lambdas`` from the
+        empty model down to ``lambda_min_ratio`` times that.
+    select : {"cv", "cv1se", "aic", "bic", "ebic", None}
+        How lambda is chosen. None reports the smallest.
+    cv, validation, seed
+        A number of folds or a label for each row; or a held-out frame, or (X, y) pair, instead.
+    groups : {"terms", "columns"}, mapping or labels, optional
+        A mapping such as ``{"BLK": ["cg1", "cg2"]}`` joins terms. With ``X=``, a label a column.
+    unpenalized, penalty_factor
+        Terms that are always kept; a mapping from group to a multiplier of its level.
+    weights : str or array_like, optional
+    standardize, fit_intercept : bool
+        Coefficients are on the data's scale either way.
+    missing : {"drop", "raise"}
+    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3"}
+    tol, max_iter
+        The optimality to certify at every lambda, and the most sweeps to spend on one.
+    n_jobs : int, optional
+        Threads for the folds; -1 for all processors.
+    progress : {"auto", True, False}
+
+    References
+"""
+
+
+def number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> float:
+    """Return an option as a float, if it is a number for which ``holds`` is true."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not holds(float(value)):
+        raise OptionError(f"{name} must be {wanted}, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Return an option that must be a positive number."""
+    return number(name, value, lambda x: 0 < x < np.inf, "a positive number")
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """Return an option that must be a whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def by_name(
+    name: str, values: Any, holds: Callable[[float], bool], wanted: str
+) -> dict[Any, float]:
+    """Return an option that maps groups to numbers."""
+    if not isinstance(values, Mapping | pd.Series):
+        raise ArgumentError(f"{name} must be a mapping from group to number, such as {{'age': 2}}.")
+    return {key: number(f"{name}[{key!r}]", x, holds, wanted) for key, x in values.items()}
+
+
+def taus(tau: Any) -> list[float]:
+    """Return one tau or several as a list."""
+    given = list(tau) if isinstance(tau, Iterable) and not isinstance(tau, str) else [tau]
+    wanted = "a number strictly between 0 and 1, such as 0.85"
+    values = [number("tau", value, lambda x: 0 < x < 1, wanted) for value in given]
+    if not values or len(set(values)) < len(values):
+        raise OptionError(f"tau must hold at least one value and none twice, unlike {tau!r}.")
+    return values
+
+
+@dataclass(frozen=True)
+class Options:
+    """The shared options, checked as far as they can be without the data."""
+
+    X: Any = None
+    y: Any = None
+    penalty: str = "lasso"
+    concavity: float | None = None
+    algorithm: str = "lla"
+    lla_start: str = "zero"
+    lla_steps: int | None = None
+    l1_ratio: float = 1.0
+    lam: float | Sequence[float] | None = None
+    n_lambdas: int = 100
+    lambda_min_ratio: float | None = None
+    select: str | None = "cv"
+    cv: Any = 5
+    validation: Any = None
+    seed: int = 0
+    groups: Any = None
+    unpenalized: Any = ()
+    penalty_factor: Mapping[Any, float] | None = None
+    weights: Any = None
+    standardize: bool = True
+    fit_intercept: bool = True
+    missing: str = "drop"
+    cov_type: str = "sandwich"
+    tol: float = 1e-4
+    max_iter: int = 10_000
+    n_jobs: int | None = None
+    progress: bool | str = "auto"
+
+    @classmethod
+    def read(cls, function: Callable[..., Any], given: Mapping[str, Any]) -> Options:
+        """Check the keywords that were passed to ``function``."""
+        known = inspect.signature(function).parameters
+        for name in given:
+            if name not in known:
+                hint = suggestion(_ELSEWHERE.get(name, name), known)
+                hint = " Write offset(z) in the formula." if name == "offset" else hint
+                raise ArgumentError(f"{function.__name__}() has no argument {name!r}.{hint}")
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        check_choice("penalty", self.penalty, ("lasso", "scad", "mcp", "adaptive", "none"))
+        check_choice("algorithm", self.algorithm, ("lla", "direct"))
+        check_choice("lla_start", self.lla_start, ("zero", "lasso"))
+        check_choice("select", self.select, ("cv", "cv1se", *CRITERIA, None))
+        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("cov_type", self.cov_type, COV_TYPES)
+        for name in ("standardize", "fit_intercept"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise OptionError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if not isinstance(self.progress, bool) and self.progress != "auto":
+            raise OptionError(f"progress must be 'auto', True or False, not {self.progress!r}.")
+        number("l1_ratio", self.l1_ratio, lambda x: 0 <= x <= 1, "between 0 and 1")
+        number("tol", self.tol, lambda x: 0 < x < 1, "between 0 and 1")
+        if self.lambda_min_ratio is not None:
+            number(
+                "lambda_min_ratio", self.lambda_min_ratio, lambda x: 0 < x < 1, "between 0 and 1"
+            )
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
+            raise OptionError(f"n_jobs must be None or a whole number, not {self.n_jobs!r}.")
+        whole("n_lambdas", self.n_lambdas, 1)
+        whole("max_iter", self.max_iter, 1)
+        whole("seed", self.seed, 0)
+        if np.ndim(self.cv) == 0 and not isinstance(self.cv, str):
+            whole("cv", self.cv, 2)
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        """Refuse an option that the others would leave without effect."""
+        if self.penalty not in _CONCAVITY:
+            self._refuse(
+                "penalty='scad' or 'mcp'", "concavity", "algorithm", "lla_start", "lla_steps"
+            )
+        if self.algorithm == "direct":
+            self._refuse("algorithm='lla'", "lla_steps")
+        if self.penalty == "none":
+            self._refuse("a penalty", "l1_ratio", "penalty_factor", "validation")
+            if self.lam is not None and np.any(self.lambdas()):
+                self._refuse("a penalty", "lam")
+        if self.select in CRITERIA and not self.has_pilot:
+            self._refuse("select='cv' or 'cv1se'", "validation")
+
+    def _refuse(self, needs: str, *names: str) -> None:
+        for name in names:
+            value, default = getattr(self, name), getattr(Options, name)
+            if value is not default and (default is None or value != default):
+                raise OptionError(f"{name} has an effect only with {needs}.")
+
+    @property
+    def has_pilot(self) -> bool:
+        """Whether a tuned lasso comes first."""
+        return self.penalty == "adaptive" or self.lla_start == "lasso"
+
+    def lambdas(self) -> Floats | None:
+        """Return the lambdas that were asked for, descending."""
+        if self.lam is None:
+            return None
+        given = np.asarray(self.lam, dtype=object).ravel()
+        if not len(given):
+            raise OptionError("lam must hold at least one value.")
+        values = [
+            number("lam", x, lambda x: 0 <= x < np.inf, "a number of at least 0") for x in given
+        ]
+        return np.unique(values)[::-1].copy()
+
+    def solver_penalty(self) -> Penalty:
+        """Return the penalty as the solver takes it."""
+        if self.penalty not in _CONCAVITY:
+            return Penalty(l1_ratio=float(self.l1_ratio))
+        default, least = _CONCAVITY[self.penalty]
+        concavity = default if self.concavity is None else self.concavity
+        return Penalty(
+            self.penalty,
+            number("concavity", concavity, lambda x: least < x < np.inf, f"above {least:g}"),
+            float(self.l1_ratio),
+            self.algorithm == "direct",
+            None if self.lla_steps is None else whole("lla_steps", self.lla_steps, 1),
+        )
+
+
+def fit_function(function: Function) -> Function:
+    """Show the shared options in a fit function's signature and docstring."""
+    signature = inspect.signature(function)
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    shared = [
+        inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
+        for option in fields(Options)
+    ]
+    function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+    text = inspect.cleandoc(function.__doc__ or "")
+    function.__doc__ = text.replace("References\n", inspect.cleandoc(_SHARED) + "\n", 1)
+    return function

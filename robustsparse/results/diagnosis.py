@@ -1,0 +1,52 @@
+"""What a user must be told about a fit, as a warning and again in the summary."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import ConvergenceWarning, warn
+from ..solver.path import Path
+from ..tuning.search import Fit
+from ..tuning.task import Task
+
+
+def warn_unconverged(path: Path, hidden_optimality: float, task: Task) -> None:
+    """Warn if a lambda, a fold or a pilot fit missed ``tol``."""
+    missed = ~(path.optimality <= task.tol)
+    places = [f"{missed.sum()} of {len(missed)} lambdas"] * bool(missed.any())
+    places += ["a fold or pilot fit"] * (not hidden_optimality <= task.tol)
+    if places:
+        worst = np.max([hidden_optimality, *path.optimality])
+        warn(
+            f"The solver missed tol={task.tol:g} in {' and in '.join(places)}; the worst "
+            f"optimality is {worst:.2g}. Raise max_iter, which is {task.max_iter:,}.",
+            ConvergenceWarning,
+        )
+
+
+def edge_of_grid(fit: Fit) -> tuple[str, bool] | None:
+    """Say if the criterion is least at an end of the range, and whether that calls for action."""
+    if fit.curve is None or fit.best is None:
+        return None
+    lambdas, values = fit.path.lambdas, fit.curve.value
+    penalized = fit.task.factors > 0
+    if fit.best == 0:
+        if not fit.path.norms[[0]].toarray()[0, penalized].any():
+            return "No penalized term improved the criterion, so none was selected.", False
+        return "The best lambda is the largest one tried; a larger one may be better.", True
+    if fit.best == len(lambdas) - 1 and lambdas[-1] > 0:
+        if not fit.is_wide and lambdas[-1] <= 1.001e-4 * fit.grid[0]:
+            return (
+                "The best lambda is the smallest one tried, where the penalty hardly acts.",
+                False,
+            )
+        return (
+            "The best lambda is the smallest one tried, at the end of the grid; a smaller one may "
+            "be better. Lower lambda_min_ratio, or give smaller values of lam."
+        ), True
+    if np.isnan(values[fit.best :][:2]).any():
+        return (
+            f"The best lambda is the smallest at which {str(fit.select).upper()} can be trusted: "
+            "beyond it there are more coefficients than half the rows. Use select='ebic' or 'cv'."
+        ), True
+    return None

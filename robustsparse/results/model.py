@@ -1,0 +1,96 @@
+"""The model behind a fit: its data, and the names of its coefficients and groups."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..design.design import INTERCEPT, Design
+from ..design.groups import Grouping
+from ..design.values import Floats, Ints
+from ..errors import DataError
+from ..solver.layout import Layout
+
+PREFIXES = ("", "scale_")
+
+
+class Model:
+    """The data as they were fitted, under statsmodels' names.
+
+    Attributes
+    ----------
+    formula : str or None
+    endog, weights, offset : ndarray
+        One value for each complete row.
+    exog : ndarray
+        The design matrix of the mean, intercept included.
+    endog_names : str
+    exog_names : list of str
+    """
+
+    def __init__(self, design: Design, groupings: Sequence[Grouping]) -> None:
+        self._design, self._groupings = design, groupings
+        self.formula, self.endog_names = design.formula, design.response
+        self.endog, self.weights, self.offset = design.y, design.weights, design.offset
+        self._block_names = [[INTERCEPT] * g.side.intercept + g.names for g in groupings]
+        self.exog_names = self._block_names[0]
+        names = [
+            prefix + name
+            for prefix, block in zip(PREFIXES, self._block_names, strict=False)
+            for name in block
+        ]
+        if len(set(names)) < len(names):
+            repeated = Counter(names).most_common(1)[0][0]
+            raise DataError(f"Two coefficients would be named {repeated!r}; rename that column.")
+        if not all(self._block_names):
+            raise DataError("The model needs a term or an intercept.")
+        self._names = pd.Index(names)
+        self._layout = Layout.of_blocks(
+            [(g.side.columns[g.order], g.sizes, g.side.intercept) for g in groupings]
+        )
+        self._fingerprint = self._probe()
+
+    @property
+    def exog(self) -> Floats:
+        """The design matrix of the mean, intercept included."""
+        side = self._groupings[0].side
+        ones = np.ones((len(self.endog), int(side.intercept)))
+        return np.hstack([ones, self._checked().X[:, side.columns]])
+
+    def _probe(self) -> Floats:
+        return np.asarray(np.sin(np.arange(1.0, len(self.endog) + 1)) @ self._design.X)
+
+    def _checked(self) -> Design:
+        """Return the design, which may share a large X with the caller."""
+        now, then = self._probe(), self._fingerprint
+        if not np.allclose(now, then, rtol=1e-6, atol=1e-9 * np.abs(then).max(initial=0.0)):
+            raise DataError("X was changed after the fit. Fit again, or pass a copy of X.")
+        return self._design
+
+    def _by_unit(self, by_group: Sequence[Floats], intercept: float) -> Floats:
+        """Lay out one array for each block's groups in the solver's order of units."""
+        parts = zip(self._groupings, by_group, strict=True)
+        return np.concatenate([np.r_[[intercept] * g.side.intercept, own] for g, own in parts])
+
+    def _by_group(self, by_unit: np.ndarray, block: int) -> np.ndarray:
+        """Return the values of one block's groups."""
+        return by_unit[self._layout.block == block][int(self._groupings[block].side.intercept) :]
+
+    def _labels(self, chosen: np.ndarray, block: int) -> list[Hashable]:
+        """Return the labels of one block's groups whose units are ``chosen``."""
+        labels = self._groupings[block].labels
+        return [labels[g] for g in np.flatnonzero(self._by_group(chosen, block))]
+
+    @cached_property
+    def _position(self) -> Ints:
+        """Where each of the solver's coefficients stands in ``params``."""
+        parts, start = [], 0
+        for grouping in self._groupings:
+            lead = int(grouping.side.intercept)
+            parts += [start + np.arange(lead), start + lead + grouping.order]
+            start += lead + len(grouping.order)
+        return np.concatenate(parts)

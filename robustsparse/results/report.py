@@ -1,0 +1,217 @@
+"""What a summary says."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..errors import listing
+from .diagnosis import edge_of_grid
+from .model import PREFIXES
+from .summary import Section, Summary
+
+if TYPE_CHECKING:
+    from .results import Results
+
+_MOST_NAMES = 8  # of the terms that were left out
+_ERRORS = "Errors and p-values take the selected terms as given, so they are too optimistic."
+
+
+def _number(value: float) -> str:
+    """Return four significant digits, without an exponent at everyday sizes."""
+    if not np.isfinite(value):
+        return "n/a" if np.isnan(value) else str(value)
+    if value == 0 or not 1e-3 <= abs(value) < 1e7:
+        return f"{value:.3e}" if value else "0"
+    return f"{value:.{max(3 - int(np.floor(np.log10(abs(value)))), 0)}f}"
+
+
+def _z(value: float) -> str:
+    return f"{value:.2f}" if abs(value) < 1e4 else _number(value)
+
+
+def _p(value: float) -> str:
+    return "n/a" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _facts(title: str, facts: dict[str, str]) -> Section:
+    table = pd.DataFrame({"value": facts})
+    return Section(title, table, [[f"{name}:", value] for name, value in facts.items()])
+
+
+def _data_facts(res: Results) -> dict[str, str]:
+    design = res.model._design
+    dropped, idle = int(np.sum(~design.kept)), len(design.y) - res.nobs
+    rows = f"{res.nobs:,}"
+    rows += f" ({dropped:,} dropped for missing values)" * bool(dropped)
+    rows += f" ({idle:,} more have weight 0)" * bool(idle)
+    rows += ", weighted" * bool(np.ptp(design.weights) > 0)
+    if design.formula is None:
+        return {"Response": design.response, "Observations": rows}
+    return {
+        "Formula": textwrap.shorten(design.formula, 300, placeholder=" ..."),
+        "Observations": rows,
+    }
+
+
+def _convergence(res: Results) -> str:
+    verdict = "yes" if res.converged else "NO, the numbers below may be wrong"
+    return f"{verdict} (optimality {res._worst_optimality:.1e}, tol {res._fit.task.tol:g})"
+
+
+def _block_titles(res: Results, tau: str) -> list[str]:
+    response = res.model.endog_names
+    if len(res.model._groupings) == 1:
+        return [f"Effects on the {tau} expectile of {response}"]
+    return [
+        f"Mean: effects on the average of {response}",
+        f"Scale: effects on the spread, measured as the {tau} expectile less the mean",
+    ]
+
+
+def _block_rows(results: Sequence[Results], block: int) -> tuple[list[str], list[str]]:
+    """Return the names of a block's coefficients that any of the fits keeps: plain, and in full."""
+    kept = set().union(*(res._covariance.index for res in results))
+    names = [
+        name for name in results[0].model._block_names[block] if PREFIXES[block] + name in kept
+    ]
+    return names, [PREFIXES[block] + name for name in names]
+
+
+def _section(title: str, table: pd.DataFrame, formats: Sequence[Callable[[float], str]]) -> Section:
+    cells = [
+        [str(name), *(show(value) for show, value in zip(formats, row, strict=True))]
+        for name, row in zip(table.index, table.to_numpy(), strict=True)
+    ]
+    return Section(title, table, cells or [["(none)", *[""] * len(formats)]], ["", *table.columns])
+
+
+def _selection(res: Results) -> Section:
+    """Say what each term does. Exempt terms are marked: their presence is no finding."""
+    model, blocks = res.model, range(len(res.model._groupings))
+    members = [set(model._labels(res._nonzero, block)) for block in blocks]
+    exempt = {x for block in blocks for x in model._labels(res._fit.task.factors == 0, block)}
+    exempt = set() if res._description.refitted else exempt
+    names: dict[tuple[bool, ...], str] = {(True,): "Selected", (False,): "Left out"}
+    if len(blocks) == 2:
+        names = {(True, True): "Mean and spread", (True, False): "Mean only"}
+        names |= {(False, True): "Spread only", (False, False): "Neither"}
+    roles: dict[str, list[str]] = {role: [] for role in names.values()}
+    for label in dict.fromkeys(x for grouping in model._groupings for x in grouping.labels):
+        role = names[tuple(label in own for own in members)]
+        roles[role].append(f"{label} (unpenalized)" if label in exempt else str(label))
+    *_, rest = roles
+    facts = {role: ", ".join(labels) or "none" for role, labels in roles.items()}
+    if len(roles[rest]) > _MOST_NAMES:
+        facts[rest] = f"{len(roles[rest]):,} others"
+    total = sum(map(len, roles.values()))
+    count = f"{total - len(roles[rest]):,} of {total:,} selected"
+    return _facts(f"{'What each term moves' if len(blocks) == 2 else 'Terms'} ({count})", facts)
+
+
+def _notes(res: Results) -> list[str]:
+    """Return the cautions that belong to one fit."""
+    notes = []
+    edge = edge_of_grid(res._fit) if res._description.choice != "given" else None
+    if edge:
+        notes.append(edge[0])
+    unknown = res._covariance.index[np.isnan(np.diag(res._covariance))]
+    if len(unknown):
+        notes.append(
+            f"No standard error can be estimated for {listing(unknown)}: the column is constant, "
+            "is collinear with others, or rests on a single row."
+        )
+    if len(res.model._groupings) == 2:
+        rows = res.model.weights > 0
+        wrong = int(np.sum(res._fits[1, rows] * (res.tau - 0.5) < 0))
+        if wrong:
+            notes.append(
+                f"The fitted scale has the wrong sign in {wrong:,} of {res.nobs:,} rows, where a "
+                "linear model for the spread does not hold."
+            )
+    return notes
+
+
+def _reading(results: Sequence[Results]) -> list[str]:
+    """Return the notes on how to read the tables."""
+    first, notes = results[0], []
+    if any(res.tau != 0.5 for res in results):
+        notes.append(
+            "An expectile is to the mean what a percentile is to the median: 0.5 is the mean, "
+            "higher values follow the upper tail and lower ones the lower tail."
+        )
+    if len(first.model._groupings) == 2:
+        sides = {res.tau > 0.5 for res in results}
+        widening = {True: "positive", False: "negative"}[min(sides)]
+        widening = "positive (for tau below 0.5, negative)" if len(sides) == 2 else widening
+        notes.append(f"A {widening} scale coefficient widens the spread.")
+    penalized = any(res.lam > 0 for res in results)
+    if penalized:
+        notes.append("The penalty shrinks coefficients towards zero; refit() removes that.")
+    kind = "HC3" if first.cov_type == "sandwich" else first.cov_type
+    notes.append(f"Standard errors are sandwich ({kind}) and assume independent rows.")
+    return notes + [_ERRORS] * (penalized or first._description.refitted)
+
+
+def _penalty(res: Results) -> str:
+    refitted = res._description.refitted
+    return res._description.penalty + ", refitted on the selected terms" * refitted
+
+
+def of_fit(res: Results) -> Summary:
+    """Return the summary of one fit."""
+    described = res._description
+    facts = {**_data_facts(res), "Expectile": f"tau = {res.tau:g}", "Penalty": _penalty(res)}
+    if described.choice:
+        facts["Lambda"] = f"{_number(res.lam)}, {described.choice}"
+    facts["Converged"] = _convergence(res)
+    interval = res.conf_int()
+    columns = {"coef": res.params, "std err": res.bse, "z": res.tvalues, "P>|z|": res.pvalues}
+    table = pd.DataFrame({**columns, "[0.025": interval[0], "0.975]": interval[1]})
+    sections = [_facts("", facts)]
+    for block, title in enumerate(_block_titles(res, f"{res.tau:g}")):
+        names, rows = _block_rows([res], block)
+        formats = [_number, _number, _z, _p, _number, _number]
+        sections.append(_section(title, table.loc[rows].set_axis(names), formats))
+    if described.penalty != "none" or described.refitted:
+        sections.append(_selection(res))
+    return Summary(described.title, sections, [*_notes(res), *_reading([res])])
+
+
+def of_taus(results: Sequence[Results]) -> Summary:
+    """Return the summary of one model at several taus."""
+    first, headers = results[0], [f"tau={res.tau:g}" for res in results]
+    facts = {**_data_facts(first), "Penalty": _penalty(first)}
+    if first._description.choice:
+        lambdas = ", ".join(_number(res.lam) for res in results)
+        facts["Lambda"] = f"{lambdas}, {first._description.choice}"
+    facts["Converged"] = _convergence(max(results, key=lambda res: res._worst_optimality))
+    sections = [_facts("", facts)]
+    for block, title in enumerate(_block_titles(first, "tau")):
+        names, rows = _block_rows(results, block)
+        values = np.array([res.params[rows] for res in results]).T
+        errors = np.array([res.bse[rows] for res in results]).T
+        cells = []
+        for name, row, spread in zip(names, values, errors, strict=True):
+            cells.append([name, *(_number(value) if value else "." for value in row)])
+            cells.append(
+                ["", *(f"({_number(e)})" * bool(v) for v, e in zip(row, spread, strict=True))]
+            )
+        table = pd.DataFrame(values, names, headers)
+        cells = cells or [["(none)", *[""] * len(headers)]]
+        sections.append(Section(title, table, cells, ["", *headers]))
+    notes = [f"At tau={res.tau:g}: {note}" for res in results for note in _notes(res)]
+    chosen = {label for res in results for label in res.selected_groups}
+    legend = (
+        "Standard errors are in brackets; a dot is a coefficient that was not selected. "
+        f"{len(first.groups) - len(chosen):,} of {len(first.groups):,} terms were selected at no tau."
+    )
+    if len(first.model._groupings) == 2:
+        for res, header in zip(results, headers, strict=True):
+            own = _selection(res)
+            sections.append(Section(f"{own.title}, {header}", own.table, own.cells))
+    return Summary(first._description.title, sections, [*notes, legend, *_reading(results)])

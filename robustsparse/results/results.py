@@ -1,0 +1,329 @@
+"""The results of one fit at one lambda."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtr, ndtri
+
+from ..design.design import Completeness
+from ..design.names import ByName
+from ..design.values import Bools, Floats
+from ..errors import OptionError, check_choice
+from ..inference.sandwich import COV_TYPES, sandwich
+from ..solver.layout import INTERCEPT
+from ..solver.path import Path, position
+from ..solver.penalties import Penalty
+from ..solver.problem import linear_predictors
+from ..solver.sample import Sample
+from ..solver.threads import single_threaded_blas
+from ..tuning.information import Information, information
+from ..tuning.progress import Progress
+from ..tuning.search import Fit, Search, check_identified, run
+from ..tuning.task import Prepared
+from . import report
+from .diagnosis import warn_unconverged
+from .model import Model
+from .summary import Summary
+
+
+@dataclass(frozen=True)
+class Description:
+    """What was asked for, in the words of the summary."""
+
+    title: str
+    tau: float
+    penalty: str
+    choice: str
+    cov_type: str
+    refitted: bool = False
+
+
+class Results:
+    """A fitted path, seen at one lambda. The fit functions make these.
+
+    Attributes
+    ----------
+    params : Series
+        The intercept, then the columns in the order of the terms, exact zeros included.
+    lam : float
+        The lambda that ``params`` belong to.
+    lambdas : ndarray
+        The path's lambdas, descending.
+    fittedvalues : Series
+        The fitted expectile of each complete row.
+    model
+        The data as fitted: ``endog``, ``exog``, ``exog_names``, ``formula`` and so on.
+    """
+
+    _WHICH: tuple[str, ...] = ("expectile",)
+
+    def __init__(self, model: Model, fit: Fit, description: Description, point: Path) -> None:
+        self.model, self._fit, self._description, self._point = model, fit, description, point
+        self.tau, self.cov_type = description.tau, description.cov_type
+        self.lam, self.lambdas = float(point.lambdas[0]), fit.path.lambdas.copy()
+        self.params = pd.Series(self._named(point.coefficients)[0], index=model._names)
+        design = model._design
+        self._fits = self._linear_predictors(design.X)
+        self.fittedvalues = self._prediction(self._fits, design.offset, design.index, None)
+        self.nobs = int(np.sum(design.weights > 0))
+
+    def _named(self, coefficients: sparse.csr_array) -> Floats:
+        """Return rows of coefficients in the order of ``params``."""
+        dense = np.empty(coefficients.shape)
+        dense[:, self.model._position] = coefficients.toarray()
+        return dense
+
+    # The path
+
+    @property
+    def coef_path(self) -> pd.DataFrame:
+        """The coefficients, with a row for each of ``lambdas``."""
+        index = pd.Index(self.lambdas, name="lambda")
+        return pd.DataFrame(self._named(self._fit.path.coefficients), index, self.model._names)
+
+    @property
+    def tuning(self) -> pd.DataFrame | None:
+        """The criterion and its standard error by lambda, or None if nothing was tuned."""
+        curve = self._fit.curve
+        if curve is None:
+            return None
+        index = pd.Index(self.lambdas, name="lambda")
+        return pd.DataFrame({"criterion": curve.value, "se": curve.error}, index)
+
+    @property
+    def lambda_min(self) -> float | None:
+        """The lambda at which the criterion is least."""
+        return None if self._fit.best is None else float(self.lambdas[self._fit.best])
+
+    @property
+    def lambda_1se(self) -> float | None:
+        """The largest lambda whose held-out loss is within one standard error of the least."""
+        return None if self._fit.simplest is None else float(self.lambdas[self._fit.simplest])
+
+    @property
+    def optimality(self) -> Floats:
+        """At each of ``lambdas``, the largest violation of stationarity over its group's level."""
+        return self._fit.path.optimality.copy()
+
+    @property
+    def converged(self) -> bool:
+        """Whether every lambda met ``tol``, in the folds and pilot fits too."""
+        return bool(self._worst_optimality <= self._fit.task.tol)
+
+    @property
+    def _worst_optimality(self) -> float:
+        fit = self._fit
+        return float(np.max([fit.hidden_optimality, *fit.path.optimality, *self._point.optimality]))
+
+    def at(self, lam: float) -> Self:
+        """Return the results at another lambda, solving for it if it is not on the path."""
+        if not isinstance(lam, Real) or not 0 <= lam < np.inf:
+            raise OptionError(f"lam must be a number of at least 0, not {lam!r}.")
+        found = position(self.lambdas, lam)
+        with single_threaded_blas():
+            if found is None:
+                prepared = self._prepared()
+                check_identified(prepared, lam == 0)
+                point = prepared.path(np.array([float(lam)]), self._fit.grid)
+                warn_unconverged(point, 0.0, self._fit.task)
+            else:
+                self.model._checked()
+                point = self._fit.path.at(found)
+            return type(self)(
+                self.model, self._fit, replace(self._description, choice="given"), point
+            )
+
+    def refit(self) -> Self:
+        """Return the unpenalized fit of the selected groups, and of each block's own."""
+        self.model._checked()
+        task = replace(
+            self._fit.task.pilot(),
+            factors=np.where(self._kept, 0.0, np.inf),
+            penalty=Penalty(),
+            balance=None,
+        )
+        with single_threaded_blas():
+            fit = run(task, Search(), Progress(False))
+            warn_unconverged(fit.path, fit.hidden_optimality, task)
+            selected = self._description.refitted or bool(np.any(self._fit.task.factors > 0))
+            description = replace(self._description, penalty="none", choice="", refitted=selected)
+            return type(self)(self.model, fit, description, fit.path)
+
+    def _prepared(self) -> Prepared:
+        self.model._checked()
+        return Prepared(self._fit.task, self._fit.task.sample())
+
+    # Groups
+
+    @cached_property
+    def _nonzero(self) -> Bools:
+        """By unit."""
+        return np.asarray(self._point.norms.toarray()[0] > 0)
+
+    @property
+    def _kept(self) -> Bools:
+        """The units that are in the model: non-zero, or exempt from selection."""
+        return self._nonzero | (self._fit.task.factors == 0)
+
+    @property
+    def groups(self) -> dict[Hashable, list[str]]:
+        """The names of each group's columns. Spaces in a key do not matter."""
+        groups: ByName[list[str]] = ByName()
+        for grouping in reversed(self.model._groupings):
+            own = grouping.columns_by_group()
+            groups = ByName({**own, **groups, **own})
+        return groups
+
+    @property
+    def selected_groups(self) -> list[Hashable]:
+        """The groups with non-zero coefficients, in the order of the terms."""
+        groupings = self.model._groupings
+        chosen = {x for k in range(len(groupings)) for x in self.model._labels(self._nonzero, k)}
+        return [x for x in dict.fromkeys(x for g in groupings for x in g.labels) if x in chosen]
+
+    # Predictions
+
+    def _linear_predictors(self, X: Floats, rows: Bools | None = None) -> Floats:
+        """Return each block's fit; NaN outside ``rows``."""
+        task, n = self._fit.task, len(X)
+        fits = np.full((len(task.loss.loadings), n), np.nan)
+        if n and (rows is None or rows.any()):
+            sample = Sample(X, np.zeros(n), np.ones(n) if rows is None else 1.0 * rows)
+            own = linear_predictors(sample, task.layout, len(fits), self._point.coefficients)
+            fits[:, sample.rows] = own[0]
+        return fits
+
+    def _prediction(
+        self, fits: Floats, offset: Floats, index: pd.Index, which: str | None
+    ) -> pd.Series:
+        if which == "scale":
+            return pd.Series(fits[1], index, copy=True)
+        return pd.Series(offset + (fits[0] if which == "mean" else fits.sum(axis=0)), index)
+
+    def predict(self, data: Any = None, which: str | None = None) -> pd.Series:
+        """Return a prediction for each row of ``data``, on its index.
+
+        Parameters
+        ----------
+        data
+            A frame for a formula fit, or a matrix like ``X``. By default the fitted rows.
+            A row with a missing input gives NaN.
+        which
+            "expectile", the default. Coupled fits also give the "mean", and the "scale": the
+            expectile less the mean.
+        """
+        check_choice("which", which, (None, *self._WHICH))
+        design = self.model._design
+        if data is None:
+            return self._prediction(self._fits, design.offset, design.index, which)
+        X, offset, index = design.recipe.rows(data)
+        complete = Completeness(index)
+        complete.check(X, design.names)
+        complete.check(offset, ["The offset"])
+        return self._prediction(self._linear_predictors(X, ~complete.absent), offset, index, which)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less ``fittedvalues``."""
+        return self.fittedvalues.rsub(self.model.endog)
+
+    # Size and fit
+
+    @cached_property
+    def _information(self) -> Information:
+        return information(self._prepared(), self._point)
+
+    @property
+    def df_model(self) -> float:
+        """The rank of the selected groups, without intercepts; a ridge part lowers it."""
+        return float(self._information.df.sum() - np.sum(self.model._layout.group == INTERCEPT))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, as ``select="aic"`` uses it."""
+        return float(self._information.aic[0])
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, as ``select="bic"`` uses it."""
+        return float(self._information.bic[0])
+
+    # Uncertainty
+
+    def _sandwich(self, cov_type: str) -> pd.DataFrame:
+        """Return the covariance of the coefficients that are in the model."""
+        self.model._checked()
+        task, layout = self._fit.task, self.model._layout
+        used = np.flatnonzero(self._kept[layout.coefficient_unit])
+        used = used[np.argsort(self.model._position[used])]
+        names, sample = self.model._names[self.model._position[used]], task.sample()
+        if not len(used):
+            return pd.DataFrame(index=names, columns=names, dtype=float)
+        column = layout.coefficient_column[used]
+        columns = np.ones((len(used), len(sample)))
+        columns[column != INTERCEPT] = sample.columns(column[column != INTERCEPT])
+        _, psi, curvature = task.loss.rows(sample.y, self._fits[:, sample.rows])
+        covariance = sandwich(
+            columns, layout.coefficient_block[used], column == INTERCEPT,
+            task.loss.loadings, sample.weights, psi, curvature, cov_type,
+        )  # fmt: skip
+        return pd.DataFrame(covariance, names, names)
+
+    @cached_property
+    def _covariance(self) -> pd.DataFrame:
+        return self._sandwich(self.cov_type)
+
+    def cov_params(self, cov_type: str | None = None) -> pd.DataFrame:
+        """Return the sandwich covariance of ``params``; NaN outside the selected columns.
+
+        It takes the selection as given, and so understates the uncertainty of a penalized fit.
+
+        Parameters
+        ----------
+        cov_type
+            "sandwich" (which is HC3), "HC0", "HC1", "HC2" or "HC3". By default the fit's own.
+        """
+        check_choice("cov_type", cov_type, (None, *COV_TYPES))
+        covariance = self._covariance if cov_type is None else self._sandwich(cov_type)
+        return covariance.reindex(index=self.model._names, columns=self.model._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for columns that were not selected or cannot be estimated."""
+        errors = pd.Series(np.sqrt(np.diag(self._covariance)), self._covariance.index)
+        return errors.reindex(self.model._names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """``params / bse``."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from the normal distribution."""
+        return pd.Series(2.0 * ndtr(-self.tvalues.abs().to_numpy()), self.model._names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return normal intervals of level ``1 - alpha``, in columns 0 and 1."""
+        if not isinstance(alpha, Real) or not 0 < alpha < 1:
+            raise OptionError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+        half = ndtri(1.0 - alpha / 2.0) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def summary(self) -> Summary:
+        """Return a report to print, or to export as HTML, LaTeX or Markdown."""
+        return report.of_fit(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{self._description.title}: tau={self.tau:g}, lam={self.lam:.4g}, "
+            f"{len(self.selected_groups):,} groups selected; see .summary()>"
+        )

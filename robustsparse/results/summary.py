@@ -1,0 +1,118 @@
+"""A report of titled tables and notes, in four formats. Names are text in every one."""
+
+from __future__ import annotations
+
+import html
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+from tabulate import tabulate
+
+_WIDTH = 88
+_WIDEST = 100
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
+    "*": "{*}",
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table as data and as text. Without ``headers`` it is a list of labelled facts."""
+
+    title: str
+    table: pd.DataFrame
+    cells: Sequence[Sequence[str]]
+    headers: Sequence[str] = ()
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", html.escape(text, quote=False))
+
+
+class Summary:
+    """Print it, or export it.
+
+    Attributes
+    ----------
+    tables : list of DataFrame
+        The facts of the fit, then the coefficients of each block, then what each term moves.
+    """
+
+    def __init__(self, title: str, sections: Sequence[Section], notes: Sequence[str]) -> None:
+        self._title, self._sections, self._notes = title, sections, notes
+        self.tables = [section.table for section in sections]
+
+    @staticmethod
+    def _table(section: Section, form: str, escape: Callable[[str], str], room: int = 0) -> str:
+        """Lay out a section. With ``room``, its one column of free text is wrapped to fit."""
+        cells = [[escape(_one_line(cell)) for cell in row] for row in section.cells]
+        headers = [escape(header) for header in section.headers]
+        if room:
+            free = 0 if headers else 1
+            widths = [max(map(len, column)) + 2 for column in zip(*cells, strict=True)]
+            widths = [max(w, len(h) + 4) for w, h in zip(widths, headers, strict=False)] or widths
+            left = max(room - sum(widths) + widths[free], 16)
+            for row in cells:
+                row[free] = textwrap.fill(row[free], left, break_on_hyphens=False)
+        align = ["left"] + ["right" if headers else "left"] * (len(cells[0]) - 1)
+        if form == "pipe":
+            headers = headers or [""] * len(align)
+        return tabulate(cells, headers, form, disable_numparse=True, colalign=align)
+
+    def as_text(self) -> str:
+        """Return plain text, at most 100 columns wide."""
+        blocks = []
+        for section in self._sections:
+            form, room = ("simple", _WIDEST) if section.headers else ("plain", _WIDTH)
+            title = [textwrap.fill(_one_line(section.title), _WIDTH)] * bool(section.title)
+            blocks.append("\n".join([*title, self._table(section, form, str, room)]))
+        notes = (
+            textwrap.fill(_one_line(note), _WIDTH, initial_indent="* ", subsequent_indent="  ")
+            for note in self._notes
+        )
+        body = "\n\n".join([*blocks, "\n".join(notes)])
+        return "\n".join([self._title, "=" * len(self._title), *map(str.rstrip, body.splitlines())])
+
+    def as_html(self) -> str:
+        """Return an HTML fragment."""
+        parts = [f"<h3>{html.escape(self._title)}</h3>"]
+        for section in self._sections:
+            parts += [f"<h4>{html.escape(section.title)}</h4>"] * bool(section.title)
+            parts.append(self._table(section, "unsafehtml", html.escape))
+        return "\n".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in self._notes)])
+
+    def as_latex(self) -> str:
+        """Return a LaTeX fragment, which needs no package."""
+        parts = [rf"\noindent\textbf{{{_latex(self._title)}}}"]
+        for section in self._sections:
+            parts += [rf"\medskip\noindent {_latex(section.title)}"] * bool(section.title)
+            table = self._table(section, "latex_raw", _latex)
+            parts.append(
+                r"\noindent" + table.replace("{tabular}{ll}", r"{tabular}{lp{0.7\linewidth}}")
+            )
+        return "\n\n".join([*parts, *(rf"\noindent {_latex(note)}" for note in self._notes)])
+
+    def as_markdown(self) -> str:
+        """Return Markdown with pipe tables."""
+        parts = [f"### {_markdown(self._title)}"]
+        for section in self._sections:
+            parts += [f"**{_markdown(section.title)}**"] * bool(section.title)
+            parts.append(self._table(section, "pipe", _markdown))
+        return "\n\n".join([*parts, "\n".join(f"- {_markdown(note)}" for note in self._notes)])
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html

@@ -1,0 +1,1 @@
+"""Losses, penalties, standardization and the path. Arrays in, arrays out: no pandas."""

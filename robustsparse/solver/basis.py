@@ -1,0 +1,127 @@
+"""Standardization. X is left as it is; each group has a small map to its own basis."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from .kernels.records import Floats, Ints
+from .layout import Groups, spans, starts
+from .sample import Sample
+
+CONSTANT = 1e-13  # a column is constant if its spread is below this fraction of its mean
+RANK_TOLERANCE = 1e-9  # singular values of unit-length columns below this count as zero
+_WELL_CONDITIONED = 1e-5  # above this eigenvalue a Gram matrix is accurate enough
+
+
+class Basis:
+    """The solver's columns: ``transform @ (X[:, groups.columns] - center).T``.
+
+    With ``standardize`` each group is orthonormal under the sample's weights. Without, the
+    columns are only centred. Constant columns are left out either way.
+
+    Attributes
+    ----------
+    first
+        Group g has the basis columns ``first[g]:first[g + 1]``.
+    size
+        The k of each group's penalty level: its rank, or without ``standardize`` its width.
+    spread, displacement
+        The norm, for each group, of its basis columns' root mean squares, and of the means that
+        the user's gradient includes and ours does not.
+    """
+
+    def __init__(self, sample: Sample, groups: Groups, standardize: bool) -> None:
+        self.sample, self.groups = sample, groups
+        widths = np.diff(groups.first)
+        owner = np.repeat(np.arange(len(widths)), widths)
+        mean, variance = (moment[groups.columns] for moment in sample.moments())
+        centred = groups.centred[owner]
+        self.center = np.where(centred, mean, 0.0)
+        scale = np.sqrt(np.where(centred, variance, variance + mean**2))
+        varies = scale > CONSTANT * np.abs(self.center)
+        inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=varies)
+
+        alone = np.flatnonzero(varies & (widths[owner] == 1) if standardize else varies)
+        rank = np.bincount(owner[alone], minlength=len(widths))
+        pieces = []
+        for width in np.unique(widths[widths > 1]) if standardize else ():
+            chosen = np.flatnonzero(widths == width)
+            for chunk in sample.chunks(len(chosen), width):
+                maps = self._orthonormalize(chosen[chunk], inverse)
+                rank[chosen[chunk]] = maps.any(axis=2).sum(axis=1)
+                pieces.append((chosen[chunk], maps))
+        self.first = starts(rank)
+
+        rows = [self.first[owner[alone]] if standardize else np.arange(len(alone))]
+        columns, values = [alone], [inverse[alone] if standardize else np.ones(len(alone))]
+        for chosen, maps in pieces:
+            which, row, column = np.nonzero(maps)
+            rows.append(self.first[chosen][which] + row)
+            columns.append(groups.first[chosen][which] + column)
+            values.append(maps[which, row, column])
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        self.transform = sparse.csr_array(entries, shape=(self.first[-1], len(owner)))
+
+        self.size = rank if standardize else widths
+        if standardize:
+            self.spread, self.displacement = np.sqrt(rank), np.zeros(len(rank))
+        else:
+            self.spread = np.sqrt(np.bincount(owner, (scale * varies) ** 2))
+            self.displacement = np.sqrt(np.bincount(owner, self.center**2))
+
+    def _centred(self, entries: Ints) -> Floats:
+        block = self.sample.columns(self.groups.columns[entries])
+        block -= self.center[entries, None]
+        return block
+
+    def _orthonormalize(self, chosen: Ints, inverse: Floats) -> Floats:
+        """Return a map for each of some groups of one width; rows beyond its rank are zero."""
+        entries = spans(self.groups.first, chosen).reshape(len(chosen), -1)
+        width, n = entries.shape[1], len(self.sample)
+        block = self._centred(entries.ravel()).reshape(len(chosen), width, n)
+        block *= np.sqrt(self.sample.weights)
+        inverse = inverse[entries]
+        maps = np.zeros((len(chosen), min(width, n), width))
+        easy = np.zeros(len(chosen), dtype=bool)
+        if width < n:
+            gram = block @ block.transpose(0, 2, 1) * inverse[:, :, None] * inverse[:, None, :]
+            values, vectors = np.linalg.eigh(gram)
+            easy = values[:, 0] > _WELL_CONDITIONED
+            maps[easy] = vectors[easy].transpose(0, 2, 1) / np.sqrt(values[easy, :, None])
+        for k in np.flatnonzero(~easy):
+            left, singular, _ = np.linalg.svd(block[k] * inverse[k, :, None], full_matrices=False)
+            rank = np.sum(singular > rank_tolerance(self.center[entries[k]] * inverse[k]))
+            maps[k, :rank] = left[:, :rank].T / singular[:rank, None]
+        return maps * inverse[:, None, :]
+
+    def fetch(self, chosen: Ints, out: Floats) -> None:
+        """Write the basis columns of some groups into the rows of ``out``."""
+        width = int(np.mean(np.diff(self.groups.first)[chosen])) if len(chosen) else 1
+        done = 0
+        for chunk in self.sample.chunks(len(chosen), width):
+            entries = spans(self.groups.first, chosen[chunk])
+            rows = self.transform[spans(self.first, chosen[chunk])]
+            position = np.empty(self.transform.shape[1], dtype=rows.indices.dtype)
+            position[entries] = np.arange(len(entries))
+            shape = rows.shape[0], len(entries)
+            local = sparse.csr_array((rows.data, position[rows.indices], rows.indptr), shape=shape)
+            out[done : done + shape[0]] = local @ self._centred(entries)
+            done += shape[0]
+
+    def strengths(self, scores: Floats) -> Floats:
+        """Return the norm of each group's basis columns times each row of ``scores``."""
+        products = self.sample.products(scores)
+        out = np.zeros((len(scores), len(self.size)))
+        ranks = np.diff(self.first)
+        owner = np.repeat(np.arange(len(ranks)), ranks)
+        for score, product, target in zip(scores, products, out, strict=True):
+            pull = self.transform @ (product.take(self.groups.columns) - score.sum() * self.center)
+            pull *= pull
+            target[:] = np.bincount(owner, pull, len(ranks))
+        return np.sqrt(out, out=out)
+
+
+def rank_tolerance(relative_centers: Floats) -> float:
+    """Allow for the digits lost in centring columns whose mean is large beside their spread."""
+    return RANK_TOLERANCE + CONSTANT * 0.1 * float(np.abs(relative_centers).max(initial=0.0))

@@ -1,0 +1,98 @@
+"""Block descent on the quadratic model, with Anderson extrapolation.
+
+The model's ``state`` is affine in the coefficients. With a Gram matrix it is minus the gradient;
+without one (``gram`` is empty) it is the model's psi, channel after channel.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .jit import inner, leaf
+from .linalg import add, clear, copy, dot, factorize, norm, solve
+from .penalties import threshold, violation
+from .records import LEVEL, RIDGE, Data, Floats, Shape, Working
+
+MEMORY = 6  # sweeps between extrapolations
+
+
+@leaf
+def pull_on(data: Data, work: Working, state: Floats, j: int) -> float:
+    """Return minus the gradient for column j, from a state that holds psi."""
+    column = data.columns[work.row[j]]
+    value = 0.0
+    for channel in range(len(data.losses)):
+        loading = data.loadings[work.block[j], channel]
+        if loading != 0.0:
+            value += loading * dot(column, state[channel * len(column) :])
+    return value
+
+
+@leaf
+def sweep(
+    data: Data,
+    work: Working,
+    shape: Shape,
+    gram: Floats,
+    modelled: Floats,
+    bounds: Floats,
+    theta: Floats,
+    state: Floats,
+    pull: Floats,
+) -> float:
+    """Update each member in turn; return the largest violation met on the way."""
+    worst = 0.0
+    for u in range(len(bounds)):
+        start, stop = work.first[u], work.first[u + 1]
+        j = start
+        while j < stop:
+            pull[j] = state[j] if len(gram) else pull_on(data, work, state, j)
+            j += 1
+        gap = violation(shape, work, u, theta, pull)
+        if gap == 0.0:
+            continue
+        worst = max(worst, gap)
+        j = start
+        while j < stop:
+            pull[j] += bounds[u] * theta[j]
+            j += 1
+        strength, curvature = norm(pull, start, stop), bounds[u] + work.terms[u, RIDGE]
+        size = threshold(shape, work.terms[u, LEVEL], norm(theta, start, stop), strength, curvature)
+        shrink = size / strength if size > 0.0 else 0.0
+        for j in range(start, stop):
+            step = theta[j] - shrink * pull[j]
+            theta[j] = shrink * pull[j]
+            if len(gram):
+                add(state, step, gram[j])
+                continue
+            column = data.columns[work.row[j]]
+            for channel in range(len(modelled)):
+                loaded = step * data.loadings[work.block[j], channel]
+                psi, weights = state[channel * len(column) :], modelled[channel]
+                for i in range(len(column) if loaded != 0.0 else 0):
+                    psi[i] += loaded * weights[i] * column[i]
+    return worst
+
+
+@inner
+def extrapolate(history: Floats, width: int, out: Floats) -> bool:
+    """Combine the rows of ``history``, each coefficients then state, to cancel their steps."""
+    steps = np.empty((MEMORY, width))
+    products, mix = np.empty((MEMORY, MEMORY)), np.empty(MEMORY)
+    for k in range(MEMORY):
+        copy(steps[k], history[k + 1])
+        add(steps[k], -1.0, history[k])
+        for earlier in range(k + 1):
+            products[earlier, k] = dot(steps[earlier], steps[k])
+        products[k, k] *= 1.0 + 1e-10
+        mix[k] = 1.0
+    if not factorize(products):
+        return False
+    solve(products, mix)
+    scale = 0.0
+    for k in range(MEMORY):
+        scale += mix[k]
+    clear(out)
+    for k in range(MEMORY):
+        add(out, mix[k] / scale, history[k + 1])
+    return True

@@ -1,0 +1,92 @@
+"""The Gram matrix of the working set, weighted by the loss's curvature.
+
+It lives in the top left corner of a larger buffer. ``modelled`` holds the curvature, by channel
+and row, that it was built with. Only the quadratic model uses it, so rounding that builds up
+over many updates can slow a step but cannot move the answer.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .jit import inner, leaf
+from .linalg import add_product
+from .records import Data, Floats, Working
+
+_CHUNK = 256  # rows of data for each matrix product
+_STALE = 0.1  # a row's curvature is brought up to date when it is off by this fraction
+
+
+@inner
+def accumulate(data: Data, work: Working, gram: Floats, start: int, change: Floats) -> None:
+    """Add the rows of data, weighted by ``change``, to gram[start:] for the working set."""
+    width, n = len(work.row), len(data.response)
+    rows = np.empty(_CHUNK, np.uint64)
+    for channel in range(len(change)):
+        i = 0
+        while i < n:
+            depth = 0
+            while i < n and depth < _CHUNK:
+                rows[depth] = i
+                depth += change[channel, i] != 0.0
+                i += 1
+            if depth == 0:
+                break
+            plain, weighted = np.empty((width, depth)), np.empty((width - start, depth))
+            for j in range(width):
+                column, loading = data.columns[work.row[j]], data.loadings[work.block[j], channel]
+                for k in range(depth):
+                    plain[j, k] = loading * column[rows[k]]
+            for j in range(width - start):
+                for k in range(depth):
+                    weighted[j, k] = plain[start + j, k] * change[channel, rows[k]]
+            add_product(gram[start:], weighted, plain, depth)
+
+
+@leaf
+def refresh(modelled: Floats, wanted: Floats, change: Floats) -> bool:
+    """Move ``modelled`` to ``wanted`` in the stale rows, note the change, and say if any."""
+    count = 0
+    for channel in range(len(modelled)):
+        for i in range(modelled.shape[1]):
+            difference = wanted[channel, i] - modelled[channel, i]
+            stale = abs(difference) > _STALE * wanted[channel, i]
+            change[channel, i] = difference if stale else 0.0
+            modelled[channel, i] += change[channel, i]
+            count += stale
+    return count > 0
+
+
+@leaf
+def _element(data: Data, work: Working, modelled: Floats, j: int, k: int) -> float:
+    left, right = data.columns[work.row[j]], data.columns[work.row[k]]
+    value = 0.0
+    for channel in range(len(modelled)):
+        part = 0.0
+        for i in range(len(left)):
+            part += modelled[channel, i] * left[i] * right[i]
+        value += part * data.loadings[work.block[j], channel] ** 2
+    return value
+
+
+@leaf
+def bound_blocks(data: Data, work: Working, gram: Floats, modelled: Floats, out: Floats) -> None:
+    """Bound the largest eigenvalue of each member's diagonal block.
+
+    The bound comes from the mean and variance of the eigenvalues (Wolkowicz and Styan, 1980), so
+    it does not depend on the group's basis, and neither does the course of the descent.
+    """
+    for u in range(len(out)):
+        start, stop = work.first[u], work.first[u + 1]
+        trace = squares = 0.0
+        for j in range(start, stop):
+            for k in range(start, j + 1):
+                value = gram[j, k] if len(gram) else _element(data, work, modelled, j, k)
+                squares += value * value * (1.0 if j == k else 2.0)
+                trace += value if j == k else 0.0
+        mean = trace / (stop - start)
+        out[u] = mean + math.sqrt(
+            max(squares / (stop - start) - mean * mean, 0.0) * (stop - start - 1)
+        )

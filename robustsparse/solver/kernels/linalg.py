@@ -1,0 +1,107 @@
+"""Vector loops, and SciPy's BLAS and LAPACK for the kernels.
+
+numba's ``np.dot`` cannot update part of a matrix in place, and its Cholesky raises where we need
+a status. The routines are bound by symbol name, because an address would defeat the disk cache.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from llvmlite import binding
+from numba import types
+from numba.extending import get_cython_function_address
+
+from .jit import inner, leaf
+from .records import Floats
+
+_POINTERS = {"c": types.uint8, "i": types.int32, "d": types.float64}
+
+
+def _bind(library: str, name: str, arguments: str) -> types.ExternalFunction:
+    symbol = f"robustsparse_{name}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    pointers = [types.CPointer(_POINTERS[code]) for code in arguments]
+    return types.ExternalFunction(symbol, types.void(*pointers))
+
+
+_dgemm = _bind("blas", "dgemm", "cciiiddididdi")
+_dtrsv = _bind("blas", "dtrsv", "cccididi")
+_dpotrf = _bind("lapack", "dpotrf", "cidii")
+_N, _T, _L = (np.frombuffer(letter, np.uint8) for letter in (b"N", b"T", b"L"))
+_ONE = np.ones(1)
+
+
+@leaf
+def dot(x: Floats, y: Floats) -> float:
+    """Return x'y over the length of x."""
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
+
+
+@leaf
+def add(y: Floats, factor: float, x: Floats) -> None:
+    """Add factor * x to y, over the length of y."""
+    for i in range(len(y)):
+        y[i] += factor * x[i]
+
+
+@leaf
+def copy(y: Floats, x: Floats) -> None:
+    """Copy x into y, over the length of y. Slice assignment takes seconds to compile."""
+    for i in range(len(y)):
+        y[i] = x[i]
+
+
+@leaf
+def clear(y: Floats) -> None:
+    """Set y to zero."""
+    for i in range(len(y)):
+        y[i] = 0.0
+
+
+@leaf
+def norm(x: Floats, start: int, stop: int) -> float:
+    """Return the Euclidean norm of x[start:stop]."""
+    if stop == start + 1:
+        return abs(x[start])
+    total = 0.0
+    while start < stop:  # groups are short: a vectorized loop would cost more than it saves
+        total += x[start] * x[start]
+        start += 1
+    return math.sqrt(total)
+
+
+@inner
+def add_product(out: Floats, left: Floats, right: Floats, depth: int) -> None:
+    """Add left[:, :depth] @ right[:, :depth].T to the top left corner of ``out``."""
+    sizes = np.empty((5, 1), np.int32)
+    sizes[0, 0], sizes[1, 0], sizes[2, 0] = len(right), len(left), depth
+    sizes[3, 0], sizes[4, 0] = right.shape[1], out.shape[1]
+    _dgemm(
+        _T.ctypes, _N.ctypes, sizes[0].ctypes, sizes[1].ctypes, sizes[2].ctypes,
+        _ONE.ctypes, right.ctypes, sizes[3].ctypes, left.ctypes, sizes[3].ctypes,
+        _ONE.ctypes, out.ctypes, sizes[4].ctypes,
+    )  # fmt: skip
+
+
+@inner
+def factorize(matrix: Floats) -> bool:
+    """Overwrite the upper triangle with its Cholesky factor; False if not positive definite."""
+    sizes = np.empty((2, 1), np.int32)
+    sizes[0, 0] = len(matrix)
+    _dpotrf(_L.ctypes, sizes[0].ctypes, matrix.ctypes, sizes[0].ctypes, sizes[1].ctypes)
+    return sizes[1, 0] == 0
+
+
+@inner
+def solve(factor: Floats, x: Floats) -> None:
+    """Overwrite x with the solution of the system that ``factorize`` prepared."""
+    sizes = np.empty((2, 1), np.int32)
+    sizes[0, 0], sizes[1, 0] = len(factor), 1
+    size, step = sizes[0].ctypes, sizes[1].ctypes
+    _dtrsv(_L.ctypes, _N.ctypes, _N.ctypes, size, factor.ctypes, size, x.ctypes, step)
+    _dtrsv(_L.ctypes, _T.ctypes, _N.ctypes, size, factor.ctypes, size, x.ctypes, step)

@@ -1,0 +1,107 @@
+"""Minimizing the quadratic model plus the penalty.
+
+A *point* is the packed coefficients followed by the model's state (see ``descent``). The state
+is affine in the coefficients, so points on a line cost no sweep to evaluate.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .descent import MEMORY, extrapolate, pull_on, sweep
+from .hessian import bound_blocks
+from .jit import inner, leaf
+from .linalg import add, copy
+from .newton import newton_point
+from .penalties import total
+from .records import Data, Floats, Shape, Working
+
+_HALVINGS = 5
+_DOUBLINGS = 12
+
+
+@leaf
+def _search(
+    data: Data,
+    work: Working,
+    shape: Shape,
+    has_gram: bool,
+    point: Floats,
+    direction: Floats,
+    trial: Floats,
+    doublings: int,
+) -> bool:
+    """Move ``point`` along ``direction`` if that lowers the objective; say whether it did."""
+    width = len(work.row)
+    linear = quadratic = 0.0
+    for j in range(width):
+        pull = point[width + j] if has_gram else pull_on(data, work, point[width:], j)
+        turn = direction[width + j] if has_gram else pull_on(data, work, direction[width:], j)
+        linear -= pull * direction[j]
+        quadratic -= 0.5 * turn * direction[j]
+    before = total(shape, work, point)
+    length, best, least = 1.0, 0.0, 1e-15 * before
+    while 0.5**_HALVINGS < length <= 2.0**doublings:
+        copy(trial, point)
+        add(trial, length, direction)
+        change = length * (linear + length * quadratic) + (total(shape, work, trial) - before)
+        if change < least:
+            best, least = length, change
+            if length < 1.0:
+                break
+        elif best > 0.0:
+            break
+        length *= 2.0 if best > 0.0 else 0.5
+    add(point, best, direction)
+    return best > 0.0
+
+
+@inner
+def minimize_model(
+    data: Data,
+    work: Working,
+    shape: Shape,
+    gram: Floats,
+    modelled: Floats,
+    point: Floats,
+    goal: float,
+    most: int,
+    crawled: int,
+) -> tuple[int, int]:
+    """Improve ``point`` until its violation is below ``goal``, in at most ``most`` sweeps.
+
+    ``crawled`` counts the sweeps since the last Newton step. Returns the sweeps used and the
+    new count.
+    """
+    width, has_gram = len(work.row), len(gram) > 0
+    history, direction = np.empty((MEMORY + 1, len(point))), np.empty(len(point))
+    bounds, scratch = np.empty(len(work.terms)), np.empty(width)
+    theta, state = point[:width], point[width:]
+    bound_blocks(data, work, gram, modelled, bounds)
+    copy(history[0], point)
+    for sweeps in range(1, most + 1):
+        if sweep(data, work, shape, gram, modelled, bounds, theta, state, scratch) <= goal:
+            return sweeps, crawled
+        crawled += 1
+        copy(history[(sweeps - 1) % MEMORY + 1], point)
+        if sweeps % MEMORY:
+            continue
+        # A factorization costs about as much as this many sweeps.
+        if has_gram and crawled > width // 8:
+            crawled = 0
+            found = newton_point(work, shape, gram, theta, state, direction[:width])
+            copy(direction[width:], state)
+            for j in range(width if found else 0):
+                add(direction[width:], theta[j] - direction[j], gram[j])
+        else:
+            found = extrapolate(history, width, direction)
+        add(direction, -1.0, point)
+        reach = np.int64(0 if shape.kind == 0 else _DOUBLINGS)
+        if not (found and _search(data, work, shape, has_gram, point, direction, scratch, reach)):
+            # Extrapolation aims at a stationary point, and so points backwards when the descent
+            # is leaving a saddle. Hurry it along instead.
+            copy(direction, point)
+            add(direction, -1.0, history[MEMORY - 2])
+            _search(data, work, shape, has_gram, point, direction, scratch, np.int64(_DOUBLINGS))
+        copy(history[0], point)
+    return most, crawled

@@ -1,0 +1,91 @@
+"""The lasso, SCAD and MCP as functions of a group's norm, and the test of stationarity."""
+
+from __future__ import annotations
+
+import math
+
+from .jit import entry, leaf
+from .linalg import norm
+from .records import LEVEL, RIDGE, ROUNDING, YARDSTICK, Floats, Shape, Working
+
+LASSO, SCAD, MCP = range(3)
+
+
+@leaf
+def _bend(shape: Shape, level: float) -> tuple[float, float]:
+    """Return the norm at which the slope starts to fall, and the rate at which it falls."""
+    if shape.kind == SCAD:
+        return level, 1.0 / (shape.concavity - 1.0)
+    if shape.kind == MCP:
+        return 0.0, 1.0 / shape.concavity
+    return math.inf, 0.0
+
+
+@leaf
+def slope(shape: Shape, level: float, size: float) -> float:
+    """Return P'(size)."""
+    knee, rate = _bend(shape, level)
+    return level if size <= knee else max(level - rate * (size - knee), 0.0)
+
+
+@leaf
+def concavity(shape: Shape, level: float, size: float) -> float:
+    """Return -P''(size)."""
+    knee, rate = _bend(shape, level)
+    return rate if knee < size < shape.concavity * level else 0.0
+
+
+@leaf
+def total(shape: Shape, work: Working, theta: Floats) -> float:
+    """Return the penalty of the working set, ridge part included."""
+    value = 0.0
+    for u in range(len(work.terms)):
+        size, level = norm(theta, work.first[u], work.first[u + 1]), work.terms[u, LEVEL]
+        value += 0.5 * work.terms[u, RIDGE] * size * size
+        knee, rate = _bend(shape, level)
+        if size > knee:
+            size = min(size, shape.concavity * level)
+            value -= 0.5 * rate * (size - knee) * (size - knee)
+        value += level * size
+    return value
+
+
+@leaf
+def threshold(shape: Shape, level: float, size: float, pull: float, curvature: float) -> float:
+    """Return a t >= 0 that lowers curvature * t²/2 - pull * t + P(t) from its value at ``size``.
+
+    That is the minimizer with P replaced by its tangent at ``size``. The direct algorithm keeps
+    P itself, but only where the curvature beats the concavity: elsewhere the closed form would
+    be a maximum.
+    """
+    knee, rate = _bend(shape, level)
+    if not shape.direct or curvature <= 1.001 * rate:
+        return max(pull - slope(shape, level, size), 0.0) / curvature
+    if pull <= level + curvature * knee:
+        return max(pull - level, 0.0) / curvature
+    return min((pull - level - rate * knee) / (curvature - rate), pull / curvature)
+
+
+@leaf
+def violation(shape: Shape, work: Working, u: int, theta: Floats, pull: Floats) -> float:
+    """Return how far member u is from stationarity, given minus the loss's gradient."""
+    start, stop = work.first[u], work.first[u + 1]
+    size, level = norm(theta, start, stop), work.terms[u, LEVEL]
+    if size == 0.0:
+        gap = norm(pull, start, stop) - level
+    else:
+        shrink = slope(shape, level, size) / size + work.terms[u, RIDGE]
+        gap = 0.0
+        while start < stop:
+            difference = pull[start] - shrink * theta[start]
+            gap += difference * difference
+            start += 1
+        gap = math.sqrt(gap)
+    return max(gap - work.terms[u, ROUNDING], 0.0) / work.terms[u, YARDSTICK]
+
+
+@entry
+def slopes(shape: Shape, levels: Floats, sizes: Floats, out: Floats) -> None:
+    """Fill ``out`` with P' at each level and size."""
+    for u in range(len(out)):
+        out[u] = slope(shape, levels[u], sizes[u])

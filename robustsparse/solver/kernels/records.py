@@ -1,0 +1,57 @@
+"""The records that kernels pass around. Named tuples, unlike jitclasses, can be cached.
+
+A *unit* is one group in one block of coefficients; an intercept is an unpenalized unit.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+class Data(NamedTuple):
+    """The loss and the columns that have been fetched."""
+
+    columns: Floats  # one standardized column in each row
+    response: Floats
+    weights: Floats  # they sum to 1
+    loadings: Floats  # blocks x channels
+    losses: Floats  # one row of parameters for each channel
+
+
+class Units(NamedTuple):
+    """Every unit of the problem."""
+
+    first: Ints  # unit u owns the coefficients first[u]:first[u + 1]
+    row: Ints  # where its columns start in Data.columns, once fetched
+    block: Ints
+    yardstick: Floats  # violations are measured against lambda times this
+    magnitude: Floats  # the size of its gradient at the null fit, which sets the rounding error
+
+
+class Shape(NamedTuple):
+    """The form of the penalty."""
+
+    kind: int
+    concavity: float
+    direct: bool
+    l1_ratio: float
+    ridge: float  # the ridge coefficient for each unit of level
+
+
+class Working(NamedTuple):
+    """The units that may move, packed side by side."""
+
+    first: Ints  # member u owns the packed columns first[u]:first[u + 1]
+    row: Ints  # by column
+    block: Ints  # by column
+    terms: Floats  # by member: LEVEL, RIDGE, YARDSTICK, ROUNDING
+
+
+LEVEL, RIDGE, YARDSTICK, ROUNDING = range(4)

@@ -1,0 +1,144 @@
+"""A stretch of the path, solved on a set of candidate units."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .jit import entry, leaf
+from .linalg import copy, dot, norm
+from .penalties import LASSO
+from .proximal import minimize
+from .records import LEVEL, RIDGE, ROUNDING, YARDSTICK, Bools, Data, Floats, Ints, Shape, Units
+from .working_set import REQUIRED, admit, extend, pack, prune
+
+LOSS, VIOLATION = range(2)
+ROUNDING_ERROR = 1e-14  # of a gradient, relative to its magnitude
+UNPENALIZED_LEVEL = 1e-6  # at lambda = 0, violations are measured against this times the magnitude
+
+
+@leaf
+def _advance(units: Units, candidates: Ints, theta: Floats, before: Floats, ratio: float) -> None:
+    """Continue the line from ``before`` through ``theta``, stopping any unit at zero."""
+    for u in candidates:
+        start, stop = units.first[u], units.first[u + 1]
+        agreement = 0.0
+        for j in range(start, stop):
+            now = theta[j]
+            theta[j] += ratio * (now - before[j])
+            before[j] = now
+            agreement += now * theta[j]
+        for j in range(start, stop if agreement <= 0.0 else start):
+            theta[j] = 0.0
+
+
+@leaf
+def _strength(data: Data, units: Units, u: int, scores: Floats) -> float:
+    """Return the norm of unit u's gradient."""
+    squares = 0.0
+    for j in range(units.first[u + 1] - units.first[u]):
+        pull = dot(data.columns[units.row[u] + j], scores[units.block[u]])
+        squares += pull * pull
+    return math.sqrt(squares)
+
+
+@entry
+def solve_segment(
+    data: Data,
+    units: Units,
+    shape: Shape,
+    candidates: Ints,
+    lambdas: Floats,
+    ratios: Floats,
+    factors: Floats,
+    tangents: Floats,
+    theta: Floats,
+    before: Floats,
+    strengths: Floats,
+    members: Ints,
+    count: int,
+    inside: Bools,
+    gram: Floats,
+    modelled: Floats,
+    gram_limit: int,
+    tol: float,
+    max_iter: int,
+    solutions: Floats,
+    scores: Floats,
+    reports: Floats,
+) -> tuple[Floats, int]:
+    """Solve each of ``lambdas`` in turn; return the Gram matrix and the number of members.
+
+    ``theta`` and ``before`` are the last two solutions, ``strengths`` the norms of their
+    gradients by unit, and ``ratios`` each step in lambda over the one before it. ``tangents``
+    scales the candidates' levels at each lambda. Row k of ``solutions`` receives the candidates'
+    coefficients, of ``scores`` what the other units need for their gradients, and of
+    ``reports`` the LOSS and the candidates' largest VIOLATION. Every member and every non-zero
+    unit must be a candidate.
+    """
+    table = np.empty((5, len(factors)))
+    urgency = table[4]
+    integers = np.empty(len(theta) + 1, np.int64)
+    rows = np.empty((3 * len(modelled) + len(data.loadings) + 1, len(data.response)))
+
+    for k in range(len(lambdas)):
+        lam, budget = lambdas[k], max_iter
+        _advance(units, candidates, theta, before, ratios[k] if shape.kind == LASSO else 0.0)
+        for c in range(len(candidates)):
+            u = candidates[c]
+            table[LEVEL, u] = lam * factors[u] * shape.l1_ratio * tangents[k, c]
+            table[RIDGE, u] = lam * factors[u] * shape.ridge
+            table[ROUNDING, u] = ROUNDING_ERROR * units.magnitude[u]
+            table[YARDSTICK, u] = lam * units.yardstick[u]
+            if lam == 0.0:
+                table[YARDSTICK, u] = UNPENALIZED_LEVEL * units.magnitude[u]
+            now = strengths[0, u]
+            strengths[0, u] += ratios[k] * (now - strengths[1, u])
+            strengths[1, u] = now
+
+        solved = False
+        loss = worst = 0.0
+        while True:
+            outside = 0.0
+            for u in candidates:
+                size = norm(theta, units.first[u], units.first[u + 1])
+                if size > 0.0 or factors[u] == 0.0:
+                    urgency[u] = REQUIRED * (1.0 + size)
+                    strengths[0, u] = table[LEVEL, u]
+                    continue
+                if solved:
+                    strengths[0, u] = _strength(data, units, u, scores[k])
+                gap = (strengths[0, u] - table[LEVEL, u] - table[ROUNDING, u]) / table[YARDSTICK, u]
+                urgency[u] = 1.0 + gap - 0.5 * tol
+                if not inside[u]:
+                    outside = max(outside, gap)
+            if solved and (outside <= tol or budget <= 0):
+                reports[k, LOSS], reports[k, VIOLATION] = loss, max(worst, outside)
+                break
+
+            if not solved:
+                count = prune(units, members, count, inside, urgency, gram, integers)
+            old = count
+            count = admit(candidates, members, count, inside, urgency, integers)
+            work = pack(units, members[:count])
+            gram = extend(data, work, gram, modelled, work.first[old], gram_limit)
+            packed = np.empty(len(work.row))
+            for m in range(count):
+                copy(packed[work.first[m] : work.first[m + 1]], theta[units.first[members[m]] :])
+                for term in range(4):
+                    work.terms[m, term] = table[term, members[m]]
+            loss, worst, budget = minimize(
+                data, work, shape, gram, modelled, packed, scores[k], rows, tol, budget
+            )
+            for m in range(count):
+                u = members[m]
+                copy(theta[units.first[u] : units.first[u + 1]], packed[work.first[m] :])
+            solved = True
+
+        column = 0
+        for u in candidates:
+            for j in range(units.first[u], units.first[u + 1]):
+                solutions[k, column] = theta[j]
+                column += 1
+    return gram, count

@@ -1,0 +1,96 @@
+"""Which columns form which groups, and which groups enter which block of coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .kernels.records import Bools, Ints
+
+INTERCEPT = -1  # stands in for a group or a column
+
+
+def starts(sizes: Ints) -> Ints:
+    """Return where each of a run of pieces starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def spans(first: Ints, chosen: Ints) -> Ints:
+    """Return the ranges first[k]:first[k + 1] for each chosen k, end to end."""
+    sizes = first[chosen + 1] - first[chosen]
+    packed = starts(sizes)
+    return np.arange(packed[-1]) + np.repeat(first[chosen] - packed[:-1], sizes)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Group g holds the columns ``columns[first[g]:first[g + 1]]`` of the design."""
+
+    columns: Ints
+    first: Ints
+    centred: Bools
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The units: each is one group, or the intercept, in one block.
+
+    Coefficients on the user's scale are laid out unit by unit.
+    """
+
+    groups: Groups
+    group: Ints
+    block: Ints
+
+    @classmethod
+    def of_blocks(cls, blocks: Sequence[tuple[Ints, Ints, bool]]) -> Layout:
+        """Build from each block's columns in group order, group sizes and intercept flag.
+
+        Blocks that agree share their groups, so that these are standardized once.
+        """
+        distinct: list[tuple[Ints, Ints, bool]] = []
+        group = []
+        for block in blocks:
+            same = [all(map(np.array_equal, block, other)) for other in distinct]
+            if not any(same):
+                distinct.append(block)
+            before = distinct[: same.index(True) if any(same) else -1]
+            own = sum(len(sizes) for _, sizes, _ in before) + np.arange(len(block[1]))
+            group.append(np.concatenate([[INTERCEPT] * block[2], own]).astype(np.int64))
+        groups = Groups(
+            columns=np.concatenate([columns for columns, _, _ in distinct]),
+            first=starts(np.concatenate([sizes for _, sizes, _ in distinct])),
+            centred=np.concatenate([np.full(len(sizes), flag) for _, sizes, flag in distinct]),
+        )
+        numbers = np.repeat(np.arange(len(blocks)), [len(part) for part in group])
+        return cls(groups, np.concatenate(group), numbers)
+
+    def by_unit(self, by_group: np.ndarray, intercept: float) -> np.ndarray:
+        """Spread a value for each group over the units."""
+        return np.append(by_group, intercept)[self.group]
+
+    @cached_property
+    def first(self) -> Ints:
+        """Where each unit's coefficients start."""
+        return starts(self.by_unit(np.diff(self.groups.first), 1))
+
+    @cached_property
+    def coefficient_unit(self) -> Ints:
+        """The unit of each coefficient."""
+        return np.repeat(np.arange(len(self.group)), np.diff(self.first))
+
+    @cached_property
+    def coefficient_block(self) -> Ints:
+        """The block of each coefficient."""
+        return self.block[self.coefficient_unit]
+
+    @cached_property
+    def coefficient_column(self) -> Ints:
+        """The design column of each coefficient, or INTERCEPT."""
+        column = np.full(self.first[-1], INTERCEPT)
+        own = spans(self.groups.first, self.group[self.group != INTERCEPT])
+        column[self.group[self.coefficient_unit] != INTERCEPT] = self.groups.columns[own]
+        return column

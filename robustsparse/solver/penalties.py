@@ -1,0 +1,53 @@
+"""The penalty, and its level for each unit of a problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .kernels import penalties as kernel
+from .kernels.records import Floats, Shape
+from .layout import INTERCEPT
+from .problem import Problem
+
+_KINDS = {"lasso": kernel.LASSO, "scad": kernel.SCAD, "mcp": kernel.MCP}
+_LEAST_L1_RATIO = 1e-3  # a ridge has no lambda_max; glmnet starts its path from this ratio
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The function of each group's norm, and how a concave one is minimized."""
+
+    kind: str = "lasso"
+    concavity: float = 0.0
+    l1_ratio: float = 1.0
+    direct: bool = False
+    steps: int | None = None
+
+    def shape(self, problem: Problem) -> Shape:
+        """Return the kernels' record. The ridge is in units of the response, as glmnet's is."""
+        ridge = (1.0 - self.l1_ratio) / problem.response_scale
+        return Shape(_KINDS[self.kind], float(self.concavity), self.direct, self.l1_ratio, ridge)
+
+    def yardsticks(self, problem: Problem, factors: Floats) -> Floats:
+        """Return, for lambda = 1, what each unit's violation is measured against.
+
+        That is its level. An unpenalized unit has none, and borrows the strictest of the others.
+        """
+        penalized = (factors > 0) & np.isfinite(factors)
+        if not penalized.any():
+            return np.ones(len(factors))
+        strictest = np.min(factors[penalized] / problem.spread[penalized])
+        yardsticks = np.where(penalized, factors, strictest * problem.spread)
+        # The user's gradient is ours plus the column's mean times the intercept's gradient.
+        means = problem.layout.by_unit(problem.basis.displacement, 0.0)[penalized]
+        leverage = np.max(10.0 * means / factors[penalized])
+        yardsticks[problem.layout.group == INTERCEPT] = 1.0 / max(1.0 / strictest, leverage)
+        return yardsticks * max(self.l1_ratio, _LEAST_L1_RATIO)
+
+    def tangents(self, problem: Problem, levels: Floats, sizes: Floats) -> Floats:
+        """Return P'(sizes) / levels, the weights of one step of local linear approximation."""
+        levels, slopes = levels * self.l1_ratio, np.empty(len(sizes))
+        kernel.slopes(self.shape(problem), levels, sizes, slopes)
+        return np.divide(slopes, levels, out=np.ones_like(slopes), where=levels > 0)

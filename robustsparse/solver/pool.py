@@ -1,0 +1,38 @@
+"""The standardized columns that the kernels have been given so far."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .kernels.records import Floats, Ints
+from .layout import INTERCEPT, starts
+from .problem import Problem
+
+
+class Pool:
+    """Each group is fetched once, whichever blocks use it. Row 0 is the intercept's."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._basis, self._group = problem.basis, problem.layout.group
+        self._row = np.full(len(self._basis.size) + 1, -1)
+        self._row[INTERCEPT] = 0
+        self._used = 1
+        self.columns: Floats = np.ones((1, len(problem.sample)))
+
+    def require(self, units: Ints) -> Ints:
+        """Fetch what these units lack; return every unit's first row, or -1 if not fetched."""
+        groups = self._group[units]
+        missing = np.unique(groups[self._row[groups] < 0])
+        if len(missing):
+            first = self._used + starts(np.diff(self._basis.first)[missing])
+            if first[-1] > len(self.columns):
+                self._grow(first[-1])
+            self._basis.fetch(missing, self.columns[self._used : first[-1]])
+            self._row[missing], self._used = first[:-1], first[-1]
+        return self._row[self._group]
+
+    def _grow(self, needed: int) -> None:
+        whole = self._basis.first[-1] + 1
+        capacity = whole if 4 * needed > whole else 2 * needed
+        old, self.columns = self.columns, np.empty((capacity, self.columns.shape[1]))
+        self.columns[: self._used] = old[: self._used]

@@ -1,0 +1,87 @@
+"""A loss on a standardized sample, and the way back to the user's coefficients."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from .basis import CONSTANT, Basis
+from .kernels.records import Floats
+from .layout import INTERCEPT, Layout, spans, starts
+from .losses import Loss
+from .sample import Sample
+
+
+class Problem:
+    """All that does not depend on the penalty.
+
+    Attributes
+    ----------
+    first
+        Unit u has the solver's coefficients ``first[u]:first[u + 1]``.
+    response, response_scale
+        The response, centred if there is an intercept, and its root mean square.
+    spread
+        The size of each unit's columns.
+    """
+
+    def __init__(self, sample: Sample, layout: Layout, loss: Loss, standardize: bool) -> None:
+        self.sample, self.layout, self.loss, self.standardize = sample, layout, loss, standardize
+        self.basis = Basis(sample, layout.groups, standardize)
+        self.first = starts(layout.by_unit(np.diff(self.basis.first), 1))
+        self.owner = np.repeat(np.arange(len(layout.group)), np.diff(self.first))
+        self.root_size = np.sqrt(layout.by_unit(self.basis.size, 1))
+        self.spread = layout.by_unit(self.basis.spread, 1.0)
+
+        has_intercept = np.any((layout.group == INTERCEPT) & (layout.block == 0))
+        self.origin = float(sample.weights @ sample.y) if has_intercept else 0.0
+        self.response = sample.y - self.origin
+        self.response_scale = float(np.sqrt(sample.weights @ self.response**2))
+        if self.response_scale <= CONSTANT * abs(self.origin):
+            self.response[:], self.response_scale = 0.0, 1.0
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether some block could interpolate the sample."""
+        return bool(np.bincount(self.layout.block[self.owner]).max(initial=0) >= len(self.sample))
+
+    def norms(self, solutions: sparse.csr_array) -> sparse.csr_array:
+        """Return the norm of each unit, for each row of the solver's coefficients."""
+        entries = solutions.data**2, self.owner[solutions.indices], solutions.indptr.copy()
+        squares = sparse.csr_array(entries, shape=(solutions.shape[0], len(self.spread)))
+        squares.sum_duplicates()
+        return squares.sqrt()
+
+    def coefficients(self, solutions: sparse.csr_array) -> sparse.csr_array:
+        """Return rows of the solver's coefficients on the user's scale, in the layout's order."""
+        layout, basis = self.layout, self.basis
+        parts = []
+        for block in range(len(self.loss.loadings)):
+            units = np.flatnonzero((layout.block == block) & (layout.group != INTERCEPT))
+            groups = layout.group[units]
+            entries = spans(layout.groups.first, groups)
+            transform = basis.transform[spans(basis.first, groups)][:, entries]
+            slopes = solutions[:, spans(self.first, units)] @ transform
+            for unit in np.flatnonzero((layout.block == block) & (layout.group == INTERCEPT)):
+                own = solutions[:, [self.first[unit]]].toarray()[:, 0]
+                own += (self.origin if block == 0 else 0.0) - slopes @ basis.center[entries]
+                parts.append(sparse.csr_array(own[:, None]))
+            parts.append(slopes)
+        return sparse.csr_array(sparse.hstack(parts, format="csr"))
+
+
+def linear_predictors(
+    sample: Sample, layout: Layout, blocks: int, coefficients: sparse.csr_array
+) -> Floats:
+    """Return fits by row of ``coefficients``, block and sample row, reading only used columns."""
+    fits = np.zeros((coefficients.shape[0], blocks, len(sample)))
+    used = np.unique(coefficients.indices)
+    dense = coefficients[:, used].toarray()
+    column = layout.coefficient_column[used]
+    for block in range(blocks):
+        own = layout.coefficient_block[used] == block
+        fits[:, block] += dense[:, own & (column == INTERCEPT)].sum(axis=1, keepdims=True)
+        slopes = np.flatnonzero(own & (column != INTERCEPT))
+        for chunk in sample.chunks(len(slopes)):
+            fits[:, block] += dense[:, slopes[chunk]] @ sample.columns(column[slopes[chunk]])
+    return fits

@@ -1,0 +1,35 @@
+"""Keeping BLAS to one thread while we fit."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_state: dict[str, Any] = {"users": 0}
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Limit BLAS until the last of any concurrent fits ends.
+
+    NumPy and SciPy each bring a pool of threads; on our small products they only fight each
+    other and the folds. One thread also gives the same digits for any ``n_jobs``.
+    """
+    with _lock:
+        if "controller" not in _state:
+            _state["controller"] = ThreadpoolController()
+        if _state["users"] == 0:
+            _state["limit"] = _state["controller"].limit(limits=1, user_api="blas")
+        _state["users"] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _state["users"] -= 1
+            if _state["users"] == 0:
+                _state["limit"].restore_original_limits()

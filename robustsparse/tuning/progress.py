@@ -1,0 +1,51 @@
+"""A progress bar for long fits."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from typing import Any
+
+_PATIENCE = 2.0  # seconds before an automatic bar appears
+
+
+class Progress:
+    """Counts solved lambdas from any thread. tqdm is imported only if a bar is shown."""
+
+    def __init__(self, mode: bool | str) -> None:
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        self._wanted = mode is True or (mode == "auto" and watched)
+        self._from = time.monotonic() + (_PATIENCE if mode == "auto" else 0.0)
+        self._lock = threading.Lock()
+        self._bar: Any = None
+        self._done = self._total = 0
+
+    def expect(self, count: int) -> None:
+        """Add to the work that lies ahead, or take from it."""
+        self._total += count
+
+    def tick(self) -> None:
+        """Count one lambda."""
+        if not self._wanted:
+            return
+        with self._lock:
+            self._done += 1
+            if self._bar is None and time.monotonic() >= self._from:
+                from tqdm import tqdm
+
+                self._bar = tqdm(
+                    total=self._total,
+                    initial=self._done - 1,
+                    desc="Fitting",
+                    unit="fit",
+                    leave=False,
+                )
+            if self._bar is not None:
+                self._bar.total = self._total
+                self._bar.update()
+
+    def close(self) -> None:
+        """Remove the bar."""
+        if self._bar is not None:
+            self._bar.close()

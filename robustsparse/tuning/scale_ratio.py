@@ -1,0 +1,70 @@
+"""``scale_ratio="auto"``: the level of each scale group, relative to the mean's.
+
+The scale block's gradient is less noisy than the mean's, so levels start in proportion to that
+noise. But the gradient is also a weak witness: most of its variance is the residual's own
+location, which says nothing of spread. The ranks of the absolute residuals carry the same news
+with far less noise. So they decide which groups get a low level, and which a high one.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..solver.basis import Basis
+from ..solver.kernels.records import Floats
+from ..solver.layout import INTERCEPT
+from ..solver.losses import Loss
+from ..solver.problem import Problem
+from .stepwise import select_forward
+
+FALSE_ALARMS = 0.1  # scale groups that are expected to show evidence when the spread is constant
+WITH_EVIDENCE = 0.25  # times the noise ratio
+WITHOUT_EVIDENCE = 2.0
+
+
+def automatic(problem: Problem, factors: Floats) -> Floats:
+    """Return a multiplier for each unit: 1 in the mean block, the scale ratio in the other."""
+    layout, weights = problem.layout, problem.sample.weights
+    basis = problem.basis if problem.standardize else Basis(problem.sample, layout.groups, True)
+
+    def select(block: int, response: Floats, false_alarms: float) -> tuple[list[int], Floats]:
+        own = (layout.block == block) & (layout.group != INTERCEPT)
+        forced, candidates = own & (factors == 0), own & (factors > 0) & np.isfinite(factors)
+        return select_forward(
+            basis, response, layout.group[forced], layout.group[candidates], false_alarms
+        )
+
+    _, residuals = select(0, problem.response, 1.0)
+    if not residuals.any():
+        return np.ones(len(factors))
+    evident, _ = select(1, spread_scores(residuals, weights), FALSE_ALARMS)
+    ratios = np.where(np.isin(layout.group, evident), WITH_EVIDENCE, WITHOUT_EVIDENCE)
+    return np.where(layout.block == 0, 1.0, ratios * noise_ratio(problem.loss, residuals, weights))
+
+
+def spread_scores(residuals: Floats, weights: Floats) -> Floats:
+    """Return half-normal scores of the distance from the median, as in Fligner and Killeen's test."""
+    order = np.argsort(residuals)
+    below = np.cumsum(weights[order]) - weights[order] / 2
+    distance = np.abs(residuals - np.interp(0.5, below, residuals[order]))
+    # Rounded, so that ties stay ties in any units.
+    _, tie = np.unique(np.round(distance / (weights @ distance), 8), return_inverse=True)
+    share = np.bincount(tie, weights)
+    return np.asarray(ndtri(0.5 + np.minimum(np.cumsum(share) - share / 2, 1 - 1e-12) / 2)[tie])
+
+
+def noise_ratio(loss: Loss, residuals: Floats, weights: Floats) -> float:
+    """Return sd(psi of the scale) / sd(psi of the mean) when only intercepts are fitted."""
+    intercepts = np.zeros(len(loss.loadings))
+    for _ in range(50):
+        fits = np.broadcast_to(intercepts[:, None], (len(intercepts), len(weights)))
+        _, psi, curvature = loss.rows(residuals, fits)
+        scores = loss.loadings @ psi
+        hessian = loss.loadings * (curvature @ weights) @ loss.loadings.T
+        step = np.linalg.solve(hessian, scores @ weights)
+        intercepts += step
+        if np.abs(step).max() <= 1e-12 * np.abs(residuals).max():
+            break
+    noise = np.sqrt(scores**2 @ weights)
+    return float(noise[1] / noise[0])

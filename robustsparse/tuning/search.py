@@ -1,0 +1,140 @@
+"""Fitting a path and choosing a lambda on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import DataError
+from ..solver.kernels.records import Floats, Ints
+from ..solver.path import Path, lambda_grid
+from ..solver.problem import Problem
+from ..solver.sample import Sample
+from .information import information
+from .progress import Progress
+from .task import Prepared, Task
+from .validation import Curve, cross_validate, validate
+
+CRITERIA = ("aic", "bic", "ebic")
+
+
+@dataclass(frozen=True)
+class Search:
+    """Which lambdas to try and how to choose. A ``validation`` sample replaces the ``folds``."""
+
+    lambdas: Floats | None = None
+    count: int = 100
+    ratio: float | None = None
+    select: str | None = None
+    folds: Ints | None = None
+    validation: Sample | None = None
+    n_jobs: int | None = None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A path and the choice made on it.
+
+    Attributes
+    ----------
+    task
+        With its pilot's lambda filled in.
+    grid
+        The route by which any further lambda is reached.
+    best, simplest
+        The positions of the criterion's minimum, and of the largest lambda within one standard
+        error of it.
+    hidden_optimality
+        The worst certificate among the folds and pilot fits.
+    """
+
+    task: Task
+    grid: Floats
+    path: Path
+    balance: Floats
+    is_wide: bool
+    hidden_optimality: float
+    select: str | None = None
+    curve: Curve | None = None
+    best: int | None = None
+    simplest: int | None = None
+
+    @property
+    def chosen(self) -> int:
+        """The position of the lambda to report."""
+        chosen = self.simplest if self.select == "cv1se" else self.best
+        return len(self.path.lambdas) - 1 if chosen is None else chosen
+
+
+def run(task: Task, search: Search, progress: Progress) -> Fit:
+    """Fit and tune."""
+    hidden = 0.0
+    if task.adaptive or task.from_lasso:
+        # The pilot ignores the lambdas asked for, so that they do not change the objective.
+        settings = Search(select="cv", folds=search.folds, validation=search.validation)
+        pilot = run(task.pilot(), replace(settings, n_jobs=search.n_jobs), progress)
+        task = replace(task, pilot_lam=float(pilot.path.lambdas[pilot.chosen]))
+        hidden = max(pilot.hidden_optimality, pilot.path.optimality.max())
+
+    prepared = Prepared(task, task.sample())
+    grid = lambda_grid(prepared.follower, search.count, search.ratio)
+    lambdas = grid if search.lambdas is None else search.lambdas
+    check_identified(prepared, search.lambdas is not None and lambdas[-1] == 0)
+    folded = search.select in ("cv", "cv1se") and search.validation is None and len(lambdas) > 1
+    paths = 1 + (len(np.unique(search.folds)) if folded and search.folds is not None else 0)
+    progress.expect(paths * len(lambdas))
+    may_stop = search.lambdas is None and search.ratio is None
+    path = prepared.path(lambdas, grid, may_stop, progress.tick)
+    progress.expect(paths * (len(path.lambdas) - len(lambdas)))
+    hidden = max(hidden, prepared.optimality)
+    fit = Fit(task, grid, path, prepared.balance, prepared.problem.is_wide, hidden)
+    if search.select is None or len(lambdas) == 1:
+        return fit
+
+    if search.select in CRITERIA:
+        curve = _criterion(prepared, path, search.select)
+    elif search.validation is not None:
+        curve = validate(task, search.validation, path)
+    else:
+        assert search.folds is not None
+        del prepared  # its columns need not stay in memory beside the folds'
+        curve = cross_validate(task, search.folds, path.lambdas, grid, search.n_jobs, progress.tick)
+    # SCAD and MCP stand still over a range of lambdas. Rounding must not choose within it.
+    least = np.nanmin(curve.value)
+    curve.value[np.isclose(curve.value, least, rtol=1e-12, atol=0.0)] = least
+    best = int(np.nanargmin(curve.value))
+    within = curve.value <= least + curve.error[best]
+    return replace(
+        fit,
+        hidden_optimality=max(hidden, curve.optimality),
+        select=search.select,
+        curve=curve,
+        best=best,
+        simplest=int(np.argmax(within)) if within.any() else None,
+    )
+
+
+def _criterion(prepared: Prepared, path: Path, name: str) -> Curve:
+    """Return a criterion, with NaN where a wide design's fit is too large to be judged by it.
+
+    The log of the loss falls without bound as a fit nears interpolation.
+    """
+    measures = information(prepared, path)
+    values = getattr(measures, name)
+    if prepared.problem.is_wide:
+        size = measures.df.max(axis=1)
+        values[size > max(len(prepared.problem.sample) / 2, size.min())] = np.nan
+    return Curve(values, np.full(len(values), np.nan))
+
+
+def check_identified(prepared: Prepared, unpenalized: bool) -> None:
+    """Refuse a fit whose unpenalized coefficients could pass through every point."""
+    problem: Problem = prepared.problem
+    free = prepared.follower.free | (unpenalized & (prepared.follower.factors > 0))
+    counts = np.bincount(problem.layout.block, np.diff(problem.first) * free)
+    if counts.max(initial=0) >= len(problem.sample):
+        raise DataError(
+            f"There are at least {int(counts.max()):,} unpenalized coefficients but only "
+            f"{len(problem.sample):,} rows. Use a penalty, a larger lambda or fewer terms."
+        )

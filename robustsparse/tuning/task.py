@@ -1,0 +1,110 @@
+"""A fit that can be repeated on any rows, with all that depends on the data learnt again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..solver.follower import Follower
+from ..solver.kernels.records import Floats
+from ..solver.layout import Layout
+from ..solver.losses import Loss
+from ..solver.path import Path, lambda_grid, solve_path
+from ..solver.penalties import Penalty
+from ..solver.problem import Problem
+from ..solver.sample import Sample
+
+
+@dataclass(frozen=True)
+class Task:
+    """The data and the objective, short of lambda.
+
+    Attributes
+    ----------
+    y
+        The response less its offset.
+    factors
+        The penalty factor of each unit.
+    balance
+        Learns a further multiplier for each unit from a problem and its factors.
+    adaptive, from_lasso
+        What a pilot lasso at ``pilot_lam`` is for: penalty factors, or the start of SCAD or MCP.
+    """
+
+    X: Floats
+    y: Floats
+    weights: Floats
+    layout: Layout
+    loss: Loss
+    factors: Floats
+    penalty: Penalty
+    standardize: bool
+    tol: float
+    max_iter: int
+    balance: Callable[[Problem, Floats], Floats] | None = None
+    adaptive: bool = False
+    from_lasso: bool = False
+    pilot_lam: float | None = None
+
+    def pilot(self) -> Task:
+        """Return the lasso that an adaptive or lasso-started fit begins with."""
+        lasso = Penalty(l1_ratio=self.penalty.l1_ratio)
+        return replace(self, penalty=lasso, adaptive=False, from_lasso=False, pilot_lam=None)
+
+    def sample(self, weights: Floats | None = None) -> Sample:
+        """Return the rows with positive ``weights``; by default the task's own."""
+        return Sample(self.X, self.y, self.weights if weights is None else weights)
+
+
+class Prepared:
+    """A task, standardized and weighted on one sample.
+
+    Attributes
+    ----------
+    balance
+        The multipliers that the task's ``balance`` gave.
+    optimality
+        The worst certificate of the fits that the preparation itself needed.
+    """
+
+    def __init__(self, task: Task, sample: Sample) -> None:
+        self.task = task
+        self.problem = problem = Problem(sample, task.layout, task.loss, task.standardize)
+        self.balance = np.ones(len(task.factors))
+        if task.balance is not None:
+            self.balance = task.balance(problem, task.factors)
+        factors = task.factors * self.balance
+        self._start: Floats | None = None
+        self.optimality = 0.0
+        if task.pilot_lam is not None:
+            lasso = task.pilot().penalty
+            follower = Follower(problem, factors, lasso, task.tol, task.max_iter)
+            route = lambda_grid(follower, 25, None)
+            pilot = solve_path(follower, lasso, np.array([task.pilot_lam]), route)
+            sizes, self.optimality = pilot.norms.toarray()[0], float(pilot.optimality[0])
+            if task.adaptive:
+                factors = _adaptive(problem, factors, sizes)
+            else:
+                self._start = sizes
+        self.follower = Follower(problem, factors, task.penalty, task.tol, task.max_iter)
+        self.optimality = max(self.optimality, self.follower.null.violation)
+
+    def path(
+        self,
+        lambdas: Floats,
+        grid: Floats,
+        may_stop: bool = False,
+        tick: Callable[[], object] = lambda: None,
+    ) -> Path:
+        """Solve at ``lambdas``, by way of ``grid``."""
+        penalty = self.task.penalty
+        return solve_path(self.follower, penalty, lambdas, grid, self._start, may_stop, tick)
+
+
+def _adaptive(problem: Problem, factors: Floats, sizes: Floats) -> Floats:
+    """Divide by the pilot's size for each column, in units of the response; zero stays out."""
+    scale = problem.response_scale * problem.root_size
+    weights = np.divide(scale, sizes, out=np.full(len(sizes), np.inf), where=sizes > 0)
+    return np.multiply(factors, weights, out=np.zeros(len(sizes)), where=factors > 0)
