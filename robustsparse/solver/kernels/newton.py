@@ -70,7 +70,7 @@ def newton_point(
     count = 0
     for u in range(members):
         size, level = norm(theta, work.first[u], work.first[u + 1]), work.terms[u, LEVEL]
-        room[u] = size * size if level > 0.0 else 0.0
+        room[u] = size * size if slope(shape, level, size) > 0.0 else 0.0
         place[u] = count if size > 0.0 or level == 0.0 else -1
         for j in range(work.first[u], work.first[u + 1] if place[u] >= 0 else 0):
             support[count] = j
