@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
@@ -43,3 +45,25 @@ def orthonormalize(X: Floats, size: int) -> Floats:
     blocks = (X - X.mean(axis=0)).T.reshape(-1, size, len(X)).transpose(0, 2, 1)
     basis = np.linalg.qr(blocks)[0] * np.sqrt(len(X))
     return np.asfortranarray(basis.transpose(1, 0, 2).reshape(X.shape))
+
+
+def spline_scenario(
+    rng: np.random.Generator,
+    scenario: int,
+    errors: Callable[[int], Floats] | None = None,
+    strength: float = 1.0,
+) -> tuple[Floats, Floats, set[int], set[int]]:
+    """Return X, y and the true mean and scale groups of Ouhourane et al.'s Scenario 1 or 2.
+
+    Each variable has three columns, its cubic B-splines without inner knots. ``errors`` replaces
+    the normal errors, and ``strength`` below 1 blends the scale with its average.
+    """
+    n = 300
+    count, mean, scale = [(50, [5, 11, 14, 19], [0]), (400, [1, 4, 9, 14], [0, 4])][scenario - 1]
+    Z = autoregressive(rng, n, count)
+    t = (Z - Z.min(axis=0)) / np.ptp(Z, axis=0)
+    X = np.stack([3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3], axis=2).reshape(n, -1)
+    X[:, :3] = ndtr(X[:, :3])
+    spread = strength * ndtr(Z[:, scale]).sum(axis=1) + (1 - strength) * len(scale) / 2
+    y = Z[:, mean].sum(axis=1) + spread * (errors or rng.standard_normal)(n)
+    return X, y, set(mean), set(scale)

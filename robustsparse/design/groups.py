@@ -84,8 +84,8 @@ class Grouping:
             )
         if isinstance(groups, pd.Series) and set(map(str, groups.index)) == set(self.side.terms):
             groups = groups.rename(str)[self.side.terms]
-        labels = [getattr(label, "item", lambda x=label: x)() for label in as_names(groups)]
-        if any(np.ndim(label) or pd.isna(label) for label in labels):
+        labels = groups.tolist() if hasattr(groups, "tolist") else as_names(groups)
+        if not all(isinstance(x, Hashable) for x in labels) or pd.isna(pd.Series(labels)).any():
             raise OptionError("groups must give one label, and no missing one, for each column.")
         if len(labels) == len(self.names):
             return labels

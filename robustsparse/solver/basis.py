@@ -63,6 +63,7 @@ class Basis:
         entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
         self.transform = sparse.csr_array(entries, shape=(self.first[-1], len(owner)))
 
+        self._owner = np.repeat(np.arange(len(rank)), rank)
         self.size = rank if standardize else widths
         if standardize:
             self.spread, self.displacement = np.sqrt(rank), np.zeros(len(rank))
@@ -113,12 +114,10 @@ class Basis:
         """Return the norm of each group's basis columns times each row of ``scores``."""
         products = self.sample.products(scores)
         out = np.zeros((len(scores), len(self.size)))
-        ranks = np.diff(self.first)
-        owner = np.repeat(np.arange(len(ranks)), ranks)
         for score, product, target in zip(scores, products, out, strict=True):
             pull = self.transform @ (product.take(self.groups.columns) - score.sum() * self.center)
             pull *= pull
-            target[:] = np.bincount(owner, pull, len(ranks))
+            target[:] = np.bincount(self._owner, pull, len(target))
         return np.sqrt(out, out=out)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,15 @@ from .penalties import Penalty
 from .pool import Pool
 from .problem import Problem
 
-_BATCH = 10
-_SMALL = 100_000  # designs with fewer elements skip screening: every unit is a candidate
+_BATCH = 10  # lambdas that are verified together
+_MARGIN = 0.35  # a unit is a candidate if its gradient may come this near its level ...
+_SPARE = 8  # ... up to this many for each unit that is already moving
+# Designs with fewer elements skip screening. Concave paths jump, which spoils more batches.
+_SMALL, _SMALL_IF_CONCAVE = 100_000, 500_000
 _NEGLIGIBLE = 1e-9  # a gradient below this fraction of its magnitude is rounding error
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """The solver's non-zero coefficients at one lambda, with the loss and the certificate."""
 
     lam: float
@@ -30,8 +32,7 @@ class Solution:
     violation: float
 
 
-@dataclass(frozen=True)
-class _Point:
+class _Point(NamedTuple):
     """A place on the path, with the norm of every unit's gradient there."""
 
     solution: Solution
@@ -96,7 +97,8 @@ class Follower:
         """
         self._restart(penalty)
         before = now = _Point(start or self.null, self._null_strengths * (start is None))
-        everything = len(self.problem.sample) * self.problem.first[-1] <= _SMALL
+        small = _SMALL if penalty.kind == "lasso" else _SMALL_IF_CONCAVE
+        everything = len(self.problem.sample) * self.problem.first[-1] <= small
         done, length, suspects = 0, _BATCH, np.zeros(len(self.factors), dtype=bool)
         while done < len(lambdas):
             batch = lambdas[done : done + length]
@@ -123,7 +125,7 @@ class Follower:
             for k, solution in enumerate(solutions[:accepted]):
                 before, now = now, _Point(solution, strengths[k])
                 violation = max(solution.violation, 0.0 if everything else worst[k])
-                yield Solution(**{**vars(solution), "violation": violation})
+                yield solution._replace(violation=violation)
             done += accepted
             length = min(_BATCH, 2 * length) if accepted == len(batch) else max(accepted, 2)
 
@@ -156,7 +158,7 @@ class Follower:
         required[self.problem.owner[now.solution.positions]] = True
         required[self.problem.owner[before.solution.positions]] = True
         gaps[required] = -np.inf
-        return required | self._most(gaps, FLOOR, int(GROW * required.sum()))
+        return required | self._most(gaps, -_MARGIN, _SPARE * int(required.sum()))
 
     def _strengths(self, scores: Floats) -> Floats:
         """Return the norm of every unit's gradient for each lambda's scores."""
@@ -207,13 +209,12 @@ class Follower:
             gram_limit(n), self._tol, self._max_iter, values, scores, reports,
         )  # fmt: skip
         solutions = [
-            Solution(lam, positions[row != 0], row[row != 0], *report)
-            for lam, row, report in zip(lambdas.tolist(), values, reports.tolist(), strict=True)
+            Solution(lam, positions[used], row[used], *report)
+            for lam, row, used, report in zip(
+                lambdas.tolist(), values, values != 0, reports.tolist(), strict=True
+            )
         ]
         return solutions, scores
-
-
-FLOOR, GROW = -0.35, 8.0
 
 
 def gram_limit(n: int) -> int:

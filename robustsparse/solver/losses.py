@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .kernels.losses import evaluate_rows
+from .kernels.losses import evaluate
 from .kernels.records import Floats
 
 
@@ -31,12 +31,11 @@ class Loss:
 
         ``fits`` holds the linear predictor of each block in a row.
         """
-        residuals = y - self.loadings.T @ fits
-        weights = np.ones(len(y))
-        out = np.empty((len(self.channels), 3, len(y)))
-        for parameters, residual, target in zip(self.channels, residuals, out, strict=True):
-            evaluate_rows(parameters, residual, weights, target)
-        return out.transpose(1, 0, 2)
+        out, ones = np.empty((3, len(self.channels), len(y))), np.ones(len(y))
+        np.subtract(y, np.dot(self.loadings.T, fits), out=out[0])
+        for m, parameters in enumerate(self.channels):
+            evaluate(parameters, out[0, m], ones, out[1, m], out[2, m])
+        return out
 
     def log_likelihood(self, mean_loss: float, n: int) -> float:
         """Return the log-likelihood of the density proportional to exp(-loss / scale²).

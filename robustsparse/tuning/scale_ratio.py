@@ -18,7 +18,7 @@ from ..solver.losses import Loss
 from ..solver.problem import Problem
 from .stepwise import select_forward
 
-FALSE_ALARMS = 0.1  # scale groups that are expected to show evidence when the spread is constant
+FALSE_ALARMS = 0.1  # groups that are expected to pass a forward selection by chance
 WITH_EVIDENCE = 0.25  # times the noise ratio
 WITHOUT_EVIDENCE = 2.0
 
@@ -28,17 +28,17 @@ def automatic(problem: Problem, factors: Floats) -> Floats:
     layout, weights = problem.layout, problem.sample.weights
     basis = problem.basis if problem.standardize else Basis(problem.sample, layout.groups, True)
 
-    def select(block: int, response: Floats, false_alarms: float) -> tuple[list[int], Floats]:
+    def select(block: int, response: Floats) -> tuple[list[int], Floats]:
         own = (layout.block == block) & (layout.group != INTERCEPT)
         forced, candidates = own & (factors == 0), own & (factors > 0) & np.isfinite(factors)
         return select_forward(
-            basis, response, layout.group[forced], layout.group[candidates], false_alarms
+            basis, response, layout.group[forced], layout.group[candidates], FALSE_ALARMS
         )
 
-    _, residuals = select(0, problem.response, 1.0)
+    _, residuals = select(0, problem.response)
     if not residuals.any():
         return np.ones(len(factors))
-    evident, _ = select(1, spread_scores(residuals, weights), FALSE_ALARMS)
+    evident, _ = select(1, spread_scores(residuals, weights))
     ratios = np.where(np.isin(layout.group, evident), WITH_EVIDENCE, WITHOUT_EVIDENCE)
     return np.where(layout.block == 0, 1.0, ratios * noise_ratio(problem.loss, residuals, weights))
 
