@@ -22,7 +22,7 @@ from .pickling import picklable, portable
 from .table import Table, aligned
 from .tokens import Token
 from .translate import translate
-from .values import Bools, missing, numbers, tidy
+from .values import Bools, has_rows, missing, numbers, tidy
 
 # Foreign functions that are about missing values, and so may turn one into a value.
 _HANDLES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num"}
@@ -102,6 +102,7 @@ class Expression:
 
     def _run(self, values: list[Any], n: int) -> Any:
         names = {f"_{k}": value for k, value in enumerate(values)}
+        names["__name__"] = __name__  # so that a warning points past this frame, at the user's
         with np.errstate(all="ignore"):  # the rows that come out NaN or infinite are reported
             result = eval(
                 _compiled(self.source), {**HELPERS, **names, "_call": partial(self._call, n)}
@@ -117,7 +118,7 @@ class Expression:
             return self._summaries[number]
         owner = getattr(function, "__self__", None)
         inputs = [getattr(owner, "_parent", owner), *args, *kwargs.values()]  # x.str keeps x there
-        inputs = [x for x in inputs if getattr(x, "shape", ())[:1] == (n,)]
+        inputs = [x for x in inputs if has_rows(x, n)]
         if function in functions.STATEFUL:
             result = function(*args, **kwargs, state=self.state.setdefault(number, {}))
         elif id(function) in _OURS:
@@ -158,7 +159,7 @@ class Expression:
         return np.where(absent[:, None], np.nan, numbers(result))
 
     def _call_patsy(self, number: int, function: Any, absent: Any, args: Any, kwargs: Any) -> Any:
-        args = [x[~absent] if getattr(x, "shape", ())[:1] == absent.shape else x for x in args]
+        args = [x[~absent] if has_rows(x, len(absent)) else x for x in args]
         if number not in self.state:
             self.state[number] = function.__patsy_stateful_transform__()
             self.state[number].memorize_chunk(*args, **kwargs)

@@ -13,6 +13,7 @@ from . import functions
 from .formula import atom_of
 from .table import Table
 from .tokens import Token, spelling
+from .values import has_rows
 
 # Replaced before parsing, so that they get R's precedence: x > 1 & z < 2 compares first.
 _OPERATORS = {
@@ -40,8 +41,8 @@ def resolve(name: str, called: bool, table: Table, scope: Mapping[str, Any]) -> 
         module = getattr(value, "__module__", None) or type(value).__module__
         borrowed = callable(value) and module.partition(".")[0] in _LIBRARIES
         if not (borrowed and name in functions.NAMES):
-            sized = isinstance(value, list | tuple) or getattr(value, "shape", ()) != ()
-            is_vector = sized and not callable(value) and len(value) == len(table)
+            listed = isinstance(value, list | tuple) and len(value) == len(table)
+            is_vector = listed or has_rows(value, len(table))
             return Name("vector" if is_vector else "constant", name)
     if name in functions.NAMES:
         return Name("ours", name)

@@ -47,6 +47,12 @@ def tidy(values: Any, name: str | None = None) -> Any:
     return series.copy()
 
 
+def has_rows(value: Any, n: int) -> bool:
+    """Whether a value is an array, column or frame with n rows."""
+    shape = getattr(value, "shape", None)
+    return isinstance(shape, tuple) and shape[:1] == (n,)
+
+
 def is_text(values: Any) -> bool:
     """Whether a value is a column of text or other objects."""
     return (

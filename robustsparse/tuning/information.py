@@ -9,9 +9,9 @@ from scipy.special import gammaln
 
 from ..solver.basis import RANK_TOLERANCE
 from ..solver.kernels.records import Floats, Ints
+from ..solver.layout import spans
 from ..solver.path import Path
 from ..solver.pool import Pool
-from ..solver.layout import spans
 from .scores import row_losses
 from .task import Prepared
 

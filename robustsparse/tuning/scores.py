@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
 from scipy import sparse
 
 from ..solver.kernels.records import Floats

@@ -1,0 +1,59 @@
+"""The command line."""
+
+import pytest
+from cases import FORMULA
+
+import robustsparse as rs
+from robustsparse.cli import main
+
+
+@pytest.fixture
+def file(births, tmp_path):
+    births.to_csv(tmp_path / "births.csv", index=False)
+    return tmp_path / "births.csv"
+
+
+@pytest.mark.parametrize(
+    ("fit", "flags", "options"),
+    [
+        ("cogper", "--tau 0.85", {"tau": 0.85}),
+        ("cosales", "--lam 9 --scale-ratio 0.2", {"lam": 9, "scale_ratio": 0.2}),
+        ("gper", "--tau 0.2 0.8 --cv 3 --seed 4", {"tau": [0.2, 0.8], "cv": 3, "seed": 4}),
+        (
+            "sales",
+            "--penalty mcp --select bic --weights lwt --unpenalized ht",
+            {"penalty": "mcp", "select": "bic", "weights": "lwt", "unpenalized": ["ht"]},
+        ),
+    ],
+)
+def test_prints_the_summary(births, file, capsys, fit, flags, options):
+    assert main([fit, FORMULA, str(file), *flags.split()]) == 0
+    assert capsys.readouterr().out == f"{getattr(rs, fit)(FORMULA, births, **options).summary()}\n"
+
+
+def test_row_names_and_padding_are_not_data(births, file, capsys):
+    data = births[["bwt", "smoke", "group"]]
+    file.write_text(data.to_csv().replace(",", " , ").replace("\n", " \n"))
+    assert main(["gper", "bwt ~ .", str(file), "--lam", "5"]) == 0
+    assert capsys.readouterr().out == f"{rs.gper('bwt ~ .', data, lam=5).summary()}\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (None, "no file"),
+        (b"", "Cannot read"),
+        (b"y;x\n1;2\n", "only one column name"),
+        ("y,x\n1,2\n".encode("utf-16"), "UTF-8"),
+        (b"y,x\n1,2,3\n4,5,6\n", "Expected 2 fields"),
+        (b"y,x,x\n1,2,3\n4,5,6\n", "more than one column named 'x'"),
+        (b"y,z\n1,2\n3,4\n", "'x' is neither"),
+    ],
+)
+def test_a_mistake_is_one_line(tmp_path, capsys, content, message):
+    if content is not None:
+        (tmp_path / "d.csv").write_bytes(content)
+    assert main(["gper", "y ~ x", str(tmp_path / "d.csv")]) == 2
+    error = capsys.readouterr().err
+    assert message in error
+    assert error.count("\n") == 1
