@@ -126,7 +126,7 @@ class Completeness:
         values = values.reshape(len(self._index), len(names))
         with np.errstate(all="ignore"):
             suspects = np.flatnonzero(~np.isfinite(np.ones(len(values)) @ values))
-        for k in suspects:
+        for k in suspects.tolist():
             infinite = np.isinf(values[:, k])
             if infinite.any():
                 raise DataError(f"{names[k]} is infinite in {row_labels(self._index, infinite)}.")

@@ -137,7 +137,7 @@ class Expression:
         self, number: int, function: Any, inputs: list[Any], args: Any, kwargs: Any
     ) -> Any:
         """Call a function that may know nothing of missing values, and put them back after."""
-        absent = np.any([missing(x) for x in inputs], axis=0) if inputs else np.False_
+        absent: Any = np.any([missing(x) for x in inputs], axis=0) if inputs else np.False_
         if getattr(function, "__name__", "") in _HANDLES_MISSING:
             return function(*args, **kwargs)
         args = [_plain(x) for x in args]

@@ -54,7 +54,7 @@ def factor(x: Any, levels: Any = None, labels: Any = None, *, state: State) -> p
         return series
     if levels is None:
         seen = series.cat.remove_unused_categories().cat.categories.tolist()
-        codes = encode(series, state.setdefault("levels", seen), "factor()")
+        codes = encode(series, list(state.setdefault("levels", seen)), "factor()")
         levels = state["levels"]
     else:
         codes = _recode(series, list(levels), by_text=True)

@@ -143,7 +143,7 @@ def build(
     scope = calling_scope()
     terms = dict.fromkeys(term for part in parts for term in part.terms)
     plain = [term[0] for term in terms if len(term) == 1 and atoms[term[0]].variable in table.plain]
-    copied = {(atom,) for atom in plain}
+    copied: set[Term] = {(atom,) for atom in plain}
     needed = {atom for term in terms if term not in copied for atom in term}.union(parts[0].offsets)
     # Atoms that were only subtracted are resolved too, so that a typing error is not ignored.
     expressions = {

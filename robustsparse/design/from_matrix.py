@@ -14,7 +14,7 @@ from .design import INTERCEPT, Completeness, Design, Recipe, Rows, Side, read_ve
 from .formula import Atom, Part
 from .from_formula import build
 from .table import Table
-from .values import Floats, numbers
+from .values import Floats, numbers, tidy
 
 _WORTH_COPYING = 1 << 24  # bytes; a private copy is safe from later changes by the caller
 
@@ -27,7 +27,7 @@ def _matrix(X: Any) -> Floats:
     if sparse.issparse(getattr(X, "__wrapped__", X)):
         raise ArgumentError("Sparse matrices are not supported; pass X.toarray().")
     if np.ma.isMaskedArray(X):
-        X = X.astype(np.float64).filled(np.nan)
+        X = tidy(X)
     try:
         matrix = numbers(getattr(X, "__wrapped__", X), "X")
     except ValueError as error:
@@ -153,7 +153,8 @@ def from_matrix(X: Any, y: Any, weights: Any, on_missing: str, intercept: bool) 
     kept = complete.kept(on_missing, row_weights)
     sizes = np.array([len(columns) for columns in terms.values()], dtype=np.int64)
     side = Side(list(terms), sizes, np.arange(len(used)), intercept or bool(ones))
+    recipe = MatrixRecipe(given, used, described or _is_frame(X))
     return Design(
-        matrix if kept.all() else matrix[kept], target[kept], np.zeros(kept.sum()), row_weights[kept],
-        index, kept, names, response, [side], MatrixRecipe(given, used, described or _is_frame(X)),
+        matrix if kept.all() else matrix[kept], target[kept], np.zeros(kept.sum()),
+        row_weights[kept], index, kept, names, response, [side], recipe,
     )  # fmt: skip

@@ -23,7 +23,7 @@ class ByName(dict[Hashable, Value]):
     def find(self, name: Any) -> Hashable | None:
         """Return the key that ``name`` stands for, if any."""
         if super().__contains__(name):
-            return name  # type: ignore[no-any-return]
+            return name
         if len(getattr(self, "_keys", ())) != len(self):
             self._keys = list(self)
             self._by_loose: dict[str, list[Hashable]] = {}
@@ -43,4 +43,5 @@ class ByName(dict[Hashable, Value]):
 
     def get(self, name: Any, default: Any = None) -> Any:
         """Return the value for ``name``, or ``default``."""
-        return self[name] if name in self else default
+        key = self.find(name)
+        return default if key is None else self[key]

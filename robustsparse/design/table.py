@@ -95,7 +95,7 @@ def _from_polars(column: Any) -> Any:
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> Any:
-    """Return a vector or matrix with a row for each label, matching a pandas index if it has one."""
+    """Return a vector or matrix with a row for each label, matched by its index if any."""
     if np.ndim(values) == 0 or len(values) != len(index):
         size = f"has {len(values):,} values" if np.ndim(values) else f"is {values!r}"
         raise DataError(f"{name} {size}, but the data have {len(index):,} rows.")

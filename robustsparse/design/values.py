@@ -27,7 +27,7 @@ def tidy(values: Any, name: str | None = None) -> Any:
     if isinstance(values, pd.DataFrame):
         return values.reset_index(drop=True)
     if np.ma.isMaskedArray(values):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     if np.ndim(values) > 1:
         matrix = np.asarray(values)
         return matrix.astype(np.float64) if matrix.dtype.kind in "iubf" else matrix

@@ -38,8 +38,8 @@ def sandwich(
     design = standard.T[None, :, :] * loadings[block].T[:, None, :]  # channel, row, coefficient
     root = np.sqrt(weights * curvature)
     stacked = (design * root[:, :, None]).reshape(-1, len(block))
-    stacked = np.linalg.qr(stacked, mode="r") if len(stacked) > len(block) else stacked
-    _, singular, directions = np.linalg.svd(stacked, full_matrices=False)
+    triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
+    _, singular, directions = np.linalg.svd(triangle, full_matrices=False)
     known = singular > tolerance * singular.max(initial=0.0)
     directions, singular = directions[known], singular[known]
     lengths = np.sum(back**2, axis=1)
@@ -73,7 +73,7 @@ def sandwich(
 def _standardize(
     columns: Floats, block: Ints, is_intercept: Bools, weights: Floats
 ) -> tuple[Floats, Floats, float]:
-    """Return well-scaled columns, the map from their coefficients to the user's, and a tolerance."""
+    """Return well-scaled columns, the map back to the user's coefficients, and a tolerance."""
     centred = np.isin(block, block[is_intercept]) & ~is_intercept
     center = np.where(centred, columns @ weights, 0.0)
     standard = columns - center[:, None]

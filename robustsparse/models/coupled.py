@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from ..tuning.scale_ratio import automatic
 from .fitting import Setup
 from .options import Options, by_name, fit_function, positive, taus
 
-Ratio = str | float | Mapping[Any, float] | pd.Series
+Ratio: TypeAlias = "str | float | Mapping[Any, float] | pd.Series"
 
 
 def _fixed(ratios: Floats, problem: Problem, factors: Floats) -> Floats:
@@ -43,7 +43,7 @@ def _fit(
             "tau=0.5 is the mean itself and leaves the scale unidentified. Use a tau such as "
             "0.85, or sales or gper for the mean alone."
         )
-    named, common = {}, 1.0
+    named, common = dict[Any, float](), 1.0
     if isinstance(scale_ratio, str):
         check_choice("scale_ratio", scale_ratio, ("auto",))
     elif isinstance(scale_ratio, Mapping | pd.Series):

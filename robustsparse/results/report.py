@@ -206,9 +206,10 @@ def of_taus(results: Sequence[Results]) -> Summary:
         sections.append(Section(title, table, cells, ["", *headers]))
     notes = [f"At tau={res.tau:g}: {note}" for res in results for note in _notes(res)]
     chosen = {label for res in results for label in res.selected_groups}
+    total = len(first.groups)
     legend = (
         "Standard errors are in brackets; a dot is a coefficient that was not selected. "
-        f"{len(first.groups) - len(chosen):,} of {len(first.groups):,} terms were selected at no tau."
+        f"{total - len(chosen):,} of {total:,} terms were selected at no tau."
     )
     if len(first.model._groupings) == 2:
         for res, header in zip(results, headers, strict=True):

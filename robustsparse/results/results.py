@@ -196,7 +196,7 @@ class Results:
         task, n = self._fit.task, len(X)
         fits = np.full((len(task.loss.loadings), n), np.nan)
         if n and (rows is None or rows.any()):
-            sample = Sample(X, np.zeros(n), np.ones(n) if rows is None else 1.0 * rows)
+            sample = Sample(X, np.zeros(n), np.ones(n) if rows is None else rows.astype(float))
             own = linear_predictors(sample, task.layout, len(fits), self._point.coefficients)
             fits[:, sample.rows] = own[0]
         return fits

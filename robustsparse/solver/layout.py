@@ -54,7 +54,7 @@ class Layout:
         distinct: list[tuple[Ints, Ints, bool]] = []
         group = []
         for block in blocks:
-            same = [all(map(np.array_equal, block, other)) for other in distinct]
+            same = [all(np.array_equal(block[k], other[k]) for k in range(3)) for other in distinct]
             if not any(same):
                 distinct.append(block)
             before = distinct[: same.index(True) if any(same) else -1]

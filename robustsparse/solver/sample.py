@@ -34,11 +34,12 @@ class Sample:
         return len(self.rows)
 
     def _spread(self, values: Floats) -> Floats:
-        """Put zeros in the rows of X that are not in the sample."""
+        """Lengthen each vector with zeros for the rows of X that are not in the sample."""
         if self._whole:
             return values
-        spread = np.zeros((*values.shape[:-1], len(self._X)))
-        spread[..., self.rows] = values
+        spread = np.zeros((len(values), len(self._X)))
+        for target, source in zip(spread, values, strict=True):
+            target[self.rows] = source
         return spread
 
     def products(self, vectors: Floats) -> Floats:
@@ -47,7 +48,7 @@ class Sample:
 
     def moments(self) -> tuple[Floats, Floats]:
         """Return the weighted mean and variance of every column."""
-        X, weights = self._X, self._spread(self.weights)
+        X, weights = self._X, self._spread(self.weights[None])[0]
         mean, variance = weights @ X, np.zeros(X.shape[1])
         n, p = X.shape
         if X.flags.f_contiguous:

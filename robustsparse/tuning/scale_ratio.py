@@ -44,7 +44,7 @@ def automatic(problem: Problem, factors: Floats) -> Floats:
 
 
 def spread_scores(residuals: Floats, weights: Floats) -> Floats:
-    """Return half-normal scores of the distance from the median, as in Fligner and Killeen's test."""
+    """Return half-normal scores of the distance from the median (Fligner and Killeen)."""
     order = np.argsort(residuals)
     below = np.cumsum(weights[order]) - weights[order] / 2
     distance = np.abs(residuals - np.interp(0.5, below, residuals[order]))

@@ -52,7 +52,7 @@ def test_new_data_that_do_not_fit(births):
     res = ols("bwt ~ age + log(lwt)", births)
     with pytest.raises(rs.DataError, match="no column 'lwt'"):
         res.predict(births[["age"]])
-    with pytest.raises(rs.DataError, match="age must be numeric.*'old'"):
+    with pytest.raises(rs.DataError, match=r"age must be numeric.*'old'"):
         res.predict(births.head(2).assign(age=["20", "old"]))
     with pytest.raises(rs.DataError, match="age is infinite"):
         res.predict(births.head(1).assign(age=np.inf))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -20,6 +21,10 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+
+
+# numba compiles a function anew for a constant argument. ``variable(0)`` is not a constant to it.
+variable = cast(Callable[[int], int], np.int64)
 
 
 def _source_digest() -> str:

@@ -10,10 +10,10 @@ import numpy as np
 
 from .descent import MEMORY, extrapolate, pull_on, sweep
 from .hessian import bound_blocks
-from .jit import inner, leaf
+from .jit import inner, leaf, variable
 from .linalg import add, copy
 from .newton import newton_point
-from .penalties import total
+from .penalties import LASSO, total
 from .records import Data, Floats, Shape, Working
 
 _HALVINGS = 5
@@ -96,12 +96,12 @@ def minimize_model(
         else:
             found = extrapolate(history, width, direction)
         add(direction, -1.0, point)
-        reach = np.int64(0 if shape.kind == 0 else _DOUBLINGS)
+        reach = variable(0 if shape.kind == LASSO else _DOUBLINGS)
         if not (found and _search(data, work, shape, has_gram, point, direction, scratch, reach)):
             # Extrapolation aims at a stationary point, and so points backwards when the descent
             # is leaving a saddle. Hurry it along instead.
             copy(direction, point)
             add(direction, -1.0, history[MEMORY - 2])
-            _search(data, work, shape, has_gram, point, direction, scratch, np.int64(_DOUBLINGS))
+            _search(data, work, shape, has_gram, point, direction, scratch, variable(_DOUBLINGS))
         copy(history[0], point)
     return most, crawled

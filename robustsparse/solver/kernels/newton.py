@@ -6,7 +6,7 @@ import numpy as np
 
 from .jit import inner, leaf
 from .linalg import add, clear, dot, factorize, norm, solve
-from .penalties import concavity, slope
+from .penalties import LASSO, concavity, slope
 from .records import LEVEL, RIDGE, Floats, Ints, Shape, Working
 
 _MOST_PINNED = 64
@@ -80,7 +80,7 @@ def newton_point(
 
     matrix, vectors = np.empty((count, count)), np.empty((_MOST_PINNED + 2, count))
     step, moved, pins = vectors[0], vectors[1], vectors[2:]
-    concave, damping = shape.kind != 0, 1e-13
+    concave, damping = shape.kind != LASSO, 1e-13
     while True:
         _system(work, shape, gram, theta, pull, place, support, concave, damping, matrix, step)
         if factorize(matrix):

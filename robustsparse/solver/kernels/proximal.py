@@ -8,7 +8,7 @@ import numpy as np
 
 from .descent import MEMORY
 from .hessian import accumulate, refresh
-from .jit import inner, leaf
+from .jit import inner, leaf, variable
 from .linalg import add, clear, copy, dot
 from .losses import evaluate
 from .model import minimize_model
@@ -80,7 +80,7 @@ def minimize(
     magnitude = 0.0
     for i in range(n):
         magnitude += data.weights[i] * data.response[i] * data.response[i]
-    rejected, crawled = False, np.int64(0)
+    rejected, crawled = False, variable(0)
     while True:
         _scores(data, psi, scores)
         for j in range(width):
@@ -93,7 +93,7 @@ def minimize(
 
         if refresh(modelled, curvature, change):
             if len(gram):
-                accumulate(data, work, gram, np.int64(0), change)
+                accumulate(data, work, gram, variable(0), change)
         elif rejected:  # a stiffer model is not to be had: rounding has the last word
             return loss, worst, 0
         copy(point[:width], theta)

@@ -1,0 +1,125 @@
+"""Tables 1 to 4 of Ouhourane et al. (2024). Each cell is: the paper / ours (Monte Carlo error)."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from designs import cubic_groups, spline_scenario
+from peers import violations
+from simulation import arguments, recovery, simulate
+
+import robustsparse as rs
+
+METHODS = {
+    "GLasso": {},
+    "GMCP": {"penalty": "mcp", "concavity": 3, "algorithm": "direct"},
+    "GSCAD": {"penalty": "scad", "concavity": 4, "algorithm": "direct"},
+    "GLLA-GMCP": {"penalty": "mcp", "concavity": 3},
+    "GLLA-GSCAD": {"penalty": "scad", "concavity": 4},
+}
+TABLE_1 = {
+    0.5: [
+        (11.02, 100, 22, 7.02, 60.47),
+        (6.38, 100, 18, 2.38, 60.64),
+        (4.86, 100, 8, 0.86, 60.91),
+        (6.24, 100, 15, 2.24, 60.65),
+        (4.89, 100, 11, 0.89, 60.01),
+    ],
+    0.85: [
+        (15.34, 100, 94, 11.34, 59.14),
+        (6.26, 100, 86, 2.26, 60.17),
+        (6.36, 100, 84, 2.36, 60.89),
+        (6.31, 100, 87, 2.31, 61.02),
+        (5.01, 100, 89, 1.01, 60.57),
+    ],
+}
+# The rows that are legible in our copy of the paper.
+TABLE_2 = [
+    (19.22, 100, 14.66, 98),
+    (4.34, 100, 3.21, 90),
+    (4.04, 100, 2.96, 94),
+    (),
+    (4.41, 100, 2.89, 95),
+]
+TABLE_3 = [(8.50, 100, 8.10, 95), (4.44, 100, 2.21, 87), (6.13, 100, 5.32, 93)]
+TABLE_3 += [(4.52, 100, 3.07, 94), (5.96, 100, 2.00, 95)]
+TABLE_4 = {
+    "gper, K = 1000, tau = 0.5": (0.01, 0.01, 0.01, 0.00, 0.01),
+    "gper, K = 1000, tau = 0.85": (0.00, 0.00, 0.01, 0.00, 0.00),
+    "cogper, K = 1000, tau = 0.85": (2.29, 2.12, 2.15, 2.98, 2.05),
+    "gper, K = 3000, tau = 0.5": (0.03, 0.05, 0.04, 0.04, 0.03),
+    "gper, K = 3000, tau = 0.85": (0.09, 0.07, 0.05, 0.10, 0.10),
+    "cogper, K = 3000, tau = 0.85": (3.02, 2.94, 3.25, 3.27, 2.90),
+}
+
+
+def fits(function, X, y, **papers):
+    """Fit one sample by each of the paper's methods, on its grid, and at the defaults."""
+    papers |= {"standardize": False, "lambda_min_ratio": 0.05 if X.shape[1] > len(X) else 0.001}
+    settings = {name: options | papers for name, options in METHODS.items()}
+    settings |= {"defaults": {}, "defaults, SCAD": {"penalty": "scad"}}
+    groups = np.arange(X.shape[1]) // 3
+    return {name: function(X=X, y=y, groups=groups, **own) for name, own in settings.items()}
+
+
+def single(tau, rng):
+    X, y, mean, _ = spline_scenario(rng, 1)
+    # As in the paper's figures, the scale group counts neither as required nor as true.
+    return {
+        name: [
+            *recovery(res.selected_groups, mean),
+            100 * (0 in res.selected_groups),
+            len(set(res.selected_groups) - mean),
+            res.params.abs().sum(),
+        ]
+        for name, res in fits(partial(rs.gper, tau=tau), X, y).items()
+    }
+
+
+def coupled(scenario, rng):
+    X, y, mean, scale = spline_scenario(rng, scenario)
+    return {
+        name: recovery(res.mean_groups, mean) + recovery(res.scale_groups, scale)
+        for name, res in fits(partial(rs.cogper, tau=0.85), X, y, scale_ratio=1).items()
+    }
+
+
+def stationarity(rng):
+    """Count the groups that miss stationarity by more than 1e-4 of their level, on average."""
+    rows = {}
+    for count in (1000, 3000):
+        X, y = cubic_groups(rng, 100, count)
+        X -= X.mean(axis=0)
+        common = {"X": X, "y": y, "groups": np.arange(3 * count) // 3, "select": None}
+        common |= {"standardize": False, "lambda_min_ratio": 0.05}
+        for function, tau in ((rs.gper, 0.5), (rs.gper, 0.85), (rs.cogper, 0.85)):
+            extra = {"scale_ratio": 1} if function is rs.cogper else {}
+            row = rows[f"{function.__name__}, K = {count}, tau = {tau}"] = []
+            for options in METHODS.values():
+                res = function(tau=tau, **common, **extra, **options)
+                shape = options.get("penalty", "lasso"), options.get("concavity", 0)
+                gaps = violations(X, y, res.lambdas, res.coef_path.to_numpy(), 3, tau, *shape)
+                row.append(np.sum(gaps > 1e-4) / len(gaps))
+    return rows
+
+
+if __name__ == "__main__":
+    parts, runs = arguments(__doc__, ["1", "2", "3", "4"])
+    for tau, paper in TABLE_1.items() if "1" in parts else ():
+        columns = {
+            "Selected": 2,
+            "Mean terms, %": 0,
+            "Scale term, %": 0,
+            "FP": 2,
+            "Sum of sizes": 1,
+        }
+        paper = dict(zip(METHODS, paper, strict=True))
+        simulate(f"Table 1, tau = {tau}", partial(single, tau), runs or 100, columns, paper)
+    columns = {"Mean: selected": 2, "all true, %": 0, "Scale: selected": 2, "all true, % ": 0}
+    for part, scenario, paper in (("2", 1, TABLE_2), ("3", 2, TABLE_3)):
+        if part in parts:
+            paper = dict(zip(METHODS, paper, strict=True))
+            simulate(f"Table {part}", partial(coupled, scenario), runs or 100, columns, paper)
+    if "4" in parts:
+        simulate("Table 4", stationarity, runs or 50, dict.fromkeys(METHODS, 2), TABLE_4)

@@ -1,0 +1,64 @@
+"""Running a simulation in parallel, and printing it beside a paper's figures."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from joblib import Parallel, delayed
+from tabulate import tabulate
+
+import robustsparse as rs
+
+Run = Callable[[np.random.Generator], Mapping[str, Sequence[float]]]
+
+
+def arguments(description: str | None, parts: Sequence[str]) -> tuple[list[str], int | None]:
+    """Return the parts that were asked for, and the number of runs if it was given."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--runs", type=int)
+    given = parser.parse_args()
+    if set(given.parts) - set(parts):
+        parser.error(f"the parts are {', '.join(parts)}")
+    return given.parts or list(parts), given.runs
+
+
+def _one(run: Run, seed: int) -> tuple[Mapping[str, Sequence[float]], int, int]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rows = run(np.random.default_rng([2016, seed]))
+    kinds = [warning.category for warning in caught]
+    return rows, kinds.count(rs.ConvergenceWarning), kinds.count(rs.TuningWarning)
+
+
+def simulate(
+    title: str,
+    run: Run,
+    runs: int,
+    columns: Mapping[str, int],
+    paper: Mapping[str, Sequence[float]] | None = None,
+) -> None:
+    """Print each method's means with their Monte Carlo errors; ``columns`` gives the decimals."""
+    done = Parallel(n_jobs=-1)(delayed(_one)(run, seed) for seed in range(runs))
+    table = []
+    for method in done[0][0]:
+        values = np.array([rows[method] for rows, _, _ in done], dtype=float)
+        means, errors = values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(runs)
+        theirs = list((paper or {}).get(method, ()))
+        cells = [method]
+        for k, digits in enumerate(columns.values()):
+            before = f"{theirs[k]:.{digits}f} / " if k < len(theirs) else ""
+            cells.append(f"{before}{means[k]:.{digits}f} ({errors[k]:.{digits}f})")
+        table.append(cells)
+    print(f"\n{title}, {runs} runs\n")
+    print(tabulate(table, ["", *columns], "github", disable_numparse=True))
+    unconverged, at_edge = (sum(one[k] for one in done) for k in (1, 2))
+    print(f"\n{unconverged} fits missed tol; {at_edge} chose the end of their grid.", flush=True)
+
+
+def recovery(selected: Sequence[object], true: set[int]) -> list[float]:
+    """Return how many groups were selected, and 100 if they include the true ones."""
+    return [len(selected), 100.0 * (true <= set(selected))]
