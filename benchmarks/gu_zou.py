@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from designs import gu_zou
 from scipy import optimize, stats
-from simulation import arguments, recovery, simulate
+from simulation import DEFAULTS, arguments, recovery, simulate, two_lambdas
 
 import robustsparse as rs
 
@@ -65,28 +65,31 @@ def accuracy(params, true) -> list[float]:
     return [*found, np.abs(slopes - true).sum(), np.linalg.norm(slopes - true)]
 
 
-def fits(function, rng, n, overlap, **papers):
-    """Fit one sample by each of the paper's methods, and at the defaults."""
+def sample(rng, n, overlap):
+    """Return the data, the paper's settings, and the true mean and scale coefficients."""
     X, y, mean, scale = gu_zou(rng, n, P, overlap)
-    papers |= {"validation": gu_zou(rng, n, P, overlap)[:2]}
-    papers |= {"standardize": False, "fit_intercept": False}
-    settings = {name: options | papers for name, options in METHODS.items()}
-    settings |= {"defaults": {}, "defaults, SCAD": {"penalty": "scad"}}
-    return {name: function(X=X, y=y, **own) for name, own in settings.items()}, mean, scale
+    papers = {"validation": gu_zou(rng, n, P, overlap)[:2]}
+    return {"X": X, "y": y}, papers | {"standardize": False, "fit_intercept": False}, mean, scale
 
 
 def single(tau, rng):
-    results, mean, scale = fits(partial(rs.sales, tau=tau), rng, 300, False)
+    data, papers, mean, scale = sample(rng, 300, False)
     rows = {}
-    for name, res in results.items():
+    for name, options in ({name: own | papers for name, own in METHODS.items()} | DEFAULTS).items():
+        res = rs.sales(tau=tau, **data, **options)
         size, found, *risks = accuracy(res.params, mean + scale * normal_expectile(tau))
         rows[name] = [size, found, 100 * (res.params["x0"] != 0), *risks]
     return rows
 
 
 def coupled(n, overlap, rng):
-    results, mean, scale = fits(partial(rs.cosales, tau=0.95), rng, n, overlap, scale_ratio=1)
-    scale = scale * normal_expectile(0.95)
+    data, papers, mean, scale = sample(rng, n, overlap)
+    fit, scale = partial(rs.cosales, tau=0.95, **data), scale * normal_expectile(0.95)
+    both = two_lambdas(fit, (1, 0.5, 0.25))
+    results = {name: both(**options, **papers) for name, options in METHODS.items()}
+    for name in ("lasso", "SCAD0"):
+        results[f"{name}, one λ"] = fit(scale_ratio=1, **METHODS[name], **papers)
+    results |= {name: fit(**options) for name, options in DEFAULTS.items()}
     return {
         name: accuracy(res.mean_params, mean) + accuracy(res.scale_params, scale)
         for name, res in results.items()

@@ -5,9 +5,10 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from designs import cubic_groups, spline_scenario
+from designs import cubic_groups, orthonormalize, spline_scenario
 from peers import violations
-from simulation import arguments, recovery, simulate
+from scipy.stats import expectile
+from simulation import DEFAULTS, arguments, recovery, simulate, two_lambdas
 
 import robustsparse as rs
 
@@ -34,7 +35,7 @@ TABLE_1 = {
         (5.01, 100, 89, 1.01, 60.57),
     ],
 }
-# The rows that are legible in our copy of the paper.
+# The GLLA-GMCP row is not legible in our copy of the paper.
 TABLE_2 = [
     (19.22, 100, 14.66, 98),
     (4.34, 100, 3.21, 90),
@@ -54,17 +55,23 @@ TABLE_4 = {
 }
 
 
-def fits(function, X, y, **papers):
-    """Fit one sample by each of the paper's methods, on its grid, and at the defaults."""
-    papers |= {"standardize": False, "lambda_min_ratio": 0.05 if X.shape[1] > len(X) else 0.001}
-    settings = {name: options | papers for name, options in METHODS.items()}
-    settings |= {"defaults": {}, "defaults, SCAD": {"penalty": "scad"}}
-    groups = np.arange(X.shape[1]) // 3
-    return {name: function(X=X, y=y, groups=groups, **own) for name, own in settings.items()}
+def fits(function, papers_way, X, y, **as_written):
+    """Fit one sample by each of the paper's methods, as its text has them, and at the defaults."""
+    data = {"X": X, "y": y, "groups": np.arange(X.shape[1]) // 3}
+    ratio = 0.05 if X.shape[1] > len(X) else 0.01
+    results = {
+        name: papers_way(**data, **options, lambda_min_ratio=ratio)
+        for name, options in METHODS.items()
+    }
+    for name in ("GLasso", "GSCAD"):
+        options = METHODS[name] | as_written | {"standardize": False}
+        results[f"{name}, as written"] = function(**data, **options)
+    return results | {name: function(**data, **options) for name, options in DEFAULTS.items()}
 
 
 def single(tau, rng):
     X, y, mean, _ = spline_scenario(rng, 1)
+    fit = partial(rs.gper, tau=tau)
     # As in the paper's figures, the scale group counts neither as required nor as true.
     return {
         name: [
@@ -73,16 +80,32 @@ def single(tau, rng):
             len(set(res.selected_groups) - mean),
             res.params.abs().sum(),
         ]
-        for name, res in fits(partial(rs.gper, tau=tau), X, y).items()
+        for name, res in fits(fit, fit, X, y).items()
     }
 
 
 def coupled(scenario, rng):
     X, y, mean, scale = spline_scenario(rng, scenario)
+    fit = partial(rs.cogper, tau=0.85)
+    both = two_lambdas(fit, (1, 0.45, 0.3))
     return {
         name: recovery(res.mean_groups, mean) + recovery(res.scale_groups, scale)
-        for name, res in fits(partial(rs.cogper, tau=0.85), X, y, scale_ratio=1).items()
+        for name, res in fits(fit, both, X, y, scale_ratio=1).items()
     }
+
+
+def ceiling(rng):
+    """Rank the groups by the scale's gradient, given the true mean terms and a constant scale."""
+    rows = {}
+    for scenario in (1, 2):
+        X, y, mean, scale = spline_scenario(rng, scenario)
+        true = np.isin(np.arange(X.shape[1]) // 3, list(mean))
+        r = rs.gper(X=X[:, true], y=y, penalty="none").resid.to_numpy()
+        r = r - expectile(r, 0.85)
+        pulls = (np.abs(0.85 - (r < 0)) * r) @ orthonormalize(X, 3)
+        order = np.argsort(-np.linalg.norm(pulls.reshape(-1, 3), axis=1))
+        rows[f"Scenario {scenario}"] = [recovery(order[:k], scale)[1] for k in (3, 8, 15)]
+    return rows
 
 
 def stationarity(rng):
@@ -105,7 +128,7 @@ def stationarity(rng):
 
 
 if __name__ == "__main__":
-    parts, runs = arguments(__doc__, ["1", "2", "3", "4"])
+    parts, runs = arguments(__doc__, ["1", "2", "3", "4", "ceiling"])
     for tau, paper in TABLE_1.items() if "1" in parts else ():
         columns = {
             "Selected": 2,
@@ -123,3 +146,6 @@ if __name__ == "__main__":
             simulate(f"Table {part}", partial(coupled, scenario), runs or 100, columns, paper)
     if "4" in parts:
         simulate("Table 4", stationarity, runs or 50, dict.fromkeys(METHODS, 2), TABLE_4)
+    if "ceiling" in parts:
+        columns = {f"Among the top {k}, %": 0 for k in (3, 8, 15)}
+        simulate("The true scale groups, by their gradient", ceiling, runs or 100, columns)

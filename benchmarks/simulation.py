@@ -13,6 +13,7 @@ from tabulate import tabulate
 import robustsparse as rs
 
 Run = Callable[[np.random.Generator], Mapping[str, Sequence[float]]]
+DEFAULTS = {"defaults": {}, "defaults, SCAD": {"penalty": "scad"}}
 
 
 def arguments(description: str | None, parts: Sequence[str]) -> tuple[list[str], int | None]:
@@ -57,6 +58,18 @@ def simulate(
     print(tabulate(table, ["", *columns], "github", disable_numparse=True))
     unconverged, at_edge = (sum(one[k] for one in done) for k in (1, 2))
     print(f"\n{unconverged} fits missed tol; {at_edge} chose the end of their grid.", flush=True)
+
+
+def two_lambdas(
+    fit: Callable[..., rs.Results], ratios: Sequence[float]
+) -> Callable[..., rs.Results]:
+    """Return a coupled fit function that tunes the scale's lambda too, among some ratios."""
+
+    def tuned(**options: object) -> rs.Results:
+        fits = (fit(scale_ratio=ratio, **options) for ratio in ratios)
+        return min(fits, key=lambda res: res.tuning["criterion"].min())
+
+    return tuned
 
 
 def recovery(selected: Sequence[object], true: set[int]) -> list[float]:

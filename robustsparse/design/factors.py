@@ -54,8 +54,8 @@ def factor(x: Any, levels: Any = None, labels: Any = None, *, state: State) -> p
         return series
     if levels is None:
         seen = series.cat.remove_unused_categories().cat.categories.tolist()
-        codes = encode(series, list(state.setdefault("levels", seen)), "factor()")
-        levels = state["levels"]
+        state.setdefault("levels", seen)
+        levels, codes = state["levels"], encode(series, state["levels"], "factor()")
     else:
         codes = _recode(series, list(levels), by_text=True)
     if labels is not None and len(labels) != len(levels):

@@ -48,6 +48,8 @@ class Follower:
     ----------
     factors, free
         Each unit's level at lambda = 1, and which units are unpenalized.
+    is_wide
+        Whether some block could interpolate the sample.
     null
         The fit of the unpenalized units alone.
     lambda_max
@@ -64,6 +66,8 @@ class Follower:
         self._yardsticks = penalty.yardsticks(problem, self.factors)
         self._yardsticks[~self._usable] = 1.0
         self._magnitude = np.where(self._usable, problem.spread, 1.0) * problem.response_scale
+        widths = np.bincount(problem.layout.block, np.diff(problem.first) * self._usable)
+        self.is_wide = bool(widths.max() >= len(problem.sample))
         self._pool = Pool(problem)
         self._restart(penalty)
 

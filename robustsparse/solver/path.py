@@ -38,7 +38,7 @@ def lambda_grid(follower: Follower, count: int, ratio: float | None) -> Floats:
     if follower.lambda_max == 0.0:
         return np.zeros(1)
     if ratio is None:
-        ratio = 1e-2 if follower.problem.is_wide else 1e-4
+        ratio = 1e-2 if follower.is_wide else 1e-4
     return follower.lambda_max * np.geomspace(1.0, ratio, count)
 
 
@@ -79,7 +79,7 @@ def solve_path(
         walk = (_branch(follower, penalty, start.lam, start) for start in first_steps)
 
     solutions = []
-    floor = _SATURATED * follower.null.loss if may_stop and follower.problem.is_wide else -1.0
+    floor = _SATURATED * follower.null.loss if may_stop and follower.is_wide else -1.0
     for solution in walk:
         solutions.append(solution)
         tick()

@@ -40,11 +40,6 @@ class Problem:
         if self.response_scale <= CONSTANT * abs(self.origin):
             self.response[:], self.response_scale = 0.0, 1.0
 
-    @property
-    def is_wide(self) -> bool:
-        """Whether some block could interpolate the sample."""
-        return bool(np.bincount(self.layout.block[self.owner]).max(initial=0) >= len(self.sample))
-
     def norms(self, solutions: sparse.csr_array) -> sparse.csr_array:
         """Return the norm of each unit, for each row of the solver's coefficients."""
         entries = solutions.data**2, self.owner[solutions.indices], solutions.indptr.copy()

@@ -9,7 +9,6 @@ import numpy as np
 from ..errors import DataError
 from ..solver.kernels.records import Floats, Ints
 from ..solver.path import Path, lambda_grid
-from ..solver.problem import Problem
 from ..solver.sample import Sample
 from .information import information
 from .progress import Progress
@@ -88,7 +87,7 @@ def run(task: Task, search: Search, progress: Progress) -> Fit:
     path = prepared.path(lambdas, grid, may_stop, progress.tick)
     progress.expect(paths * (len(path.lambdas) - len(lambdas)))
     hidden = max(hidden, prepared.optimality)
-    fit = Fit(task, grid, path, prepared.balance, prepared.problem.is_wide, hidden)
+    fit = Fit(task, grid, path, prepared.balance, prepared.follower.is_wide, hidden)
     if search.select is None or len(lambdas) == 1:
         return fit
 
@@ -122,7 +121,7 @@ def _criterion(prepared: Prepared, path: Path, name: str) -> Curve:
     """
     measures = information(prepared, path)
     values = getattr(measures, name)
-    if prepared.problem.is_wide:
+    if prepared.follower.is_wide:
         size = measures.df.max(axis=1)
         values[size > max(len(prepared.problem.sample) / 2, size.min())] = np.nan
     return Curve(values, np.full(len(values), np.nan))
@@ -130,7 +129,7 @@ def _criterion(prepared: Prepared, path: Path, name: str) -> Curve:
 
 def check_identified(prepared: Prepared, unpenalized: bool) -> None:
     """Refuse a fit whose unpenalized coefficients could pass through every point."""
-    problem: Problem = prepared.problem
+    problem = prepared.problem
     free = prepared.follower.free | (unpenalized & (prepared.follower.factors > 0))
     counts = np.bincount(problem.layout.block, np.diff(problem.first) * free)
     if counts.max(initial=0) >= len(problem.sample):
