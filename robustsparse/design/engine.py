@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Collection, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
@@ -23,7 +24,17 @@ from ..errors import FormulaError
 # A term's columns come in pieces; each piece is a product of (atom, reduced to contrasts?).
 Pieces = tuple[tuple[tuple[int, bool], ...], ...]
 
-CONTRASTS = TRANSFORMS["contr"]
+
+def _treatment(*first: Any, **named: Any) -> Any:
+    if first and not isinstance(first[0], str):
+        raise ValueError("R reads that number as a count of levels; write Treatment(reference=...)")
+    return TRANSFORMS["contr"].treatment(*first, **named)
+
+
+CONTRASTS = SimpleNamespace(
+    treatment=_treatment,
+    **{name: getattr(TRANSFORMS["contr"], name) for name in ("sum", "helmert", "poly", "diff")},
+)
 
 
 def _nested(inner: Any, outer: Any) -> Any:

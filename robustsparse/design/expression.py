@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..errors import DataError, FormulaError, RobustSparseError
 from . import functions
-from .factors import Contrasted
+from .factors import Contrasted, plain_values
 from .formula import Atom
 from .operators import HELPERS, Rewriter
 from .pickling import picklable, portable
@@ -51,7 +51,7 @@ class Expression:
         self.constants = {name: scope[name] for source, name in self.names if source == "constant"}
         self.state: dict[int, Any] = {}
         self._summaries: dict[int, Any] = {}
-        self._foreign = False
+        self._foreign = "[" in self.source  # whether it uses anything that might look across rows
         self._rowwise: bool | None = None
 
     @property
@@ -82,7 +82,7 @@ class Expression:
         except Exception as error:
             raise FormulaError(f"Cannot evaluate {self.label}: {error}") from error
         if self._rowwise is None:
-            self._rowwise = not self._foreign or self._same_on_half(values, is_data, result)
+            self._rowwise = not self._foreign or self._same_on_some_rows(values, is_data, result)
         return result, absent
 
     def _value(self, source: str, name: str, table: Table, scope: Mapping[str, Any]) -> Any:
@@ -107,7 +107,7 @@ class Expression:
             result = eval(
                 _compiled(self.source), {**HELPERS, **names, "_call": partial(self._call, n)}
             )
-        inner = result.values if isinstance(result, Contrasted) else result
+        inner = plain_values(result)
         if np.ndim(inner) not in (1, 2) or len(inner) != n:
             size = f"{len(inner):,} rows" if np.ndim(inner) else f"a {type(inner).__name__}"
             raise FormulaError(f"{self.label} gives {size}, where the data have {n:,} rows.")
@@ -140,13 +140,13 @@ class Expression:
         absent: Any = np.any([missing(x) for x in inputs], axis=0) if inputs else np.False_
         if getattr(function, "__name__", "") in _HANDLES_MISSING:
             return function(*args, **kwargs)
-        args = [_plain(x) for x in args]
+        args = [_unmasked(x) for x in args]
         if hasattr(function, "__patsy_stateful_transform__"):
             return self._call_patsy(number, function, absent, args, kwargs)
         if getattr(function, "__is_stateful_transform__", False):
             kwargs = {**kwargs, "_state": self.state.setdefault(number, {})}
         if isinstance(getattr(function, "__self__", None), pd.Series):
-            function = getattr(_plain(function.__self__), function.__name__)
+            function = getattr(_unmasked(function.__self__), function.__name__)
         self._foreign |= bool(inputs)
         result = function(*args, **kwargs)
         result = getattr(result, "__wrapped__", result)
@@ -169,21 +169,19 @@ class Expression:
         result[~absent] = present
         return result
 
-    def _same_on_half(self, values: list[Any], is_data: list[bool], result: Any) -> bool:
-        """Catch functions such as a rank or a z-score, which new data would silently redefine."""
-        whole = result.values if isinstance(result, Contrasted) else result
-        n = (len(whole) + 1) // 2
-        half = [value[:n] if flag else value for value, flag in zip(values, is_data, strict=True)]
+    def _same_on_some_rows(self, values: list[Any], is_data: list[bool], result: Any) -> bool:
+        """Catch a rank, a z-score or a lag, which new data would silently redefine."""
+        expected = _some_rows(plain_values(result))
+        some = [_some_rows(x) if flag else x for x, flag in zip(values, is_data, strict=True)]
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                again = self._run(half, n)
+                again = plain_values(self._run(some, len(expected)))
         except Exception:  # the caller's function may fail in any way on fewer rows
             return False
-        again = again.values if isinstance(again, Contrasted) else again
-        if np.asarray(whole).dtype.kind == "f" and np.shape(again) == np.shape(whole[:n]):
-            return bool(np.allclose(numbers(again), numbers(whole[:n]), 1e-9, 0.0, equal_nan=True))
-        return list(map(str, np.asarray(again))) == list(map(str, np.asarray(whole[:n])))
+        if np.asarray(expected).dtype.kind == "f" and np.shape(again) == np.shape(expected):
+            return bool(np.allclose(numbers(again), numbers(expected), 1e-9, 0.0, equal_nan=True))
+        return list(map(str, np.asarray(again))) == list(map(str, np.asarray(expected)))
 
     def __getstate__(self) -> dict[str, Any]:
         # A constant that cannot be pickled is looked up where predict is next called.
@@ -191,7 +189,12 @@ class Expression:
         return {**vars(self), "constants": picklable(self.constants), "state": state}
 
 
-def _plain(x: Any) -> Any:
+def _some_rows(values: Any) -> Any:
+    """Return every other row, backwards."""
+    return tidy(getattr(values, "iloc", values)[::-2])
+
+
+def _unmasked(x: Any) -> Any:
     """Return a nullable boolean column as NumPy's bool, which every function accepts."""
     if isinstance(x, pd.Series) and x.dtype.kind == "b":
         return x.fillna(False).astype(bool)

@@ -23,6 +23,11 @@ class Contrasted:
     contrasts: Any
 
 
+def plain_values(value: Any) -> Any:
+    """Return an atom's value without any contrasts."""
+    return value.values if isinstance(value, Contrasted) else value
+
+
 def _categorical(values: Any) -> pd.Series:
     series = tidy(values, getattr(values, "name", None))
     if not isinstance(series, pd.Series):
@@ -127,7 +132,7 @@ def cut(
 
 def encode(values: Any, levels: list[Any], label: str) -> Ints:
     """Return each value's position among ``levels``, or -1 if it is missing."""
-    series = _categorical(values.values if isinstance(values, Contrasted) else values)
+    series = _categorical(plain_values(values))
     codes = _recode(series, levels)
     if (codes == -2).any():
         unknown = [
@@ -152,10 +157,8 @@ class Coding:
     @classmethod
     def learn(cls, values: Any, rows: Bools, label: str) -> Coding:
         """Take the levels that occur in ``rows``."""
-        series, contrast = values, None
-        if isinstance(values, Contrasted):
-            series, contrast = values.values, values.contrasts
-        used = _categorical(series)[rows].cat.remove_unused_categories()
+        contrast = values.contrasts if isinstance(values, Contrasted) else None
+        used = _categorical(plain_values(values))[rows].cat.remove_unused_categories()
         levels = used.cat.categories.tolist()
         levels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in levels]
         if len(levels) == 1:  # keep the name, with a column that can only get coefficient 0
@@ -178,7 +181,7 @@ class Coding:
 def _contrast_matrix(contrast: Any, levels: list[Any]) -> tuple[Floats, list[str]]:
     if getattr(contrast, "__name__", None) in ("sum", "poly"):  # R's C(f, sum) and C(f, poly)
         contrast = getattr(CONTRASTS, contrast.__name__)
-    if isinstance(contrast, type):
+    if callable(contrast):
         contrast = contrast()
     if hasattr(contrast, "code_without_intercept"):
         contrast = contrast.code_without_intercept(levels)

@@ -12,10 +12,10 @@ from ..errors import DataWarning, FormulaError, warn
 from . import engine
 from .design import Completeness, Design, Rows, Side, calling_scope, read_weights
 from .expression import Expression
-from .factors import Coding, Contrasted, encode
+from .factors import Coding, Contrasted, encode, plain_values
 from .formula import Atom, Formula, Part, Term
 from .table import Table, row_labels
-from .values import Bools, Floats, Ints, is_factor, missing, numbers
+from .values import Bools, Floats, Ints, is_factor, missing, numbers, response_numbers
 
 
 @dataclass
@@ -82,8 +82,7 @@ class FormulaRecipe:
         """Return a factor's level numbers, or a numeric atom's columns."""
         label = self.expressions[atom].label
         if atom in self.codings:
-            series = value.values if isinstance(value, Contrasted) else value
-            return encode(series[rows], self.codings[atom].levels, label)
+            return encode(plain_values(value)[rows], self.codings[atom].levels, label)
         columns = np.column_stack([numbers(value, label)])
         if columns.shape[1] != self.widths[atom]:
             raise FormulaError(f"{label} has {columns.shape[1]} columns, not {self.widths[atom]}.")
@@ -92,7 +91,7 @@ class FormulaRecipe:
 
 def _evaluate(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Any:
     value, explained = expression.evaluate(table, scope)
-    undefined = missing(value.values if isinstance(value, Contrasted) else value) & ~explained
+    undefined = missing(plain_values(value)) & ~explained
     if undefined.any():
         warn(
             f"{expression.label} is undefined in {row_labels(table.index, undefined)}, although no "
@@ -103,7 +102,8 @@ def _evaluate(expression: Expression, table: Table, scope: Mapping[str, Any]) ->
 
 
 def _response(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Floats:
-    y = numbers(_evaluate(expression, table, scope), f"The response {expression.label}")
+    value = plain_values(_evaluate(expression, table, scope))
+    y = response_numbers(value, expression.label)
     if y.size != len(table):
         raise FormulaError(f"The response {expression.label} must be one column.")
     return y.ravel()
@@ -168,7 +168,7 @@ def build(
             k not in recipe.offsets and is_factor(value, label, expression.is_variable)
         ):
             factors.add(k)
-            complete.note(label, missing(value.values if contrasted else value))
+            complete.note(label, missing(plain_values(value)))
         else:
             values[k] = numbers(value, label)
             tags = getattr(value, "columns", range(1, values[k].shape[-1] + 1))

@@ -14,7 +14,7 @@ from .design import INTERCEPT, Completeness, Design, Recipe, Rows, Side, read_ve
 from .formula import Atom, Part
 from .from_formula import build
 from .table import Table
-from .values import Floats, numbers, tidy
+from .values import Floats, numbers, response_numbers, tidy
 
 _WORTH_COPYING = 1 << 24  # bytes; a private copy is safe from later changes by the caller
 
@@ -47,7 +47,7 @@ def _index(*holders: Any) -> pd.Index | None:
 
 def _response(y: Any, index: pd.Index) -> Floats:
     y = getattr(y, "__wrapped__", y)
-    return numbers(read_vector(y, None, index, "y"), "y")
+    return response_numbers(read_vector(y, None, index, "y"), "y")
 
 
 def _held_out(recipe: Recipe, validation: Any) -> tuple[Rows, Floats, None]:

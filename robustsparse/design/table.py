@@ -76,13 +76,18 @@ class Table:
         return tidy(self.frame.iloc[:, self.position[name]], name)
 
     def block(self, names: Sequence[str]) -> Floats:
-        """Return a new matrix of numeric columns, without visiting them one by one."""
-        if not self.plain.issuperset(names):
-            return np.array([numbers(self.column(name)) for name in names]).T
-        chosen = self.frame.iloc[:, [self.position[name] for name in names]]
-        if not all(isinstance(dtype, np.dtype) for dtype in set(chosen.dtypes.tolist())):
-            return chosen.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-        return chosen.to_numpy(dtype=np.float64, copy=True)
+        """Return a new matrix of numeric columns."""
+        # pandas' public ways take 20 µs or more a column, which is seconds for a genome.
+        fetch = getattr(self.frame, "_get_column_array", lambda k: self.frame.iloc[:, k].array)
+        out = np.empty((len(names), len(self)))
+        for target, name in zip(out, names, strict=True):
+            if name not in self.plain:
+                target[:] = numbers(self.column(name))
+            elif isinstance(values := fetch(self.position[name]), np.ndarray):
+                target[:] = values
+            else:
+                target[:] = values.to_numpy(dtype=np.float64, na_value=np.nan)
+        return out.T
 
 
 def _from_polars(column: Any) -> Any:

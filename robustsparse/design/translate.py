@@ -17,7 +17,7 @@ from .values import has_rows
 
 # Replaced before parsing, so that they get R's precedence: x > 1 & z < 2 compares first.
 _OPERATORS = {
-    **{"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "{": "(", "}": ")"},
+    **{"^": "**", "%%": "%", "%/%": "//", "%in%": "in"},
     **{"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"},
 }
 # A function of one of our names that was imported from these is not the caller's own.
@@ -70,6 +70,8 @@ def translate(
     pieces: list[str] = []
     names: list[Name] = []
     k = 0
+    if tokens[0].text == "{" and tokens[-1].text == "}":  # formulaic's spelling of I()
+        tokens = tokens[1:-1]
     while k < len(tokens):
         token = tokens[k]
         following = tokens[k + 1].text if k + 1 < len(tokens) else ""

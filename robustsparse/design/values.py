@@ -96,6 +96,13 @@ def numbers(values: Any, name: object = None) -> Floats:
     return parsed
 
 
+def response_numbers(values: Any, name: str) -> Floats:
+    """Return the response as numbers. A factor is refused even if its levels are numbers."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        raise DataError(f"The response {name} must be numeric, but is a factor.")
+    return numbers(values, f"The response {name}")
+
+
 def is_factor(values: Any, name: str, bare: bool) -> bool:
     """Decide whether a term is a factor. ``bare`` says that it is just a column's name."""
     if not isinstance(values, pd.Series):

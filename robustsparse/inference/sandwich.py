@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..solver.basis import CONSTANT, rank_tolerance
@@ -9,6 +11,14 @@ from ..solver.kernels.records import Bools, Floats, Ints
 
 COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3")
 _NEGLIGIBLE = 1e-6  # a coefficient's share in a direction that the data cannot speak for
+_AT_ONCE = 1 << 18  # elements of the design in one piece
+
+
+class Covariance(NamedTuple):
+    """The matrix, and each row's leverage (0 where it is exactly 1, which gives NaN instead)."""
+
+    matrix: Floats
+    leverage: Floats
 
 
 def sandwich(
@@ -20,13 +30,14 @@ def sandwich(
     psi: Floats,
     curvature: Floats,
     cov_type: str,
-) -> Floats:
+) -> Covariance:
     """Return the joint covariance of some coefficients, with NaN for those not estimable.
 
     Parameters
     ----------
     columns, block, is_intercept
-        For each coefficient: its column of the design, as a row, and its role.
+        For each coefficient: its column of the design, as a row, and its role. ``columns`` is
+        overwritten.
     loadings
         Blocks by channels.
     weights, psi, curvature
@@ -34,53 +45,74 @@ def sandwich(
     cov_type
         HC2 and HC3 treat a row's channels together: its leverage is a small matrix.
     """
-    standard, back, tolerance = _standardize(columns, block, is_intercept, weights)
-    design = standard.T[None, :, :] * loadings[block].T[:, None, :]  # channel, row, coefficient
-    root = np.sqrt(weights * curvature)
-    stacked = (design * root[:, :, None]).reshape(-1, len(block))
-    triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
+    back, tolerance = _standardize(columns, block, is_intercept, weights)
+    n, scores, root = len(weights), (weights * psi).T, np.sqrt(weights * curvature).T
+    step = max(_AT_ONCE // len(block), 4 * len(block))
+    pieces = [slice(start, start + step) for start in range(0, n, step)]
+
+    def design(rows: slice) -> Floats:
+        """By row, channel and coefficient."""
+        return np.asarray(columns[:, rows].T[:, None, :] * loadings[block].T)
+
+    triangle = np.empty((0, len(block)))
+    for rows in pieces:
+        stacked = (design(rows) * root[rows, :, None]).reshape(-1, len(block))
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, stacked]), mode="r"))
     _, singular, directions = np.linalg.svd(triangle, full_matrices=False)
     known = singular > tolerance * singular.max(initial=0.0)
-    directions, singular = directions[known], singular[known]
-    lengths = np.sum(back**2, axis=1)
-    estimable = np.sum((back @ directions.T) ** 2, axis=1) > (1.0 - _NEGLIGIBLE) * lengths
+    directions, singular = directions[known].T, singular[known]
+    seen = np.sum((back @ directions) ** 2, axis=1)
+    estimable = seen > (1.0 - _NEGLIGIBLE) * np.sum(back**2, axis=1)
 
-    whitened = (design @ (directions.T / singular)).transpose(1, 0, 2)  # row, channel, direction
-    to_user = back @ directions.T / singular
-    scores, root = (weights * psi).T, root.T
+    whiten = directions / singular
+    to_user = back @ whiten
+    matrix, leverage = np.zeros((len(block), len(block))), np.empty(n)
+    for rows in pieces:
+        whitened = np.tensordot(design(rows), whiten, 1)
+        influence, blind, leverage[rows] = _influence(whitened, scores[rows], root[rows], cov_type)
+        influence = influence @ to_user.T
+        matrix += influence.T @ influence
+        unknown = np.sum((blind @ to_user.T) ** 2, axis=0)
+        estimable &= unknown <= _NEGLIGIBLE**2 * np.sum(to_user**2, axis=1)
+    if cov_type == "HC1":
+        matrix *= n / max(n - len(singular) / len(loadings), 1.0)
+    return Covariance(np.where(np.outer(estimable, estimable), matrix, np.nan), leverage)
+
+
+def _influence(
+    whitened: Floats, scores: Floats, root: Floats, cov_type: str
+) -> tuple[Floats, Floats, Floats]:
+    """Return each row's influence, the directions that rest on one row, and the leverages.
+
+    A row with leverage 1 has no residual, so the noise in its direction is unknown.
+    """
     reach = whitened @ whitened.transpose(0, 2, 1)
     leverage, axes = np.linalg.eigh(reach * root[:, :, None] * root[:, None, :])
-    # A row with leverage 1 has no residual: the noise in whatever depends on it is unknown.
     exact = leverage > 1.0 - 1e-9
     rows, which = np.nonzero(exact)
-    blind = np.einsum("rc,rcd->rd", axes[rows, :, which] * root[rows], whitened[rows]) @ to_user.T
-    estimable &= np.sum(blind**2, axis=0) <= _NEGLIGIBLE**2 * np.sum(to_user**2, axis=1)
-
+    blind = np.einsum("rc,rcd->rd", axes[rows, :, which] * root[rows], whitened[rows])
+    leverage[exact] = 0.0
     if cov_type in ("sandwich", "HC2", "HC3"):
         # (1 - h)^-power = 1 + h * gain, in a form that never divides by a curvature.
-        left = np.where(exact, 1.0, 1.0 - leverage)
+        left = 1.0 - leverage
         gain = 1.0 / (left + np.sqrt(left)) if cov_type == "HC2" else 1.0 / left
         moved = root * np.einsum("rcd,rd->rc", reach, scores)
         scores = scores + root * np.einsum("rca,ra,rda,rd->rc", axes, gain, axes, moved)
-    influence = np.einsum("rc,rcd->rd", scores, whitened) @ to_user.T
-    covariance = influence.T @ influence
-    if cov_type == "HC1":
-        n = len(weights)
-        covariance *= n / max(n - len(singular) / len(loadings), 1.0)
-    return np.where(np.outer(estimable, estimable), covariance, np.nan)
+    return np.einsum("rc,rcd->rd", scores, whitened), blind, leverage.max(axis=1)
 
 
 def _standardize(
     columns: Floats, block: Ints, is_intercept: Bools, weights: Floats
-) -> tuple[Floats, Floats, float]:
-    """Return well-scaled columns, the map back to the user's coefficients, and a tolerance."""
+) -> tuple[Floats, float]:
+    """Scale the columns in place; return the map back to the user's, and a rank tolerance."""
     centred = np.isin(block, block[is_intercept]) & ~is_intercept
     center = np.where(centred, columns @ weights, 0.0)
-    standard = columns - center[:, None]
-    scale = np.sqrt(standard**2 @ weights)
+    columns -= center[:, None]
+    scale = np.sqrt(np.einsum("jn,jn,n->j", columns, columns, weights))
     constant = scale <= CONSTANT * np.abs(center)
-    scale[constant], center[constant], standard[constant] = 1.0, 0.0, 0.0
+    scale[constant], center[constant], columns[constant] = 1.0, 0.0, 0.0
+    columns /= scale[:, None]
     back = np.diag(1.0 / scale)
     for intercept in np.flatnonzero(is_intercept):
         back[intercept] -= np.where(block == block[intercept], center / scale, 0.0)
-    return standard / scale[:, None], back, rank_tolerance(center / scale)
+    return back, rank_tolerance(center / scale)

@@ -81,7 +81,7 @@ def cosales(
     References
     ----------
     Gu and Zou (2016), High-dimensional generalizations of asymmetric least squares regression
-    and their applications, Annals of Statistics 44.
+    and their applications.
 
     Examples
     --------

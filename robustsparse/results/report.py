@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..design.table import row_labels
 from ..errors import listing
 from .diagnosis import edge_of_grid
 from .model import PREFIXES
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from .results import Results
 
 _MOST_NAMES = 8  # of the terms that were left out
+_HIGH_LEVERAGE = 0.95
 _ERRORS = "Errors and p-values take the selected terms as given, so they are too optimistic."
 
 
@@ -125,9 +127,15 @@ def _notes(res: Results) -> list[str]:
             f"No standard error can be estimated for {listing(unknown)}: the column is constant, "
             "is collinear with others, or rests on a single row."
         )
+    leverage = res._default_sandwich[1]
+    if len(unknown) < len(res._covariance) and (leverage > _HIGH_LEVERAGE).any():
+        rows = row_labels(leverage.index, (leverage > _HIGH_LEVERAGE).to_numpy())
+        notes.append(
+            f"The leverage is above {_HIGH_LEVERAGE} in {rows}. Some coefficients rest almost "
+            "wholly on so few data, and their errors are unreliable."
+        )
     if len(res.model._groupings) == 2:
-        rows = res.model.weights > 0
-        wrong = int(np.sum(res._fits[1, rows] * (res.tau - 0.5) < 0))
+        wrong = int(np.sum(res._fits[1, res.model.weights > 0] * (res.tau - 0.5) < 0))
         if wrong:
             notes.append(
                 f"The fitted scale has the wrong sign in {wrong:,} of {res.nobs:,} rows, where a "

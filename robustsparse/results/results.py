@@ -258,28 +258,35 @@ class Results:
 
     # Uncertainty
 
-    def _sandwich(self, cov_type: str) -> pd.DataFrame:
-        """Return the covariance of the coefficients that are in the model."""
+    def _sandwich(self, cov_type: str) -> tuple[pd.DataFrame, pd.Series]:
+        """Return the covariance of the coefficients in the model, and the rows' leverages."""
         self.model._checked()
         task, layout = self._fit.task, self.model._layout
         used = np.flatnonzero(self._kept[layout.coefficient_unit])
         used = used[np.argsort(self.model._position[used])]
         names, sample = self.model._names[self.model._position[used]], task.sample()
         if not len(used):
-            return pd.DataFrame(index=names, columns=names, dtype=float)
+            return pd.DataFrame(index=names, columns=names, dtype=float), pd.Series(dtype=float)
         column = layout.coefficient_column[used]
         columns = np.ones((len(used), len(sample)))
-        columns[column != INTERCEPT] = sample.columns(column[column != INTERCEPT])
+        slopes = np.flatnonzero(column != INTERCEPT)
+        for chunk in sample.chunks(len(slopes)):
+            columns[slopes[chunk]] = sample.columns(column[slopes[chunk]])
         _, psi, curvature = task.loss.rows(sample.y, self._fits[:, sample.rows])
-        covariance = sandwich(
+        matrix, leverage = sandwich(
             columns, layout.coefficient_block[used], column == INTERCEPT,
             task.loss.loadings, sample.weights, psi, curvature, cov_type,
         )  # fmt: skip
-        return pd.DataFrame(covariance, names, names)
+        rows = self.fittedvalues.index[sample.rows]
+        return pd.DataFrame(matrix, names, names), pd.Series(leverage, rows)
 
     @cached_property
-    def _covariance(self) -> pd.DataFrame:
+    def _default_sandwich(self) -> tuple[pd.DataFrame, pd.Series]:
         return self._sandwich(self.cov_type)
+
+    @property
+    def _covariance(self) -> pd.DataFrame:
+        return self._default_sandwich[0]
 
     def cov_params(self, cov_type: str | None = None) -> pd.DataFrame:
         """Return the sandwich covariance of ``params``; NaN outside the selected columns.
@@ -292,7 +299,7 @@ class Results:
             "sandwich" (which is HC3), "HC0", "HC1", "HC2" or "HC3". By default the fit's own.
         """
         check_choice("cov_type", cov_type, (None, *COV_TYPES))
-        covariance = self._covariance if cov_type is None else self._sandwich(cov_type)
+        covariance = self._covariance if cov_type is None else self._sandwich(cov_type)[0]
         return covariance.reindex(index=self.model._names, columns=self.model._names)
 
     @property

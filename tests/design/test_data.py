@@ -160,6 +160,7 @@ def test_a_series_is_matched_by_its_index(births):
         ("bwt ~ bs(age, 3)", {"age": np.inf}, "age has infinite"),
         ("bwt ~ log(ftv)", {}, r"log\(ftv\) is infinite in rows 0, 4"),
         ("group ~ age", {}, "response group must be numeric"),
+        ("C(race) ~ age", {}, "is a factor"),
         ("bwt ~ day", {"day": pd.Timestamp("2020-01-01")}, "day holds datetime"),
         ("bwt ~ age + lwt", {"lwt": np.nan}, "0 of 189 rows.*lwt"),
         ("bwt ~ Intercept", {"Intercept": 2.0}, "named 'Intercept'"),

@@ -36,6 +36,7 @@ ols = partial(rs.gper, penalty="none")
         "I((age > 25) & ~(smoke == 1))",
         "np.where(age > 25, lwt, 0)",
         'Q("age")',
+        "race.map({1: 0.0, 2: 5.0, 3: 1.0})",
         "(age + lwt + smoke) ** 2",
     ],
 )
@@ -167,9 +168,11 @@ def test_summaries_are_remembered(births, term):
     np.testing.assert_allclose(res.predict(births.head(3)), res.fittedvalues[:3])
 
 
-def test_a_term_that_depends_on_other_rows_refuses_new_data(births):
-    res = ols("bwt ~ age.rank()", births)
-    np.testing.assert_allclose(res.model.exog[:, 1], births["age"].rank())
+@pytest.mark.parametrize(
+    "term", ["age.rank()", "age.cumsum()", "np.roll(age, 1)", "I(age - age[0])", "pd.qcut(age, 2)"]
+)
+def test_a_term_that_depends_on_other_rows_refuses_new_data(births, term):
+    res = ols(f"bwt ~ {term}", births)
     with pytest.raises(rs.FormulaError, match="depends on the other rows"):
         res.predict(births.head())
 
@@ -198,6 +201,7 @@ def test_a_term_that_depends_on_other_rows_refuses_new_data(births):
         ("bwt ~ mean(age)", "189 rows"),
         ("bwt ~ relevel(factor(ftv), ref=1)", "as a position"),
         ("bwt ~ C(group, Treatment('green'))", "green"),
+        ("bwt ~ C(race, contr.treatment(3))", "count of levels"),
         ("age + lwt", "response ~ terms"),
     ],
 )

@@ -7,6 +7,7 @@ from cases import heteroscedastic
 from scipy.linalg import sqrtm
 
 import robustsparse as rs
+from robustsparse.inference import sandwich
 
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC1", "HC2", "HC3", "sandwich"])
@@ -82,3 +83,15 @@ def test_a_level_with_one_row_has_no_error(births, fit, cov_type):
     res = fit("bwt ~ C(ftv)", births, penalty="none", tau=0.7, cov_type=cov_type)
     assert all("[T.6]" in name for name in res.bse.index[res.bse.isna()])
     assert np.isnan(res.bse["C(ftv)[T.6]"])
+
+
+def test_rows_can_be_taken_in_pieces(births, monkeypatch):
+    res = rs.cogper("bwt ~ C(ptl) + lwt", births, penalty="none", weights="age")
+    whole = res.cov_params("HC2")
+    monkeypatch.setattr(sandwich, "_AT_ONCE", 1)
+    np.testing.assert_allclose(res.cov_params("HC2"), whole, rtol=1e-8)
+
+
+def test_extreme_leverage_is_noted(births):
+    births.loc[7, "lwt"] = 1e4
+    assert "above 0.95 in row 7" in str(rs.gper("bwt ~ lwt", births, penalty="none").summary())
