@@ -32,7 +32,7 @@ def test_prints_the_summary(births, file, capsys, fit, flags, options):
 
 
 def test_row_names_and_padding_are_not_data(births, file, capsys):
-    data = births[["bwt", "smoke", "group"]]
+    data = births[["bwt", "smoke", "group"]].replace("other", "None")
     file.write_text(data.to_csv().replace(",", " , ").replace("\n", " \n"))
     assert main(["gper", "bwt ~ .", str(file), "--lam", "5"]) == 0
     assert capsys.readouterr().out == f"{rs.gper('bwt ~ .', data, lam=5).summary()}\n"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, FormulaError, listing
+from ..errors import DataError, DataWarning, FormulaError, listing, warn
 from .engine import CONTRASTS
 from .splines import State
 from .values import Bools, Floats, Ints, level_text, numbers, tidy
@@ -161,6 +162,7 @@ class Coding:
         used = _categorical(plain_values(values))[rows].cat.remove_unused_categories()
         levels = used.cat.categories.tolist()
         levels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in levels]
+        _warn_of_look_alikes(levels, label)
         if len(levels) == 1:  # keep the name, with a column that can only get coefficient 0
             return cls(levels, np.zeros((1, 1)), [f"[T.{levels[0]}]"])
         if contrast is None:
@@ -176,6 +178,15 @@ class Coding:
         if reduced:
             return self.contrasts, self.suffixes
         return np.eye(len(self.levels)), [f"[{level}]" for level in self.levels]
+
+
+def _warn_of_look_alikes(levels: list[Any], label: str) -> None:
+    """Case is not compared, because it tells genotypes such as AA and Aa apart."""
+    seen: dict[str, Any] = {}
+    for level in levels:
+        first = seen.setdefault(unicodedata.normalize("NFKC", str(level)).strip(), level)
+        if first is not level:
+            warn(f"{label} has two levels that look alike, {first!a} and {level!a}.", DataWarning)
 
 
 def _contrast_matrix(contrast: Any, levels: list[Any]) -> tuple[Floats, list[str]]:

@@ -9,6 +9,8 @@ import pandas as pd
 from ..errors import DataError
 
 _EXPECTED = "The file must be comma-separated UTF-8 text whose first line holds the column names."
+# pandas would also take "None", which is an ordinary level, for missing.
+_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"]
 
 
 def read_csv(path: str) -> pd.DataFrame:
@@ -18,7 +20,9 @@ def read_csv(path: str) -> pd.DataFrame:
     try:
         # With a second line, a header that is too short is an error; pandas would shift columns.
         header = pd.read_csv(path, header=None, nrows=2, dtype=str, keep_default_na=False)
-        frame = pd.read_csv(path, skipinitialspace=True, low_memory=False)
+        frame = pd.read_csv(
+            path, skipinitialspace=True, low_memory=False, keep_default_na=False, na_values=_MISSING
+        )
     except (OSError, EOFError, ValueError) as error:
         raise DataError(f"Cannot read {path}: {str(error).strip()}. {_EXPECTED}") from error
     names = [name.strip() for name in header.iloc[0]]

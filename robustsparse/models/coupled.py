@@ -17,7 +17,7 @@ from ..solver.losses import coupled
 from ..solver.problem import Problem
 from ..tuning.scale_ratio import automatic
 from .fitting import Setup
-from .options import Options, by_name, fit_function, positive, taus
+from .options import Options, by_name, fit_function, is_several, positive, taus
 
 Ratio: TypeAlias = "str | float | Mapping[Any, float] | pd.Series"
 
@@ -57,7 +57,7 @@ def _fit(
     by_block = [np.ones(len(mean.labels)), scale.per_group(named, common, "scale_ratio")]
     fixed = partial(_fixed, setup.model._by_unit(by_block, 1.0))
     balance = automatic if isinstance(scale_ratio, str) else fixed
-    return setup.fit(title, losses, np.ndim(tau) > 0, CoupledResults, balance)
+    return setup.fit(title, losses, is_several(tau), CoupledResults, balance)
 
 
 @fit_function

@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from ..solver.losses import expectile
 from .fitting import Setup
-from .options import Options, fit_function, taus
+from .options import Options, fit_function, is_several, taus
 
 
 def _fit(title: str, grouped_by: str, formula: Any, data: Any, tau: Any, options: Options) -> Any:
     losses = {level: expectile(level) for level in taus(tau)}
-    return Setup(formula, data, options, grouped_by).fit(title, losses, several=np.ndim(tau) > 0)
+    return Setup(formula, data, options, grouped_by).fit(title, losses, several=is_several(tau))
 
 
 @fit_function

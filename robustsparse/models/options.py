@@ -96,9 +96,14 @@ def by_name(
     return {key: number(f"{name}[{key!r}]", x, holds, wanted) for key, x in values.items()}
 
 
+def is_several(tau: Any) -> bool:
+    """Whether ``tau`` is a collection, even of one."""
+    return isinstance(tau, Iterable) and not isinstance(tau, str) and getattr(tau, "ndim", 1) > 0
+
+
 def taus(tau: Any) -> list[float]:
     """Return one tau or several as a list."""
-    given = list(tau) if isinstance(tau, Iterable) and not isinstance(tau, str) else [tau]
+    given = list(tau) if is_several(tau) else [tau]
     wanted = "a number strictly between 0 and 1, such as 0.85"
     values = [number("tau", value, lambda x: 0 < x < 1, wanted) for value in given]
     if not values or len(set(values)) < len(values):

@@ -157,12 +157,16 @@ def _reading(results: Sequence[Results]) -> list[str]:
         widening = {True: "positive", False: "negative"}[min(sides)]
         widening = "positive (for tau below 0.5, negative)" if len(sides) == 2 else widening
         notes.append(f"A {widening} scale coefficient widens the spread.")
-    penalized = any(res.lam > 0 for res in results)
+    task = first._fit.task
+    penalized = any(res.lam > 0 for res in results) and bool(np.any(task.factors > 0))
     if penalized:
+        notes.append(
+            "A term that was left out may have an effect too small for these data to show."
+        )
         notes.append("The penalty shrinks coefficients towards zero; refit() removes that.")
     kind = "HC3" if first.cov_type == "sandwich" else first.cov_type
     notes.append(f"Standard errors are sandwich ({kind}) and assume independent rows.")
-    return notes + [_ERRORS] * (penalized or first._description.refitted)
+    return notes + [_ERRORS] * (penalized or task.adaptive or first._description.refitted)
 
 
 def _penalty(res: Results) -> str:

@@ -103,12 +103,15 @@ class Basis:
         for chunk in self.sample.chunks(len(chosen), width):
             entries = spans(self.groups.first, chosen[chunk])
             rows = self.transform[spans(self.first, chosen[chunk])]
+            target, done = out[done : done + rows.shape[0]], done + rows.shape[0]
+            if rows.nnz == len(target):  # each basis column is one of the user's, rescaled
+                np.multiply(self._centred(rows.indices), rows.data[:, None], out=target)
+                continue
             position = np.empty(self.transform.shape[1], dtype=rows.indices.dtype)
             position[entries] = np.arange(len(entries))
             shape = rows.shape[0], len(entries)
             local = sparse.csr_array((rows.data, position[rows.indices], rows.indptr), shape=shape)
-            out[done : done + shape[0]] = local @ self._centred(entries)
-            done += shape[0]
+            target[:] = local @ self._centred(entries)
 
     def strengths(self, scores: Floats) -> Floats:
         """Return the norm of each group's basis columns times each row of ``scores``."""

@@ -67,9 +67,13 @@ class Sample:
     def columns(self, columns: Ints) -> Floats:
         """Return a copy of some columns, one in each row."""
         X = self._X
-        if not X.flags.c_contiguous:
+        if not X.flags.c_contiguous and (self._whole or len(X) < _CACHED):
             return X.T[columns] if self._whole else X.T[columns].take(self.rows, axis=1)
         out = np.empty((len(columns), len(self)))
+        if not X.flags.c_contiguous:
+            for column, target in zip(columns, out, strict=True):
+                X[:, column].take(self.rows, out=target, mode="clip")  # "raise" would buffer
+            return out
         height = _CACHED // max(len(columns), 1) + 8
         for top in range(0, len(self), height):
             down = slice(top, top + height)

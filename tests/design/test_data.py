@@ -182,3 +182,9 @@ def test_later_changes_to_the_data_do_not_reach_the_results(births):
     res, expected = ols("bwt ~ .", data), ols("bwt ~ .", data).bse
     data.iloc[:50] = 0.0
     pd.testing.assert_series_equal(res.bse, expected)
+
+
+def test_levels_that_look_alike(births):
+    births.loc[0, "group"] = "black "
+    with pytest.warns(rs.DataWarning, match="'black' and 'black '"):
+        ols("bwt ~ group", births)

@@ -119,3 +119,9 @@ def test_mistakes_are_named(options, message):
     X, y = heteroscedastic(0, p=3)
     with pytest.raises(rs.RobustSparseError, match=message):
         rs.gper(**{"X": X, "y": y, **options})
+
+
+def test_folds_of_a_tall_matrix_in_either_order():
+    X, y = heteroscedastic(0, 40_000, 4)
+    by_row, by_column = (rs.sales(X=Z, y=y, n_lambdas=10) for Z in (X, np.asfortranarray(X)))
+    np.testing.assert_allclose(by_column.tuning, by_row.tuning, rtol=1e-9)

@@ -61,7 +61,7 @@ def test_pickling(births, options):
 
 @pytest.mark.parametrize("fit", [rs.gper, rs.cogper])
 def test_several_taus(births, fit):
-    fits = fit(FORMULA, births, tau=[0.15, 0.85], n_lambdas=20)
+    fits = fit(FORMULA, births, tau=iter([0.15, 0.85]), n_lambdas=20)
     assert list(fits) == list(fits.params.columns) == [0.15, 0.85]
     assert 0.5 not in fits
     for tau in (1 - 0.85, 0.85):
