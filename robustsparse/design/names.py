@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any, TypeVar
 
 from ..errors import UnknownNameError, suggestion
@@ -20,15 +21,17 @@ def _loose(name: object) -> str:
 class ByName(dict[Hashable, Value]):
     """A dict that also finds a key typed with other spaces or quotes, if only one matches."""
 
+    @cached_property
+    def _by_loose(self) -> dict[str, list[Hashable]]:
+        keys: dict[str, list[Hashable]] = {}
+        for key in self:
+            keys.setdefault(_loose(key), []).append(key)
+        return keys
+
     def find(self, name: Any) -> Hashable | None:
         """Return the key that ``name`` stands for, if any."""
         if super().__contains__(name):
             return name
-        if len(getattr(self, "_keys", ())) != len(self):
-            self._keys = list(self)
-            self._by_loose: dict[str, list[Hashable]] = {}
-            for key in self:
-                self._by_loose.setdefault(_loose(key), []).append(key)
         matches = self._by_loose.get(_loose(name), [])
         return matches[0] if len(matches) == 1 else None
 

@@ -61,8 +61,10 @@ def _data_facts(res: Results) -> dict[str, str]:
 
 
 def _convergence(res: Results) -> str:
-    verdict = "yes" if res.converged else "NO, the numbers below may be wrong"
-    return f"{verdict} (optimality {res._worst_optimality:.1e}, tol {res._fit.task.tol:g})"
+    tol, worst = res._fit.task.tol, res._worst_optimality
+    if res.converged:
+        return f"yes, every fit is certified to tol = {tol:g}"
+    return f"NO, the numbers below may be wrong (optimality {worst:.1e}, tol = {tol:g})"
 
 
 def _block_titles(res: Results, tau: str) -> list[str]:

@@ -173,14 +173,14 @@ class Results:
         """The units that are in the model: non-zero, or exempt from selection."""
         return self._nonzero | (self._fit.task.factors == 0)
 
-    @property
+    @cached_property
     def groups(self) -> dict[Hashable, list[str]]:
         """The names of each group's columns. Spaces in a key do not matter."""
-        groups: ByName[list[str]] = ByName()
-        for grouping in reversed(self.model._groupings):
-            own = grouping.columns_by_group()
-            groups = ByName({**own, **groups, **own})
-        return groups
+        groups: dict[Hashable, list[str]] = {}
+        for grouping in self.model._groupings:
+            for label, names in grouping.columns_by_group().items():
+                groups[label] = list(dict.fromkeys([*groups.get(label, ()), *names]))
+        return ByName(groups)
 
     @property
     def selected_groups(self) -> list[Hashable]:
