@@ -72,6 +72,9 @@ def fits(function, papers_way, X, y, **as_written):
 def single(tau, rng):
     X, y, mean, _ = spline_scenario(rng, 1)
     fit = partial(rs.gper, tau=tau)
+    results = fits(fit, fit, X, y)
+    scaled = {"X": X / X.std(axis=0), "y": y, "groups": np.arange(150) // 3, "standardize": False}
+    results["GSCAD, unit columns"] = fit(**scaled, **METHODS["GSCAD"])
     # As in the paper's figures, the scale group counts neither as required nor as true.
     return {
         name: [
@@ -80,7 +83,7 @@ def single(tau, rng):
             len(set(res.selected_groups) - mean),
             res.params.abs().sum(),
         ]
-        for name, res in fits(fit, fit, X, y).items()
+        for name, res in results.items()
     }
 
 
