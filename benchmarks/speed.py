@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -119,8 +120,10 @@ def tuning() -> None:
     rows = []
     for name in WORKLOADS:
         work = partial(fit, name, *workload(name))
-        one = timed(work)[0]
-        serial, parallel = (timed(partial(work, select="cv", n_jobs=jobs))[0] for jobs in (1, 2))
+        calls = work, partial(work, select="cv"), partial(work, select="cv", n_jobs=2)
+        # In turn and equally often, so that the machine's drift favours none of them.
+        rounds = [[timeit.timeit(call, number=1) for call in calls] for _ in range(7)]
+        one, serial, parallel = np.median(rounds, axis=0)
         rows.append([name, serial / one, serial / parallel])
     show("Five-fold tuning", ["Workload", "Tuned fit / one path", "Gain from two threads"], rows)
 
