@@ -8,6 +8,8 @@ with far less noise. So they decide which groups get a low level, and which a hi
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -16,11 +18,12 @@ from ..solver.kernels.records import Floats
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss
 from ..solver.problem import Problem
-from .stepwise import select_forward
+from .stepwise import Selection, select_forward
 
 FALSE_ALARMS = 0.1  # groups that are expected to pass a forward selection by chance
 WITH_EVIDENCE = 0.25  # times the noise ratio
 WITHOUT_EVIDENCE = 2.0
+_ROUNDS = 4
 
 
 def automatic(problem: Problem, factors: Floats) -> Floats:
@@ -28,17 +31,24 @@ def automatic(problem: Problem, factors: Floats) -> Floats:
     layout, weights = problem.layout, problem.sample.weights
     basis = problem.basis if problem.standardize else Basis(problem.sample, layout.groups, True)
 
-    def select(block: int, response: Floats) -> tuple[list[int], Floats]:
+    def select(block: int, response: Floats, also: Sequence[int] = ()) -> Selection:
         own = (layout.block == block) & (layout.group != INTERCEPT)
-        forced, candidates = own & (factors == 0), own & (factors > 0) & np.isfinite(factors)
-        return select_forward(
-            basis, response, layout.group[forced], layout.group[candidates], FALSE_ALARMS
-        )
+        forced = np.append(layout.group[own & (factors == 0)], np.array(also, dtype=np.int64))
+        candidates = layout.group[own & (factors > 0) & np.isfinite(factors)]
+        return select_forward(basis, response, forced, candidates, FALSE_ALARMS)
 
-    _, residuals = select(0, problem.response)
-    if not residuals.any():
-        return np.ones(len(factors))
-    evident, _ = select(1, spread_scores(residuals, weights))
+    # A mean effect too weak for the pilot also moves residuals away from the median. So evidence
+    # counts only if it is still there with that group in the pilot's mean.
+    suspects: list[int] = []
+    for _ in range(_ROUNDS):
+        in_mean, residuals = select(0, problem.response, suspects)
+        if not residuals.any():
+            return np.ones(len(factors))
+        found = select(1, spread_scores(residuals, weights)).groups
+        evident = [group for group in found if group in in_mean or group in suspects]
+        if len(evident) == len(found):
+            break
+        suspects += [group for group in found if group not in evident]
     ratios = np.where(np.isin(layout.group, evident), WITH_EVIDENCE, WITHOUT_EVIDENCE)
     return np.where(layout.block == 0, 1.0, ratios * noise_ratio(problem.loss, residuals, weights))
 

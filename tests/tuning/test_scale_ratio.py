@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import heteroscedastic
+from cases import FORMULA, heteroscedastic
 from scipy import stats
 
 import robustsparse as rs
@@ -50,3 +50,10 @@ def test_the_automatic_fit_is_the_objective_at_its_ratios():
     pulls = np.abs(psi @ (X / X.std(axis=0))) / 200 / (res.lam * res.scale_ratios)
     assert pulls["x0"] == pytest.approx(1, abs=1e-6)
     assert pulls.max() <= 1 + 1e-6
+
+
+def test_a_weak_mean_effect_is_not_taken_for_spread(births):
+    """Hypertension lowers the weight of 12 babies, but not significantly, and not their spread."""
+    residuals = rs.gper(FORMULA, births, penalty="none").resid
+    assert stats.fligner(*(residuals[births["ht"] == k] for k in (0, 1))).pvalue > 0.5
+    assert rs.cogper(FORMULA, births).scale_groups == []
