@@ -13,7 +13,7 @@ import pandas as pd
 from ..errors import DataError, DataWarning, FormulaError, listing, warn
 from .engine import CONTRASTS
 from .splines import State
-from .values import Bools, Floats, Ints, level_text, numbers, tidy
+from .values import Bools, Floats, Ints, is_categorical, level_text, numbers, tidy
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def _categorical(values: Any) -> pd.Series:
         raise ValueError("a factor is made from one variable")
     if series.dtype.kind == "b":
         return series.astype(object).astype(pd.CategoricalDtype([False, True]))
-    if isinstance(series.dtype, pd.CategoricalDtype):
+    if is_categorical(series):
         return series
     return series.astype(object).astype("category")
 

@@ -12,7 +12,7 @@ import pandas as pd
 from . import factors, splines
 from .engine import CONTRASTS
 from .splines import State
-from .values import missing, numbers, tidy
+from .values import is_categorical, missing, numbers, tidy
 
 
 def identity(x: Any) -> Any:
@@ -74,7 +74,7 @@ def standardize(
 
 def as_numeric(x: Any) -> Any:
     """Return numbers, but refuse a factor, for which R would give the level codes."""
-    if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
+    if is_categorical(x):
         raise ValueError("it would be unclear whether a factor's codes or its labels are meant")
     return numbers(x)
 

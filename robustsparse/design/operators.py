@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .values import is_text, level_text, missing, numbers, tidy
+from .values import is_categorical, is_text, level_text, missing, numbers, tidy
 
 _COMPARISONS = {
     **{"Eq": operator.eq, "NotEq": operator.ne, "Lt": operator.lt, "LtE": operator.le},
@@ -49,7 +49,7 @@ def _compare(kind: str, left: Any, right: Any) -> Any:
 def _comparable(x: Any, other: Any) -> Any:
     """Read a column as the kind of the constant that it is compared with, as R does."""
     if isinstance(x, pd.Series):
-        categorical = isinstance(x.dtype, pd.CategoricalDtype)
+        categorical = is_categorical(x)
         if categorical and x.cat.ordered:
             return x
         if isinstance(other, int | float) or x.dtype.kind == "b":

@@ -53,12 +53,15 @@ def has_rows(value: Any, n: int) -> bool:
     return isinstance(shape, tuple) and shape[:1] == (n,)
 
 
+def is_categorical(values: Any) -> bool:
+    """Whether a value is a pandas categorical column."""
+    return isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+
+
 def is_text(values: Any) -> bool:
     """Whether a value is a column of text or other objects."""
     return (
-        isinstance(values, pd.Series)
-        and values.dtype.kind in "OUS"
-        and not isinstance(values.dtype, pd.CategoricalDtype)
+        isinstance(values, pd.Series) and values.dtype.kind in "OUS" and not is_categorical(values)
     )
 
 
@@ -98,7 +101,7 @@ def numbers(values: Any, name: object = None) -> Floats:
 
 def response_numbers(values: Any, name: str) -> Floats:
     """Return the response as numbers. A factor is refused even if its levels are numbers."""
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+    if is_categorical(values):
         raise DataError(f"The response {name} must be numeric, but is a factor.")
     return numbers(values, f"The response {name}")
 

@@ -66,8 +66,7 @@ class Follower:
         self._yardsticks = penalty.yardsticks(problem, self.factors)
         self._yardsticks[~self._usable] = 1.0
         self._magnitude = np.where(self._usable, problem.spread, 1.0) * problem.response_scale
-        widths = np.bincount(problem.layout.block, np.diff(problem.first) * self._usable)
-        self.is_wide = bool(widths.max() >= len(problem.sample))
+        self.is_wide = problem.widest_block(self._usable) >= len(problem.sample)
         self._pool = Pool(problem)
         self._restart(penalty)
 

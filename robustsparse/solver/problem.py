@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .basis import CONSTANT, Basis
-from .kernels.records import Floats
+from .kernels.records import Bools, Floats
 from .layout import INTERCEPT, Layout, spans, starts
 from .losses import Loss
 from .sample import Sample
@@ -39,6 +39,10 @@ class Problem:
         self.response_scale = float(np.sqrt(sample.weights @ self.response**2))
         if self.response_scale <= CONSTANT * abs(self.origin):
             self.response[:], self.response_scale = 0.0, 1.0
+
+    def widest_block(self, units: Bools) -> int:
+        """Return the most coefficients that the marked units have in any one block."""
+        return int(np.bincount(self.layout.block, np.diff(self.first) * units).max(initial=0))
 
     def norms(self, solutions: sparse.csr_array) -> sparse.csr_array:
         """Return the norm of each unit, for each row of the solver's coefficients."""

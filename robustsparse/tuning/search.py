@@ -131,9 +131,9 @@ def check_identified(prepared: Prepared, unpenalized: bool) -> None:
     """Refuse a fit whose unpenalized coefficients could pass through every point."""
     problem = prepared.problem
     free = prepared.follower.free | (unpenalized & (prepared.follower.factors > 0))
-    counts = np.bincount(problem.layout.block, np.diff(problem.first) * free)
-    if counts.max(initial=0) >= len(problem.sample):
+    count = problem.widest_block(free)
+    if count >= len(problem.sample):
         raise DataError(
-            f"There are at least {int(counts.max()):,} unpenalized coefficients but only "
+            f"There are at least {count:,} unpenalized coefficients but only "
             f"{len(problem.sample):,} rows. Use a penalty, a larger lambda or fewer terms."
         )
