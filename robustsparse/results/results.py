@@ -272,7 +272,9 @@ class Results:
         slopes = np.flatnonzero(column != INTERCEPT)
         for chunk in sample.chunks(len(slopes)):
             columns[slopes[chunk]] = sample.columns(column[slopes[chunk]])
-        _, psi, curvature = task.loss.rows(sample.y, self._fits[:, sample.rows])
+        _, psi, curvature = task.loss.rows(
+            task.loss.residuals(sample.y, self._fits[:, sample.rows])
+        )
         matrix, leverage = sandwich(
             columns, layout.coefficient_block[used], column == INTERCEPT,
             task.loss.loadings, sample.weights, psi, curvature, cov_type,

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
+from .bench import Bench, Point, Solution
 from .kernels import segment
-from .kernels.records import Bools, Data, Floats, Ints, Units
-from .layout import INTERCEPT, spans
-from .penalties import Penalty
+from .kernels.records import Bools, Floats, Ints
+from .kinks import GAP_SHARE, Interior
+from .layout import INTERCEPT
+from .penalties import LEAST_L1_RATIO, Penalty
 from .pool import Pool
 from .problem import Problem
+from .smooth import Descent
 
 _BATCH = 10  # lambdas that are verified together
 _MARGIN = 0.35  # a unit is a candidate if its gradient may come this near its level ...
@@ -20,29 +22,14 @@ _SPARE = 8  # ... up to this many for each unit that is already moving
 # Designs with fewer elements skip screening. Concave paths jump, which spoils more batches.
 _SMALL, _SMALL_IF_CONCAVE = 100_000, 500_000
 _NEGLIGIBLE = 1e-9  # a gradient below this fraction of its magnitude is rounding error
-
-
-class Solution(NamedTuple):
-    """The solver's non-zero coefficients at one lambda, with the loss and the certificate."""
-
-    lam: float
-    positions: Ints
-    values: Floats
-    loss: float
-    violation: float
-
-
-class _Point(NamedTuple):
-    """A place on the path, with the norm of every unit's gradient there."""
-
-    solution: Solution
-    strengths: Floats
+_MOST_TRIALS = 60
 
 
 class Follower:
     """Solves one problem with given penalty factors at any descending lambdas.
 
-    A factor of 0 leaves a unit unpenalized, and infinity keeps it at zero.
+    A factor of 0 leaves a unit unpenalized, and infinity keeps it at zero. With an ``anchor``,
+    every lambda starts from that solution rather than from its neighbour's.
 
     Attributes
     ----------
@@ -57,35 +44,51 @@ class Follower:
     """
 
     def __init__(
-        self, problem: Problem, factors: Floats, penalty: Penalty, tol: float, max_iter: int
+        self,
+        problem: Problem,
+        factors: Floats,
+        penalty: Penalty,
+        tol: float,
+        max_iter: int,
+        anchor: Solution | None = None,
+        pool: Pool | None = None,
     ) -> None:
-        self.problem, self._tol, self._max_iter = problem, tol, max_iter
+        self.problem, kinked = problem, problem.loss.is_kinked
+        self._tol = tol * (0.5 * GAP_SHARE if kinked else 1.0)
         self._usable = np.isfinite(factors) & (problem.spread > 0)
         self.factors = np.where(self._usable, factors, 0.0) * problem.root_size
         self.free = self._usable & (self.factors == 0)
         self._yardsticks = penalty.yardsticks(problem, self.factors)
         self._yardsticks[~self._usable] = 1.0
-        self._magnitude = np.where(self._usable, problem.spread, 1.0) * problem.response_scale
+        self._magnitude = np.where(self._usable, problem.spread, 1.0) * problem.psi_scale
         self.is_wide = problem.widest_block(self._usable) >= len(problem.sample)
-        self._pool = Pool(problem)
+        measures = self.factors, self._yardsticks, self._magnitude
+        self._bench = Bench(problem, pool or Pool(problem), *measures, tol, max_iter)
+        self._empty: tuple[Solution, Floats] | None = None
+        self._anchor = _only(anchor, self.free[problem.owner])
         self._restart(penalty)
 
         nothing = Solution(0.0, np.zeros(0, np.int64), np.zeros(0), 0.0, 0.0)
-        origin = _Point(nothing, np.zeros(len(factors)))
+        origin = Point(nothing, np.zeros(len(factors)))
         free = np.flatnonzero(self.free)
         (solution,), scores = self._solve(free, np.zeros(1), None, origin, origin)
         strengths = self._strengths(scores)[0]
         moving = (self.factors > 0) & (strengths > _NEGLIGIBLE * self._magnitude)
         self.lambda_max = float(np.max(strengths[moving] / self._yardsticks[moving], initial=0.0))
         self.null, self._null_strengths = solution, strengths
+        self._anchor = _only(anchor, self._usable[problem.owner])
+        if kinked:
+            self._lower_lambda_max(penalty)
+            if penalty.l1_ratio >= LEAST_L1_RATIO or self.lambda_max == 0.0:
+                self._empty = solution._replace(lam=self.lambda_max or 1e-300), scores[0]
 
     def _restart(self, penalty: Penalty) -> None:
         """Forget the working set, so that what follows depends on its start alone."""
-        self._shape = penalty.shape(self.problem)
-        self._members, self._count = np.empty(len(self.factors) + 1, np.int64), 0
-        self._inside = np.zeros(len(self.factors), dtype=bool)
-        self._gram = np.empty((0, 0))
-        self._modelled = np.zeros((len(self.problem.loss.channels), len(self.problem.sample)))
+        self._engine: Interior | Descent
+        if self.problem.loss.is_kinked:
+            self._engine = Interior(self._bench, penalty, self._empty)
+        else:
+            self._engine = Descent(self._bench, penalty, self._anchor)
 
     def follow(
         self,
@@ -99,14 +102,14 @@ class Follower:
         ``tangents(k)`` multiplies the units' levels at the k-th lambda.
         """
         self._restart(penalty)
-        before = now = _Point(start or self.null, self._null_strengths * (start is None))
+        before = now = Point(start or self.null, self._null_strengths * (start is None))
         small = _SMALL if penalty.kind == "lasso" else _SMALL_IF_CONCAVE
         everything = len(self.problem.sample) * self.problem.first[-1] <= small
         done, length, suspects = 0, _BATCH, np.zeros(len(self.factors), dtype=bool)
         while done < len(lambdas):
             batch = lambdas[done : done + length]
             weights = tangents and np.array([tangents(done + k) for k in range(len(batch))])
-            levels = self.factors * self._shape.l1_ratio * (1.0 if weights is None else weights)
+            levels = self.factors * penalty.l1_ratio * (1.0 if weights is None else weights)
             levels = np.broadcast_to(levels, (len(batch), len(self.factors)))
             if everything:
                 chosen = self._usable
@@ -126,8 +129,11 @@ class Follower:
                 suspects = self._most(gaps[accepted:].max(axis=0, initial=0.0), 0.0, chosen.sum())
                 suspects |= chosen & (accepted == 0)
             for k, solution in enumerate(solutions[:accepted]):
-                before, now = now, _Point(solution, strengths[k])
-                violation = max(solution.violation, 0.0 if everything else worst[k])
+                before, now = now, Point(solution, strengths[k])
+                outside = 0.0 if everything else max(worst[k], 0.0)
+                # Shrinking a dual solution by some share adds at most that to the relative gap.
+                inner = solution.violation
+                violation = inner + outside if self.problem.loss.is_kinked else max(inner, outside)
                 yield solution._replace(violation=violation)
             done += accepted
             length = min(_BATCH, 2 * length) if accepted == len(batch) else max(accepted, 2)
@@ -148,7 +154,7 @@ class Follower:
             above = scores >= np.partition(scores, -limit - 50)[-limit - 50]
         return above
 
-    def _candidates(self, lam: float, levels: Floats, before: _Point, now: _Point) -> Bools:
+    def _candidates(self, lam: float, levels: Floats, before: Point, now: Point) -> Bools:
         """Choose the units likely to move by ``lam``, from the trend of their gradients."""
         forecast = now.strengths
         last, step = now.solution.lam, before.solution.lam - now.solution.lam
@@ -157,69 +163,59 @@ class Follower:
             forecast = np.maximum(forecast + trend, forecast * (lam / last))
         gaps = self._gaps(forecast[None], np.array([lam]), levels[None])[0]
         gaps[~self._usable] = -np.inf
-        required = self._inside | self.free
-        required[self.problem.owner[now.solution.positions]] = True
-        required[self.problem.owner[before.solution.positions]] = True
+        required = self._engine.inside | self.free
+        for solution in (now.solution, self._anchor or before.solution):
+            required[self.problem.owner[solution.positions]] = True
+        required &= self._usable
         gaps[required] = -np.inf
         return required | self._most(gaps, -_MARGIN, _SPARE * int(required.sum()))
 
     def _strengths(self, scores: Floats) -> Floats:
         """Return the norm of every unit's gradient for each lambda's scores."""
         layout = self.problem.layout
+        block = np.where(layout.group == INTERCEPT, 0, layout.block)
+        scores = scores[:, : block.max() + 1]
         by_group = self.problem.basis.strengths(scores.reshape(-1, scores.shape[2]))
         if not by_group.size:
             return np.zeros((len(scores), len(layout.group)))
-        where = layout.block * by_group.shape[1] + np.where(
-            layout.group == INTERCEPT, 0, layout.group
-        )
+        where = block * by_group.shape[1] + np.maximum(layout.group, 0)
         return by_group.reshape(len(scores), -1).take(where, axis=1)
 
     def _solve(
-        self,
-        candidates: Ints,
-        lambdas: Floats,
-        tangents: Floats | None,
-        before: _Point,
-        now: _Point,
+        self, candidates: Ints, lambdas: Floats, tangents: Floats | None, before: Point, now: Point
     ) -> tuple[list[Solution], Floats]:
-        problem, loss, n = self.problem, self.problem.loss, len(self.problem.sample)
-        rows = self._pool.require(candidates)
-        data = Data(
-            self._pool.columns,
-            problem.response,
-            problem.sample.weights,
-            loss.loadings,
-            loss.channels,
-        )
-        units = Units(problem.first, rows, problem.layout.block, self._yardsticks, self._magnitude)
-        theta = np.zeros((2, problem.first[-1]))
-        for target, point in zip(theta, (now, before), strict=True):
-            target[point.solution.positions] = point.solution.values
-        steps = -np.diff([before.solution.lam, now.solution.lam, *lambdas])
-        ratios = np.divide(steps[1:], steps[:-1], out=np.zeros(len(lambdas)), where=steps[:-1] > 0)
         weights = np.ones((len(lambdas), len(candidates)))
         if tangents is not None:
             weights[:] = tangents[:, candidates]
+        return self._engine.solve(candidates, lambdas, weights, before, now)
 
-        positions = spans(problem.first, candidates)
-        values = np.empty((len(lambdas), len(positions)))
-        scores = np.empty((len(lambdas), len(loss.loadings), n))
-        reports = np.empty((len(lambdas), 2))
-        self._gram, self._count = segment.solve_segment(
-            data, units, self._shape, candidates, np.array(lambdas), np.clip(ratios, 0.0, 2.0),
-            self.factors, weights, theta[0], theta[1], np.array([now.strengths, before.strengths]),
-            self._members, self._count, self._inside, self._gram, self._modelled,
-            gram_limit(n), self._tol, self._max_iter, values, scores, reports,
-        )  # fmt: skip
-        solutions = [
-            Solution(lam, positions[used], row[used], *report)
-            for lam, row, used, report in zip(
-                lambdas.tolist(), values, values != 0, reports.tolist(), strict=True
-            )
-        ]
-        return solutions, scores
+    def _lower_lambda_max(self, penalty: Penalty) -> None:
+        """Find the true lambda_max of a kinked loss, of which the null fit gave an upper bound.
+
+        Tied responses leave many subgradients, and the best one is wanted. A solution that beats
+        the null fit shows a lambda below which it always will (Dinkelbach, 1967).
+        """
+        lasso, null, ratio = Penalty(), self.null, max(penalty.l1_ratio, LEAST_L1_RATIO)
+        upper, lower = self.lambda_max * ratio, 0.0
+        least, trial = 1e-6 * upper, 0.7 * upper
+        for _ in range(_MOST_TRIALS):
+            if upper <= max(lower * (1.0 + 1e-9), least):
+                break
+            found = next(self.follow(lasso, np.array([trial])))
+            owners = self.problem.owner[found.positions]
+            squares = np.bincount(owners, found.values**2, len(self.free))
+            size, gain = self.factors @ np.sqrt(squares), null.loss - found.loss
+            if size > 0.0 and gain > trial * size * (1.0 + 1e-7):
+                lower = trial = min(gain / size, upper)
+            else:
+                upper, trial = trial, trial / 4
+        if upper < self.lambda_max * ratio * (1.0 - 1e-5):  # else the bound was exact
+            self.lambda_max = upper / ratio if upper > least else 0.0
 
 
-def gram_limit(n: int) -> int:
-    """Return the width beyond which a sweep over residuals beats one over a Gram matrix."""
-    return max(1024, 5 * n // 2)
+def _only(solution: Solution | None, allowed: Bools) -> Solution | None:
+    """Return a solution without the coefficients that are not allowed."""
+    if solution is None:
+        return None
+    kept = allowed[solution.positions]
+    return solution._replace(positions=solution.positions[kept], values=solution.values[kept])

@@ -68,6 +68,12 @@ class Layout:
         numbers = np.repeat(np.arange(len(blocks)), [len(part) for part in group])
         return cls(groups, np.concatenate(group), numbers)
 
+    def with_intercepts(self, count: int) -> Layout:
+        """Return the layout with further blocks that hold only an intercept."""
+        blocks = self.block.max() + 1 + np.arange(count)
+        group = np.append(self.group, np.full(count, INTERCEPT))
+        return Layout(self.groups, group, np.append(self.block, blocks))
+
     def by_unit(self, by_group: np.ndarray, intercept: float) -> np.ndarray:
         """Spread a value for each group over the units."""
         return np.append(by_group, intercept)[self.group]

@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .kernels.losses import evaluate
+from .kernels import losses as kernel
+from .kernels.losses import ABOVE, BELOW, DELTA, KIND, evaluate
 from .kernels.records import Floats
+
+ROBUST = {"huber": kernel.HUBER, "catoni": kernel.CATONI}
+THRESHOLDS = {
+    "hard": kernel.HARD,
+    "soft": kernel.SOFT,
+    "scad": kernel.SCAD,
+    "mcp": kernel.MCP,
+    "garrote": kernel.GARROTE,
+}
 
 
 @dataclass(frozen=True)
@@ -21,40 +32,100 @@ class Loss:
         A row of parameters for each channel, as `kernels.losses.evaluate` reads them.
     loadings
         Blocks by channels. The first block enters every channel with loading 1.
+    cuts
+        In the outlier model, the threshold of each row of the sample.
     """
 
     channels: Floats
-    loadings: Floats
+    loadings: Floats = field(default_factory=lambda: np.ones((1, 1)))
+    cuts: Floats = field(default_factory=lambda: np.zeros(0))
 
-    def rows(self, y: Floats, fits: Floats) -> Floats:
-        """Return the loss, psi and curvature, each by channel and row.
+    @property
+    def reach(self) -> float:
+        """The size of residual beyond which psi grows no more; infinite for squares."""
+        return float(self.channels[:, DELTA].max())
 
-        ``fits`` holds the linear predictor of each block in a row.
-        """
-        out, ones = np.empty((3, len(self.channels), len(y))), np.ones(len(y))
-        np.subtract(y, np.dot(self.loadings.T, fits), out=out[0])
+    @property
+    def is_kinked(self) -> bool:
+        """Whether some channel is a check loss."""
+        return bool(np.any(self.channels[:, KIND] == kernel.CHECK))
+
+    def psi_size(self, residual: float) -> float:
+        """Return the order of size of psi, or for a smooth loss of its rounding error."""
+        if not self.is_kinked:
+            return residual
+        sizes = np.where(self.channels[:, KIND] == kernel.CHECK, 1.0, residual)
+        return float(sizes @ self.channels[:, [BELOW, ABOVE]].max(axis=1))
+
+    def with_delta(self, delta: float) -> Loss:
+        """Return the loss that turns linear at ``delta`` in every channel."""
+        channels = self.channels.copy()
+        channels[:, DELTA] = delta
+        return replace(self, channels=channels)
+
+    def residuals(self, y: Floats, fits: Floats) -> Floats:
+        """Return each channel's residuals; ``fits`` has each block's linear predictor in a row."""
+        return np.asarray(y - np.dot(self.loadings.T, fits))
+
+    def rows(self, residuals: Floats) -> Floats:
+        """Return the loss, psi and curvature, each by channel and row."""
+        out, ones = np.empty((3, *residuals.shape)), np.ones(residuals.shape[1])
+        out[0], unused = residuals, np.empty_like(ones)
         for m, parameters in enumerate(self.channels):
-            evaluate(parameters, out[0, m], ones, out[1, m], out[2, m])
+            evaluate(parameters, self.cuts, out[0, m], ones, out[1, m], out[2, m], unused)
         return out
 
     def log_likelihood(self, mean_loss: float, n: int) -> float:
         """Return the log-likelihood of the density proportional to exp(-loss / scale²).
 
-        The scale is profiled out. At tau = 0.5 this is the normal log-likelihood.
+        The scale is profiled out, as if the loss were quadratic throughout. At tau = 0.5 this is
+        the normal log-likelihood.
         """
-        below, above = self.channels.sum(axis=0)
+        below, above = self.channels[:, [BELOW, ABOVE]].sum(axis=0)
         width = 0.5 * math.sqrt(math.pi) * (below**-0.5 + above**-0.5)
         if mean_loss <= 0.0:
             return math.inf
         return -n * (0.5 * math.log(2.0 * mean_loss) + math.log(width) + 0.5)
 
 
+def _channel(
+    below: float, above: float, delta: float = math.inf, kind: int = kernel.HUBER
+) -> Floats:
+    channel = np.empty((1, 4))
+    channel[0, [BELOW, ABOVE, DELTA, KIND]] = below, above, delta, kind
+    return channel
+
+
 def expectile(tau: float) -> Loss:
     """Return ``|tau - 1(r < 0)| r²``."""
-    return Loss(np.array([[1.0 - tau, tau]]), np.ones((1, 1)))
+    return Loss(_channel(1.0 - tau, tau))
 
 
 def coupled(tau: float, mean_weight: float) -> Loss:
     """Return ``mean_weight r²/2`` plus the expectile loss of ``r - s``; s is the second block."""
-    channels = np.array([[mean_weight / 2, mean_weight / 2], [1.0 - tau, tau]])
+    channels = np.vstack([_channel(mean_weight / 2, mean_weight / 2), _channel(1.0 - tau, tau)])
     return Loss(channels, np.array([[1.0, 1.0], [0.0, 1.0]]))
+
+
+def robust(name: str, delta: float) -> Loss:
+    """Return Huber's or Catoni's loss: r² near zero, and linear beyond ``delta``."""
+    return Loss(_channel(1.0, 1.0, delta, ROBUST[name]))
+
+
+def check(tau: float) -> Loss:
+    """Return ``r (tau - 1(r < 0))``."""
+    return Loss(_channel(1.0 - tau, tau, 0.0, kernel.CHECK))
+
+
+def composite(parts: Sequence[Loss], weights: Floats) -> Loss:
+    """Return a weighted sum of losses. Each after the first has a block for its own intercept."""
+    channels = np.vstack([part.channels for part in parts])
+    channels[:, [BELOW, ABOVE]] *= weights[:, None]
+    loadings = np.eye(len(parts))
+    loadings[0] = 1.0
+    return Loss(channels, loadings)
+
+
+def shifted(threshold: str, cuts: Floats) -> Loss:
+    """Return the least, over a shift s, of ``(r - s)²/2`` plus the threshold's penalty on s."""
+    return Loss(_channel(0.5, 0.5, 0.0, THRESHOLDS[threshold]), cuts=cuts)

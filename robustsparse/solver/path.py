@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .follower import Follower, Solution
+from .bench import Solution
+from .follower import Follower
 from .kernels.records import Floats
 from .layout import starts
 from .penalties import Penalty

@@ -12,18 +12,22 @@ from .layout import INTERCEPT
 from .problem import Problem
 
 _KINDS = {"lasso": kernel.LASSO, "scad": kernel.SCAD, "mcp": kernel.MCP}
-_LEAST_L1_RATIO = 1e-3  # a ridge has no lambda_max; glmnet starts its path from this ratio
+LEAST_L1_RATIO = 1e-3  # a ridge has no lambda_max; glmnet starts its path from this ratio
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """The function of each group's norm, and how a concave one is minimized."""
+    """The function of each group's norm, and how a concave one is minimized.
+
+    Under a kinked loss lambda has no units, so a concave penalty measures norms in ``knee``s.
+    """
 
     kind: str = "lasso"
     concavity: float = 0.0
     l1_ratio: float = 1.0
     direct: bool = False
     steps: int | None = None
+    knee: float = 1.0
 
     def shape(self, problem: Problem) -> Shape:
         """Return the kernels' record. The ridge is in units of the response, as glmnet's is."""
@@ -44,10 +48,10 @@ class Penalty:
         means = problem.layout.by_unit(problem.basis.displacement, 0.0)[penalized]
         leverage = np.max(10.0 * means / factors[penalized])
         yardsticks[problem.layout.group == INTERCEPT] = 1.0 / max(1.0 / strictest, leverage)
-        return yardsticks * max(self.l1_ratio, _LEAST_L1_RATIO)
+        return yardsticks * max(self.l1_ratio, LEAST_L1_RATIO)
 
     def tangents(self, problem: Problem, levels: Floats, sizes: Floats) -> Floats:
         """Return P'(sizes) / levels, the weights of one step of local linear approximation."""
         levels, slopes = levels * self.l1_ratio, np.empty(len(sizes))
-        kernel.slopes(self.shape(problem), levels, sizes, slopes)
+        kernel.slopes(self.shape(problem), levels, sizes / self.knee, slopes)
         return np.divide(slopes, levels, out=np.ones_like(slopes), where=levels > 0)

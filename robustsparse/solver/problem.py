@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -10,6 +12,7 @@ from .kernels.records import Bools, Floats
 from .layout import INTERCEPT, Layout, spans, starts
 from .losses import Loss
 from .sample import Sample
+from .spread import winsorize
 
 
 class Problem:
@@ -20,7 +23,8 @@ class Problem:
     first
         Unit u has the solver's coefficients ``first[u]:first[u + 1]``.
     response, response_scale
-        The response, centred if there is an intercept, and its root mean square.
+        The response, centred if there is an intercept, and its root mean square. Under a robust
+        loss, wild values count in neither the centre nor the scale.
     spread
         The size of each unit's columns.
     """
@@ -34,11 +38,23 @@ class Problem:
         self.spread = layout.by_unit(self.basis.spread, 1.0)
 
         has_intercept = np.any((layout.group == INTERCEPT) & (layout.block == 0))
-        self.origin = float(sample.weights @ sample.y) if has_intercept else 0.0
+        tame = winsorize(sample.y, sample.weights, loss.reach)
+        self.origin = float(sample.weights @ tame) if has_intercept else 0.0
         self.response = sample.y - self.origin
-        self.response_scale = float(np.sqrt(sample.weights @ self.response**2))
+        self.response_scale = float(np.sqrt(sample.weights @ (tame - self.origin) ** 2))
         if self.response_scale <= CONSTANT * abs(self.origin):
             self.response[:], self.response_scale = 0.0, 1.0
+
+    @property
+    def psi_scale(self) -> float:
+        """About the size of psi at the null fit, by which rounding errors are judged."""
+        return self.loss.psi_size(self.response_scale)
+
+    def with_loss(self, loss: Loss) -> Problem:
+        """Return the problem of another loss, with this one's standardization."""
+        other = copy.copy(self)
+        other.loss = loss
+        return other
 
     def widest_block(self, units: Bools) -> int:
         """Return the most coefficients that the marked units have in any one block."""

@@ -69,7 +69,7 @@ def noise_ratio(loss: Loss, residuals: Floats, weights: Floats) -> float:
     intercepts = np.zeros(len(loss.loadings))
     for _ in range(50):
         fits = np.broadcast_to(intercepts[:, None], (len(intercepts), len(weights)))
-        _, psi, curvature = loss.rows(residuals, fits)
+        _, psi, curvature = loss.rows(loss.residuals(residuals, fits))
         scores = loss.loadings @ psi
         hessian = loss.loadings * (curvature @ weights) @ loss.loadings.T
         step = np.linalg.solve(hessian, scores @ weights)

@@ -22,4 +22,4 @@ def row_losses(task: Task, sample: Sample, coefficients: sparse.csr_array) -> It
         for fits in linear_predictors(
             sample, task.layout, blocks, coefficients[start : start + step]
         ):
-            yield task.loss.rows(sample.y, fits)
+            yield task.loss.rows(task.loss.residuals(sample.y, fits))

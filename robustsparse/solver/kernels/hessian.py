@@ -46,15 +46,21 @@ def accumulate(data: Data, work: Working, gram: Floats, start: int, change: Floa
 
 
 @leaf
-def refresh(modelled: Floats, wanted: Floats, change: Floats) -> bool:
-    """Move ``modelled`` to ``wanted`` in the stale rows, note the change, and say if any."""
+def refresh(
+    modelled: Floats, curvature: Floats, stiffest: Floats, damping: float, change: Floats
+) -> bool:
+    """Bring the stale rows of ``modelled`` up to date, note the change, and say if any.
+
+    No row is flatter than ``damping`` times its stiffest curvature.
+    """
     count = 0
     for channel in range(len(modelled)):
         for i in range(modelled.shape[1]):
-            difference = wanted[channel, i] - modelled[channel, i]
-            stale = abs(difference) > _STALE * wanted[channel, i]
+            wanted = max(curvature[channel, i], damping * stiffest[channel, i])
+            difference = wanted - modelled[channel, i]
+            stale = abs(difference) > _STALE * wanted
             change[channel, i] = difference if stale else 0.0
-            modelled[channel, i] += change[channel, i]
+            modelled[channel, i] = wanted if stale else modelled[channel, i]
             count += stale
     return count > 0
 

@@ -27,6 +27,7 @@ def _bind(library: str, name: str, arguments: str) -> types.ExternalFunction:
 
 
 _dgemm = _bind("blas", "dgemm", "cciiiddididdi")
+_dsyrk = _bind("blas", "dsyrk", "cciiddiddi")
 _dtrsv = _bind("blas", "dtrsv", "cccididi")
 _dpotrf = _bind("lapack", "dpotrf", "cidii")
 _N, _T, _L = (np.frombuffer(letter, np.uint8) for letter in (b"N", b"T", b"L"))
@@ -89,8 +90,21 @@ def add_product(out: Floats, left: Floats, right: Floats, depth: int) -> None:
 
 
 @inner
+def add_square(out: Floats, rows: Floats) -> None:
+    """Add rows @ rows.T to the upper triangle of the top left corner of ``out``."""
+    sizes = np.empty((3, 1), np.int32)
+    sizes[0, 0], sizes[1, 0], sizes[2, 0] = len(rows), rows.shape[1], out.shape[1]
+    _dsyrk(
+        _L.ctypes, _T.ctypes, sizes[0].ctypes, sizes[1].ctypes, _ONE.ctypes,
+        rows.ctypes, sizes[1].ctypes, _ONE.ctypes, out.ctypes, sizes[2].ctypes,
+    )  # fmt: skip
+
+
+@inner
 def factorize(matrix: Floats) -> bool:
     """Overwrite the upper triangle with its Cholesky factor; False if not positive definite."""
+    if len(matrix) == 0:
+        return True
     sizes = np.empty((2, 1), np.int32)
     sizes[0, 0] = len(matrix)
     _dpotrf(_L.ctypes, sizes[0].ctypes, matrix.ctypes, sizes[0].ctypes, sizes[1].ctypes)
@@ -100,6 +114,8 @@ def factorize(matrix: Floats) -> bool:
 @inner
 def solve(factor: Floats, x: Floats) -> None:
     """Overwrite x with the solution of the system that ``factorize`` prepared."""
+    if len(factor) == 0:
+        return
     sizes = np.empty((2, 1), np.int32)
     sizes[0, 0], sizes[1, 0] = len(factor), 1
     size, step = sizes[0].ctypes, sizes[1].ctypes

@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
+from .channels import fit_blocks, subtract_fits, sum_scores
 from .descent import MEMORY
 from .hessian import accumulate, refresh
 from .jit import inner, leaf, variable
-from .linalg import add, clear, copy, dot
+from .linalg import copy, dot
 from .losses import evaluate
 from .model import minimize_model
 from .penalties import total, violation
@@ -18,39 +19,43 @@ from .records import Data, Floats, Shape, Working
 _FORCING = 0.01  # a model is solved to this fraction of the violation that it starts from
 _MOST_SWEEPS = 2 * MEMORY + 1  # on one model, which is only good near the point it was built at
 _HALVINGS = 5
+_RELAX, _STIFFEN = 3.0, 3.0
+_SLIGHT, _LEAST = 0.02, 1e-3
 
 
 @leaf
 def _loss_at(
-    data: Data, work: Working, theta: Floats, fits: Floats, psi: Floats, curvature: Floats
+    data: Data,
+    work: Working,
+    theta: Floats,
+    fits: Floats,
+    psi: Floats,
+    curvature: Floats,
+    stiffest: Floats,
 ) -> float:
     """Return the loss and fill in its derivatives. ``fits`` has a row a block and one to spare."""
-    blocks, n = len(data.loadings), len(data.response)
-    for block in range(blocks):
-        clear(fits[block])
-    for j in range(len(work.row)):
-        if theta[j] != 0.0:
-            add(fits[work.block[j]], theta[j], data.columns[work.row[j]])
-    value, residual = 0.0, fits[blocks]
+    fit_blocks(data, work, theta, fits)
+    value, residual, n = 0.0, fits[len(data.loadings)], len(data.response)
     for channel in range(len(data.losses)):
         copy(residual, data.response)
-        for block in range(blocks):
-            if data.loadings[block, channel] != 0.0:
-                add(residual, -data.loadings[block, channel], fits[block])
+        subtract_fits(data, fits, channel, residual)
         value += evaluate(
-            data.losses[channel], residual, data.weights, psi[channel * n :], curvature[channel]
-        )
+            data.losses[channel], data.cuts, residual, data.weights,
+            psi[channel * n :], curvature[channel], stiffest[channel],
+        )  # fmt: skip
     return value
 
 
 @leaf
-def _scores(data: Data, psi: Floats, out: Floats) -> None:
-    """Sum the channels' psi for each block; minus a gradient is a column times such a score."""
-    for block in range(len(out)):
-        clear(out[block])
-        for channel in range(len(data.losses)):
-            if data.loadings[block, channel] != 0.0:
-                add(out[block], data.loadings[block, channel], psi[channel * out.shape[1] :])
+def _relax(damping: float, curvature: Floats, width: int) -> float:
+    """Return the damping after a full step. With none, the flat rows need no more updates."""
+    if damping > _SLIGHT:
+        return damping / _RELAX
+    curved = 0
+    for channel in range(len(curvature)):
+        for i in range(curvature.shape[1]):
+            curved += curvature[channel, i] > 0.0
+    return 0.0 if curved > 2 * width * len(curvature) else damping / _RELAX
 
 
 @inner
@@ -65,37 +70,43 @@ def minimize(
     rows: Floats,
     tol: float,
     budget: int,
-) -> tuple[float, float, int]:
-    """Solve on the working set, in place; return the loss, the violation and the budget left.
+    damping: float,
+) -> tuple[float, float, int, float]:
+    """Solve on the working set, in place; return the loss, violation, budget left and damping.
 
-    ``rows`` is scratch space: three rows for each channel, one for each block, and one more.
+    ``rows`` is scratch space: four rows for each channel, one for each block, and one more.
+
+    Robust losses are flat in some rows, and a Newton step can be far too long. ``damping`` moves
+    the model from Newton's, at 0, to one that lies above the loss, at 1. The outlier model stays
+    at 1, where a step is the lasso on the response less its shifts.
     """
     width, channels, n = len(theta), len(modelled), len(data.response)
     psi = rows[:channels].reshape(channels * n)
     curvature, change = rows[channels : 2 * channels], rows[2 * channels : 3 * channels]
-    fits = rows[3 * channels :]
+    stiffest, fits = rows[3 * channels : 4 * channels], rows[4 * channels :]
     point = np.empty(width + (width if len(gram) else len(psi)))
     pull = np.empty(width)
-    loss = _loss_at(data, work, theta, fits, psi, curvature)
+    loss = _loss_at(data, work, theta, fits, psi, curvature, stiffest)
     magnitude = 0.0
     for i in range(n):
-        magnitude += data.weights[i] * data.response[i] * data.response[i]
+        magnitude += stiffest[0, i] * data.response[i] * data.response[i]
     rejected, crawled = False, variable(0)
     while True:
-        _scores(data, psi, scores)
+        sum_scores(data, rows, scores)
         for j in range(width):
             pull[j] = dot(data.columns[work.row[j]], scores[work.block[j]])
         worst = 0.0
         for u in range(len(work.terms)):
             worst = max(worst, violation(shape, work, u, theta, pull))
         if worst <= tol or budget <= 0:
-            return loss, worst, budget
+            return loss, worst, budget, damping
 
-        if refresh(modelled, curvature, change):
+        damping = 1.0 if len(data.cuts) else damping
+        if refresh(modelled, curvature, stiffest, damping, change):
             if len(gram):
                 accumulate(data, work, gram, variable(0), change)
-        elif rejected:  # a stiffer model is not to be had: rounding has the last word
-            return loss, worst, 0
+        elif rejected and damping == 1.0:  # no stiffer model: rounding has the last word
+            return loss, worst, 0, damping
         copy(point[:width], theta)
         copy(point[width:], pull if len(gram) else psi)
         goal = max(0.5 * tol, _FORCING * min(worst, 1.0))
@@ -109,19 +120,22 @@ def minimize(
         ceiling += 1e-14 * (ceiling + math.sqrt(ceiling * magnitude))
         rejected = True
         for halving in range(_HALVINGS):
-            loss = _loss_at(data, work, point, fits, psi, curvature if halving else change)
+            trial = curvature if halving else change
+            loss = _loss_at(data, work, point, fits, psi, trial, stiffest)
             if loss + total(shape, work, point) <= ceiling:
                 rejected = False
                 copy(theta, point)
                 for channel in range(0 if halving else channels):
                     copy(curvature[channel], change[channel])
+                damping = damping if halving else _relax(damping, curvature, width)
                 break
+            damping = min(max(_STIFFEN * damping, _LEAST), 1.0)
             for j in range(width):
                 point[j] = 0.5 * (point[j] + theta[j])
         if rejected:
             # The step crossed into rows that the model took for flat. With the larger of the two
             # curvatures in each row, the model lies above the loss along that step.
-            loss = _loss_at(data, work, theta, fits, psi, curvature)
+            loss = _loss_at(data, work, theta, fits, psi, curvature, stiffest)
             for channel in range(channels):
                 for i in range(n):
                     curvature[channel, i] = max(modelled[channel, i], change[channel, i])

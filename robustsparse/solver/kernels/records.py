@@ -23,6 +23,7 @@ class Data(NamedTuple):
     weights: Floats  # they sum to 1
     loadings: Floats  # blocks x channels
     losses: Floats  # one row of parameters for each channel
+    cuts: Floats  # each row's threshold in the outlier model; else empty
 
 
 class Units(NamedTuple):

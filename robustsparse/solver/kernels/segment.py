@@ -55,6 +55,7 @@ def solve_segment(
     tangents: Floats,
     theta: Floats,
     before: Floats,
+    anchored: bool,
     strengths: Floats,
     members: Ints,
     count: int,
@@ -64,27 +65,33 @@ def solve_segment(
     gram_limit: int,
     tol: float,
     max_iter: int,
+    persist: bool,
+    damping: float,
     solutions: Floats,
     scores: Floats,
     reports: Floats,
-) -> tuple[Floats, int]:
-    """Solve each of ``lambdas`` in turn; return the Gram matrix and the number of members.
+) -> tuple[Floats, int, float]:
+    """Solve each of ``lambdas`` in turn; return the Gram matrix, its members and the damping.
 
     ``theta`` and ``before`` are the last two solutions, ``strengths`` the norms of their
     gradients by unit, and ``ratios`` each step in lambda over the one before it. ``tangents``
     scales the candidates' levels at each lambda. Row k of ``solutions`` receives the candidates'
     coefficients, of ``scores`` what the other units need for their gradients, and of
     ``reports`` the LOSS and the candidates' largest VIOLATION. Every member and every non-zero
-    unit must be a candidate.
+    unit must be a candidate. If ``anchored``, every lambda starts from ``before``. Unless told to
+    ``persist``, it ends at the first lambda that misses ``tol``.
     """
     table = np.empty((5, len(factors)))
     urgency = table[4]
     integers = np.empty(len(theta) + 1, np.int64)
-    rows = np.empty((3 * len(modelled) + len(data.loadings) + 1, len(data.response)))
+    rows = np.empty((4 * len(modelled) + len(data.loadings) + 1, len(data.response)))
 
     for k in range(len(lambdas)):
         lam, budget = lambdas[k], max_iter
-        _advance(units, candidates, theta, before, ratios[k] if shape.kind == LASSO else 0.0)
+        if anchored:
+            copy(theta, before)
+        else:
+            _advance(units, candidates, theta, before, ratios[k] if shape.kind == LASSO else 0.0)
         for c in range(len(candidates)):
             u = candidates[c]
             table[LEVEL, u] = lam * factors[u] * shape.l1_ratio * tangents[k, c]
@@ -128,8 +135,8 @@ def solve_segment(
                 copy(packed[work.first[m] : work.first[m + 1]], theta[units.first[members[m]] :])
                 for term in range(4):
                     work.terms[m, term] = table[term, members[m]]
-            loss, worst, budget = minimize(
-                data, work, shape, gram, modelled, packed, scores[k], rows, tol, budget
+            loss, worst, budget, damping = minimize(
+                data, work, shape, gram, modelled, packed, scores[k], rows, tol, budget, damping
             )
             for m in range(count):
                 u = members[m]
@@ -141,4 +148,6 @@ def solve_segment(
             for j in range(units.first[u], units.first[u + 1]):
                 solutions[k, column] = theta[j]
                 column += 1
-    return gram, count
+        if not (persist or reports[k, VIOLATION] <= tol):
+            break
+    return gram, count, damping

@@ -1,0 +1,56 @@
+"""What the follower shares with the engines that solve for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .kernels.records import Data, Floats, Ints, Units
+from .pool import Pool
+from .problem import Problem
+
+
+class Solution(NamedTuple):
+    """The solver's non-zero coefficients at one lambda, with the loss and the certificate."""
+
+    lam: float
+    positions: Ints
+    values: Floats
+    loss: float
+    violation: float
+
+
+class Point(NamedTuple):
+    """A place on the path, with the norm of every unit's gradient there."""
+
+    solution: Solution
+    strengths: Floats
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A problem, its fetched columns, and by unit its levels at lambda = 1 and its measures."""
+
+    problem: Problem
+    pool: Pool
+    factors: Floats
+    yardsticks: Floats
+    magnitude: Floats
+    tol: float
+    max_iter: int
+
+    def records(self, candidates: Ints) -> tuple[Data, Units]:
+        """Fetch the candidates' columns, and return what the kernels take."""
+        problem, loss = self.problem, self.problem.loss
+        rows = self.pool.require(candidates)
+        sample = self.pool.columns, problem.response, problem.sample.weights
+        units = Units(problem.first, rows, problem.layout.block, self.yardsticks, self.magnitude)
+        return Data(*sample, loss.loadings, loss.channels, loss.cuts), units
+
+    def dense(self, solution: Solution) -> Floats:
+        """Return all the solver's coefficients."""
+        theta = np.zeros(self.problem.first[-1])
+        theta[solution.positions] = solution.values
+        return theta

@@ -1,0 +1,35 @@
+"""From coefficients to each channel's residuals, and from each channel's psi back to blocks."""
+
+from __future__ import annotations
+
+from .jit import leaf
+from .linalg import add, clear
+from .records import Data, Floats, Working
+
+
+@leaf
+def fit_blocks(data: Data, work: Working, theta: Floats, fits: Floats) -> None:
+    """Put each block's linear predictor in a row of ``fits``."""
+    for block in range(len(data.loadings)):
+        clear(fits[block])
+    for j in range(len(work.row)):
+        if theta[j] != 0.0:
+            add(fits[work.block[j]], theta[j], data.columns[work.row[j]])
+
+
+@leaf
+def subtract_fits(data: Data, fits: Floats, channel: int, residual: Floats) -> None:
+    """Take a channel's share of each block's fit from ``residual``."""
+    for block in range(len(data.loadings)):
+        if data.loadings[block, channel] != 0.0:
+            add(residual, -data.loadings[block, channel], fits[block])
+
+
+@leaf
+def sum_scores(data: Data, psi: Floats, out: Floats) -> None:
+    """Sum the channels' psi for each block; minus a gradient is a column times such a score."""
+    for block in range(len(out)):
+        clear(out[block])
+        for channel in range(len(data.losses)):
+            if data.loadings[block, channel] != 0.0:
+                add(out[block], data.loadings[block, channel], psi[channel])

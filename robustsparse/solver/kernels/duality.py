@@ -1,0 +1,70 @@
+"""The duality gap, which certifies a fit under a kinked loss."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .boxes import form
+from .channels import fit_blocks, subtract_fits, sum_scores
+from .jit import inner
+from .linalg import copy, dot, norm
+from .losses import ABOVE, BELOW, evaluate
+from .records import LEVEL, RIDGE, Data, Floats, Working
+
+_FEASIBLE = 1e-11  # of a gradient's terms in sum: an excess below this is rounding error
+
+
+@inner
+def measure(
+    data: Data, work: Working, theta: Floats, psi: Floats, scale: float
+) -> tuple[float, float, float]:
+    """Return the loss, the objective and the duality gap on the working set.
+
+    psi is shrunk until it is feasible. The gap is summed from terms that are each at least zero.
+    Shrinking cannot zero an unpenalized gradient, so that is charged for a move of ``scale``.
+    """
+    n, width = len(data.weights), len(theta)
+    rows, pull = np.empty((len(data.loadings) + 5, n)), np.empty(width)
+    scores, shrink = rows[5:], 1.0
+    sum_scores(data, psi, scores)
+    for u in range(len(work.terms)):
+        start, stop, level = work.first[u], work.first[u + 1], work.terms[u, LEVEL]
+        bound = 0.0
+        for j in range(start, stop):
+            column, score = data.columns[work.row[j]], scores[work.block[j]]
+            pull[j] = dot(column, score)
+            for i in range(n):
+                bound += abs(column[i] * score[i])
+        strength = norm(pull, start, stop)
+        if level > 0.0 and work.terms[u, RIDGE] == 0.0:
+            shrink = min(shrink, (level + _FEASIBLE * bound) / strength)
+
+    penalty = gap = loss = 0.0
+    for u in range(len(work.terms)):
+        start, stop = work.first[u], work.first[u + 1]
+        level, ridge, size = work.terms[u, LEVEL], work.terms[u, RIDGE], norm(theta, start, stop)
+        own = size * (level + 0.5 * ridge * size)
+        excess = max(shrink * norm(pull, start, stop) - level, 0.0)
+        conjugate = 0.5 * excess * excess / ridge if ridge > 0.0 else excess * size
+        if level == ridge == 0.0:
+            column, squares = data.columns[work.row[start]], 0.0
+            for i in range(n):
+                squares += data.weights[i] * column[i] * column[i]
+            conjugate += excess * scale / math.sqrt(squares)
+        penalty += own
+        gap += abs(own + conjugate - shrink * dot(theta[start:stop], pull[start:]))
+    fit_blocks(data, work, theta, rows[5:])
+    residual, value = rows[0], rows[1]
+    for m in range(len(psi)):
+        copy(residual, data.response)
+        subtract_fits(data, rows[5:], m, residual)
+        copy(value, residual)
+        loss += evaluate(data.losses[m], data.cuts, value, data.weights, rows[2], rows[3], rows[4])
+        softness = form(data.losses[m])[2]
+        for i in range(n):
+            dual = shrink * psi[m, i]
+            factor = data.weights[i] * data.losses[m, BELOW if dual < 0.0 else ABOVE]
+            gap += abs(value[i] + dual * (0.5 * softness * dual / factor - residual[i]))
+    return loss, loss + penalty, gap

@@ -1,0 +1,89 @@
+"""One lambda by the interior-point method: on a working set that grows until it suffices."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .channels import sum_scores
+from .duality import measure
+from .interior import minimize
+from .jit import entry, leaf
+from .linalg import clear, copy, dot
+from .records import LEVEL, RIDGE, Bools, Data, Floats, Ints, Units
+from .working_set import pack
+
+_NEAR = 0.9  # a unit joins the working set from this fraction of its level
+
+
+@leaf
+def _admit(terms: Floats, strengths: Floats, inside: Bools) -> None:
+    """Add those that are near their level, the nearest first, but at most double the set."""
+    count = 0
+    for c in range(len(inside)):
+        count += inside[c]
+    for _ in range(count + 20):
+        best, most = -1, _NEAR
+        for c in range(len(inside)):
+            if not inside[c] and strengths[c] > most * terms[c, LEVEL]:
+                best, most = c, strengths[c] / terms[c, LEVEL]
+        if best < 0:
+            break
+        inside[best] = True
+
+
+@entry
+def solve_one(
+    data: Data,
+    units: Units,
+    candidates: Ints,
+    terms: Floats,
+    inside: Bools,
+    theta: Floats,
+    psi: Floats,
+    blend: float,
+    scale: float,
+    goal: float,
+    slack: float,
+    most: int,
+    scores: Floats,
+    strengths: Floats,
+) -> tuple[float, float, float]:
+    """Solve on the candidates, in place; return the loss, the objective and the gap.
+
+    ``terms`` (LEVEL and RIDGE), ``inside`` (the first working set) and ``strengths`` (the norms of
+    the gradients) go by candidate. One left outside exceeds its level by at most ``slack`` of it.
+    """
+    members = np.empty(len(candidates), np.int64)
+    while True:
+        _admit(terms, strengths, inside)
+        count = 0
+        for c in range(len(candidates)):
+            members[count] = candidates[c]
+            count += inside[c]
+        work = pack(units, members[:count])
+        packed, count = np.empty(len(work.row)), 0
+        for c in range(len(candidates)):
+            if inside[c]:
+                own = packed[work.first[count] : work.first[count + 1]]
+                copy(own, theta[units.first[candidates[c]] :])
+                work.terms[count, LEVEL] = terms[c, LEVEL]
+                work.terms[count, RIDGE] = terms[c, RIDGE]
+                count += 1
+        minimize(data, work, packed, psi, blend, scale, goal, most)
+        clear(theta)
+        for m in range(count):
+            u = members[m]
+            copy(theta[units.first[u] : units.first[u + 1]], packed[work.first[m] :])
+
+        sum_scores(data, psi, scores)
+        missed = False
+        for c in range(len(candidates)):
+            u, squares = candidates[c], 0.0
+            for j in range(units.first[u + 1] - units.first[u]):
+                squares += dot(data.columns[units.row[u] + j], scores[units.block[u]]) ** 2
+            strengths[c] = math.sqrt(squares)
+            missed |= not inside[c] and strengths[c] > terms[c, LEVEL] * (1.0 + slack)
+        if not missed:
+            return measure(data, work, packed, psi, scale)

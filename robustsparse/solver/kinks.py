@@ -1,0 +1,96 @@
+"""The engine for losses with kinks: an interior-point method, certified by the duality gap."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .bench import Bench, Point, Solution
+from .kernels.kinked import solve_one
+from .kernels.records import Data, Floats, Ints, Units
+from .penalties import Penalty
+
+GAP_SHARE = 0.01  # of tol, which the relative duality gap may reach
+_MOST_ROUNDS = 500  # of local linear approximation at one lambda
+_GOAL = 1e-3  # of the gap allowed: the last digits are cheap, and settle which units are zero
+_LEAST_BLEND = 0.02
+_PERFECT = 1e-5  # of a typical loss
+
+
+class Interior:
+    """Solves each lambda from near the last; SCAD and MCP by repeated weighted lassos.
+
+    From ``empty.solution.lam`` upwards the solution is known to be ``empty``, with those scores.
+    """
+
+    def __init__(
+        self, bench: Bench, penalty: Penalty, empty: tuple[Solution, Floats] | None = None
+    ) -> None:
+        self._bench, self._penalty, self._empty = bench, penalty, empty
+        self.inside = np.zeros(len(bench.factors), dtype=bool)
+        self._strengths = np.zeros(len(bench.factors))
+        self._psi = np.zeros((len(bench.problem.loss.channels), len(bench.problem.sample)))
+        self._ridge = penalty.shape(bench.problem).ridge
+
+    def solve(
+        self, candidates: Ints, lambdas: Floats, tangents: Floats, before: Point, now: Point
+    ) -> tuple[list[Solution], Floats]:
+        """Return the solution at each lambda, and its scores by block and row."""
+        bench, problem = self._bench, self._bench.problem
+        np.copyto(self._strengths, now.strengths, where=now.strengths > 0)
+        theta, last = bench.dense(now.solution), now.solution.lam
+        scores = np.empty((len(lambdas), len(problem.loss.loadings), len(problem.sample)))
+        solutions, records = [], bench.records(candidates)
+        for lam, weights, score in zip(lambdas.tolist(), tangents, scores, strict=True):
+            if self._empty and lam >= self._empty[0].lam and np.all(weights == 1.0):
+                solutions.append(self._empty[0]._replace(lam=lam))
+                theta, score[:] = bench.dense(self._empty[0]), self._empty[1]
+            else:
+                blend = 1.5 * abs(np.log(last / lam)) if last * lam > 0 else 1.0
+                loss, gap = self._stationary(records, candidates, lam, weights, blend, theta, score)
+                used = np.flatnonzero(theta)
+                solutions.append(Solution(lam, used, theta[used], loss, gap))
+            last = lam
+        return solutions, scores
+
+    def _stationary(
+        self,
+        records: tuple[Data, Units],
+        candidates: Ints,
+        lam: float,
+        weights: Floats,
+        blend: float,
+        theta: Floats,
+        scores: Floats,
+    ) -> tuple[float, float]:
+        """Solve one lambda in place; return the loss and the certificate."""
+        bench, problem, penalty = self._bench, self._bench.problem, self._penalty
+        full, tol = lam * bench.factors[candidates], bench.tol
+        scale, strengths = problem.response_scale, self._strengths[candidates]
+        inside = np.zeros(len(candidates), dtype=bool)
+
+        def sizes() -> Floats:
+            return np.sqrt(np.bincount(problem.owner, theta**2, len(bench.factors))[candidates])
+
+        def tangents(sizes: Floats) -> Floats:
+            return weights if penalty.kind == "lasso" else penalty.tangents(problem, full, sizes)
+
+        norms, allowed = sizes(), GAP_SHARE * tol
+        shares, blend = tangents(norms), blend if self._psi.any() else 1.0
+        for _ in range(min(_MOST_ROUNDS, bench.max_iter)):
+            terms = np.column_stack([full * penalty.l1_ratio * shares, full * self._ridge])
+            inside |= (norms > 0) | (terms[:, 0] == 0)
+            loss, objective, gap = solve_one(
+                *records, candidates, terms, inside, theta, self._psi,
+                min(max(blend, _LEAST_BLEND), 1.0), scale, _GOAL * allowed, 0.1 * allowed,
+                bench.max_iter, scores, strengths,
+            )  # fmt: skip
+            outside = np.max(strengths[~inside] / terms[~inside, 0], initial=1.0) - 1.0
+            # A perfect fit has an objective of zero, and no gap is small beside that.
+            gap = gap / max(objective, _PERFECT * scale * problem.psi_scale) + outside
+            norms, used = sizes(), shares
+            shares = tangents(norms)
+            moved = blend = float(np.max(np.abs(shares - used), initial=0.0))
+            if moved <= tol:
+                break
+        self._strengths[candidates] = strengths
+        return loss, max(gap, GAP_SHARE * moved * (moved > tol))

@@ -1,0 +1,96 @@
+"""The engine for smooth losses: proximal Newton, with descent on a Gram matrix."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .bench import Bench, Point, Solution
+from .kernels import segment
+from .kernels.records import Floats, Ints
+from .kinks import Interior
+from .layout import spans
+from .penalties import Penalty
+
+_PATIENCE = 1000  # sweeps on one lambda, after which a robust loss is treated as kinked
+
+
+def gram_limit(n: int) -> int:
+    """Return the width beyond which a sweep over residuals beats one over a Gram matrix."""
+    return max(1024, 5 * n // 2)
+
+
+class Descent:
+    """Keeps the working set and its Gram matrix from one batch of lambdas to the next.
+
+    With an ``anchor``, every lambda starts from that solution rather than from its neighbour's.
+    """
+
+    def __init__(self, bench: Bench, penalty: Penalty, anchor: Solution | None) -> None:
+        problem, units = bench.problem, len(bench.factors)
+        self._bench, self._penalty, self._anchor = bench, penalty, anchor
+        self._shape = penalty.shape(problem)
+        self._members, self._count = np.empty(units + 1, np.int64), 0
+        self.inside = np.zeros(units, dtype=bool)
+        self._gram, self._damping = np.empty((0, 0)), 1.0
+        self._modelled = np.zeros((len(problem.loss.channels), len(problem.sample)))
+        self._interior: Interior | None = None
+
+    def solve(
+        self, candidates: Ints, lambdas: Floats, tangents: Floats, before: Point, now: Point
+    ) -> tuple[list[Solution], Floats]:
+        """Return the solution at each lambda, and its scores by block and row.
+
+        A Huber loss whose delta is tiny beside the residuals has kinks in all but name. Once
+        descent stalls on one, the interior-point method finds the solutions and descent only
+        finishes and certifies them.
+        """
+        bench, loss = self._bench, self._bench.problem.loss
+        if loss.reach == np.inf or len(loss.cuts) or bench.max_iter <= _PATIENCE:
+            return self._descend(candidates, lambdas, tangents, before, now, bench.max_iter)
+        solutions: list[Solution] = []
+        scores = np.empty((len(lambdas), len(loss.loadings), len(bench.problem.sample)))
+        if self._interior is None:
+            solutions, scores = self._descend(candidates, lambdas, tangents, before, now, _PATIENCE)
+        for k in range(len(solutions), len(lambdas)):
+            self._interior = self._interior or Interior(bench, self._penalty)
+            last = Point(solutions[-1], now.strengths) if solutions else now
+            one = candidates, lambdas[k : k + 1], tangents[k : k + 1]
+            near = Point(self._interior.solve(*one, last, last)[0][0], now.strengths)
+            (solution,), scores[k : k + 1] = self._descend(*one, near, near, bench.max_iter)
+            solutions.append(solution)
+        return solutions, scores
+
+    def _descend(
+        self,
+        candidates: Ints,
+        lambdas: Floats,
+        tangents: Floats,
+        before: Point,
+        now: Point,
+        budget: int,
+    ) -> tuple[list[Solution], Floats]:
+        """With less than the whole budget, leave out the solutions from the first miss on."""
+        bench, problem = self._bench, self._bench.problem
+        n, persist = len(problem.sample), budget == bench.max_iter
+        steps = -np.diff([before.solution.lam, now.solution.lam, *lambdas])
+        ratios = np.divide(steps[1:], steps[:-1], out=np.zeros(len(lambdas)), where=steps[:-1] > 0)
+        positions = spans(problem.first, candidates)
+        values = np.zeros((len(lambdas), len(positions)))
+        scores = np.empty((len(lambdas), len(problem.loss.loadings), n))
+        reports = np.full((len(lambdas), 2), np.inf)
+        self._gram, self._count, self._damping = segment.solve_segment(
+            *bench.records(candidates), self._shape, candidates, np.array(lambdas),
+            np.clip(ratios, 0.0, 2.0), bench.factors, tangents, bench.dense(now.solution),
+            bench.dense(self._anchor or before.solution), self._anchor is not None,
+            np.array([now.strengths, before.strengths]),
+            self._members, self._count, self.inside, self._gram, self._modelled,
+            gram_limit(n), bench.tol, budget, persist, self._damping, values, scores, reports,
+        )  # fmt: skip
+        solutions = [
+            Solution(lam, positions[used], row[used], *report)
+            for lam, row, used, report in zip(
+                lambdas.tolist(), values, values != 0, reports.tolist(), strict=True
+            )
+            if persist or report[segment.VIOLATION] <= bench.tol
+        ]
+        return solutions, scores

@@ -1,0 +1,44 @@
+"""Weighted medians and scales that a few wild values cannot move."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri
+
+from .kernels.records import Floats
+
+WILD = 5.0  # robust standard deviations from the median
+_SLACK = 1e-9  # in a sum of weights, so that rounding cannot choose between two neighbours
+
+
+def quantile(values: Floats, weights: Floats, level: float | Floats) -> Floats:
+    """Return a quantile, or the middle of a range of them. Weights act as repeated values."""
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) / weights.sum()
+    places = np.searchsorted(below, [np.subtract(level, _SLACK), np.add(level, _SLACK)])
+    return np.asarray(values[order[np.minimum(places, len(values) - 1)]].mean(axis=0))
+
+
+def median(values: Floats, weights: Floats) -> float:
+    """Return the weighted median."""
+    return float(quantile(values, weights, 0.5))
+
+
+def robust_scale(values: Floats, weights: Floats, skipped: float = 0.0) -> float:
+    """Return the median distance from the median, scaled to be a normal's standard deviation.
+
+    The nearest values, up to the share ``skipped``, are left out: a fit has used them up. So are
+    values tied at the median, if they would make the scale zero.
+    """
+    distance = np.abs(values - median(values, weights))
+    tied = weights @ (distance == 0) / weights.sum()
+    skipped = max(skipped, tied) if tied >= 0.5 - _SLACK else skipped
+    return float(quantile(distance, weights, 0.5 + 0.5 * min(skipped, 1.0)) / ndtri(0.75))
+
+
+def winsorize(values: Floats, weights: Floats, reach: float, skipped: float = 0.0) -> Floats:
+    """Pull in the wild values, but none that lie within ``reach`` of the median."""
+    if reach == np.inf:
+        return values
+    centre, bound = median(values, weights), WILD * robust_scale(values, weights, skipped)
+    return np.clip(values, centre - max(bound, reach), centre + max(bound, reach))
