@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
+from scipy.special import gamma, ndtr
 
 Floats = NDArray[np.float64]
 
@@ -67,3 +67,34 @@ def spline_scenario(
     spread = strength * ndtr(Z[:, scale]).sum(axis=1) + (1 - strength) * len(scale) / 2
     y = Z[:, mean].sum(axis=1) + spread * (errors or rng.standard_normal)(n)
     return X, y, set(mean), set(scale)
+
+
+# Fan, Li and Wang's errors, each with mean zero.
+FAN_ERRORS: dict[str, Callable[[np.random.Generator, int], Floats]] = {
+    "N(0,4)": lambda rng, n: 2 * rng.standard_normal(n),
+    "2t3": lambda rng, n: 2 * rng.standard_t(3, n),
+    "MixN": lambda rng, n: (
+        np.where(rng.random(n) < 0.5, rng.normal(-1, 2, n), rng.normal(8, 1, n)) - 3.5
+    ),
+    "LogNormal": lambda rng, n: rng.lognormal(1, 1.2, n) - np.exp(1.72),
+    "Weibull": lambda rng, n: 0.5 * (rng.weibull(0.3, n) - gamma(1 + 1 / 0.3)),
+}
+
+
+def fan_li_wang(
+    rng: np.random.Generator, errors: str, heteroscedastic: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Return X, y and the coefficients of their model (7.1) or (7.2)."""
+    X, beta = rng.standard_normal((100, 400)), np.repeat([3.0, 0.0], [20, 380])
+    spread = (X @ beta) ** 2 / (np.sqrt(3) * beta @ beta) if heteroscedastic else 1.0
+    return X, X @ beta + spread * FAN_ERRORS[errors](rng, 100), beta
+
+
+def katayama_fujisawa(
+    rng: np.random.Generator, n: int, p: int, terms: int, share: float
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return X, y, the coefficients, and the shifts of 8 that a share of the rows have."""
+    X, beta, shifts = autoregressive(rng, n, p, 0.3), np.zeros(p), np.zeros(n)
+    beta[rng.choice(p, terms, replace=False)] = rng.choice([-1.0, 1.0], terms)
+    shifts[rng.choice(n, round(share * n), replace=False)] = 8.0
+    return X, X @ beta + shifts + rng.standard_normal(n), beta, shifts

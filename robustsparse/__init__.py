@@ -18,9 +18,12 @@ from .errors import (
 )
 from .models.coupled import cogper, cosales
 from .models.expectile import gper, sales
+from .models.outlier import outlier_lasso
+from .models.ra_lasso import ra_lasso
 from .results.by_tau import ResultsByTau
 from .results.coupled import CoupledResults
 from .results.results import Results
+from .results.robust import OutlierResults, RobustResults
 from .results.summary import Summary
 
 __version__ = "0.1.0"
@@ -34,8 +37,10 @@ __all__ = [
     "ExtrapolationWarning",
     "FormulaError",
     "OptionError",
+    "OutlierResults",
     "Results",
     "ResultsByTau",
+    "RobustResults",
     "RobustSparseError",
     "RobustSparseWarning",
     "Summary",
@@ -44,5 +49,7 @@ __all__ = [
     "cosales",
     "datasets",
     "gper",
+    "outlier_lasso",
+    "ra_lasso",
     "sales",
 ]

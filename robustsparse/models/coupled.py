@@ -16,7 +16,8 @@ from ..results.coupled import CoupledResults
 from ..solver.losses import coupled
 from ..solver.problem import Problem
 from ..tuning.scale_ratio import automatic
-from .fitting import Setup
+from .fitting import Method, Setup
+from .huberized import Delta
 from .options import Options, by_name, fit_function, is_several, positive, taus
 
 Ratio: TypeAlias = "str | float | Mapping[Any, float] | pd.Series"
@@ -34,6 +35,7 @@ def _fit(
     tau: Any,
     scale_ratio: Ratio,
     mean_weight: float,
+    delta: Any,
     options: Options,
 ) -> Any:
     mean_weight = positive("mean_weight", mean_weight)
@@ -51,13 +53,15 @@ def _fit(
     else:
         common = positive("scale_ratio", scale_ratio)
 
-    setup = Setup(formula, data, options, grouped_by, blocks=2)
+    huber = Delta(delta)
+    setup = Setup(formula, data, options, grouped_by, blocks=2, piloted=huber.is_learnt)
     mean, scale = setup.groupings
     check_names("scale_ratio", named, [scale])
     by_block = [np.ones(len(mean.labels)), scale.per_group(named, common, "scale_ratio")]
     fixed = partial(_fixed, setup.model._by_unit(by_block, 1.0))
     balance = automatic if isinstance(scale_ratio, str) else fixed
-    return setup.fit(title, losses, is_several(tau), CoupledResults, balance)
+    method = Method(title, "expectile", CoupledResults, balance=balance)
+    return huber.fit(setup, method, losses, is_several(tau))
 
 
 @fit_function
@@ -68,6 +72,7 @@ def cosales(
     tau: float | Sequence[float] = 0.85,
     scale_ratio: Ratio = "auto",
     mean_weight: float = 1.0,
+    delta: str | float | None = None,
     **options: Any,
 ) -> Any:
     """Find the single columns that move the mean, and those that move the spread.
@@ -94,7 +99,7 @@ def cosales(
     (['x0'], ['x1'])
     """
     title, checked = "Coupled sparse expectile regression (cosales)", Options.read(cosales, options)
-    return _fit(title, "columns", formula, data, tau, scale_ratio, mean_weight, checked)
+    return _fit(title, "columns", formula, data, tau, scale_ratio, mean_weight, delta, checked)
 
 
 @fit_function
@@ -105,6 +110,7 @@ def cogper(
     tau: float | Sequence[float] = 0.85,
     scale_ratio: Ratio = "auto",
     mean_weight: float = 1.0,
+    delta: str | float | None = None,
     **options: Any,
 ) -> Any:
     """Find the terms that move the mean, and those that move the spread.
@@ -127,6 +133,9 @@ def cogper(
         and 1 to those that it omits.
     mean_weight : float
         The weight of the mean's loss.
+    delta : float or "auto", optional
+        Makes both losses linear beyond a residual of this size, as Huber's is, so that outliers
+        count for less. "auto" sets it from a robust scale of the residuals.
 
     Returns
     -------
@@ -146,4 +155,4 @@ def cogper(
     (['C(race)', 'smoke', 'ui'], ['smoke'])
     """
     title, checked = "Coupled group expectile regression (cogper)", Options.read(cogper, options)
-    return _fit(title, "terms", formula, data, tau, scale_ratio, mean_weight, checked)
+    return _fit(title, "terms", formula, data, tau, scale_ratio, mean_weight, delta, checked)

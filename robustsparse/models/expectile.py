@@ -6,13 +6,18 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..solver.losses import expectile
-from .fitting import Setup
+from .fitting import Method, Setup
+from .huberized import Delta
 from .options import Options, fit_function, is_several, taus
 
 
-def _fit(title: str, grouped_by: str, formula: Any, data: Any, tau: Any, options: Options) -> Any:
+def _fit(
+    title: str, grouped_by: str, formula: Any, data: Any, tau: Any, delta: Any, options: Options
+) -> Any:
     losses = {level: expectile(level) for level in taus(tau)}
-    return Setup(formula, data, options, grouped_by).fit(title, losses, several=is_several(tau))
+    huber = Delta(delta)
+    setup = Setup(formula, data, options, grouped_by, piloted=huber.is_learnt)
+    return huber.fit(setup, Method(title, "expectile"), losses, is_several(tau))
 
 
 @fit_function
@@ -21,6 +26,7 @@ def sales(
     data: Any = None,
     *,
     tau: float | Sequence[float] = 0.5,
+    delta: str | float | None = None,
     **options: Any,
 ) -> Any:
     """Fit a sparse expectile regression that selects single columns.
@@ -35,6 +41,9 @@ def sales(
     data : DataFrame or dict
     tau : float or sequence of float
         0.5 fits the mean; higher values fit the upper tail.
+    delta : float or "auto", optional
+        Makes the loss linear beyond a residual of this size, as Huber's is, so that outliers count
+        for less. "auto" sets it from a robust scale of the residuals.
 
     Returns
     -------
@@ -53,7 +62,9 @@ def sales(
     ['race', 'smoke', 'ui']
     """
     checked = Options.read(sales, options)
-    return _fit("Sparse expectile regression (sales)", "columns", formula, data, tau, checked)
+    return _fit(
+        "Sparse expectile regression (sales)", "columns", formula, data, tau, delta, checked
+    )
 
 
 @fit_function
@@ -62,6 +73,7 @@ def gper(
     data: Any = None,
     *,
     tau: float | Sequence[float] = 0.5,
+    delta: str | float | None = None,
     **options: Any,
 ) -> Any:
     """Fit an expectile regression that selects whole terms, such as a spline or a factor.
@@ -77,6 +89,9 @@ def gper(
     data : DataFrame or dict
     tau : float or sequence of float
         0.5 fits the mean; higher values fit the upper tail.
+    delta : float or "auto", optional
+        Makes the loss linear beyond a residual of this size, as Huber's is, so that outliers count
+        for less. "auto" sets it from a robust scale of the residuals.
 
     Returns
     -------
@@ -95,4 +110,4 @@ def gper(
     ['C(race)', 'ui']
     """
     checked = Options.read(gper, options)
-    return _fit("Group expectile regression (gper)", "terms", formula, data, tau, checked)
+    return _fit("Group expectile regression (gper)", "terms", formula, data, tau, delta, checked)

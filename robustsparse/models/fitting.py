@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,28 @@ from ..tuning.validation import random_folds
 from .options import Options, by_name
 
 
+@dataclass(frozen=True)
+class Method:
+    """What a fit function adds to its loss.
+
+    Attributes
+    ----------
+    target
+        What the fit estimates, as ``predict`` and the summary call it.
+    tune
+        Learns what the task still lacks, then fits it.
+    how
+        Words for the summary, by the name of a setting.
+    """
+
+    title: str
+    target: str
+    results: type[Results] = Results
+    tune: Callable[[Task, Search, Progress], Fit] = run
+    balance: Callable[[Problem, Floats], Floats] | None = None
+    how: Mapping[str, str] = field(default_factory=dict)
+
+
 class Setup:
     """A design with its groups and folds, ready to be fitted with any loss.
 
@@ -39,10 +62,18 @@ class Setup:
         What one group is by default: "terms" or "columns".
     blocks
         2 if the scale has coefficients too.
+    piloted
+        Whether the method needs folds even if lambda does not.
     """
 
     def __init__(
-        self, formula: Any, data: Any, options: Options, grouped_by: str, blocks: int = 1
+        self,
+        formula: Any,
+        data: Any,
+        options: Options,
+        grouped_by: str,
+        blocks: int = 1,
+        piloted: bool = False,
     ) -> None:
         self.options, self._penalty = options, options.solver_penalty()
         lambdas = options.lambdas()
@@ -64,12 +95,13 @@ class Setup:
         tuned = options.select is not None and (lambdas is None or len(lambdas) > 1)
         held_out = (tuned and options.select not in CRITERIA) or options.has_pilot
         folded = held_out and options.validation is None and np.any(self._factors > 0)
+        tunable = np.any(self._factors > 0) or lambdas is None or len(lambdas) == 1
         self._search = Search(
             lambdas=lambdas,
             count=options.n_lambdas,
             ratio=options.lambda_min_ratio,
-            select=options.select if np.any(self._factors > 0) else None,
-            folds=_folds(design, table, options) if folded else None,
+            select=options.select if tunable else None,
+            folds=_folds(design, table, options, bool(folded)) if folded or piloted else None,
             validation=None if options.validation is None else _validation(design, options),
             n_jobs=options.n_jobs,
         )
@@ -93,14 +125,7 @@ class Setup:
         ]
         return self.model._by_unit(by_block, 0.0)
 
-    def fit(
-        self,
-        title: str,
-        losses: Mapping[float, Loss],
-        several: bool,
-        results: type[Results] = Results,
-        balance: Callable[[Problem, Floats], Floats] | None = None,
-    ) -> Any:
+    def fit(self, method: Method, losses: Mapping[Any, Loss], several: bool = False) -> Any:
         """Fit each tau's loss; return the one Results, or with ``several`` a mapping of them."""
         options, design = self.options, self.model._design
         progress, fitted = Progress(options.progress), []
@@ -117,20 +142,26 @@ class Setup:
                     standardize=bool(options.standardize),
                     tol=float(options.tol),
                     max_iter=int(options.max_iter),
-                    balance=balance if np.any(self._factors > 0) else None,
+                    balance=method.balance if np.any(self._factors > 0) else None,
                     adaptive=options.penalty == "adaptive",
                     from_lasso=options.lla_start == "lasso",
                 )
                 with single_threaded_blas():
-                    fit = run(task, self._search, progress)
+                    fit = method.tune(task, self._search, progress)
                     words = Description(
-                        title, tau, self._name(), self._choice(fit), options.cov_type
+                        method.title,
+                        method.target,
+                        tau,
+                        self._name(),
+                        self._choice(fit),
+                        options.cov_type,
+                        method.how,
                     )
-                    fitted.append(results(self.model, fit, words, fit.path.at(fit.chosen)))
-                warn_unconverged(fit.path, fit.hidden_optimality, task)
+                    fitted.append(method.results(self.model, fit, words, fit.path.at(fit.chosen)))
+                warn_unconverged(fit.path, fit.hidden_optimality, fit.task)
                 edge = edge_of_grid(fit)
                 if edge and edge[1]:
-                    warn(f"At tau={tau:g}: " * several + edge[0], TuningWarning)
+                    warn((f"At tau={tau:g}: " if several else "") + edge[0], TuningWarning)
         finally:
             progress.close()
         return ResultsByTau(fitted) if several else fitted[0]
@@ -151,12 +182,17 @@ class Setup:
         if fit.select is None:
             given = search.lambdas is not None and len(search.lambdas) == 1
             return "given" if given else "the smallest of the path (not tuned)"
-        if fit.select in CRITERIA:
-            return f"chosen by {fit.select.upper()}"
-        how = "on the validation set"
-        if search.folds is not None:
-            how = f"by {len(np.unique(search.folds))}-fold cross-validation"
-        return f"chosen {how}" + " (one standard error rule)" * (fit.select == "cv1se")
+        return f"chosen {self.criterion()}" + " (one standard error rule)" * (fit.select == "cv1se")
+
+    def criterion(self, default: str = "cv") -> str:
+        """Describe how fits are compared."""
+        search = self._search
+        select = search.select or default
+        if select in CRITERIA:
+            return f"by {select.upper()}"
+        if search.validation is not None or search.folds is None:
+            return "on the validation set"
+        return f"by {len(np.unique(search.folds))}-fold cross-validation"
 
 
 def _design(formula: Any, data: Any, options: Options) -> tuple[Design, Table | None]:
@@ -187,10 +223,10 @@ def _check_response(design: Design) -> None:
         )
 
 
-def _folds(design: Design, table: Table | None, options: Options) -> Ints:
+def _folds(design: Design, table: Table | None, options: Options, strict: bool) -> Ints:
     used = design.weights > 0
     if np.ndim(options.cv) == 0 and not isinstance(options.cv, str):
-        if options.cv > used.sum():
+        if strict and options.cv > used.sum():
             raise OptionError(f"cv={options.cv} needs more rows than the {used.sum():,} there are.")
         return random_folds(design.weights, options.cv, options.seed)
     labels = read_vector(options.cv, table, design.given, "cv")[design.kept]

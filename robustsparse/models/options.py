@@ -80,6 +80,13 @@ def positive(name: str, value: Any) -> float:
     return number(name, value, lambda x: 0 < x < np.inf, "a positive number")
 
 
+def positive_or(name: str, value: Any, word: str) -> float | None:
+    """Return an option that must be a positive number, or None if it is ``word``."""
+    if isinstance(value, str) and value == word:
+        return None
+    return number(name, value, lambda x: 0 < x < np.inf, f"{word!r} or a positive number")
+
+
 def whole(name: str, value: Any, least: int) -> int:
     """Return an option that must be a whole number."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -241,6 +248,7 @@ def fit_function(function: Function) -> Function:
     shared = [
         inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
         for option in fields(Options)
+        if option.name not in signature.parameters  # it has a default of its own
     ]
     function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
     text = inspect.cleandoc(function.__doc__ or "")

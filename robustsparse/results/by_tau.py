@@ -18,7 +18,7 @@ class ResultsByTau(Mapping[float, Results]):
     """A mapping from tau to `Results`. Each tau was tuned on its own, on the same folds."""
 
     def __init__(self, results: Iterable[Results]) -> None:
-        self._results = {own.tau: own for own in results}
+        self._results = {own.tau: own for own in results if own.tau is not None}
 
     def __getitem__(self, tau: float) -> Results:
         for known, own in self._results.items():

@@ -16,7 +16,7 @@ class CoupledResults(Results):
     and a wider spread makes it larger in size.
     """
 
-    _WHICH = ("expectile", "mean", "scale")
+    _ALSO = ("mean", "scale")
 
     @property
     def mean_params(self) -> pd.Series:

@@ -10,15 +10,22 @@ from ..tuning.search import Fit
 from ..tuning.task import Task
 
 
+def tolerance(task: Task) -> str:
+    """Name what a fit is certified to."""
+    if task.loss.is_kinked:
+        return f"a duality gap of {task.allowed:g}"
+    return f"tol={task.tol:g}"
+
+
 def warn_unconverged(path: Path, hidden_optimality: float, task: Task) -> None:
     """Warn if a lambda, a fold or a pilot fit missed ``tol``."""
-    missed = ~(path.optimality <= task.tol)
+    missed = ~(path.optimality <= task.allowed)
     places = [f"{missed.sum()} of {len(missed)} lambdas"] * bool(missed.any())
-    places += ["a fold or pilot fit"] * (not hidden_optimality <= task.tol)
+    places += ["a fold or pilot fit"] * (not hidden_optimality <= task.allowed)
     if places:
         worst = np.max([hidden_optimality, *path.optimality])
         warn(
-            f"The solver missed tol={task.tol:g} in {' and in '.join(places)}; the worst "
+            f"The solver missed {tolerance(task)} in {' and in '.join(places)}; the worst "
             f"optimality is {worst:.2g}. Raise max_iter, which is {task.max_iter:,}.",
             ConvergenceWarning,
         )

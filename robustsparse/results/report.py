@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..design.table import row_labels
 from ..errors import listing
-from .diagnosis import edge_of_grid
+from .diagnosis import edge_of_grid, tolerance
 from .model import PREFIXES
 from .summary import Section, Summary
 
@@ -23,7 +23,7 @@ _HIGH_LEVERAGE = 0.95
 _ERRORS = "Errors and p-values take the selected terms as given, so they are too optimistic."
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     """Return four significant digits, without an exponent at everyday sizes."""
     if not np.isfinite(value):
         return "n/a" if np.isnan(value) else str(value)
@@ -33,7 +33,7 @@ def _number(value: float) -> str:
 
 
 def _z(value: float) -> str:
-    return f"{value:.2f}" if abs(value) < 1e4 else _number(value)
+    return f"{value:.2f}" if abs(value) < 1e4 else number(value)
 
 
 def _p(value: float) -> str:
@@ -61,16 +61,30 @@ def _data_facts(res: Results) -> dict[str, str]:
 
 
 def _convergence(res: Results) -> str:
-    tol, worst = res._fit.task.tol, res._worst_optimality
+    tol, worst = tolerance(res._fit.task).replace("=", " = "), res._worst_optimality
     if res.converged:
-        return f"yes, every fit is certified to tol = {tol:g}"
-    return f"NO, the numbers below may be wrong (optimality {worst:.1e}, tol = {tol:g})"
+        return f"yes, every fit is certified to {tol}"
+    return f"NO, the numbers below may be wrong (optimality {worst:.1e}, {tol})"
+
+
+def _loss_facts(results: Sequence[Results]) -> dict[str, str]:
+    first, how = results[0], results[0]._description.how
+    facts = {}
+    if first.tau is not None and len(results) == 1:
+        facts[first._description.target.title()] = f"tau = {first.tau:g}"
+    if first.delta is not None:
+        scale = first._fit.task.scale
+        facts["Loss"] = f"{how['loss']}, delta = {number(first.delta)}"
+        facts["Loss"] += f" ({first.delta / scale:.3g} robust scales)" if scale else ""
+        facts["Loss"] += f", {how['delta']}"
+    return facts | first._own_facts()
 
 
 def _block_titles(res: Results, tau: str) -> list[str]:
     response = res.model.endog_names
     if len(res.model._groupings) == 1:
-        return [f"Effects on the {tau} expectile of {response}"]
+        target = f"{tau} {res._description.target}".strip()
+        return [f"Effects on the {target} of {response}"]
     return [
         f"Mean: effects on the average of {response}",
         f"Scale: effects on the spread, measured as the {tau} expectile less the mean",
@@ -86,7 +100,8 @@ def _block_rows(results: Sequence[Results], block: int) -> tuple[list[str], list
     return names, [PREFIXES[block] + name for name in names]
 
 
-def _section(title: str, table: pd.DataFrame, formats: Sequence[Callable[[float], str]]) -> Section:
+def section(title: str, table: pd.DataFrame, formats: Sequence[Callable[[float], str]]) -> Section:
+    """Return a table of numbers, with a format for each column."""
     cells = [
         [str(name), *(show(value) for show, value in zip(formats, row, strict=True))]
         for name, row in zip(table.index, table.to_numpy(), strict=True)
@@ -136,29 +151,35 @@ def _notes(res: Results) -> list[str]:
             f"The leverage is above {_HIGH_LEVERAGE} in {rows}. Some coefficients rest almost "
             "wholly on so few data, and their errors are unreliable."
         )
-    if len(res.model._groupings) == 2:
+    if len(res.model._groupings) == 2 and res.tau is not None:
         wrong = int(np.sum(res._fits[1, res.model.weights > 0] * (res.tau - 0.5) < 0))
         if wrong:
             notes.append(
                 f"The fitted scale has the wrong sign in {wrong:,} of {res.nobs:,} rows, where a "
                 "linear model for the spread does not hold."
             )
-    return notes
+    return notes + res._own_notes()
 
 
 def _reading(results: Sequence[Results]) -> list[str]:
     """Return the notes on how to read the tables."""
     first, notes = results[0], []
-    if any(res.tau != 0.5 for res in results):
+    taus = [res.tau for res in results if res.tau is not None]
+    if first._description.target == "expectile" and taus != [0.5]:
         notes.append(
             "An expectile is to the mean what a percentile is to the median: 0.5 is the mean, "
             "higher values follow the upper tail and lower ones the lower tail."
         )
     if len(first.model._groupings) == 2:
-        sides = {res.tau > 0.5 for res in results}
+        sides = {tau > 0.5 for tau in taus}
         widening = {True: "positive", False: "negative"}[min(sides)]
         widening = "positive (for tau below 0.5, negative)" if len(sides) == 2 else widening
         notes.append(f"A {widening} scale coefficient widens the spread.")
+    if first.delta is not None:
+        notes.append(
+            f"Residuals beyond delta count linearly. Under skewed errors that moves the fit from "
+            f"the {first._description.target} towards the {'quantile' if taus else 'median'}."
+        )
     task = first._fit.task
     penalized = any(res.lam > 0 for res in results) and bool(np.any(task.factors > 0))
     if penalized:
@@ -179,29 +200,30 @@ def _penalty(res: Results) -> str:
 def of_fit(res: Results) -> Summary:
     """Return the summary of one fit."""
     described = res._description
-    facts = {**_data_facts(res), "Expectile": f"tau = {res.tau:g}", "Penalty": _penalty(res)}
+    facts = {**_data_facts(res), **_loss_facts([res]), "Penalty": _penalty(res)}
     if described.choice:
-        facts["Lambda"] = f"{_number(res.lam)}, {described.choice}"
+        facts["Lambda"] = f"{number(res.lam)}, {described.choice}"
     facts["Converged"] = _convergence(res)
     interval = res.conf_int()
     columns = {"coef": res.params, "std err": res.bse, "z": res.tvalues, "P>|z|": res.pvalues}
     table = pd.DataFrame({**columns, "[0.025": interval[0], "0.975]": interval[1]})
     sections = [_facts("", facts)]
-    for block, title in enumerate(_block_titles(res, f"{res.tau:g}")):
+    for block, title in enumerate(_block_titles(res, "" if res.tau is None else f"{res.tau:g}")):
         names, rows = _block_rows([res], block)
-        formats = [_number, _number, _z, _p, _number, _number]
-        sections.append(_section(title, table.loc[rows].set_axis(names), formats))
+        formats = [number, number, _z, _p, number, number]
+        sections.append(section(title, table.loc[rows].set_axis(names), formats))
     if described.penalty != "none" or described.refitted:
         sections.append(_selection(res))
+    sections += res._own_sections()
     return Summary(described.title, sections, [*_notes(res), *_reading([res])])
 
 
 def of_taus(results: Sequence[Results]) -> Summary:
     """Return the summary of one model at several taus."""
     first, headers = results[0], [f"tau={res.tau:g}" for res in results]
-    facts = {**_data_facts(first), "Penalty": _penalty(first)}
+    facts = {**_data_facts(first), **_loss_facts(results), "Penalty": _penalty(first)}
     if first._description.choice:
-        lambdas = ", ".join(_number(res.lam) for res in results)
+        lambdas = ", ".join(number(res.lam) for res in results)
         facts["Lambda"] = f"{lambdas}, {first._description.choice}"
     facts["Converged"] = _convergence(max(results, key=lambda res: res._worst_optimality))
     sections = [_facts("", facts)]
@@ -211,9 +233,9 @@ def of_taus(results: Sequence[Results]) -> Summary:
         errors = np.array([res.bse[rows] for res in results]).T
         cells = []
         for name, row, spread in zip(names, values, errors, strict=True):
-            cells.append([name, *(_number(value) if value else "." for value in row)])
+            cells.append([name, *(number(value) if value else "." for value in row)])
             cells.append(
-                ["", *(f"({_number(e)})" * bool(v) for v, e in zip(row, spread, strict=True))]
+                ["", *(f"({number(e)})" * bool(v) for v, e in zip(row, spread, strict=True))]
             )
         table = pd.DataFrame(values, names, headers)
         cells = cells or [["(none)", *[""] * len(headers)]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -18,6 +18,7 @@ from ..design.names import ByName
 from ..design.values import Bools, Floats
 from ..errors import OptionError, check_choice
 from ..inference.sandwich import COV_TYPES, sandwich
+from ..solver.curvature import derivatives
 from ..solver.layout import INTERCEPT
 from ..solver.path import Path, position
 from ..solver.penalties import Penalty
@@ -26,12 +27,12 @@ from ..solver.sample import Sample
 from ..solver.threads import single_threaded_blas
 from ..tuning.information import Information, information
 from ..tuning.progress import Progress
-from ..tuning.search import Fit, Search, check_identified, run
+from ..tuning.search import Fit, check_identified, run
 from ..tuning.task import Prepared
 from . import report
 from .diagnosis import warn_unconverged
 from .model import Model
-from .summary import Summary
+from .summary import Section, Summary
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,12 @@ class Description:
     """What was asked for, in the words of the summary."""
 
     title: str
-    tau: float
+    target: str
+    tau: float | None
     penalty: str
     choice: str
     cov_type: str
+    how: Mapping[str, str]
     refitted: bool = False
 
 
@@ -58,16 +61,19 @@ class Results:
     lambdas : ndarray
         The path's lambdas, descending.
     fittedvalues : Series
-        The fitted expectile of each complete row.
+        The fitted expectile, quantile or mean of each complete row.
+    tau, delta : float or None
+        The level, and the residual beyond which the loss is linear, where the loss has them.
     model
         The data as fitted: ``endog``, ``exog``, ``exog_names``, ``formula`` and so on.
     """
 
-    _WHICH: tuple[str, ...] = ("expectile",)
+    _ALSO: tuple[str, ...] = ()  # what predict offers besides the target
 
     def __init__(self, model: Model, fit: Fit, description: Description, point: Path) -> None:
         self.model, self._fit, self._description, self._point = model, fit, description, point
         self.tau, self.cov_type = description.tau, description.cov_type
+        self.delta = fit.loss.reach if "delta" in description.how else None
         self.lam, self.lambdas = float(point.lambdas[0]), fit.path.lambdas.copy()
         self.params = pd.Series(self._named(point.coefficients)[0], index=model._names)
         design = model._design
@@ -110,18 +116,20 @@ class Results:
 
     @property
     def optimality(self) -> Floats:
-        """At each of ``lambdas``, the largest violation of stationarity over its group's level."""
+        """At each of ``lambdas``, the largest violation of stationarity over its group's level.
+
+        For a loss with kinks it is the relative duality gap, which must meet ``tol / 100``.
+        """
         return self._fit.path.optimality.copy()
 
     @property
     def converged(self) -> bool:
         """Whether every lambda met ``tol``, in the folds and pilot fits too."""
-        return bool(self._worst_optimality <= self._fit.task.tol)
+        return bool(self._worst_optimality <= self._fit.task.allowed)
 
     @property
     def _worst_optimality(self) -> float:
-        fit = self._fit
-        return float(np.max([fit.hidden_optimality, *fit.path.optimality, *self._point.optimality]))
+        return float(np.max([self._fit.worst_optimality, *self._point.optimality]))
 
     def at(self, lam: float) -> Self:
         """Return the results at another lambda, solving for it if it is not on the path."""
@@ -151,7 +159,8 @@ class Results:
             balance=None,
         )
         with single_threaded_blas():
-            fit = run(task, Search(), Progress(False))
+            search = replace(self._fit.search.for_pilot(), select=None)
+            fit = run(task, search, Progress(False))
             warn_unconverged(fit.path, fit.hidden_optimality, task)
             selected = self._description.refitted or bool(np.any(self._fit.task.factors > 0))
             description = replace(self._description, penalty="none", choice="", refitted=selected)
@@ -217,10 +226,10 @@ class Results:
             A frame for a formula fit, or a matrix like ``X``. By default the fitted rows.
             A row with a missing input gives NaN.
         which
-            "expectile", the default. Coupled fits also give the "mean", and the "scale": the
-            expectile less the mean.
+            By default what was fitted: the "expectile", "quantile" or "mean". Coupled fits also
+            give the "mean", and the "scale": the expectile less the mean.
         """
-        check_choice("which", which, (None, *self._WHICH))
+        check_choice("which", which, (None, self._description.target, *self._ALSO))
         design = self.model._design
         if data is None:
             return self._prediction(self._fits, design.offset, design.index, which)
@@ -272,9 +281,8 @@ class Results:
         slopes = np.flatnonzero(column != INTERCEPT)
         for chunk in sample.chunks(len(slopes)):
             columns[slopes[chunk]] = sample.columns(column[slopes[chunk]])
-        _, psi, curvature = task.loss.rows(
-            task.loss.residuals(sample.y, self._fits[:, sample.rows])
-        )
+        errors = task.loss.residuals(sample.y, self._fits[:, sample.rows])
+        psi, curvature = derivatives(self._fit.loss, errors, sample.weights, task.response_scale())
         matrix, leverage = sandwich(
             columns, layout.coefficient_block[used], column == INTERCEPT,
             task.loss.loadings, sample.weights, psi, curvature, cov_type,
@@ -331,8 +339,18 @@ class Results:
         """Return a report to print, or to export as HTML, LaTeX or Markdown."""
         return report.of_fit(self)
 
+    def _own_facts(self) -> dict[str, str]:
+        return {}
+
+    def _own_sections(self) -> list[Section]:
+        return []
+
+    def _own_notes(self) -> list[str]:
+        return []
+
     def __repr__(self) -> str:
+        tau = "" if self.tau is None else f"tau={self.tau:g}, "
         return (
-            f"<{self._description.title}: tau={self.tau:g}, lam={self.lam:.4g}, "
+            f"<{self._description.title}: {tau}lam={self.lam:.4g}, "
             f"{len(self.selected_groups):,} groups selected; see .summary()>"
         )

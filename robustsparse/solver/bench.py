@@ -10,16 +10,7 @@ import numpy as np
 from .kernels.records import Data, Floats, Ints, Units
 from .pool import Pool
 from .problem import Problem
-
-
-class Solution(NamedTuple):
-    """The solver's non-zero coefficients at one lambda, with the loss and the certificate."""
-
-    lam: float
-    positions: Ints
-    values: Floats
-    loss: float
-    violation: float
+from .solution import Solution
 
 
 class Point(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .bench import Bench, Point, Solution
+from .bench import Bench, Point
 from .kernels import segment
 from .kernels.records import Bools, Floats, Ints
 from .kinks import GAP_SHARE, Interior
@@ -15,6 +15,7 @@ from .penalties import LEAST_L1_RATIO, Penalty
 from .pool import Pool
 from .problem import Problem
 from .smooth import Descent
+from .solution import Solution
 
 _BATCH = 10  # lambdas that are verified together
 _MARGIN = 0.35  # a unit is a candidate if its gradient may come this near its level ...
@@ -65,7 +66,7 @@ class Follower:
         measures = self.factors, self._yardsticks, self._magnitude
         self._bench = Bench(problem, pool or Pool(problem), *measures, tol, max_iter)
         self._empty: tuple[Solution, Floats] | None = None
-        self._anchor = _only(anchor, self.free[problem.owner])
+        self._anchor = anchor and anchor.only(self.free[problem.owner])
         self._restart(penalty)
 
         nothing = Solution(0.0, np.zeros(0, np.int64), np.zeros(0), 0.0, 0.0)
@@ -76,7 +77,7 @@ class Follower:
         moving = (self.factors > 0) & (strengths > _NEGLIGIBLE * self._magnitude)
         self.lambda_max = float(np.max(strengths[moving] / self._yardsticks[moving], initial=0.0))
         self.null, self._null_strengths = solution, strengths
-        self._anchor = _only(anchor, self._usable[problem.owner])
+        self._anchor = anchor and anchor.only(self._usable[problem.owner])
         if kinked:
             self._lower_lambda_max(penalty)
             if penalty.l1_ratio >= LEAST_L1_RATIO or self.lambda_max == 0.0:
@@ -202,20 +203,10 @@ class Follower:
             if upper <= max(lower * (1.0 + 1e-9), least):
                 break
             found = next(self.follow(lasso, np.array([trial])))
-            owners = self.problem.owner[found.positions]
-            squares = np.bincount(owners, found.values**2, len(self.free))
-            size, gain = self.factors @ np.sqrt(squares), null.loss - found.loss
+            size, gain = self.factors @ self.problem.sizes(found), null.loss - found.loss
             if size > 0.0 and gain > trial * size * (1.0 + 1e-7):
                 lower = trial = min(gain / size, upper)
             else:
                 upper, trial = trial, trial / 4
         if upper < self.lambda_max * ratio * (1.0 - 1e-5):  # else the bound was exact
             self.lambda_max = upper / ratio if upper > least else 0.0
-
-
-def _only(solution: Solution | None, allowed: Bools) -> Solution | None:
-    """Return a solution without the coefficients that are not allowed."""
-    if solution is None:
-        return None
-    kept = allowed[solution.positions]
-    return solution._replace(positions=solution.positions[kept], values=solution.values[kept])

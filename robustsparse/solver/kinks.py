@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .bench import Bench, Point, Solution
+from .bench import Bench, Point
 from .kernels.kinked import solve_one
 from .kernels.records import Data, Floats, Ints, Units
 from .penalties import Penalty
+from .solution import Solution
 
 GAP_SHARE = 0.01  # of tol, which the relative duality gap may reach
 _MOST_ROUNDS = 500  # of local linear approximation at one lambda

@@ -33,7 +33,7 @@ class Loss:
     loadings
         Blocks by channels. The first block enters every channel with loading 1.
     cuts
-        In the outlier model, the threshold of each row of the sample.
+        In the outlier model, the threshold of each row of the sample, or one for all rows.
     """
 
     channels: Floats
@@ -71,20 +71,23 @@ class Loss:
         """Return the loss, psi and curvature, each by channel and row."""
         out, ones = np.empty((3, *residuals.shape)), np.ones(residuals.shape[1])
         out[0], unused = residuals, np.empty_like(ones)
+        cuts = self.cuts * ones if len(self.cuts) == 1 else self.cuts
         for m, parameters in enumerate(self.channels):
-            evaluate(parameters, self.cuts, out[0, m], ones, out[1, m], out[2, m], unused)
+            evaluate(parameters, cuts, out[0, m], ones, out[1, m], out[2, m], unused)
         return out
 
     def log_likelihood(self, mean_loss: float, n: int) -> float:
         """Return the log-likelihood of the density proportional to exp(-loss / scale²).
 
         The scale is profiled out, as if the loss were quadratic throughout. At tau = 0.5 this is
-        the normal log-likelihood.
+        the normal log-likelihood. A kinked loss gives that of the asymmetric Laplace density.
         """
         below, above = self.channels[:, [BELOW, ABOVE]].sum(axis=0)
         width = 0.5 * math.sqrt(math.pi) * (below**-0.5 + above**-0.5)
         if mean_loss <= 0.0:
             return math.inf
+        if self.is_kinked:
+            return -n * (math.log(mean_loss * (1.0 / below + 1.0 / above)) + 1.0)
         return -n * (0.5 * math.log(2.0 * mean_loss) + math.log(width) + 0.5)
 
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .bench import Solution
 from .follower import Follower
 from .kernels.records import Floats
 from .layout import starts
 from .penalties import Penalty
+from .solution import Solution
 
 _SATURATED = 1e-3  # the share of the null fit's loss at which a wide design counts as interpolated
 _SAME = 1e-12  # lambdas this close, relatively, are one

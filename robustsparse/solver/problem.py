@@ -12,6 +12,7 @@ from .kernels.records import Bools, Floats
 from .layout import INTERCEPT, Layout, spans, starts
 from .losses import Loss
 from .sample import Sample
+from .solution import Solution
 from .spread import winsorize
 
 
@@ -59,6 +60,11 @@ class Problem:
     def widest_block(self, units: Bools) -> int:
         """Return the most coefficients that the marked units have in any one block."""
         return int(np.bincount(self.layout.block, np.diff(self.first) * units).max(initial=0))
+
+    def sizes(self, solution: Solution) -> Floats:
+        """Return the norm of each unit in one solution."""
+        owners = self.owner[solution.positions]
+        return np.sqrt(np.bincount(owners, solution.values**2, len(self.spread)))
 
     def norms(self, solutions: sparse.csr_array) -> sparse.csr_array:
         """Return the norm of each unit, for each row of the solver's coefficients."""

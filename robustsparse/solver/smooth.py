@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .bench import Bench, Point, Solution
+from .bench import Bench, Point
 from .kernels import segment
 from .kernels.records import Floats, Ints
 from .kinks import Interior
 from .layout import spans
 from .penalties import Penalty
+from .solution import Solution
 
 _PATIENCE = 1000  # sweeps on one lambda, after which a robust loss is treated as kinked
 

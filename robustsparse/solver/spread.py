@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from .kernels.records import Floats
 
 WILD = 5.0  # robust standard deviations from the median
+_MANY = 0.2 + 1e-9
 _SLACK = 1e-9  # in a sum of weights, so that rounding cannot choose between two neighbours
 
 
@@ -34,6 +35,12 @@ def robust_scale(values: Floats, weights: Floats, skipped: float = 0.0) -> float
     tied = weights @ (distance == 0) / weights.sum()
     skipped = max(skipped, tied) if tied >= 0.5 - _SLACK else skipped
     return float(quantile(distance, weights, 0.5 + 0.5 * min(skipped, 1.0)) / ndtri(0.75))
+
+
+def tied_share(values: Floats, weights: Floats) -> float:
+    """Return the share of the commonest value, if it is large enough to distort a robust scale."""
+    shares = np.bincount(np.unique(values, return_inverse=True)[1], weights) / weights.sum()
+    return float(shares.max()) if shares.max() >= _MANY and len(shares) < len(values) else 0.0
 
 
 def winsorize(values: Floats, weights: Floats, reach: float, skipped: float = 0.0) -> Floats:

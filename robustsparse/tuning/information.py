@@ -8,11 +8,12 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..solver.basis import RANK_TOLERANCE
+from ..solver.curvature import derivatives
 from ..solver.kernels.records import Floats, Ints
 from ..solver.layout import spans
 from ..solver.path import Path
-from ..solver.pool import Pool
-from .scores import row_losses
+from ..solver.spread import winsorize
+from .scores import residuals
 from .task import Prepared
 
 
@@ -26,15 +27,10 @@ class Information(NamedTuple):
 
 
 def information(prepared: Prepared, path: Path) -> Information:
-    """Return the criteria, which at tau = 0.5 are those of least squares.
-
-    An asymmetric loss is not a true log-likelihood: a useless coefficient lowers it by more, or
-    less, than the criteria allow for. Each block's degrees of freedom are therefore weighted by
-    E psi² / (2 E loss E curvature), as in Takeuchi's criterion; for least squares that is 1.
-    """
+    """Return the criteria, which at tau = 0.5 are those of least squares."""
     task, problem, sample = prepared.task, prepared.problem, prepared.problem.sample
     n, loadings, block = len(sample), task.loss.loadings, task.layout.block
-    factors, pool = prepared.follower.factors, Pool(problem)
+    factors, pool = prepared.follower.factors, prepared.pool
     ridge = task.penalty.shape(problem).ridge
 
     def columns(units: Ints) -> Floats:
@@ -48,10 +44,11 @@ def information(prepared: Prepared, path: Path) -> Information:
         for b in range(len(loadings))
     ]
     df, deviance, effective, chosen = np.zeros((len(path.lambdas), len(loadings))), [], [], []
-    for k, (loss, psi, curvature) in enumerate(row_losses(task, sample, path.coefficients)):
-        units = path.norms[[k]].indices
+    for k, own_residuals in enumerate(residuals(task, sample, path.coefficients)):
+        units = path.norms.indices[path.norms.indptr[k] : path.norms.indptr[k + 1]]
         units = units[factors[units] > 0]
-        stiffness = loadings**2 @ curvature @ sample.weights
+        used = np.diff(problem.first)[units].sum() / n
+        misfit, stiffness, cost, extra = _misfit(prepared, own_residuals, used)
         for b, span in enumerate(free):
             own = units[block[units] == b]
             ranks = np.diff(problem.first)[own]
@@ -61,19 +58,42 @@ def information(prepared: Prepared, path: Path) -> Information:
                 shrunk = columns(own) / np.sqrt(level)[:, None]
                 squares = np.linalg.svd(shrunk - shrunk @ span.T @ span, compute_uv=False) ** 2
                 df[k, b] = len(span) + np.sum(squares / (1.0 + squares))
-        mean_loss = float(loss.sum(axis=0) @ sample.weights)
-        noise = (loadings @ psi) ** 2 @ sample.weights
-        effective.append(
-            df[k] @ (noise / (2.0 * mean_loss * stiffness)) if mean_loss else df[k].sum()
-        )
-        deviance.append(-2.0 * task.loss.log_likelihood(mean_loss, n))
+        effective.append(df[k] @ cost + extra)
+        deviance.append(misfit)
         chosen.append(len(units))
 
-    fit = np.array(deviance) - np.sum(np.log(n * sample.weights))
+    fit = np.array(deviance) - (0.0 if task.shifts else np.sum(np.log(n * sample.weights)))
     size, total = np.array(chosen), np.sum(factors > 0)
     models = gammaln(total + 1) - gammaln(size + 1) - gammaln(total - size + 1)
-    bic = fit + np.log(n) * np.array(effective)
+    # Katayama and Fujisawa's BIC charges twice the usual.
+    bic = fit + np.log(n) * np.array(effective) * (2.0 if task.shifts else 1.0)
     return Information(df, fit + 2.0 * np.array(effective), bic, bic + 2.0 * models)
+
+
+def _misfit(prepared: Prepared, errors: Floats, used: float) -> tuple[float, Floats, Floats, int]:
+    """Return the deviance; by block the curvature and the cost of a coefficient; the shifts.
+
+    A loss that is not a true log-likelihood falls by more, or less, for a useless coefficient than
+    the criteria allow for. So a coefficient costs E psi² / (2 E loss E curvature), as in Takeuchi's
+    criterion; for least squares that is 1. Under a robust loss, wild residuals are pulled in first:
+    they would hide every change in the logarithm.
+    """
+    task, problem, loss = prepared.task, prepared.problem, prepared.problem.loss
+    weights, loadings, ones = problem.sample.weights, loss.loadings, np.ones(len(loss.loadings))
+    if task.shifts:
+        _, psi, curvature = loss.rows(errors)
+        deviance = len(weights) * weights @ (psi[0] / task.shifts.sigma) ** 2
+        shifted = int(np.sum(np.abs(errors) > loss.cuts))
+        return deviance, np.maximum(curvature @ weights, 1e-12), ones, shifted
+    score = task.score or loss
+    errors = np.array([winsorize(own, weights, score.reach, used) for own in errors])
+    psi, curvature = derivatives(loss, errors, weights, problem.response_scale)
+    values, judged, _ = score.rows(errors)
+    mean_loss = float(values.sum(axis=0) @ weights)
+    stiffness = np.maximum(loadings**2 @ curvature @ weights, 1e-100)
+    noise = ((loadings @ psi) * (loadings @ judged)) @ weights
+    cost = ones if loss.is_kinked or not mean_loss else noise / (2.0 * mean_loss * stiffness)
+    return -2.0 * score.log_likelihood(mean_loss, len(weights)), stiffness, cost, 0
 
 
 def _span(rows: Floats) -> Floats:

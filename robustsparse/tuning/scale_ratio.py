@@ -8,7 +8,7 @@ with far less noise. So they decide which groups get a low level, and which a hi
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import ndtri
@@ -18,12 +18,14 @@ from ..solver.kernels.records import Floats
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss
 from ..solver.problem import Problem
+from ..solver.spread import robust_scale, winsorize
 from .stepwise import Selection, select_forward
 
 FALSE_ALARMS = 0.1  # groups that are expected to pass a forward selection by chance
 WITH_EVIDENCE = 0.25  # times the noise ratio
 WITHOUT_EVIDENCE = 2.0
 _ROUNDS = 4
+_TAME = 3.0  # robust scales: pulling in smaller residuals would hide their spread
 
 
 def automatic(problem: Problem, factors: Floats) -> Floats:
@@ -40,8 +42,9 @@ def automatic(problem: Problem, factors: Floats) -> Floats:
     # A mean effect too weak for the pilot also moves residuals away from the median. So evidence
     # counts only if it is still there with that group in the pilot's mean.
     suspects: list[int] = []
+    response = _tamed(problem, lambda values: select(0, values))
     for _ in range(_ROUNDS):
-        in_mean, residuals = select(0, problem.response, suspects)
+        in_mean, residuals, _ = select(0, response, suspects)
         if not residuals.any():
             return np.ones(len(factors))
         found = select(1, spread_scores(residuals, weights)).groups
@@ -51,6 +54,17 @@ def automatic(problem: Problem, factors: Floats) -> Floats:
         suspects += [group for group in found if group not in evident]
     ratios = np.where(np.isin(layout.group, evident), WITH_EVIDENCE, WITHOUT_EVIDENCE)
     return np.where(layout.block == 0, 1.0, ratios * noise_ratio(problem.loss, residuals, weights))
+
+
+def _tamed(problem: Problem, select: Callable[[Floats], Selection]) -> Floats:
+    """Return a response on which least squares acts as a Huber loss would."""
+    y, weights, delta = problem.response, problem.sample.weights, problem.loss.reach
+    response = winsorize(y, weights, delta)
+    for _ in range(_ROUNDS if delta < np.inf else 0):
+        fitted = select(response).fitted
+        bound = max(delta, _TAME * robust_scale(y - fitted, weights))
+        response = fitted + np.clip(y - fitted, -bound, bound)
+    return response
 
 
 def spread_scores(residuals: Floats, weights: Floats) -> Floats:
@@ -69,7 +83,10 @@ def noise_ratio(loss: Loss, residuals: Floats, weights: Floats) -> float:
     intercepts = np.zeros(len(loss.loadings))
     for _ in range(50):
         fits = np.broadcast_to(intercepts[:, None], (len(intercepts), len(weights)))
-        _, psi, curvature = loss.rows(loss.residuals(residuals, fits))
+        own = loss.residuals(residuals, fits)
+        _, psi, curvature = loss.rows(own)
+        # Where the loss is linear, a parabola that lies above it takes Newton's place.
+        np.divide(psi, own, out=curvature, where=curvature == 0)
         scores = loss.loadings @ psi
         hessian = loss.loadings * (curvature @ weights) @ loss.loadings.T
         step = np.linalg.solve(hessian, scores @ weights)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..errors import DataError
 from ..solver.kernels.records import Floats, Ints
+from ..solver.losses import Loss
 from ..solver.path import Path, lambda_grid
 from ..solver.sample import Sample
 from .information import information
@@ -16,6 +18,7 @@ from .task import Prepared, Task
 from .validation import Curve, cross_validate, validate
 
 CRITERIA = ("aic", "bic", "ebic")
+_TIE = 1e-9  # criteria this close, relatively, differ by rounding
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ class Search:
     validation: Sample | None = None
     n_jobs: int | None = None
 
+    def for_pilot(self) -> Search:
+        """A pilot ignores the lambdas asked for, so that they do not change the objective."""
+        return Search(select="cv", folds=self.folds, validation=self.validation, n_jobs=self.n_jobs)
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -39,6 +46,8 @@ class Fit:
     ----------
     task
         With its pilot's lambda filled in.
+    loss
+        As it was minimized: in the outlier model, with each row's threshold.
     grid
         The route by which any further lambda is reached.
     best, simplest
@@ -49,6 +58,8 @@ class Fit:
     """
 
     task: Task
+    search: Search
+    loss: Loss
     grid: Floats
     path: Path
     balance: Floats
@@ -65,30 +76,54 @@ class Fit:
         chosen = self.simplest if self.select == "cv1se" else self.best
         return len(self.path.lambdas) - 1 if chosen is None else chosen
 
+    @property
+    def worst_optimality(self) -> float:
+        """The worst certificate of all."""
+        return float(np.max([self.hidden_optimality, *self.path.optimality]))
 
-def run(task: Task, search: Search, progress: Progress) -> Fit:
-    """Fit and tune."""
+
+def best_of(tasks: Iterable[Task], search: Search, progress: Progress, default: str) -> Fit:
+    """Fit each task and keep the first of the best; they must share their ``score``.
+
+    If lambda is not to be tuned, the criterion ``default`` compares them at the smallest one.
+    """
+    settings, best, least, worst = replace(search, select=search.select or default), None, 0.0, 0.0
+    for task in tasks:
+        fit = run(task, settings, progress, always_score=True)
+        assert fit.curve is not None
+        value = float(np.nanmin(fit.curve.value) if search.select else fit.curve.value[-1])
+        worst = max(worst, fit.worst_optimality)
+        if best is None or value < least - _TIE * abs(least):
+            best, least = fit, value
+    assert best is not None
+    if search.select is None or len(best.path.lambdas) == 1:
+        best = replace(best, select=None, curve=None, best=None, simplest=None)
+    return replace(best, hidden_optimality=worst)
+
+
+def run(task: Task, search: Search, progress: Progress, always_score: bool = False) -> Fit:
+    """Fit and tune. A single lambda is scored only with ``always_score``."""
     hidden = 0.0
     if task.adaptive or task.from_lasso:
-        # The pilot ignores the lambdas asked for, so that they do not change the objective.
-        settings = Search(select="cv", folds=search.folds, validation=search.validation)
-        pilot = run(task.pilot(), replace(settings, n_jobs=search.n_jobs), progress)
+        pilot = run(task.pilot(), search.for_pilot(), progress)
         task = replace(task, pilot_lam=float(pilot.path.lambdas[pilot.chosen]))
-        hidden = max(pilot.hidden_optimality, pilot.path.optimality.max())
+        hidden = pilot.worst_optimality
 
     prepared = Prepared(task, task.sample())
     grid = lambda_grid(prepared.follower, search.count, search.ratio)
     lambdas = grid if search.lambdas is None else search.lambdas
     check_identified(prepared, search.lambdas is not None and lambdas[-1] == 0)
-    folded = search.select in ("cv", "cv1se") and search.validation is None and len(lambdas) > 1
+    scored = search.select is not None and (len(lambdas) > 1 or always_score)
+    folded = scored and search.select not in CRITERIA and search.validation is None
     paths = 1 + (len(np.unique(search.folds)) if folded and search.folds is not None else 0)
     progress.expect(paths * len(lambdas))
     may_stop = search.lambdas is None and search.ratio is None
     path = prepared.path(lambdas, grid, may_stop, progress.tick)
     progress.expect(paths * (len(path.lambdas) - len(lambdas)))
     hidden = max(hidden, prepared.optimality)
-    fit = Fit(task, grid, path, prepared.balance, prepared.follower.is_wide, hidden)
-    if search.select is None or len(lambdas) == 1:
+    loss, is_wide = prepared.problem.loss, prepared.follower.is_wide
+    fit = Fit(task, search, loss, grid, path, prepared.balance, is_wide, hidden)
+    if search.select is None or not scored:
         return fit
 
     if search.select in CRITERIA:
@@ -100,8 +135,8 @@ def run(task: Task, search: Search, progress: Progress) -> Fit:
         del prepared  # its columns need not stay in memory beside the folds'
         curve = cross_validate(task, search.folds, path.lambdas, grid, search.n_jobs, progress.tick)
     # SCAD and MCP stand still over a range of lambdas. Rounding must not choose within it.
-    least = np.nanmin(curve.value)
-    curve.value[np.isclose(curve.value, least, rtol=1e-12, atol=0.0)] = least
+    least, tie = np.nanmin(curve.value), 1e-7 if loss.is_kinked else 1e-12
+    curve.value[np.isclose(curve.value, least, rtol=tie, atol=0.0)] = least
     best = int(np.nanargmin(curve.value))
     within = curve.value <= least + curve.error[best]
     return replace(

@@ -14,10 +14,11 @@ _MOST_STEPS = 50
 
 
 class Selection(NamedTuple):
-    """The groups that were added, and the residuals scaled to undo their leverage."""
+    """The groups that were added, the residuals scaled to undo their leverage, and the fit."""
 
     groups: list[int]
     residuals: Floats
+    fitted: Floats
 
 
 def select_forward(
@@ -41,7 +42,7 @@ def select_forward(
         residual = residual - span.T @ (span @ residual)
         squares = residual @ residual
         if squares <= floor:
-            return Selection(chosen, np.zeros(len(root)))
+            return Selection(chosen, np.zeros(len(root)), response)
         if not len(candidates) or len(chosen) == _MOST_STEPS or len(span) > n / 3:
             break
         strengths = basis.strengths((root * residual)[None, :])[0, candidates]
@@ -50,9 +51,8 @@ def select_forward(
             break
         chosen.append(int(candidates[np.argmax(evidence)]))
         span = _extend(span, basis, np.array(chosen[-1:]))
-    return Selection(
-        chosen, residual / root / np.sqrt(np.maximum(1.0 - np.sum(span**2, axis=0), 0.01))
-    )
+    left = np.maximum(1.0 - np.sum(span**2, axis=0), 0.01)
+    return Selection(chosen, residual / root / np.sqrt(left), response - residual / root)
 
 
 def _extend(span: Floats, basis: Basis, groups: Ints) -> Floats:

@@ -9,12 +9,16 @@ import numpy as np
 
 from ..solver.follower import Follower
 from ..solver.kernels.records import Floats
+from ..solver.kinks import GAP_SHARE
 from ..solver.layout import Layout
 from ..solver.losses import Loss
 from ..solver.path import Path, lambda_grid, solve_path
 from ..solver.penalties import Penalty
+from ..solver.pool import Pool
 from ..solver.problem import Problem
 from ..solver.sample import Sample
+from ..solver.spread import robust_scale
+from .shifts import Shifts
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,12 @@ class Task:
         Learns a further multiplier for each unit from a problem and its factors.
     adaptive, from_lasso
         What a pilot lasso at ``pilot_lam`` is for: penalty factors, or the start of SCAD or MCP.
+    score
+        The loss by which fits are compared, if it is not their own.
+    scale
+        The errors' robust scale, if one was needed.
+    shifts
+        The outlier model, which gives the loss its thresholds on each sample.
     """
 
     X: Floats
@@ -47,11 +57,24 @@ class Task:
     adaptive: bool = False
     from_lasso: bool = False
     pilot_lam: float | None = None
+    score: Loss | None = None
+    scale: float | None = None
+    shifts: Shifts | None = None
+
+    @property
+    def allowed(self) -> float:
+        """The largest certificate that meets ``tol``."""
+        return self.tol * (GAP_SHARE if self.loss.is_kinked else 1.0)
 
     def pilot(self) -> Task:
         """Return the lasso that an adaptive or lasso-started fit begins with."""
         lasso = Penalty(l1_ratio=self.penalty.l1_ratio)
         return replace(self, penalty=lasso, adaptive=False, from_lasso=False, pilot_lam=None)
+
+    def response_scale(self) -> float:
+        """Return the response's robust scale, by which rounding error is judged."""
+        sample = self.sample()
+        return robust_scale(sample.y, sample.weights) or abs(sample.y[0]) or 1.0
 
     def sample(self, weights: Floats | None = None) -> Sample:
         """Return the rows with positive ``weights``; by default the task's own."""
@@ -71,16 +94,21 @@ class Prepared:
 
     def __init__(self, task: Task, sample: Sample) -> None:
         self.task = task
-        self.problem = problem = Problem(sample, task.layout, task.loss, task.standardize)
+        problem = Problem(sample, task.layout, task.loss, task.standardize)
+        self.pool, anchor = Pool(problem), None
         self.balance = np.ones(len(task.factors))
         if task.balance is not None:
             self.balance = task.balance(problem, task.factors)
         factors = task.factors * self.balance
         self._start: Floats | None = None
         self.optimality = 0.0
+        if task.shifts is not None:
+            problem, weights, anchor, self.optimality = task.shifts.start(problem, self.pool)
+            factors = _weighted(factors, weights)
+        self.problem, limits = problem, (task.tol, task.max_iter)
         if task.pilot_lam is not None:
             lasso = task.pilot().penalty
-            follower = Follower(problem, factors, lasso, task.tol, task.max_iter)
+            follower = Follower(problem, factors, lasso, *limits)
             route = lambda_grid(follower, 25, None)
             pilot = solve_path(follower, lasso, np.array([task.pilot_lam]), route)
             sizes, self.optimality = pilot.norms.toarray()[0], float(pilot.optimality[0])
@@ -88,7 +116,7 @@ class Prepared:
                 factors = _adaptive(problem, factors, sizes)
             else:
                 self._start = sizes
-        self.follower = Follower(problem, factors, task.penalty, task.tol, task.max_iter)
+        self.follower = Follower(problem, factors, task.penalty, *limits, anchor, self.pool)
         self.optimality = max(self.optimality, self.follower.null.violation)
 
     def path(
@@ -107,4 +135,9 @@ def _adaptive(problem: Problem, factors: Floats, sizes: Floats) -> Floats:
     """Divide by the pilot's size for each column, in units of the response; zero stays out."""
     scale = problem.response_scale * problem.root_size
     weights = np.divide(scale, sizes, out=np.full(len(sizes), np.inf), where=sizes > 0)
-    return np.multiply(factors, weights, out=np.zeros(len(sizes)), where=factors > 0)
+    return _weighted(factors, weights)
+
+
+def _weighted(factors: Floats, weights: Floats) -> Floats:
+    """An unpenalized unit stays so, even under an infinite weight."""
+    return np.multiply(factors, weights, out=np.zeros(len(factors)), where=factors > 0)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..solver.kernels.records import Floats, Ints
 from ..solver.path import Path
 from ..solver.sample import Sample
-from .scores import row_losses
+from .scores import held_out_losses, residuals
 from .task import Prepared, Task
+
+Result = TypeVar("Result")
 
 
 class Curve(NamedTuple):
@@ -29,6 +31,21 @@ def random_folds(weights: Floats, count: int, seed: int) -> Ints:
     return folds
 
 
+def _over_folds(
+    task: Task, folds: Ints, n_jobs: int | None, work: Callable[[Prepared, Floats], Result]
+) -> list[Result]:
+    """Call ``work`` with the task prepared without each fold, and that fold's weights."""
+    from joblib import Parallel, delayed
+
+    def one(fold: int) -> Result:
+        held_out = task.weights * (folds == fold)
+        return work(Prepared(task, task.sample(task.weights - held_out)), held_out)
+
+    # Threads: the kernels release the GIL, and the folds share X.
+    jobs = (delayed(one)(fold) for fold in np.unique(folds[task.weights > 0]))
+    return list(Parallel(n_jobs=n_jobs, require="sharedmem")(jobs))
+
+
 def cross_validate(
     task: Task,
     folds: Ints,
@@ -38,30 +55,39 @@ def cross_validate(
     tick: Callable[[], object],
 ) -> Curve:
     """Return the held-out loss, with the standard error of its mean over folds."""
-    from joblib import Parallel, delayed
 
-    def score(fold: int) -> tuple[Floats, float, float]:
-        held_out = task.weights * (folds == fold)
-        prepared = Prepared(task, task.sample(task.weights - held_out))
+    def score(prepared: Prepared, held_out: Floats) -> tuple[Floats, float, float]:
         path, sample = prepared.path(lambdas, grid, tick=tick), task.sample(held_out)
-        rows = row_losses(task, sample, path.coefficients)
-        losses = np.array([loss.sum(axis=0) @ sample.weights for loss, _, _ in rows])
+        rows = held_out_losses(task, sample, path.coefficients)
+        losses = np.array([[loss @ sample.weights for loss in pair] for pair in rows])
         return losses, held_out.sum(), max(prepared.optimality, path.optimality.max())
 
-    # Threads: the kernels release the GIL, and the folds share X.
-    jobs = (delayed(score)(fold) for fold in np.unique(folds[task.weights > 0]))
-    scored = Parallel(n_jobs=n_jobs, require="sharedmem")(jobs)
+    scored = _over_folds(task, folds, n_jobs, score)
     losses, weights, optimality = map(np.array, zip(*scored, strict=True))
-    value = np.average(losses, axis=0, weights=weights)
-    variance = np.average((losses - value) ** 2, axis=0, weights=weights) / (len(weights) - 1)
-    return Curve(value, np.sqrt(variance), float(optimality.max()))
+    value, tame = np.average(losses, axis=0, weights=weights).T
+    variance = np.average((losses[..., 1] - tame) ** 2, axis=0, weights=weights)
+    return Curve(value, np.sqrt(variance / (len(weights) - 1)), float(optimality.max()))
+
+
+def out_of_fold(
+    task: Task, folds: Ints, lam: float, grid: Floats, n_jobs: int | None
+) -> tuple[Floats, float]:
+    """Return each row's residual from the fit without its fold, and the worst certificate."""
+    errors = np.zeros(len(folds))
+
+    def predict(prepared: Prepared, held_out: Floats) -> float:
+        point, sample = prepared.path(np.array([lam]), grid), task.sample(held_out)
+        errors[sample.rows] = next(residuals(task, sample, point.coefficients))[0]
+        return max(prepared.optimality, float(point.optimality[0]))
+
+    worst = max(_over_folds(task, folds, n_jobs, predict))
+    return errors[task.weights > 0], worst
 
 
 def validate(task: Task, sample: Sample, path: Path) -> Curve:
     """Return the loss on held-out rows, with the standard error of its mean over them."""
-    values, errors, n = [], [], len(sample)
-    for loss, _, _ in row_losses(task, sample, path.coefficients):
-        by_row = loss.sum(axis=0)
-        values.append(by_row @ sample.weights)
-        errors.append(np.linalg.norm(sample.weights * (by_row - values[-1])) * np.sqrt(n / (n - 1)))
+    values, errors, n, weights = [], [], len(sample), sample.weights
+    for full, tame in held_out_losses(task, sample, path.coefficients):
+        values.append(full @ weights)
+        errors.append(np.linalg.norm(weights * (tame - tame @ weights)) * np.sqrt(n / (n - 1)))
     return Curve(np.array(values), np.array(errors))

@@ -1,0 +1,31 @@
+"""``delta=`` of the expectile fits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..solver.losses import Loss
+from ..tuning.delta import set_delta
+from .fitting import Method, Setup
+from .options import positive_or
+
+
+class Delta:
+    """None for squares, a number, or "auto" to set it from a robust scale."""
+
+    def __init__(self, delta: str | float | None) -> None:
+        self._given = None if delta is None else positive_or("delta", delta, "auto")
+        self.is_learnt = isinstance(delta, str)
+
+    def fit(self, setup: Setup, method: Method, losses: Mapping[float, Loss], several: bool) -> Any:
+        """Fit each tau's loss, Huberized."""
+        if self.is_learnt:
+            method = replace(
+                method, tune=set_delta, how={"loss": "Huberized", "delta": "automatic"}
+            )
+        elif self._given:
+            losses = {tau: loss.with_delta(self._given) for tau, loss in losses.items()}
+            method = replace(method, how={"loss": "Huberized", "delta": "given"})
+        return setup.fit(method, losses, several)

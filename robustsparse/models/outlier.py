@@ -1,0 +1,99 @@
+"""Sparse regression with a sparse shift for each outlying response."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import OptionError, check_choice
+from ..results.robust import OutlierResults
+from ..solver.losses import THRESHOLDS, shifted
+from ..tuning.outliers import tune_outliers
+from ..tuning.progress import Progress
+from ..tuning.search import CRITERIA, Fit, Search
+from ..tuning.shifts import Preliminary, Shifts
+from ..tuning.task import Task
+from .fitting import Method, Setup
+from .options import Options, fit_function, positive
+
+
+@fit_function
+def outlier_lasso(
+    formula: str | None = None,
+    data: Any = None,
+    *,
+    threshold: str = "hard",
+    preliminary: str = "lasso",
+    outlier_lam: float | None = None,
+    sigma: float | None = None,
+    penalty: str = "adaptive",
+    select: str | None = "bic",
+    **options: Any,
+) -> OutlierResults:
+    """Fit a sparse regression, and find the rows whose response is an outlier.
+
+    Each row may have a shift s. Minimizes the weighted mean of ``(r - s)²/2 + P(s; outlier_lam
+    v)``, plus the penalty of `gper` on each term. A preliminary lasso on the terms and the shifts
+    gives the start, each row's weight v and the adaptive penalty's weights.
+
+    This guards against outliers in the response, not against outlying predictors.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
+    data : DataFrame or dict
+    threshold : {"hard", "soft", "scad", "mcp", "garrote"}
+        The rule that P gives. "hard" removes a flagged row from the fit altogether.
+    preliminary : {"lasso", "thresholded"}
+        "thresholded" also sets the lasso's small values to zero.
+    outlier_lam : float, optional
+        In the response's units. By default it is tuned together with lambda.
+    sigma : float, optional
+        The standard deviation of the clean errors. By default it is estimated.
+
+    Returns
+    -------
+    OutlierResults
+
+    References
+    ----------
+    Katayama and Fujisawa (2017), Sparse and robust linear regression: an optimization algorithm
+    and its statistical properties, Statistica Sinica.
+
+    Examples
+    --------
+    >>> import robustsparse as rs
+    >>> births = rs.datasets.load("birthwt")
+    >>> births.loc[7, "bwt"] *= 10
+    >>> rs.outlier_lasso("bwt ~ lwt + C(race) + smoke + ht + ui", births).outliers.tolist()
+    [7]
+    """
+    checked = Options.read(outlier_lasso, {**options, "penalty": penalty, "select": select})
+    check_choice("threshold", threshold, tuple(THRESHOLDS))
+    check_choice("preliminary", preliminary, ("lasso", "thresholded"))
+    level = math.nan if outlier_lam is None else positive("outlier_lam", outlier_lam)
+    scale = math.nan if sigma is None else positive("sigma", sigma)
+    if checked.lla_start != "zero":
+        raise OptionError("lla_start has no effect here: the preliminary estimate is the start.")
+    if checked.validation is not None and (select is None or select in CRITERIA):
+        raise OptionError("validation has an effect only with select='cv' or 'cv1se'.")
+
+    def tune(task: Task, search: Search, progress: Progress) -> Fit:
+        first = Preliminary(task.factors, preliminary == "thresholded", task.tol, task.max_iter)
+        shifts = Shifts(first, threshold, task.adaptive, scale, level)
+        return tune_outliers(replace(task, adaptive=False, shifts=shifts), search, progress)
+
+    setup = Setup(formula, data, checked, "terms", piloted=True)
+    how = {
+        "threshold": threshold.upper() if threshold in ("scad", "mcp") else threshold,
+        "outlier_lam": f"chosen {setup.criterion('bic')}" if outlier_lam is None else "given",
+        "sigma": "estimated" if sigma is None else "given",
+    }
+    title = "Sparse regression with outlier shifts (outlier_lasso)"
+    method = Method(title, "mean", OutlierResults, tune, how=how)
+    results: OutlierResults = setup.fit(method, {None: shifted(threshold, np.array([np.inf]))})
+    return results

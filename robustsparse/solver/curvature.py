@@ -1,0 +1,65 @@
+"""A loss's derivatives as variances and criteria need them: with a density for each sharp bend."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from .kernels.losses import ABOVE, BELOW, CHECK, DELTA, KIND
+from .kernels.records import Bools, Floats
+from .losses import Loss
+from .spread import robust_scale
+
+_ZERO = 1e-7  # of the residuals' size; the solver puts a row on a kink more exactly than this
+
+
+def normal_density(z: Floats | float) -> Floats:
+    """Return the standard normal density."""
+    return np.asarray(np.exp(-0.5 * np.square(z)) / math.sqrt(2.0 * math.pi))
+
+
+def bandwidth(tau: float, scale: float, n: float) -> float:
+    """Return the width of a normal kernel for the density at a quantile.
+
+    It has the variance of an Epanechnikov kernel of Hall and Sheather's (1988) bandwidth.
+    """
+    z = ndtri(tau)
+    half = (1.5 * ndtri(0.975) ** 2 * normal_density(z) ** 2 / (2.0 * z * z + 1.0) / n) ** (1 / 3)
+    half = min(half, 0.95 * min(tau, 1.0 - tau))
+    return float(scale * (ndtri(tau + half) - ndtri(tau - half)) / math.sqrt(5.0))
+
+
+def on_kink(residuals: Floats, size: float) -> Bools:
+    """Mark the residuals that are zero but for rounding; ``size`` is the response's scale."""
+    return np.abs(residuals) <= _ZERO * size
+
+
+def derivatives(
+    loss: Loss, residuals: Floats, weights: Floats, size: float
+) -> tuple[Floats, Floats]:
+    """Return psi and the curvature, by channel and row.
+
+    Where psi rises within a range too narrow to hold many residuals, as at a kink, its rise is
+    spread over a kernel (Powell, 1991). On a kink psi is given its root mean square.
+    """
+    _, psi, curvature = loss.rows(residuals)
+    if len(loss.cuts):
+        return psi, curvature
+    n = 1.0 / np.sum(weights**2)
+    for m, channel in enumerate(loss.channels):
+        if channel[DELTA] == np.inf:
+            continue
+        below, above, zero = channel[BELOW], channel[ABOVE], on_kink(residuals[m], size)
+        if channel[KIND] == CHECK:
+            psi[m, zero] = math.sqrt(below * above)
+        if zero.all():
+            continue
+        scale = robust_scale(residuals[m, ~zero], weights[~zero]) or size
+        width = bandwidth(above / (below + above), scale, n)
+        if channel[DELTA] < width:
+            far = channel[DELTA] + 1.0
+            ends = Loss(channel[None]).rows(np.array([[-far, far]]))[1, 0]
+            curvature[m] = np.ptp(ends) * normal_density(residuals[m] / width) / width
+    return psi, curvature

@@ -1,0 +1,96 @@
+"""Tuning the outlier model: the errors' standard deviation, and the level of the shifts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtr
+
+from ..solver.kernels.records import Floats
+from ..solver.losses import shifted
+from ..solver.pool import Pool
+from ..solver.problem import Problem
+from ..solver.spread import median, robust_scale, tied_share
+from .progress import Progress
+from .scores import residuals
+from .search import Fit, Search, best_of
+from .shifts import Shifts
+from .task import Task
+
+_LEVELS = np.geomspace(64.0, 0.25, 9)
+_ROUNDS = 6
+_SETTLED = 0.05  # the relative change in sigma
+_CLEAN = 2.5  # residuals within this many sigmas estimate it
+_LEAST_SIGMA = 1e-4  # of the response's scale, for a perfect fit
+
+
+def tune_outliers(task: Task, search: Search, progress: Progress) -> Fit:
+    """Fit and tune; NaN in the task's ``shifts`` marks what is to be learnt."""
+    shifts = task.shifts
+    assert shifts is not None
+    if np.isnan(shifts.sigma):
+        shifts = replace(shifts, sigma=_sigma(task, shifts, progress))
+    levels = _levels(task, shifts.sigma) if np.isnan(shifts.level) else [shifts.level]
+    return _best(task, shifts, np.asarray(levels), search, progress)
+
+
+def _levels(task: Task, sigma: float) -> Floats:
+    """A row that was first shifted by s sigmas gets thresholds from 64 / s to 0.25 / s sigmas."""
+    return np.asarray(_LEVELS * sigma / min(np.sqrt(np.sum(task.weights > 0)), 300.0))
+
+
+def _best(task: Task, shifts: Shifts, levels: Floats, search: Search, progress: Progress) -> Fit:
+    # A held-out row has no shift of its own. It costs what BIC would charge for one.
+    cut = shifts.sigma * np.sqrt(2.0 * np.log(np.sum(task.weights > 0)))
+    task = replace(task, score=shifted("hard", np.array([cut])), scale=shifts.sigma)
+    tasks = [replace(task, shifts=replace(shifts, level=float(level))) for level in levels]
+    return best_of(tasks, search, progress, "bic")
+
+
+def _sigma(task: Task, shifts: Shifts, progress: Progress) -> float:
+    """Alternate between a coarse fit for a given sigma, and the scale of its residuals."""
+    sample = task.sample()
+    problem = Problem(sample, task.layout, task.loss, task.standardize)
+    pool, n, skipped = Pool(problem), len(sample), tied_share(sample.y, sample.weights)
+    least = _LEAST_SIGMA * problem.response_scale
+    candidates = shifts.preliminary.candidates(problem, pool)
+    half = min((c for c in candidates if not c.threshold), key=lambda c: abs(c.size - n / 2))
+    first = problem.response - pool.fit(half.solution)
+    sigma = max(robust_scale(first, sample.weights, skipped), least)
+    del problem, pool
+
+    coarse = replace(shifts, threshold="hard", adaptive=True)
+    task = replace(task.pilot(), shifts=coarse)
+    for _ in range(_ROUNDS):
+        levels = _levels(task, sigma)[2::2]
+        fit = _best(
+            task, replace(coarse, sigma=sigma), levels, Search(count=20, select="bic"), progress
+        )
+        point = fit.path.at(fit.chosen).coefficients
+        own = next(residuals(task, sample, point))[0]
+        last, sigma = sigma, max(_clean_scale(own, sample.weights, point.nnz / n, skipped), least)
+        if abs(sigma / last - 1.0) <= _SETTLED:
+            break
+    return sigma
+
+
+def _clean_scale(errors: Floats, weights: Floats, used: float, skipped: float) -> float:
+    """Return the standard deviation of the residuals' normal core; a fit took the share ``used``.
+
+    The median distance alone is a third too large when a fifth of the rows are outliers.
+    """
+    scale, share = robust_scale(errors, weights, skipped), 1.0
+    if skipped:
+        return scale
+    errors = errors - median(errors, weights)
+    for _ in range(20):
+        clean = np.abs(errors) <= _CLEAN * scale
+        share = float(weights @ clean)
+        mean = np.average(errors[clean], weights=weights[clean])
+        errors = errors - mean
+        squares = np.average(errors[clean] ** 2, weights=weights[clean])
+        scale = float(np.sqrt(squares * chdtr(1, _CLEAN**2) / chdtr(3, _CLEAN**2)))
+        if scale == 0.0:
+            break
+    return scale / np.sqrt(max(1.0 - used / share, 0.1))

@@ -1,0 +1,83 @@
+"""A robust pilot fit, whose residuals show the size and the shape of the errors."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..solver.kernels.records import Floats
+from ..solver.layout import Layout
+from ..solver.losses import robust
+from ..solver.penalties import Penalty
+from ..solver.spread import robust_scale, tied_share
+from .progress import Progress
+from .scores import residuals
+from .search import Fit, Search, run
+from .task import Task
+from .validation import out_of_fold
+
+_ROUNDS = 4
+_LAMBDAS = 30
+_NEAR_ENOUGH = 3.0  # a delta within this many residual scales is robust enough
+_LEAST_SCALE = 1e-4  # of the response's, for a perfect fit
+
+
+class Pilot(NamedTuple):
+    """Residuals that no fit has seen, their weights, their robust scale, and the fit."""
+
+    residuals: Floats
+    weights: Floats
+    scale: float
+    fit: Fit
+
+    def counted_in(self, fit: Fit) -> Fit:
+        """Return a fit whose convergence includes the pilot's."""
+        worst = self.fit.worst_optimality * fit.task.allowed / self.fit.task.allowed
+        return replace(fit, hidden_optimality=max(fit.hidden_optimality, worst))
+
+
+def robust_pilot(task: Task, search: Search, progress: Progress, sparse: bool = False) -> Pilot:
+    """Fit a tuned Huber lasso of the mean; with ``sparse``, SCAD, which shrinks less.
+
+    Its delta starts from the response's spread, and follows the residuals' down. A lasso's own
+    residuals would be too small, so they are taken out of fold.
+    """
+    layout, sample = task.layout, task.sample()
+    mean = layout.block == 0
+    skipped = tied_share(sample.y, sample.weights)
+    spread = robust_scale(sample.y, sample.weights, skipped) or abs(sample.y[0]) or 1.0
+    base = replace(
+        task.pilot(),
+        layout=Layout(layout.groups, layout.group[mean], layout.block[mean]),
+        factors=task.factors[mean],
+        penalty=Penalty("scad", 3.7) if sparse else Penalty(),
+        standardize=True,
+        balance=None,
+    )
+    settings = replace(search.for_pilot(), count=_LAMBDAS)
+    delta = 0.5 * spread
+    for _ in range(_ROUNDS):
+        fit = run(replace(base, loss=robust("huber", delta)), settings, progress)
+        errors, weights = _unseen_residuals(fit, settings)
+        scale = max(robust_scale(errors, weights, skipped), _LEAST_SCALE * spread)
+        if delta <= _NEAR_ENOUGH * scale:
+            break
+        delta = scale
+    return Pilot(errors, weights, scale, fit)
+
+
+def _unseen_residuals(fit: Fit, search: Search) -> tuple[Floats, Floats]:
+    task, point = fit.task, fit.path.at(fit.chosen)
+    sample = task.sample()
+    if fit.curve is None:  # nothing was selected from the data: the degrees of freedom suffice
+        used = min(point.coefficients.nnz / len(sample), 0.9)
+        own = next(residuals(task, sample, point.coefficients))[0]
+        return own / np.sqrt(1.0 - used), sample.weights
+    if search.validation is not None:
+        sample = search.validation
+        return next(residuals(task, sample, point.coefficients))[0], sample.weights
+    assert search.folds is not None
+    own = out_of_fold(task, search.folds, point.lambdas[0], fit.grid, search.n_jobs)[0]
+    return own, sample.weights

@@ -1,0 +1,127 @@
+"""The outlier model's preliminary estimate, and the weights and the start that it gives."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..solver.follower import Follower
+from ..solver.kernels.records import Floats
+from ..solver.losses import robust, shifted
+from ..solver.penalties import Penalty
+from ..solver.pool import Pool
+from ..solver.problem import Problem
+from ..solver.solution import Solution
+
+CAP = 100.0  # the paper's R_w
+_STEP = 0.85  # between the preliminary lambdas
+_MOST_STEPS = 90
+_FULL = 0.7  # the path ends once it has this many coefficients and shifts for each row
+_THRESHOLDS = (0.0, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # the paper's tau
+
+
+class Candidate(NamedTuple):
+    """A preliminary estimate: the lasso's at ``delta``, less what lies below ``threshold``."""
+
+    solution: Solution
+    delta: float
+    threshold: float
+    squares: float
+    size: int
+
+
+class Start(NamedTuple):
+    """The problem with each row's threshold, the units' adaptive weights, and the start."""
+
+    problem: Problem
+    weights: Floats
+    anchor: Solution
+    optimality: float
+
+
+@dataclass(frozen=True)
+class Preliminary:
+    """The lasso on X and a shift for each row, at one lambda for both.
+
+    With its shifts profiled out that is a Huber lasso whose delta is lambda √n, so the rows'
+    indicators are never formed. Its path is kept for each sample that it has seen.
+    """
+
+    factors: Floats
+    thresholded: bool
+    tol: float
+    max_iter: int
+    _paths: dict[bytes, list[Candidate]] = field(default_factory=dict)
+
+    def candidates(self, problem: Problem, pool: Pool) -> list[Candidate]:
+        """Return the estimates among which BIC chooses, from the sparsest lasso on."""
+        key = hashlib.sha256(problem.sample.rows.tobytes()).digest()
+        if key not in self._paths:
+            self._paths[key] = self._path(problem, pool)
+        return self._paths[key]
+
+    def _path(self, problem: Problem, pool: Pool) -> list[Candidate]:
+        n, lasso, found = len(problem.sample), Penalty(), list[Candidate]()
+        # Above this delta no column enters, and only wild rows are shifted.
+        reach = np.max(problem.spread / problem.root_size / np.where(self.factors, self.factors, 1))
+        delta, last = problem.response_scale * max(np.sqrt(n) * reach, 5.0), None
+        for _ in range(_MOST_STEPS):
+            own = problem.with_loss(robust("huber", delta))
+            follower = Follower(own, self.factors, lasso, self.tol, self.max_iter, pool=pool)
+            last = next(follower.follow(lasso, np.array([2.0 * delta / np.sqrt(n)]), last))
+            step = []
+            for threshold in _THRESHOLDS if self.thresholded else (0.0,):
+                kept, shifts, left = self.estimate(problem, pool, last, delta, threshold)
+                size = len(kept.positions) + int(np.count_nonzero(shifts))
+                squares = n * float(problem.sample.weights @ left**2)
+                step.append(Candidate(last, delta, threshold, squares, size))
+            found += step
+            free = np.sum(follower.free[problem.owner])
+            if step[0].size - free >= _FULL * (n - free):
+                break
+            delta *= _STEP
+        return found
+
+    def estimate(
+        self, problem: Problem, pool: Pool, solution: Solution, delta: float, threshold: float
+    ) -> tuple[Solution, Floats, Floats]:
+        """Return the thresholded coefficients and shifts, and the residuals that they leave."""
+        residuals = problem.response - pool.fit(solution)
+        shifts = residuals - np.clip(residuals, -delta, delta)
+        if threshold:
+            shifts[np.abs(shifts) <= threshold * delta] = 0.0
+            floor = threshold * delta / np.sqrt(len(shifts)) * problem.root_size
+            large = (problem.sizes(solution) > floor) | (self.factors == 0)
+            solution = solution.only(large[problem.owner])
+            residuals = problem.response - pool.fit(solution)
+        return solution, shifts, residuals - shifts
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """The outlier model: row i is shifted if its residual exceeds ``level`` times its weight."""
+
+    preliminary: Preliminary
+    threshold: str
+    adaptive: bool
+    sigma: float = np.nan
+    level: float = np.nan
+
+    def start(self, problem: Problem, pool: Pool) -> Start:
+        """Choose the preliminary estimate by BIC, and turn it into weights in units of sigma."""
+        n, candidates = len(problem.sample), self.preliminary.candidates(problem, pool)
+        best = min(candidates, key=lambda c: c.squares / self.sigma**2 + 2 * np.log(n) * c.size)
+        anchor, shifts, _ = self.preliminary.estimate(problem, pool, *best[:3])
+        with np.errstate(divide="ignore"):
+            by_row = np.minimum(self.sigma * np.sqrt(n) / np.abs(shifts), CAP)
+            by_unit = np.maximum(self.sigma * problem.root_size / problem.sizes(anchor), 1 / CAP)
+        cuts = np.where(shifts != 0, self.level * by_row, np.inf)
+        return Start(
+            problem.with_loss(shifted(self.threshold, cuts)),
+            by_unit if self.adaptive else np.ones(len(by_unit)),
+            anchor,
+            max(candidate.solution.violation for candidate in candidates),
+        )
