@@ -5,14 +5,17 @@ from __future__ import annotations
 import argparse
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
+from designs import Floats
 from joblib import Parallel, delayed
 from tabulate import tabulate
 
 import robustsparse as rs
 
 Run = Callable[[np.random.Generator], Mapping[str, Sequence[float]]]
+Result = TypeVar("Result")
 DEFAULTS = {"defaults": {}, "defaults, SCAD": {"penalty": "scad"}}
 
 
@@ -35,6 +38,24 @@ def _one(run: Run, seed: int) -> tuple[Mapping[str, Sequence[float]], int, int]:
     return rows, kinds.count(rs.ConvergenceWarning), kinds.count(rs.TuningWarning)
 
 
+def repeat(work: Callable[[np.random.Generator], Result], runs: int, stream: int) -> list[Result]:
+    """Run ``work`` on data that `simulate` does not see, as for tuning on the true error."""
+
+    def quietly(seed: int) -> Result:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rs.TuningWarning)
+            return work(np.random.default_rng([stream, seed]))
+
+    return list(Parallel(n_jobs=-1)(delayed(quietly)(seed) for seed in range(runs)))
+
+
+def errors(estimate: Floats, true: Floats) -> tuple[float, float, int, int]:
+    """Return the L2 and L1 errors, and the numbers of false and of true positives."""
+    difference, chosen = estimate - true, estimate != 0
+    counts = int(np.sum(chosen & (true == 0))), int(np.sum(chosen & (true != 0)))
+    return float(np.linalg.norm(difference)), float(np.abs(difference).sum()), *counts
+
+
 def simulate(
     title: str,
     run: Run,
@@ -47,12 +68,12 @@ def simulate(
     table = []
     for method in done[0][0]:
         values = np.array([rows[method] for rows, _, _ in done], dtype=float)
-        means, errors = values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(runs)
+        means, spreads = values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(runs)
         theirs = list((paper or {}).get(method, ()))
         cells = [method]
         for k, digits in enumerate(columns.values()):
             before = f"{theirs[k]:.{digits}f} / " if k < len(theirs) else ""
-            cells.append(f"{before}{means[k]:.{digits}f} ({errors[k]:.{digits}f})")
+            cells.append(f"{before}{means[k]:.{digits}f} ({spreads[k]:.{digits}f})")
         table.append(cells)
     print(f"\n{title}, {runs} runs\n")
     print(tabulate(table, ["", *columns], "github", disable_numparse=True))

@@ -37,6 +37,16 @@ def robust_scale(values: Floats, weights: Floats, skipped: float = 0.0) -> float
     return float(quantile(distance, weights, 0.5 + 0.5 * min(skipped, 1.0)) / ndtri(0.75))
 
 
+def shortest_half(values: Floats, weights: Floats) -> tuple[float, float]:
+    """Return the centre and the radius of the shortest interval that holds half the weight."""
+    order = np.argsort(values)
+    values, below = values[order], np.cumsum(weights[order]) / weights.sum()
+    ends = np.searchsorted(below, np.append(0.0, below[:-1]) + 0.5 + _SLACK)
+    lengths = values[ends[ends < len(values)]] - values[ends < len(values)]
+    first = np.argmax(lengths <= lengths.min() * (1.0 + _SLACK))
+    return float(values[first] + lengths[first] / 2), float(lengths[first] / 2)
+
+
 def tied_share(values: Floats, weights: Floats) -> float:
     """Return the share of the commonest value, if it is large enough to distort a robust scale."""
     shares = np.bincount(np.unique(values, return_inverse=True)[1], weights) / weights.sum()

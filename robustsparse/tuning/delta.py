@@ -5,16 +5,19 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..solver.losses import robust
-from .pilot import robust_pilot
+from ..solver.spread import median, quantile
+from .pilot import Pilot, robust_pilot
 from .progress import Progress
 from .search import Fit, Search, best_of, run
 from .task import Task
 
 AUTOMATIC = 1.5  # robust scales
-_SMALLEST = 0.25  # robust scales; each further delta is twice the last
-JUDGE = [1.0]
+_SMALLEST = 0.25  # robust scales
+_MOST_DELTAS = 8
+_JUMP = 3.0  # a ratio of neighbouring quantiles that parts the errors from gross outliers
 
 
 def set_delta(task: Task, search: Search, progress: Progress) -> Fit:
@@ -32,11 +35,23 @@ def tune_delta(task: Task, search: Search, progress: Progress) -> Fit:
     """
     pilot = robust_pilot(task, search, progress)
     n = max(int(np.sum(task.weights > 0)), 3)
-    judge = JUDGE[0] * pilot.scale * np.sqrt(n / np.log(n))
+    judge = 0.5 * _tail_scale(pilot) * np.sqrt(n / np.log(n))
     # Beyond the largest residual every delta gives least squares.
-    largest = min(4.0 * judge, 2.0 * np.abs(pilot.residuals).max())
-    count = max(int(np.log2(max(largest / pilot.scale / _SMALLEST, 1.0))), 2) + 1
-    deltas = pilot.scale * _SMALLEST * 2.0 ** np.arange(count)
+    largest = max(min(4.0 * judge, 2.0 * np.abs(pilot.residuals).max()), pilot.scale)
+    count = min(int(np.log2(largest / pilot.scale / _SMALLEST) + 1.01), _MOST_DELTAS)
+    deltas = np.geomspace(largest, _SMALLEST * pilot.scale, count)
     task = replace(task, score=robust("huber", judge), scale=pilot.scale)
-    tasks = [replace(task, loss=task.loss.with_delta(delta)) for delta in deltas[::-1]]
+    tasks = [replace(task, loss=task.loss.with_delta(delta)) for delta in deltas]
     return pilot.counted_in(best_of(tasks, search, progress, "cv"))
+
+
+def _tail_scale(pilot: Pilot) -> float:
+    """Return a normal's standard deviation that matches the errors as far as their 90% point.
+
+    Much of the mean of a skewed error lies far beyond its median distance.
+    """
+    levels = np.linspace(0.5, 0.9, 9)
+    distance = np.abs(pilot.residuals - median(pilot.residuals, pilot.weights))
+    sizes = np.maximum(quantile(distance, pilot.weights, levels), ndtri(0.75) * pilot.scale)
+    last = np.argmax(np.append(sizes[1:] > _JUMP * sizes[:-1], True))
+    return max(pilot.scale, float(sizes[last] / ndtri(0.5 + levels[last] / 2)))

@@ -5,20 +5,20 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtr
+from scipy.special import chdtr, ndtri
 
 from ..solver.kernels.records import Floats
 from ..solver.losses import shifted
 from ..solver.pool import Pool
 from ..solver.problem import Problem
-from ..solver.spread import median, robust_scale, tied_share
+from ..solver.spread import robust_scale, shortest_half, tied_share
 from .progress import Progress
 from .scores import residuals
 from .search import Fit, Search, best_of
 from .shifts import Shifts
 from .task import Task
 
-_LEVELS = np.geomspace(64.0, 0.25, 9)
+_LEVELS = np.geomspace(64.0, 2.0, 6)
 _ROUNDS = 6
 _SETTLED = 0.05  # the relative change in sigma
 _CLEAN = 2.5  # residuals within this many sigmas estimate it
@@ -36,7 +36,7 @@ def tune_outliers(task: Task, search: Search, progress: Progress) -> Fit:
 
 
 def _levels(task: Task, sigma: float) -> Floats:
-    """A row that was first shifted by s sigmas gets thresholds from 64 / s to 0.25 / s sigmas."""
+    """A row that was first shifted by s sigmas gets thresholds from 64 / s to 2 / s sigmas."""
     return np.asarray(_LEVELS * sigma / min(np.sqrt(np.sum(task.weights > 0)), 300.0))
 
 
@@ -49,21 +49,23 @@ def _best(task: Task, shifts: Shifts, levels: Floats, search: Search, progress: 
 
 
 def _sigma(task: Task, shifts: Shifts, progress: Progress) -> float:
-    """Alternate between a coarse fit for a given sigma, and the scale of its residuals."""
+    """Alternate between a coarse fit for a given sigma, and the scale of its residuals.
+
+    It starts too low, from the fullest preliminary fit: a sigma that is too high would hide the
+    outliers, and then be confirmed by them.
+    """
     sample = task.sample()
     problem = Problem(sample, task.layout, task.loss, task.standardize)
-    pool, n, skipped = Pool(problem), len(sample), tied_share(sample.y, sample.weights)
+    n, skipped = len(sample), tied_share(sample.y, sample.weights)
     least = _LEAST_SIGMA * problem.response_scale
-    candidates = shifts.preliminary.candidates(problem, pool)
-    half = min((c for c in candidates if not c.threshold), key=lambda c: abs(c.size - n / 2))
-    first = problem.response - pool.fit(half.solution)
-    sigma = max(robust_scale(first, sample.weights, skipped), least)
-    del problem, pool
+    candidates = shifts.preliminary.candidates(problem, Pool(problem))
+    sigma = max(np.sqrt(min(c.squares for c in candidates) / n), least)
+    del problem
 
     coarse = replace(shifts, threshold="hard", adaptive=True)
     task = replace(task.pilot(), shifts=coarse)
     for _ in range(_ROUNDS):
-        levels = _levels(task, sigma)[2::2]
+        levels = _levels(task, sigma)[2:5]
         fit = _best(
             task, replace(coarse, sigma=sigma), levels, Search(count=20, select="bic"), progress
         )
@@ -80,10 +82,10 @@ def _clean_scale(errors: Floats, weights: Floats, used: float, skipped: float) -
 
     The median distance alone is a third too large when a fifth of the rows are outliers.
     """
-    scale, share = robust_scale(errors, weights, skipped), 1.0
     if skipped:
-        return scale
-    errors = errors - median(errors, weights)
+        return robust_scale(errors, weights, skipped)
+    centre, radius = shortest_half(errors, weights)
+    errors, scale, share = errors - centre, radius / ndtri(0.75), 1.0
     for _ in range(20):
         clean = np.abs(errors) <= _CLEAN * scale
         share = float(weights @ clean)

@@ -111,9 +111,12 @@ class Shifts:
     level: float = np.nan
 
     def start(self, problem: Problem, pool: Pool) -> Start:
-        """Choose the preliminary estimate by BIC, and turn it into weights in units of sigma."""
+        """Choose the preliminary estimate by BIC, and turn it into weights in units of sigma.
+
+        The charge is half of the final criterion's: a row or term missed here cannot come back.
+        """
         n, candidates = len(problem.sample), self.preliminary.candidates(problem, pool)
-        best = min(candidates, key=lambda c: c.squares / self.sigma**2 + 2 * np.log(n) * c.size)
+        best = min(candidates, key=lambda c: c.squares / self.sigma**2 + np.log(n) * c.size)
         anchor, shifts, _ = self.preliminary.estimate(problem, pool, *best[:3])
         with np.errstate(divide="ignore"):
             by_row = np.minimum(self.sigma * np.sqrt(n) / np.abs(shifts), CAP)
