@@ -18,6 +18,7 @@ from .errors import (
 )
 from .models.coupled import cogper, cosales
 from .models.expectile import gper, sales
+from .models.moments import ra_cov, ra_mean
 from .models.outlier import outlier_lasso
 from .models.ra_lasso import ra_lasso
 from .results.by_tau import ResultsByTau
@@ -52,4 +53,5 @@ __all__ = [
     "outlier_lasso",
     "ra_lasso",
     "sales",
+"ra_cov","ra_mean",
 ]

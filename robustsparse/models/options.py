@@ -94,6 +94,18 @@ def whole(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def check_flag(name: str, value: Any) -> None:
+    """Raise unless an option is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_jobs(n_jobs: Any) -> None:
+    """Raise unless ``n_jobs`` is a number of threads, as joblib counts them."""
+    if n_jobs is not None and not (isinstance(n_jobs, Integral) and n_jobs):
+        raise OptionError(f"n_jobs must be None or a whole number, not {n_jobs!r}.")
+
+
 def by_name(
     name: str, values: Any, holds: Callable[[float], bool], wanted: str
 ) -> dict[Any, float]:
@@ -169,8 +181,7 @@ class Options:
         check_choice("missing", self.missing, ("drop", "raise"))
         check_choice("cov_type", self.cov_type, COV_TYPES)
         for name in ("standardize", "fit_intercept"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise OptionError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+            check_flag(name, getattr(self, name))
         if not isinstance(self.progress, bool) and self.progress != "auto":
             raise OptionError(f"progress must be 'auto', True or False, not {self.progress!r}.")
         number("l1_ratio", self.l1_ratio, lambda x: 0 <= x <= 1, "between 0 and 1")
@@ -179,8 +190,7 @@ class Options:
             number(
                 "lambda_min_ratio", self.lambda_min_ratio, lambda x: 0 < x < 1, "between 0 and 1"
             )
-        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
-            raise OptionError(f"n_jobs must be None or a whole number, not {self.n_jobs!r}.")
+        check_jobs(self.n_jobs)
         whole("n_lambdas", self.n_lambdas, 1)
         whole("max_iter", self.max_iter, 1)
         whole("seed", self.seed, 0)

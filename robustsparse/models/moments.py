@@ -1,0 +1,148 @@
+"""The robust mean and covariance matrix of Fan, Li and Wang (2017), section 4."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.design import Completeness
+from ..design.table import row_labels
+from ..design.values import Floats, numbers
+from ..errors import DataError, DataWarning, warn
+from ..solver.moments import means, second_moments
+from .options import check_flag, check_jobs, number, positive
+
+
+def ra_mean(x: Any, *, confidence: float = 0.95, v: float | None = None) -> Any:
+    """Estimate a mean from heavy-tailed data.
+
+    This is Huber's estimate with the cutoff ``1 / alpha = v sqrt(n / z)``, where
+    ``z = log(2 / (1 - confidence))``. If ``v`` is at least the standard deviation, then with that
+    confidence the error is below ``4 v sqrt(z / n)``, however heavy the tails.
+
+    Parameters
+    ----------
+    x : array_like
+        A sample, or a table with one in each column.
+    confidence : float
+    v : float, optional
+        A bound on the standard deviation. By default, for each column, the root mean square of
+        the residuals as they are cut off.
+
+    Returns
+    -------
+    float, or for a table an array or Series
+
+    Examples
+    --------
+    >>> import numpy as np, robustsparse as rs
+    >>> round(rs.ra_mean(np.r_[np.linspace(0, 10, 99), 1e6]), 1)
+    5.2
+    """
+    variables, labels, is_table = _read(x, "x")
+    found = means(variables, _exponent(confidence, 1, variables.shape[1]), _bound(v))
+    if not is_table:
+        return float(found[0])
+    return found if labels is None else pd.Series(found, labels)
+
+
+def ra_cov(
+    X: Any,
+    *,
+    confidence: float = 0.95,
+    v: float | None = None,
+    center: bool = True,
+    psd: bool = False,
+    n_jobs: int | None = None,
+) -> Any:
+    """Estimate a covariance matrix from heavy-tailed data.
+
+    Each entry is the `ra_mean` of the products of two columns. Cutting off large products biases
+    the entries towards zero.
+
+    Parameters
+    ----------
+    X : DataFrame or array_like
+        A row for each observation.
+    confidence : float
+        With which the bound of `ra_mean` holds for all entries at once.
+    v : float, optional
+        A bound on the products' standard deviations. By default each entry has its own.
+    center : bool
+        Subtract each column's `ra_mean` first. The paper's columns have mean zero.
+    psd : bool
+        Return the nearest positive semidefinite matrix, in the Frobenius norm.
+    n_jobs : int, optional
+        Threads; -1 for all processors.
+
+    Returns
+    -------
+    DataFrame for a DataFrame, else ndarray
+
+    Examples
+    --------
+    >>> import robustsparse as rs
+    >>> births = rs.datasets.load("birthwt")
+    >>> rs.ra_cov(births[["age", "lwt"]]).round()
+          age    lwt
+    age  27.0   24.0
+    lwt  24.0  899.0
+    """
+    check_flag("center", center)
+    check_flag("psd", psd)
+    check_jobs(n_jobs)
+    variables, labels, _ = _read(X, "X")
+    p, n = variables.shape
+    z, bound = _exponent(confidence, p * (p + 1) // 2, n), _bound(v)
+    if center:
+        variables -= means(variables, min(z, math.log(2 / (1 - confidence))), math.nan)[:, None]
+    matrix = second_moments(variables, z, bound, n_jobs)
+    if psd:
+        values, vectors = np.linalg.eigh(matrix)
+        root = vectors[:, values > 0] * np.sqrt(values[values > 0])
+        matrix = root @ root.T
+    return matrix if labels is None else pd.DataFrame(matrix, labels, labels, copy=False)
+
+
+def _bound(v: float | None) -> float:
+    return math.nan if v is None else positive("v", v)
+
+
+def _exponent(confidence: float, count: int, n: int) -> float:
+    """Return the paper's log(1 / delta) for ``count`` estimates at once; it may not pass n / 8."""
+    level = number("confidence", confidence, lambda x: 0 < x < 1, "between 0 and 1, such as 0.95")
+    z = math.log(2 * count / (1 - level))
+    if z > n / 8:
+        warn(
+            f"The error bound at confidence={level:g} needs {math.ceil(8 * z):,} rows, and there "
+            f"are {n:,}. The estimate is as robust as these allow.",
+            DataWarning,
+        )
+    return min(z, n / 8)
+
+
+def _read(given: Any, name: str) -> tuple[Floats, pd.Index | None, bool]:
+    """Return a copy with one variable in each row, its labels, and whether it was a table."""
+    if hasattr(given, "columns") and not isinstance(given, pd.DataFrame):
+        given = pd.DataFrame({label: np.asarray(given[label]) for label in given.columns})
+    if not isinstance(given, pd.DataFrame | pd.Series) and np.ndim(given) not in (1, 2):
+        raise DataError(f"{name} must be a vector or a table of numbers.")
+    frame = pd.DataFrame(given)
+    if len(frame) < 2 or not frame.shape[1]:
+        raise DataError(f"{name} needs at least 2 rows and a column, not the shape {frame.shape}.")
+    is_table = np.ndim(given) == 2
+    names = [f"Column {label!r} of {name}" for label in frame.columns] if is_table else [name]
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
+        variables = np.array(frame.to_numpy().T, dtype=float, order="C")
+    else:
+        variables = np.array([numbers(frame.iloc[:, k], own) for k, own in enumerate(names)])
+    complete = Completeness(frame.index)
+    complete.check(variables.T, names)
+    if complete.absent.any():
+        first = int(np.argmax(np.isnan(variables).any(axis=1)))
+        rows = row_labels(frame.index, np.isnan(variables[first]))
+        raise DataError(f"{names[first]} is missing in {rows}. Drop or fill such rows first.")
+    return variables, frame.columns if isinstance(given, pd.DataFrame) else None, is_table

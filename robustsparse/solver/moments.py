@@ -1,0 +1,34 @@
+"""Robust means and covariances of the rows of a matrix; see `kernels.location`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .kernels.location import product_means
+from .kernels.records import Floats
+
+_TILE = 32  # variables on each side of one piece of work
+
+
+def means(variables: Floats, z: float, bound: float) -> Floats:
+    """Return the Huber mean of each row."""
+    out = np.empty((len(variables), 1))
+    product_means(variables, np.ones((1, variables.shape[1])), z, bound, out)
+    return out[:, 0]
+
+
+def second_moments(variables: Floats, z: float, bound: float, n_jobs: int | None) -> Floats:
+    """Return the Huber mean of the product of each pair of rows."""
+    from joblib import Parallel, delayed
+
+    out = np.empty((len(variables), len(variables)))
+
+    def fill(start: int) -> None:
+        own = slice(start, start + _TILE)
+        piece = np.empty((len(variables) - start, len(variables[own])))
+        product_means(variables[start:], variables[own], z, bound, piece)
+        out[start:, own], out[own, start:] = piece, piece.T
+
+    jobs = (delayed(fill)(start) for start in range(0, len(variables), _TILE))
+    Parallel(n_jobs=n_jobs, require="sharedmem")(jobs)
+    return out
