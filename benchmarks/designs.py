@@ -98,3 +98,32 @@ def katayama_fujisawa(
     beta[rng.choice(p, terms, replace=False)] = rng.choice([-1.0, 1.0], terms)
     shifts[rng.choice(n, round(share * n), replace=False)] = 8.0
     return X, X @ beta + shifts + rng.standard_normal(n), beta, shifts
+
+
+def _mixture(
+    rng: np.random.Generator,
+    n: int,
+    share: float,
+    first: tuple[float, float],
+    second: tuple[float, float],
+) -> Floats:
+    return np.where(rng.random(n) < share, rng.normal(*first, n), rng.normal(*second, n))
+
+
+# Bradic, Fan and Wang's errors, each with mean zero, and Cauchy's.
+BRADIC_ERRORS: dict[str, Callable[[np.random.Generator, int], Floats]] = {
+    "DE": lambda rng, n: rng.laplace(size=n),
+    "t4": lambda rng, n: rng.standard_t(4, n),
+    "N(0,3)": lambda rng, n: np.sqrt(3) * rng.standard_normal(n),
+    "Gamma(3)": lambda rng, n: rng.gamma(3, size=n) - 3,
+    "Beta(3,5)": lambda rng, n: rng.beta(3, 5, n) - 3 / 8,
+    "MNs": lambda rng, n: _mixture(rng, n, 0.1, (0, 5), (0, 1)),
+    "Cauchy": lambda rng, n: rng.standard_cauchy(n),
+}
+
+
+def bradic(rng: np.random.Generator, n: int, p: int, errors: str) -> tuple[Floats, Floats, Floats]:
+    """Return X, y and the coefficients of their section 5.1."""
+    X, beta = autoregressive(rng, n, p), np.zeros(p)
+    beta[[0, 1, 4]] = 3.0, 1.5, 2.0
+    return X, X @ beta + BRADIC_ERRORS[errors](rng, n), beta

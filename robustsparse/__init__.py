@@ -1,9 +1,9 @@
-"""Sparse regression for heteroscedastic data, with R-style formulas.
+"""Sparse regression for heteroscedastic, heavy-tailed or contaminated data, with R-style formulas.
 
 The names in ``__all__`` are the public interface; the subpackages are private.
 """
 
-from . import datasets
+from . import datasets, losses
 from .errors import (
     ArgumentError,
     ConvergenceWarning,
@@ -20,8 +20,12 @@ from .models.coupled import cogper, cosales
 from .models.expectile import gper, sales
 from .models.moments import ra_cov, ra_mean
 from .models.outlier import outlier_lasso
+from .models.pcql import pcql
+from .models.quantile import quantile
 from .models.ra_lasso import ra_lasso
+from .models.screen import Screening, screen
 from .results.by_tau import ResultsByTau
+from .results.composite import CompositeResults
 from .results.coupled import CoupledResults
 from .results.results import Results
 from .results.robust import OutlierResults, RobustResults
@@ -31,6 +35,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ArgumentError",
+    "CompositeResults",
     "ConvergenceWarning",
     "CoupledResults",
     "DataError",
@@ -44,14 +49,20 @@ __all__ = [
     "RobustResults",
     "RobustSparseError",
     "RobustSparseWarning",
+    "Screening",
     "Summary",
     "TuningWarning",
     "cogper",
     "cosales",
     "datasets",
     "gper",
+    "losses",
     "outlier_lasso",
+    "pcql",
+    "quantile",
+    "ra_cov",
     "ra_lasso",
+    "ra_mean",
     "sales",
-"ra_cov","ra_mean",
+    "screen",
 ]

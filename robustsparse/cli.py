@@ -7,11 +7,14 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from . import __version__, cogper, cosales, gper, sales
+from . import __version__, cogper, cosales, gper, outlier_lasso, pcql, quantile, ra_lasso, sales
 from .design.files import read_csv
 from .errors import RobustSparseError
 
-_FITS = {function.__name__: function for function in (sales, gper, cosales, cogper)}
+_FITS = {
+    function.__name__: function
+    for function in (sales, gper, cosales, cogper, ra_lasso, outlier_lasso, quantile, pcql)
+}
 
 
 def _number_or_word(text: str) -> float | str:
@@ -32,16 +35,21 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--version", action="version", version=__version__)
     add("fit", choices=_FITS, help="sales and gper fit an expectile, selecting columns or whole "
-        "terms; cosales and cogper do so for the mean and the spread")  # fmt: skip
+        "terms; cosales and cogper do so for the mean and the spread; ra_lasso fits the mean "
+        "under heavy tails, outlier_lasso flags outliers, quantile fits a quantile, and pcql "
+        "learns its loss")  # fmt: skip
     add("formula", help="such as 'y ~ bs(age,3) + C(race)'; it is code, so use only your own")
     add("file", help="comma-separated UTF-8 text with a header row; may be compressed")
-    add("--tau", type=float, nargs="+", help="the expectile, or several")
-    add("--penalty", help="lasso (default), scad, mcp, adaptive or none")
+    add("--tau", type=float, nargs="+", help="the expectile or quantile, or several")
+    add("--penalty", help="lasso, scad, mcp, adaptive or none")
     add("--lam", type=float, nargs="+", help="a lambda to fit, or several to choose from")
-    add("--select", help="cv (default), cv1se, aic, bic or ebic")
+    add("--select", help="cv, cv1se, aic, bic or ebic")
     add("--cv", type=int, help="the number of folds (default 5)")
     add("--seed", type=int, help="for the folds (default 0)")
     add("--scale-ratio", type=_number_or_word, help="for cosales and cogper: auto or a number")
+    add("--delta", type=_number_or_word, help="where the loss turns linear: a number, auto, or for "
+        "ra_lasso cv")  # fmt: skip
+    add("--screen", type=int, help="consider only this many terms, the strongest alone")
     add("--unpenalized", nargs="+", metavar="TERM", help="terms that are always kept")
     add("--weights", metavar="COLUMN", help="the column that holds the weights")
     add("--n-jobs", type=int, help="threads for the folds")

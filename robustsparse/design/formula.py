@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -56,6 +56,14 @@ class Formula:
     def read(self, others: Sequence[str]) -> list[Part]:
         """Return the right-hand sides, with ``others`` as the columns that ``.`` stands for."""
         return [self._part(tokens, others) for tokens in self.sides]
+
+    def restricted(self, kept: Collection[str], others: Sequence[str]) -> str:
+        """Return the formula with only the terms of these labels, and any offset."""
+        part, atoms = self.read(others)[0], self.atoms
+        terms = [term for term in part.terms if ":".join(atoms[k].label for k in term) in kept]
+        terms += [(k,) for k in part.offsets]
+        right = " + ".join(":".join(_code(atoms[k]) for k in term) for term in terms) or "1"
+        return f"{_code(self.response)} ~ {right}" + " - 1" * (not part.intercept)
 
     def _number(self, atom: Atom) -> int:
         key = tuple(token.text for token in atom.tokens) if atom.variable is None else atom.variable
@@ -112,6 +120,15 @@ class Formula:
         if len(pieces) == 1 and pieces[0][0] == "v":
             return [(int(pieces[0][1:]),)]
         return engine.expand(" ".join(pieces), typed)
+
+
+def _code(atom: Atom) -> str:
+    """Return an atom as a formula would hold it; ``.`` can stand for a column of any name."""
+    if atom.tokens:
+        return spelling(atom.tokens)
+    if atom.label.isidentifier():
+        return atom.label
+    return f"Q({atom.label!r})" if "`" in atom.label else f"`{atom.label}`"
 
 
 def _is_offset(atom: Atom) -> bool:

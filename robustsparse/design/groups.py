@@ -97,6 +97,11 @@ class Grouping:
         """Whether a term or column, or with ``groups_too`` a group, has this name."""
         return name in self._members or (groups_too and name in self._groups)
 
+    def terms_outside(self, groups: Ints) -> set[str]:
+        """Return the terms that have a column in some other group than these."""
+        others = np.flatnonzero(~np.isin(self._group, groups))
+        return {self.side.terms[self._term[k]] for k in others}
+
     def per_group(self, values: Mapping[Any, float], default: float, option: str) -> Floats:
         """Spread values that are given by group, term or column over the groups."""
         by_column = np.full(len(self.names), default)

@@ -9,7 +9,7 @@ import numpy as np
 from ..solver.basis import CONSTANT, rank_tolerance
 from ..solver.kernels.records import Bools, Floats, Ints
 
-COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3")
+COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3", "cql")
 _NEGLIGIBLE = 1e-6  # a coefficient's share in a direction that the data cannot speak for
 _AT_ONCE = 1 << 18  # elements of the design in one piece
 

@@ -19,7 +19,7 @@ from ..errors import ArgumentError, DataWarning, FormulaError, OptionError, Tuni
 from ..results.by_tau import ResultsByTau
 from ..results.diagnosis import edge_of_grid, warn_unconverged
 from ..results.model import Model
-from ..results.results import Description, Results
+from ..results.results import NO_CQL, Description, Results
 from ..solver.losses import Loss
 from ..solver.problem import Problem
 from ..solver.sample import Sample
@@ -83,6 +83,8 @@ class Setup:
                 "A formula has at most one '|', and only in cosales and cogper, where the "
                 "scale's terms follow it."
             )
+        if blocks > 1 and options.cov_type == "cql":
+            raise OptionError(NO_CQL)
         groupings = [Grouping(design, side, options.groups, grouped_by) for side in design.sides]
         self.groupings = groupings * (blocks // len(groupings))
         if isinstance(options.groups, Mapping):
@@ -125,27 +127,33 @@ class Setup:
         ]
         return self.model._by_unit(by_block, 0.0)
 
+    def task(self, loss: Loss, balance: Callable[[Problem, Floats], Floats] | None = None) -> Task:
+        """Return the problem of one loss on these data."""
+        options, design = self.options, self.model._design
+        return Task(
+            X=design.X,
+            y=design.y - design.offset,
+            weights=design.weights,
+            layout=self.model._layout,
+            loss=loss,
+            factors=self._factors,
+            penalty=self._penalty,
+            standardize=bool(options.standardize),
+            tol=float(options.tol),
+            max_iter=int(options.max_iter),
+            balance=balance if np.any(self._factors > 0) else None,
+            screen=options.screen,
+            adaptive=options.penalty == "adaptive",
+            from_lasso=options.lla_start == "lasso",
+        )
+
     def fit(self, method: Method, losses: Mapping[Any, Loss], several: bool = False) -> Any:
         """Fit each tau's loss; return the one Results, or with ``several`` a mapping of them."""
-        options, design = self.options, self.model._design
+        options = self.options
         progress, fitted = Progress(options.progress), []
         try:
             for tau, loss in losses.items():
-                task = Task(
-                    X=design.X,
-                    y=design.y - design.offset,
-                    weights=design.weights,
-                    layout=self.model._layout,
-                    loss=loss,
-                    factors=self._factors,
-                    penalty=self._penalty,
-                    standardize=bool(options.standardize),
-                    tol=float(options.tol),
-                    max_iter=int(options.max_iter),
-                    balance=method.balance if np.any(self._factors > 0) else None,
-                    adaptive=options.penalty == "adaptive",
-                    from_lasso=options.lla_start == "lasso",
-                )
+                task = self.task(loss, method.balance)
                 with single_threaded_blas():
                     fit = method.tune(task, self._search, progress)
                     words = Description(

@@ -53,11 +53,13 @@ _SHARED = """
         A mapping such as ``{"BLK": ["cg1", "cg2"]}`` joins terms. With ``X=``, a label a column.
     unpenalized, penalty_factor
         Terms that are always kept; a mapping from group to a multiplier of its level.
+    screen : int, optional
+        Consider only this many groups, the strongest on their own; redone in every fold.
     weights : str or array_like, optional
     standardize, fit_intercept : bool
         Coefficients are on the data's scale either way.
     missing : {"drop", "raise"}
-    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3"}
+    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3", "cql"}
     tol, max_iter
         The optimality to certify at every lambda, and the most sweeps to spend on one.
     n_jobs : int, optional
@@ -152,6 +154,7 @@ class Options:
     groups: Any = None
     unpenalized: Any = ()
     penalty_factor: Mapping[Any, float] | None = None
+    screen: int | None = None
     weights: Any = None
     standardize: bool = True
     fit_intercept: bool = True
@@ -193,6 +196,8 @@ class Options:
         check_jobs(self.n_jobs)
         whole("n_lambdas", self.n_lambdas, 1)
         whole("max_iter", self.max_iter, 1)
+        if self.screen is not None:
+            whole("screen", self.screen, 1)
         whole("seed", self.seed, 0)
         if np.ndim(self.cv) == 0 and not isinstance(self.cv, str):
             whole("cv", self.cv, 2)
@@ -200,14 +205,14 @@ class Options:
 
     def _check_combinations(self) -> None:
         """Refuse an option that the others would leave without effect."""
-        if self.penalty not in _CONCAVITY:
+        if not self.is_concave:
             self._refuse(
                 "penalty='scad' or 'mcp'", "concavity", "algorithm", "lla_start", "lla_steps"
             )
         if self.algorithm == "direct":
             self._refuse("algorithm='lla'", "lla_steps")
         if self.penalty == "none":
-            self._refuse("a penalty", "l1_ratio", "penalty_factor", "validation")
+            self._refuse("a penalty", "l1_ratio", "penalty_factor", "validation", "screen")
             if self.lam is not None and np.any(self.lambdas()):
                 self._refuse("a penalty", "lam")
         if self.select in CRITERIA and not self.has_pilot:
@@ -218,6 +223,11 @@ class Options:
             value, default = getattr(self, name), getattr(Options, name)
             if value is not default and (default is None or value != default):
                 raise OptionError(f"{name} has an effect only with {needs}.")
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether the penalty is SCAD or MCP."""
+        return self.penalty in _CONCAVITY
 
     @property
     def has_pilot(self) -> bool:
@@ -238,7 +248,7 @@ class Options:
 
     def solver_penalty(self) -> Penalty:
         """Return the penalty as the solver takes it."""
-        if self.penalty not in _CONCAVITY:
+        if not self.is_concave:
             return Penalty(l1_ratio=float(self.l1_ratio))
         default, least = _CONCAVITY[self.penalty]
         concavity = default if self.concavity is None else self.concavity

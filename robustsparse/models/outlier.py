@@ -83,7 +83,8 @@ def outlier_lasso(
         raise OptionError("validation has an effect only with select='cv' or 'cv1se'.")
 
     def tune(task: Task, search: Search, progress: Progress) -> Fit:
-        first = Preliminary(task.factors, preliminary == "thresholded", task.tol, task.max_iter)
+        thresholded = preliminary == "thresholded"
+        first = Preliminary(task.factors, task.screen, thresholded, task.tol, task.max_iter)
         shifts = Shifts(first, threshold, task.adaptive, scale, level)
         return tune_outliers(replace(task, adaptive=False, shifts=shifts), search, progress)
 

@@ -78,7 +78,8 @@ class Model:
 
     def _by_group(self, by_unit: np.ndarray, block: int) -> np.ndarray:
         """Return the values of one block's groups."""
-        return by_unit[self._layout.block == block][int(self._groupings[block].side.intercept) :]
+        own = np.flatnonzero(self._layout.block == block)
+        return by_unit[own[int(self._groupings[block].side.intercept) :]]
 
     def _labels(self, chosen: np.ndarray, block: int) -> list[Hashable]:
         """Return the labels of one block's groups whose units are ``chosen``."""

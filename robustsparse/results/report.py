@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..design.table import row_labels
 from ..errors import listing
+from ..solver.curvature import on_kink
 from .diagnosis import edge_of_grid, tolerance
 from .model import PREFIXES
 from .summary import Section, Summary
@@ -19,7 +20,10 @@ if TYPE_CHECKING:
     from .results import Results
 
 _MOST_NAMES = 8  # of the terms that were left out
+_MANY_TIES = 0.05  # of the rows
 _HIGH_LEVERAGE = 0.95
+_SANDWICH = "Standard errors are sandwich ({}) and assume independent rows."
+_CQL = "Standard errors (cql) assume independent rows whose errors have one distribution."
 _ERRORS = "Errors and p-values take the selected terms as given, so they are too optimistic."
 
 
@@ -151,6 +155,8 @@ def _notes(res: Results) -> list[str]:
             f"The leverage is above {_HIGH_LEVERAGE} in {rows}. Some coefficients rest almost "
             "wholly on so few data, and their errors are unreliable."
         )
+    if res._fit.loss.is_kinked:
+        notes += _ties(res)
     if len(res.model._groupings) == 2 and res.tau is not None:
         wrong = int(np.sum(res._fits[1, res.model.weights > 0] * (res.tau - 0.5) < 0))
         if wrong:
@@ -159,6 +165,18 @@ def _notes(res: Results) -> list[str]:
                 "linear model for the spread does not hold."
             )
     return notes + res._own_notes()
+
+
+def _ties(res: Results) -> list[str]:
+    """A kinked fit passes through about one row for each coefficient; more rows show ties."""
+    errors = res.resid.to_numpy()[res.model.weights > 0]
+    tied = int(np.sum(on_kink(errors, res._fit.task.response_scale())))
+    if tied <= len(res._covariance) + max(_MANY_TIES * res.nobs, 2):
+        return []
+    return [
+        f"{tied:,} of {res.nobs:,} rows lie exactly on the fit. The standard errors assume a "
+        "continuous response, and are unreliable under such ties."
+    ]
 
 
 def _reading(results: Sequence[Results]) -> list[str]:
@@ -188,13 +206,17 @@ def _reading(results: Sequence[Results]) -> list[str]:
         )
         notes.append("The penalty shrinks coefficients towards zero; refit() removes that.")
     kind = "HC3" if first.cov_type == "sandwich" else first.cov_type
-    notes.append(f"Standard errors are sandwich ({kind}) and assume independent rows.")
+    notes.append(_CQL if kind == "cql" else _SANDWICH.format(kind))
     return notes + [_ERRORS] * (penalized or task.adaptive or first._description.refitted)
 
 
 def _penalty(res: Results) -> str:
     refitted = res._description.refitted
-    return res._description.penalty + ", refitted on the selected terms" * refitted
+    task, words = res._fit.task, res._description.penalty
+    if task.screen:
+        words += f", on the {task.screen:,} terms that are strongest alone"
+        words += f" ({'rank' if task.loss.is_robust else 'F'} test)"
+    return words + ", refitted on the selected terms" * refitted
 
 
 def of_fit(res: Results) -> Summary:

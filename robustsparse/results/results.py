@@ -15,11 +15,13 @@ from scipy.special import ndtr, ndtri
 
 from ..design.design import Completeness
 from ..design.names import ByName
-from ..design.values import Bools, Floats
+from ..design.values import Bools, Floats, Ints
 from ..errors import OptionError, check_choice
-from ..inference.sandwich import COV_TYPES, sandwich
+from ..inference.composite import constant_variance
+from ..inference.sandwich import COV_TYPES, Covariance, sandwich
 from ..solver.curvature import derivatives
 from ..solver.layout import INTERCEPT
+from ..solver.mixture import variance
 from ..solver.path import Path, position
 from ..solver.penalties import Penalty
 from ..solver.problem import linear_predictors
@@ -33,6 +35,8 @@ from . import report
 from .diagnosis import warn_unconverged
 from .model import Model
 from .summary import Section, Summary
+
+NO_CQL = "cov_type='cql' assumes a constant spread, which a coupled fit does not."
 
 
 @dataclass(frozen=True)
@@ -83,8 +87,9 @@ class Results:
 
     def _named(self, coefficients: sparse.csr_array) -> Floats:
         """Return rows of coefficients in the order of ``params``."""
-        dense = np.empty(coefficients.shape)
-        dense[:, self.model._position] = coefficients.toarray()
+        position = self.model._position
+        dense = np.empty((coefficients.shape[0], len(position)))
+        dense[:, position] = coefficients.toarray()[:, : len(position)]
         return dense
 
     # The path
@@ -153,10 +158,11 @@ class Results:
         """Return the unpenalized fit of the selected groups, and of each block's own."""
         self.model._checked()
         task = replace(
-            self._fit.task.pilot(),
+            self._fit.task.plain(),
             factors=np.where(self._kept, 0.0, np.inf),
             penalty=Penalty(),
             balance=None,
+            screen=None,
         )
         with single_threaded_blas():
             search = replace(self._fit.search.for_pilot(), select=None)
@@ -253,7 +259,7 @@ class Results:
     @property
     def df_model(self) -> float:
         """The rank of the selected groups, without intercepts; a ridge part lowers it."""
-        return float(self._information.df.sum() - np.sum(self.model._layout.group == INTERCEPT))
+        return float(self._information.df.sum() - np.sum(self._fit.task.layout.group == INTERCEPT))
 
     @property
     def aic(self) -> float:
@@ -281,14 +287,26 @@ class Results:
         slopes = np.flatnonzero(column != INTERCEPT)
         for chunk in sample.chunks(len(slopes)):
             columns[slopes[chunk]] = sample.columns(column[slopes[chunk]])
-        errors = task.loss.residuals(sample.y, self._fits[:, sample.rows])
-        psi, curvature = derivatives(self._fit.loss, errors, sample.weights, task.response_scale())
-        matrix, leverage = sandwich(
-            columns, layout.coefficient_block[used], column == INTERCEPT,
-            task.loss.loadings, sample.weights, psi, curvature, cov_type,
-        )  # fmt: skip
+        block = layout.coefficient_block[used]
+        matrix, leverage = self._estimate(columns, block, column == INTERCEPT, cov_type)
         rows = self.fittedvalues.index[sample.rows]
         return pd.DataFrame(matrix, names, names), pd.Series(leverage, rows)
+
+    def _estimate(
+        self, columns: Floats, block: Ints, is_intercept: Bools, cov_type: str
+    ) -> Covariance:
+        task, loss, sample = self._fit.task, self._fit.loss, self._fit.task.sample()
+        errors, weights = loss.residuals(sample.y, self._fits[:, sample.rows]), sample.weights
+        psi, curvature = derivatives(loss, errors, weights, task.response_scale())
+        if cov_type != "cql":
+            roles = block, is_intercept, loss.loadings
+            return sandwich(columns, *roles, weights, psi, curvature, cov_type)
+        if len(psi) > 1:
+            raise OptionError(NO_CQL)
+        spare = self.nobs - self._information.df.sum()
+        factor = variance(psi**2 @ weights[:, None], curvature @ weights, np.ones(1))
+        factor *= self.nobs / spare if spare > 0 else np.nan
+        return constant_variance(columns, is_intercept, weights, factor, factor)
 
     @cached_property
     def _default_sandwich(self) -> tuple[pd.DataFrame, pd.Series]:
@@ -299,14 +317,15 @@ class Results:
         return self._default_sandwich[0]
 
     def cov_params(self, cov_type: str | None = None) -> pd.DataFrame:
-        """Return the sandwich covariance of ``params``; NaN outside the selected columns.
+        """Return the covariance of ``params``; NaN outside the selected columns.
 
         It takes the selection as given, and so understates the uncertainty of a penalized fit.
 
         Parameters
         ----------
         cov_type
-            "sandwich" (which is HC3), "HC0", "HC1", "HC2" or "HC3". By default the fit's own.
+            "sandwich" (which is HC3), "HC0", "HC1", "HC2" or "HC3"; or "cql", for errors that have
+            one distribution in all rows. By default the fit's own.
         """
         check_choice("cov_type", cov_type, (None, *COV_TYPES))
         covariance = self._covariance if cov_type is None else self._sandwich(cov_type)[0]

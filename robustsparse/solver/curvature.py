@@ -37,7 +37,7 @@ def on_kink(residuals: Floats, size: float) -> Bools:
 
 
 def derivatives(
-    loss: Loss, residuals: Floats, weights: Floats, size: float
+    loss: Loss, residuals: Floats, weights: Floats, size: float, wider: float = 1.0
 ) -> tuple[Floats, Floats]:
     """Return psi and the curvature, by channel and row.
 
@@ -57,7 +57,7 @@ def derivatives(
         if zero.all():
             continue
         scale = robust_scale(residuals[m, ~zero], weights[~zero]) or size
-        width = bandwidth(above / (below + above), scale, n)
+        width = wider * bandwidth(above / (below + above), scale, n)
         if channel[DELTA] < width:
             far = channel[DELTA] + 1.0
             ends = Loss(channel[None]).rows(np.array([[-far, far]]))[1, 0]

@@ -86,7 +86,9 @@ class Interior:
                 bench.max_iter, scores, strengths,
             )  # fmt: skip
             outside = np.max(strengths[~inside] / terms[~inside, 0], initial=1.0) - 1.0
-            # A perfect fit has an objective of zero, and no gap is small beside that.
+            # A concave penalty's tangent leaves out a constant of at least this. A perfect fit
+            # can still have an objective of zero, and no gap is small beside that.
+            objective += 0.5 * penalty.knee * np.sum((full * penalty.l1_ratio - terms[:, 0]) ** 2)
             gap = gap / max(objective, _PERFECT * scale * problem.psi_scale) + outside
             norms, used = sizes(), shares
             shares = tangents(norms)

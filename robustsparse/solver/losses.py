@@ -50,6 +50,11 @@ class Loss:
         """Whether some channel is a check loss."""
         return bool(np.any(self.channels[:, KIND] == kernel.CHECK))
 
+    @property
+    def is_robust(self) -> bool:
+        """Whether some channel's psi is bounded."""
+        return bool(self.channels[:, DELTA].min() < math.inf)
+
     def psi_size(self, residual: float) -> float:
         """Return the order of size of psi, or for a smooth loss of its rounding error."""
         if not self.is_kinked:
@@ -118,6 +123,11 @@ def robust(name: str, delta: float) -> Loss:
 def check(tau: float) -> Loss:
     """Return ``r (tau - 1(r < 0))``."""
     return Loss(_channel(1.0 - tau, tau, 0.0, kernel.CHECK))
+
+
+def absolute() -> Loss:
+    """Return ``|r|``."""
+    return Loss(_channel(1.0, 1.0, 0.0, kernel.CHECK))
 
 
 def composite(parts: Sequence[Loss], weights: Floats) -> Loss:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -50,6 +51,11 @@ class Problem:
     def psi_scale(self) -> float:
         """About the size of psi at the null fit, by which rounding errors are judged."""
         return self.loss.psi_size(self.response_scale)
+
+    @cached_property
+    def standardized(self) -> Basis:
+        """The basis with orthonormal groups, whichever the penalty uses."""
+        return self.basis if self.standardize else Basis(self.sample, self.layout.groups, True)
 
     def with_loss(self, loss: Loss) -> Problem:
         """Return the problem of another loss, with this one's standardization."""

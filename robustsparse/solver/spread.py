@@ -25,6 +25,13 @@ def median(values: Floats, weights: Floats) -> float:
     return float(quantile(values, weights, 0.5))
 
 
+def ranks(values: Floats, weights: Floats) -> Floats:
+    """Return the share of the weight that lies below each value, with half of that tied with it."""
+    _, tie = np.unique(values, return_inverse=True)
+    share = np.bincount(tie, weights)
+    return np.asarray((np.cumsum(share) - share / 2)[tie])
+
+
 def robust_scale(values: Floats, weights: Floats, skipped: float = 0.0) -> float:
     """Return the median distance from the median, scaled to be a normal's standard deviation.
 

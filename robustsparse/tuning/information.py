@@ -64,6 +64,8 @@ def information(prepared: Prepared, path: Path) -> Information:
 
     fit = np.array(deviance) - (0.0 if task.shifts else np.sum(np.log(n * sample.weights)))
     size, total = np.array(chosen), np.sum(factors > 0)
+    if task.screen or task.shifts:  # the terms were chosen from all the candidates
+        total = np.sum((task.factors > 0) & np.isfinite(task.factors))
     models = gammaln(total + 1) - gammaln(size + 1) - gammaln(total - size + 1)
     # Katayama and Fujisawa's BIC charges twice the usual.
     bic = fit + np.log(n) * np.array(effective) * (2.0 if task.shifts else 1.0)

@@ -63,7 +63,7 @@ def _sigma(task: Task, shifts: Shifts, progress: Progress) -> float:
     del problem
 
     coarse = replace(shifts, threshold="hard", adaptive=True)
-    task = replace(task.pilot(), shifts=coarse)
+    task = replace(task.plain(), shifts=coarse)
     for _ in range(_ROUNDS):
         levels = _levels(task, sigma)[2:5]
         fit = _best(

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..solver.kernels.records import Floats
-from ..solver.layout import Layout
 from ..solver.losses import robust
 from ..solver.penalties import Penalty
 from ..solver.spread import robust_scale, tied_share
@@ -44,22 +43,15 @@ def robust_pilot(task: Task, search: Search, progress: Progress, sparse: bool = 
     Its delta starts from the response's spread, and follows the residuals' down. A lasso's own
     residuals would be too small, so they are taken out of fold.
     """
-    layout, sample = task.layout, task.sample()
-    mean = layout.block == 0
+    sample = task.sample()
     skipped = tied_share(sample.y, sample.weights)
     spread = robust_scale(sample.y, sample.weights, skipped) or abs(sample.y[0]) or 1.0
-    base = replace(
-        task.pilot(),
-        layout=Layout(layout.groups, layout.group[mean], layout.block[mean]),
-        factors=task.factors[mean],
-        penalty=Penalty("scad", 3.7) if sparse else Penalty(),
-        standardize=True,
-        balance=None,
-    )
+    penalty = Penalty("scad", 3.7) if sparse else Penalty()
     settings = replace(search.for_pilot(), count=_LAMBDAS)
     delta = 0.5 * spread
     for _ in range(_ROUNDS):
-        fit = run(replace(base, loss=robust("huber", delta)), settings, progress)
+        own = replace(task.of_mean(robust("huber", delta)), penalty=penalty, standardize=True)
+        fit = run(own, settings, progress)
         errors, weights = _unseen_residuals(fit, settings)
         scale = max(robust_scale(errors, weights, skipped), _LEAST_SCALE * spread)
         if delta <= _NEAR_ENOUGH * scale:

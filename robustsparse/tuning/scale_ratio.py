@@ -8,17 +8,16 @@ with far less noise. So they decide which groups get a low level, and which a hi
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..solver.basis import Basis
 from ..solver.kernels.records import Floats
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss
 from ..solver.problem import Problem
-from ..solver.spread import robust_scale, winsorize
+from ..solver.spread import ranks, robust_scale, winsorize
 from .stepwise import Selection, select_forward
 
 FALSE_ALARMS = 0.1  # groups that are expected to pass a forward selection by chance
@@ -31,23 +30,16 @@ _TAME = 3.0  # robust scales: pulling in smaller residuals would hide their spre
 def automatic(problem: Problem, factors: Floats) -> Floats:
     """Return a multiplier for each unit: 1 in the mean block, the scale ratio in the other."""
     layout, weights = problem.layout, problem.sample.weights
-    basis = problem.basis if problem.standardize else Basis(problem.sample, layout.groups, True)
-
-    def select(block: int, response: Floats, also: Sequence[int] = ()) -> Selection:
-        own = (layout.block == block) & (layout.group != INTERCEPT)
-        forced = np.append(layout.group[own & (factors == 0)], np.array(also, dtype=np.int64))
-        candidates = layout.group[own & (factors > 0) & np.isfinite(factors)]
-        return select_forward(basis, response, forced, candidates, FALSE_ALARMS)
 
     # A mean effect too weak for the pilot also moves residuals away from the median. So evidence
     # counts only if it is still there with that group in the pilot's mean.
     suspects: list[int] = []
-    response = _tamed(problem, lambda values: select(0, values))
+    response = _tamed(problem, factors)
     for _ in range(_ROUNDS):
-        in_mean, residuals, _ = select(0, response, suspects)
+        in_mean, residuals, _ = _select(problem, factors, 0, response, suspects)
         if not residuals.any():
             return np.ones(len(factors))
-        found = select(1, spread_scores(residuals, weights)).groups
+        found = _select(problem, factors, 1, spread_scores(residuals, weights)).groups
         evident = [group for group in found if group in in_mean or group in suspects]
         if len(evident) == len(found):
             break
@@ -56,12 +48,27 @@ def automatic(problem: Problem, factors: Floats) -> Floats:
     return np.where(layout.block == 0, 1.0, ratios * noise_ratio(problem.loss, residuals, weights))
 
 
-def _tamed(problem: Problem, select: Callable[[Floats], Selection]) -> Floats:
+def _select(
+    problem: Problem, factors: Floats, block: int, response: Floats, also: Sequence[int] = ()
+) -> Selection:
+    layout = problem.layout
+    own = (layout.block == block) & (layout.group != INTERCEPT)
+    forced = np.append(layout.group[own & (factors == 0)], np.array(also, dtype=np.int64))
+    candidates = layout.group[own & (factors > 0) & np.isfinite(factors)]
+    return select_forward(problem.standardized, response, forced, candidates, FALSE_ALARMS)
+
+
+def mean_residuals(problem: Problem, factors: Floats) -> Floats:
+    """Return the residuals of a quick pilot fit of the mean."""
+    return _select(problem, factors, 0, _tamed(problem, factors)).residuals
+
+
+def _tamed(problem: Problem, factors: Floats) -> Floats:
     """Return a response on which least squares acts as a Huber loss would."""
     y, weights, delta = problem.response, problem.sample.weights, problem.loss.reach
     response = winsorize(y, weights, delta)
     for _ in range(_ROUNDS if delta < np.inf else 0):
-        fitted = select(response).fitted
+        fitted = _select(problem, factors, 0, response).fitted
         bound = max(delta, _TAME * robust_scale(y - fitted, weights))
         response = fitted + np.clip(y - fitted, -bound, bound)
     return response
@@ -73,9 +80,8 @@ def spread_scores(residuals: Floats, weights: Floats) -> Floats:
     below = np.cumsum(weights[order]) - weights[order] / 2
     distance = np.abs(residuals - np.interp(0.5, below, residuals[order]))
     # Rounded, so that ties stay ties in any units.
-    _, tie = np.unique(np.round(distance / (weights @ distance), 8), return_inverse=True)
-    share = np.bincount(tie, weights)
-    return np.asarray(ndtri(0.5 + np.minimum(np.cumsum(share) - share / 2, 1 - 1e-12) / 2)[tie])
+    share = ranks(np.round(distance / (weights @ distance), 8), weights)
+    return np.asarray(ndtri(0.5 + np.minimum(share, 1 - 1e-12) / 2))
 
 
 def noise_ratio(loss: Loss, residuals: Floats, weights: Floats) -> float:

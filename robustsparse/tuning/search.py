@@ -107,7 +107,7 @@ def run(task: Task, search: Search, progress: Progress, always_score: bool = Fal
     if task.adaptive or task.from_lasso:
         pilot = run(task.pilot(), search.for_pilot(), progress)
         task = replace(task, pilot_lam=float(pilot.path.lambdas[pilot.chosen]))
-        hidden = pilot.worst_optimality
+        hidden = pilot.worst_optimality * task.allowed / pilot.task.allowed
 
     prepared = Prepared(task, task.sample())
     grid = lambda_grid(prepared.follower, search.count, search.ratio)

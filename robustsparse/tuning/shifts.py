@@ -15,6 +15,7 @@ from ..solver.penalties import Penalty
 from ..solver.pool import Pool
 from ..solver.problem import Problem
 from ..solver.solution import Solution
+from .screening import screened
 
 CAP = 100.0  # the paper's R_w
 _STEP = 0.85  # between the preliminary lambdas
@@ -51,6 +52,7 @@ class Preliminary:
     """
 
     factors: Floats
+    screen: int | None
     thresholded: bool
     tol: float
     max_iter: int
@@ -65,12 +67,13 @@ class Preliminary:
 
     def _path(self, problem: Problem, pool: Pool) -> list[Candidate]:
         n, lasso, found = len(problem.sample), Penalty(), list[Candidate]()
+        factors = screened(problem, self.factors, self.screen)
         # Above this delta no column enters, and only wild rows are shifted.
         reach = np.max(problem.spread / problem.root_size / np.where(self.factors, self.factors, 1))
         delta, last = problem.response_scale * max(np.sqrt(n) * reach, 5.0), None
         for _ in range(_MOST_STEPS):
             own = problem.with_loss(robust("huber", delta))
-            follower = Follower(own, self.factors, lasso, self.tol, self.max_iter, pool=pool)
+            follower = Follower(own, factors, lasso, self.tol, self.max_iter, pool=pool)
             last = next(follower.follow(lasso, np.array([2.0 * delta / np.sqrt(n)]), last))
             step = []
             for threshold in _THRESHOLDS if self.thresholded else (0.0,):
@@ -121,10 +124,13 @@ class Shifts:
         with np.errstate(divide="ignore"):
             by_row = np.minimum(self.sigma * np.sqrt(n) / np.abs(shifts), CAP)
             by_unit = np.maximum(self.sigma * problem.root_size / problem.sizes(anchor), 1 / CAP)
+        if not self.adaptive:
+            allowed = screened(problem, self.preliminary.factors, self.preliminary.screen) < np.inf
+            by_unit = np.where(allowed, 1.0, np.inf)
         cuts = np.where(shifts != 0, self.level * by_row, np.inf)
         return Start(
             problem.with_loss(shifted(self.threshold, cuts)),
-            by_unit if self.adaptive else np.ones(len(by_unit)),
+            by_unit,
             anchor,
             max(candidate.solution.violation for candidate in candidates),
         )

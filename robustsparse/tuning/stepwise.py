@@ -35,7 +35,7 @@ def select_forward(
     distinct, which = np.unique(ranks[candidates], return_inverse=True)
     critical = chdtri(distinct, false_alarms / max(len(candidates), 5))[which]
 
-    span = _extend(root[None, :], basis, forced)
+    span = extend(root[None, :], basis, forced)
     residual, chosen = root * response, list[int]()
     floor = 1e-20 * residual @ residual
     while True:
@@ -50,12 +50,12 @@ def select_forward(
         if evidence.max() <= 1.0:
             break
         chosen.append(int(candidates[np.argmax(evidence)]))
-        span = _extend(span, basis, np.array(chosen[-1:]))
+        span = extend(span, basis, np.array(chosen[-1:]))
     left = np.maximum(1.0 - np.sum(span**2, axis=0), 0.01)
     return Selection(chosen, residual / root / np.sqrt(left), response - residual / root)
 
 
-def _extend(span: Floats, basis: Basis, groups: Ints) -> Floats:
+def extend(span: Floats, basis: Basis, groups: Ints) -> Floats:
     """Add to orthonormal rows what some groups' weighted columns hold beyond them."""
     new = np.empty((np.diff(basis.first)[groups].sum(), span.shape[1]))
     if not len(new):

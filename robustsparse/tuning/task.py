@@ -12,12 +12,14 @@ from ..solver.kernels.records import Floats
 from ..solver.kinks import GAP_SHARE
 from ..solver.layout import Layout
 from ..solver.losses import Loss
+from ..solver.mixture import Mixture
 from ..solver.path import Path, lambda_grid, solve_path
 from ..solver.penalties import Penalty
 from ..solver.pool import Pool
 from ..solver.problem import Problem
 from ..solver.sample import Sample
 from ..solver.spread import robust_scale
+from .screening import screened
 from .shifts import Shifts
 
 
@@ -41,6 +43,12 @@ class Task:
         The errors' robust scale, if one was needed.
     shifts
         The outlier model, which gives the loss its thresholds on each sample.
+    mixture
+        The losses from which a composite one is made.
+    pilot_loss
+        That of the pilot lasso, if it is not the task's own.
+    screen
+        How many penalized groups of each block are kept by their marginal strength.
     """
 
     X: Floats
@@ -60,6 +68,9 @@ class Task:
     score: Loss | None = None
     scale: float | None = None
     shifts: Shifts | None = None
+    mixture: Mixture | None = None
+    pilot_loss: Loss | None = None
+    screen: int | None = None
 
     @property
     def allowed(self) -> float:
@@ -68,6 +79,18 @@ class Task:
 
     def pilot(self) -> Task:
         """Return the lasso that an adaptive or lasso-started fit begins with."""
+        return self.plain() if self.pilot_loss is None else self.of_mean(self.pilot_loss)
+
+    def of_mean(self, loss: Loss) -> Task:
+        """Return the lasso of the first block alone, under another loss."""
+        layout, own = self.layout, self.layout.block == 0
+        layout = Layout(layout.groups, layout.group[own], layout.block[own])
+        return replace(
+            self.plain(), layout=layout, factors=self.factors[own], loss=loss, balance=None
+        )
+
+    def plain(self) -> Task:
+        """Return the task with a lasso that needs no pilot."""
         lasso = Penalty(l1_ratio=self.penalty.l1_ratio)
         return replace(self, penalty=lasso, adaptive=False, from_lasso=False, pilot_lam=None)
 
@@ -96,10 +119,11 @@ class Prepared:
         self.task = task
         problem = Problem(sample, task.layout, task.loss, task.standardize)
         self.pool, anchor = Pool(problem), None
+        factors = screened(problem, task.factors, None if task.shifts else task.screen)
         self.balance = np.ones(len(task.factors))
         if task.balance is not None:
-            self.balance = task.balance(problem, task.factors)
-        factors = task.factors * self.balance
+            self.balance = task.balance(problem, factors)
+        factors = factors * self.balance
         self._start: Floats | None = None
         self.optimality = 0.0
         if task.shifts is not None:
@@ -107,11 +131,15 @@ class Prepared:
             factors = _weighted(factors, weights)
         self.problem, limits = problem, (task.tol, task.max_iter)
         if task.pilot_lam is not None:
-            lasso = task.pilot().penalty
-            follower = Follower(problem, factors, lasso, *limits)
+            first = task.pilot()
+            lasso, own, count = first.penalty, problem, len(first.factors)
+            if task.pilot_loss is not None:
+                own = Problem(sample, first.layout, first.loss, task.standardize)
+            follower = Follower(own, factors[:count], lasso, *limits)
             route = lambda_grid(follower, 25, None)
             pilot = solve_path(follower, lasso, np.array([task.pilot_lam]), route)
-            sizes, self.optimality = pilot.norms.toarray()[0], float(pilot.optimality[0])
+            sizes = np.append(pilot.norms.toarray()[0], np.zeros(len(factors) - count))
+            self.optimality = float(pilot.optimality[0]) * task.allowed / first.allowed
             if task.adaptive:
                 factors = _adaptive(problem, factors, sizes)
             else:

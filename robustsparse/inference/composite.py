@@ -1,0 +1,32 @@
+"""Variances, and the one-step update, for errors that do not depend on the terms."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..solver.kernels.records import Bools, Floats
+from .sandwich import Covariance, sandwich
+
+
+def constant_variance(
+    columns: Floats, is_intercept: Bools, weights: Floats, slopes: float, level: float
+) -> Covariance:
+    """Return Bradic et al.'s equation (12), ``slopes`` times the inverse of S'S.
+
+    The fit at the columns' means has the variance factor ``level`` instead. ``columns`` holds one
+    column of the design in each row, and is overwritten.
+    """
+    ones, block = np.ones((1, len(weights))), np.zeros(len(columns), dtype=np.int64)
+    unit = sandwich(columns, block, is_intercept, np.ones((1, 1)), weights, ones, ones, "HC0")
+    matrix = slopes * unit.matrix
+    matrix[is_intercept, is_intercept] += (level - slopes) * np.sum(weights**2)
+    return Covariance(matrix, unit.leverage)
+
+
+def newton_step(columns: Floats, weights: Floats, psi: Floats, curvature: float) -> Floats:
+    """Return the change in the slopes of ``columns``: their equation (14), with its sign mended."""
+    root = np.sqrt(weights)
+    centred = (columns - (columns @ weights)[:, None]) * root
+    scale = np.linalg.norm(centred, axis=1)
+    scale[scale == 0] = 1.0
+    return np.asarray(np.linalg.lstsq(centred.T / scale, root * psi, 1e-9)[0] / scale / curvature)

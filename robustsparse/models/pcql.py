@@ -1,0 +1,141 @@
+"""The penalized composite quasi-likelihood: a loss that is learnt from the residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import losses
+from ..design.values import Floats
+from ..errors import ArgumentError, OptionError, check_choice
+from ..results.composite import CompositeResults
+from ..solver.losses import composite
+from ..solver.mixture import Mixture
+from ..tuning.composite import tune_composite
+from ..tuning.progress import Progress
+from ..tuning.search import Fit, Search
+from ..tuning.task import Task
+from .fitting import Method, Setup
+from .options import Options, check_flag, fit_function, is_several, number
+from .options import taus as read_taus
+
+_DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+@fit_function
+def pcql(
+    formula: str | None = None,
+    data: Any = None,
+    *,
+    loss: str | Sequence[losses.Loss] = "cqr",
+    taus: Sequence[float] = _DECILES,
+    loss_weights: str | Sequence[float] = "optimal",
+    one_step: bool = False,
+    penalty: str = "scad",
+    lla_start: str = "lasso",
+    lla_steps: int | None = 1,
+    cov_type: str = "cql",
+    **options: Any,
+) -> CompositeResults:
+    """Fit a sparse regression with a loss that is nearly efficient for the errors at hand.
+
+    Minimizes the weighted mean of ``sum_k v_k rho_k(r - b_k)``, plus the penalty of `gper` on
+    each term. Each loss has its own intercept b_k, and the weights v_k sum to 1. It assumes that
+    the terms shift the whole distribution of the response alike.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
+    data : DataFrame or dict
+    loss : "cqr", "l1l2" or a list of `robustsparse.losses` objects
+        "cqr" is a quantile loss at each of ``taus``; "l1l2" is ``|r|`` and ``r²``.
+    taus : sequence of float
+    loss_weights : "optimal", "equal" or a number for each loss
+        "optimal" minimizes the slopes' variance, as a robust pilot fit's residuals show it.
+    one_step : bool
+        End with a Newton step on the selected terms, under the best weights of any sign.
+
+    Returns
+    -------
+    CompositeResults
+
+    References
+    ----------
+    Bradic, Fan and Wang (2011), Penalized composite quasi-likelihood for ultrahigh dimensional
+    variable selection, Journal of the Royal Statistical Society B.
+
+    Examples
+    --------
+    >>> import numpy as np, robustsparse as rs
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(300, 10))
+    >>> res = rs.pcql(X=X, y=X[:, 0] + rng.exponential(size=300), select="bic")
+    >>> res.selected_groups, res.loss_weights.idxmax()
+    (['x0'], 'quantile(0.1)')
+    """
+    given = {**options, "penalty": penalty, "cov_type": cov_type}
+    if penalty in ("scad", "mcp") or lla_start != "lasso":
+        given["lla_start"] = lla_start
+    if (penalty in ("scad", "mcp") and options.get("algorithm") != "direct") or lla_steps != 1:
+        given["lla_steps"] = lla_steps
+    checked = Options.read(pcql, given)
+    check_flag("one_step", one_step)
+    parts = {part.name: part._channel for part in _parts(loss, taus)}
+    mixture = Mixture(parts, _weights(loss_weights, list(parts)), bool(one_step))
+
+    setup = Setup(formula, data, checked, "terms", piloted=True)
+    if not setup.groupings[0].side.intercept:
+        raise OptionError("pcql needs an intercept: each of its losses has its own.")
+
+    def tune(task: Task, search: Search, progress: Progress) -> Fit:
+        return tune_composite(replace(task, mixture=mixture), search, progress)
+
+    how = {"loss_weights": loss_weights if isinstance(loss_weights, str) else "given"}
+    method = Method("Composite quasi-likelihood (pcql)", "median", CompositeResults, tune, how=how)
+    every = composite(list(parts.values()), np.ones(len(parts)))
+    results: CompositeResults = setup.fit(method, {None: every})
+    return results
+
+
+def _parts(loss: Any, taus: Any) -> list[losses.Loss]:
+    levels = read_taus(taus)
+    if isinstance(loss, str):
+        check_choice("loss", loss, ("cqr", "l1l2"))
+        if loss == "cqr":
+            return [losses.quantile(level) for level in levels]
+    if tuple(levels) != _DECILES:
+        raise OptionError("taus has an effect only with loss='cqr'.")
+    if isinstance(loss, str):
+        return [losses.absolute(), losses.squared()]
+    parts = list(loss) if is_several(loss) else [loss]
+    if not parts or not all(isinstance(part, losses.Loss) for part in parts):
+        raise ArgumentError(
+            "loss must be 'cqr', 'l1l2' or a list such as [rs.losses.absolute(), "
+            f"rs.losses.huber(2.0)], not {loss!r}."
+        )
+    if len(set(parts)) < len(parts):
+        raise OptionError(f"loss must hold none twice, unlike {parts}.")
+    return parts
+
+
+def _weights(given: Any, names: list[str]) -> Floats | None:
+    if isinstance(given, str):
+        check_choice("loss_weights", given, ("optimal", "equal"))
+        return None if given == "optimal" else np.full(len(names), 1 / len(names))
+    if isinstance(given, pd.Series) and set(given.index) == set(names):
+        given = given[names]
+    wanted = "'optimal', 'equal' or numbers of at least 0"
+    values = given if is_several(given) else [given]
+    weights = np.array(
+        [number("loss_weights", x, lambda x: 0 <= x < np.inf, wanted) for x in values]
+    )
+    if len(weights) != len(names) or not weights.any():
+        raise OptionError(
+            f"loss_weights needs a number for each of the {len(names)} losses, not all zero."
+        )
+    return np.asarray(weights / weights.sum())

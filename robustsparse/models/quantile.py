@@ -1,0 +1,55 @@
+"""Penalized quantile regression."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..solver.losses import check
+from ..tuning.composite import tune_quantile
+from .fitting import Method, Setup
+from .options import Options, fit_function, is_several, taus
+
+
+@fit_function
+def quantile(
+    formula: str | None = None,
+    data: Any = None,
+    *,
+    tau: float | Sequence[float] = 0.5,
+    **options: Any,
+) -> Any:
+    """Fit a sparse quantile regression, exactly.
+
+    Minimizes the weighted mean of ``r (tau - 1(r < 0))`` over the residuals r, plus the penalty
+    of `gper` on each term. The loss is not smoothed: at every lambda the relative duality gap is
+    at most ``tol / 100``.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
+    data : DataFrame or dict
+    tau : float or sequence of float
+        0.5 fits the median.
+
+    Returns
+    -------
+    Results, or ResultsByTau for a sequence of taus
+
+    References
+    ----------
+    Koenker and Bassett (1978), Regression quantiles, Econometrica.
+
+    Examples
+    --------
+    >>> import robustsparse as rs
+    >>> births = rs.datasets.load("birthwt")
+    >>> rs.quantile("bwt ~ bs(age, 3) + C(race) + ui", births, tau=0.25, lam=0.04).selected_groups
+    ['C(race)', 'ui']
+    """
+    checked = Options.read(quantile, options)
+    losses = {level: check(level) for level in taus(tau)}
+    setup = Setup(formula, data, checked, "terms", piloted=checked.is_concave)
+    method = Method("Quantile regression (quantile)", "quantile", tune=tune_quantile)
+    return setup.fit(method, losses, is_several(tau))

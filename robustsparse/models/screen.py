@@ -1,0 +1,105 @@
+"""Screening terms by their marginal strength."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.formula import Formula
+from ..design.table import Table
+from ..errors import check_choice
+from ..solver.losses import expectile
+from ..solver.problem import Problem
+from ..solver.threads import single_threaded_blas
+from ..tuning.screening import rank_block
+from .fitting import Setup
+from .options import Options, whole
+
+
+@dataclass(frozen=True, repr=False)
+class Screening:
+    """What `screen` found.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Each candidate's ``F``, ``df`` and ``pvalue``, and whether it is ``kept``; strongest first.
+    terms : list
+        Those kept, strongest first.
+    formula : str or None
+        The formula with only those, and the unpenalized terms.
+    """
+
+    table: pd.DataFrame
+    terms: list[Hashable]
+    formula: str | None
+
+    def __repr__(self) -> str:
+        return f"{len(self.terms):,} of {len(self.table):,} terms kept\n{self.table.head(10)}"
+
+
+def screen(
+    formula: str | None = None,
+    data: Any = None,
+    keep: int = 100,
+    method: str = "f",
+    *,
+    X: Any = None,
+    y: Any = None,
+    groups: Any = None,
+    unpenalized: Any = (),
+    weights: Any = None,
+    missing: str = "drop",
+) -> Screening:
+    """Rank the terms by the F test of each one alone, and keep the strongest.
+
+    Cross-validating a model of terms that were screened on all rows is too optimistic. Give
+    ``screen=`` to the fit function instead, which screens again in every fold.
+
+    Parameters
+    ----------
+    formula, data, X, y, groups, weights, missing
+        As for `gper`.
+    keep : int
+    method : {"f", "robust"}
+        "robust" tests the response's ranks, which outliers hardly move.
+    unpenalized : list
+        Terms that every test adjusts for, and that the formula keeps.
+
+    Returns
+    -------
+    Screening
+
+    References
+    ----------
+    Bradic, Fan and Wang (2011), section 5.2.
+
+    Examples
+    --------
+    >>> import robustsparse as rs
+    >>> births = rs.datasets.load("birthwt")
+    >>> rs.screen("bwt ~ bs(age, 3) + C(race) + smoke + ui + ftv", births, keep=2).formula
+    'bwt ~ C(race) + ui'
+    """
+    keep = whole("keep", keep, 1)
+    check_choice("method", method, ("f", "robust"))
+    options = Options(
+        X, y, select=None, groups=groups, unpenalized=unpenalized, weights=weights, missing=missing
+    )
+    setup = Setup(formula, data, options, "terms")
+    task, grouping = setup.task(expectile(0.5)), setup.groupings[0]
+    with single_threaded_blas():
+        problem = Problem(task.sample(), task.layout, task.loss, True)
+        ranking = rank_block(problem, task.factors, 0, method == "robust")
+    labels = [grouping.labels[g] for g in ranking.groups]
+    columns = {"F": ranking.statistic, "df": ranking.df, "pvalue": ranking.pvalue}
+    index = pd.Index(labels, name="term", tupleize_cols=False)
+    table = pd.DataFrame({**columns, "kept": np.arange(len(labels)) < keep}, index)
+    if formula is not None:
+        kept, frame = grouping.terms_outside(ranking.groups[keep:]), Table(data)
+        formula = Formula(formula).restricted(kept, [*frame.names, *frame.matrices])
+    return Screening(table, labels[:keep], formula)

@@ -1,0 +1,158 @@
+"""The results of a fit with a weighted sum of losses."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..design.values import Bools, Floats, Ints
+from ..inference.composite import constant_variance, newton_step
+from ..inference.sandwich import Covariance, sandwich
+from ..solver.layout import INTERCEPT
+from ..solver.losses import check
+from ..solver.mixture import Mixture, Scores, best_weights, scores, variance
+from ..solver.path import Path
+from ..solver.spread import median
+from ..tuning.scores import residuals
+from ..tuning.search import Fit
+from . import report
+from .model import Model
+from .results import Description, Results
+from .summary import Section
+
+_FAINT = 1e-8  # the weight at which a loss sets the intercept and leaves the slopes alone
+
+
+class CompositeResults(Results):
+    """`Results` of `pcql`. The ``Intercept`` is the median of the response less the terms.
+
+    With ``one_step`` the path and its tuning are those of the convex fit, before the step.
+    """
+
+    def __init__(self, model: Model, fit: Fit, description: Description, point: Path) -> None:
+        assert fit.task.mixture is not None and fit.task.mixture.weights is not None
+        self._mixture: Mixture = fit.task.mixture
+        self._weights: Floats = fit.task.mixture.weights
+        super().__init__(model, fit, description, self._stepped(fit, point))
+
+    def _scores_of(self, fit: Fit, point: Path) -> tuple[Scores, Floats]:
+        """Return the scores of a median and then of each loss, and the residuals."""
+        task, sample = fit.task, fit.task.sample()
+        errors = next(residuals(task, sample, point.coefficients))[0]
+        parts = [check(0.5), *self._mixture.parts.values()]
+        return scores(parts, errors, sample.weights, task.response_scale()), errors
+
+    def _stepped(self, fit: Fit, point: Path) -> Path:
+        if not self._mixture.one_step:
+            return point
+        seen, layout, sample = self._scores_of(fit, point)[0], fit.task.layout, fit.task.sample()
+        self._weights = best_weights(seen.M[1:, 1:], seen.a[1:], signed=True)
+        selected = point.norms.toarray()[0][layout.coefficient_unit] > 0
+        used = np.flatnonzero(selected & (layout.coefficient_column != INTERCEPT))
+        coefficients, curvature = point.coefficients.toarray(), self._weights @ seen.a[1:]
+        if len(used) and curvature > 0:
+            columns, psi = (
+                sample.columns(layout.coefficient_column[used]),
+                self._weights @ seen.psi[1:],
+            )
+            step = newton_step(columns, sample.weights, psi, float(curvature))
+            coefficients[0, used] += step
+            coefficients[0, 0] -= step @ columns @ sample.weights
+        return replace(point, coefficients=sparse.csr_array(coefficients))
+
+    def _named(self, coefficients: sparse.csr_array) -> Floats:
+        dense, task = super()._named(coefficients), self._fit.task
+        sample = task.sample()
+        dense[:, 0] += [median(e[0], sample.weights) for e in residuals(task, sample, coefficients)]
+        return dense
+
+    @property
+    def _first_intercept(self) -> float:
+        """The solver's own, which belongs to the first loss that it was given."""
+        return float(self._point.coefficients[0, 0])
+
+    def _prediction(
+        self, fits: Floats, offset: Floats, index: pd.Index, which: str | None
+    ) -> pd.Series:
+        return pd.Series(offset + fits[0] + (self.params.iloc[0] - self._first_intercept), index)
+
+    @cached_property
+    def _seen(self) -> tuple[Scores, Floats]:
+        self.model._checked()
+        return self._scores_of(self._fit, self._point)
+
+    @property
+    def loss_weights(self) -> pd.Series:
+        """The weight of each loss. Those of ``one_step`` have signs, and sizes that sum to 1."""
+        return pd.Series(self._weights, list(self._mixture.parts), copy=True)
+
+    @property
+    def intercepts(self) -> pd.Series:
+        """The intercept of each loss, also of those with weight zero."""
+        own = self._seen[0].intercepts[1:] + self._first_intercept
+        return pd.Series(own, list(self._mixture.parts))
+
+    @property
+    def sigma_w(self) -> float:
+        """What takes the place of least squares' sigma in the slopes' standard errors."""
+        seen = self._seen[0]
+        return float(np.sqrt(variance(seen.M[1:, 1:], seen.a[1:], self._weights) * self._inflation))
+
+    @property
+    def _inflation(self) -> float:
+        """Residuals are smaller than errors, by the degrees of freedom."""
+        spare = self.nobs - 1 - self.df_model
+        return self.nobs / spare if spare > 0 else np.nan
+
+    def _estimate(
+        self, columns: Floats, block: Ints, is_intercept: Bools, cov_type: str
+    ) -> Covariance:
+        seen, weights = self._seen[0], self._weights
+        if cov_type == "cql":
+            level = 0.25 * self._inflation / seen.a[0] ** 2 if seen.a[0] else np.nan
+            return constant_variance(
+                columns, is_intercept, seen.row_weights, self.sigma_w**2, level
+            )
+        psi, curvature = weights[:, None] * seen.psi[1:], weights[:, None] * seen.curvature[1:]
+        if self._mixture.one_step:
+            psi = psi.sum(axis=0, keepdims=True)
+            curvature = np.full(psi.shape, weights @ seen.a[1:])
+        # The median's equation comes first, and each loss adds an intercept.
+        faint, kept = _FAINT * (weights @ seen.a[1:]) / (seen.a[0] or 1.0), curvature.any(axis=1)
+        psi = np.vstack([faint * seen.psi[0], psi[kept]])
+        curvature = np.vstack([faint * seen.curvature[0], curvature[kept]])
+        more, own = np.arange(1, len(psi)), slice(len(block))
+        loadings = np.eye(len(psi))
+        loadings[0] = 1.0
+        matrix, leverage = sandwich(
+            np.vstack([columns, np.ones((len(more), columns.shape[1]))]), np.append(block, more),
+            np.append(is_intercept, more > 0), loadings, seen.row_weights, psi, curvature, cov_type,
+        )  # fmt: skip
+        return Covariance(matrix[own, own], leverage)
+
+    def _own_facts(self) -> dict[str, str]:
+        (seen, errors), how = self._seen, self._description.how["loss_weights"]
+        rows = seen.row_weights
+        least_squares = float(rows @ (errors - rows @ errors) ** 2) * self._inflation
+        efficiency = least_squares / self.sigma_w**2 if self.sigma_w > 0 else np.nan
+        used = np.count_nonzero(self._weights)
+        return {
+            "Loss": f"{used} of {len(self._weights)} losses, {how} weights"
+            + ", then one step with free weights" * self._mixture.one_step,
+            "Efficiency": f"{report.number(efficiency)} times that of least squares "
+            f"(estimated; sigma_w = {report.number(self.sigma_w)})",
+        }
+
+    def _own_sections(self) -> list[Section]:
+        table = pd.DataFrame({"weight": self.loss_weights, "intercept": self.intercepts})
+        return [report.section("Losses", table, [report.number] * 2)]
+
+    def _own_notes(self) -> list[str]:
+        return [
+            "All the losses share one set of slopes. That assumes that the terms shift the "
+            "response without changing its spread or shape."
+        ]

@@ -1,0 +1,77 @@
+"""What kinked and composite losses learn from a pilot: their weights, and the penalty's knee."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import OptionError
+from ..solver.kernels.losses import ABOVE, BELOW
+from ..solver.losses import composite
+from ..solver.mixture import best_weights, scores
+from .pilot import robust_pilot
+from .progress import Progress
+from .search import Fit, Search, run
+from .task import Task
+
+_LEAST_L1_RATIO = 0.01
+_WIDEST_RIDGE = 2000  # coefficients
+
+
+def tune_quantile(task: Task, search: Search, progress: Progress) -> Fit:
+    """Fit one check loss."""
+    _check_solvable(task)
+    if task.penalty.kind == "lasso":
+        return run(task, search, progress)
+    pilot = robust_pilot(task, search, progress)
+    noise = np.sqrt(np.prod(task.loss.channels[0, [BELOW, ABOVE]]))
+    return pilot.counted_in(run(_with_knee(task, pilot.scale, noise), search, progress))
+
+
+SPARSE = [True]
+
+
+def tune_composite(task: Task, search: Search, progress: Progress) -> Fit:
+    """Learn the losses' weights unless they are given, drop those of weight zero, and fit."""
+    mixture = task.mixture
+    assert mixture is not None
+    _check_solvable(task)
+    parts, weights, pilot = list(mixture.parts.values()), mixture.weights, None
+    if weights is None or task.penalty.kind != "lasso" or task.adaptive:
+        pilot = robust_pilot(task, search, progress, sparse=SPARSE[0])
+        seen = scores(parts, pilot.residuals, pilot.weights, task.response_scale())
+        weights = best_weights(seen.M, seen.a) if weights is None else weights
+        task = replace(task, pilot_loss=pilot.fit.task.loss)
+    kept = np.flatnonzero(weights)
+    task = replace(
+        task,
+        loss=composite([parts[k] for k in kept], weights[kept]),
+        layout=task.layout.with_intercepts(len(kept) - 1),
+        factors=np.append(task.factors, np.zeros(len(kept) - 1)),
+        mixture=replace(mixture, weights=weights),
+    )
+    if pilot is None:
+        return run(task, search, progress)
+    if task.loss.is_kinked:
+        task = _with_knee(task, pilot.scale, float(weights @ seen.M @ weights) ** 0.5 or 0.5)
+    return pilot.counted_in(run(task, search, progress))
+
+
+def _with_knee(task: Task, scale: float, noise: float) -> Task:
+    """A coefficient of ``scale`` is to the errors what a lambda of ``noise`` is to psi."""
+    return replace(task, penalty=replace(task.penalty, knee=float(scale / noise)), scale=scale)
+
+
+def _check_solvable(task: Task) -> None:
+    if not task.loss.is_kinked:
+        return
+    if task.penalty.direct:
+        raise OptionError("algorithm='direct' needs a smooth loss; one with kinks takes 'lla'.")
+    width = len(task.layout.groups.columns) if task.screen is None else 0
+    if task.penalty.l1_ratio < _LEAST_L1_RATIO and width > _WIDEST_RIDGE:
+        raise OptionError(
+            f"With l1_ratio={task.penalty.l1_ratio:g} all {width:,} columns stay in the fit, and "
+            "under a loss with kinks the time grows with the cube of that. Raise l1_ratio, or use "
+            "screen=."
+        )
