@@ -10,8 +10,9 @@ from scipy.special import ndtri
 from .kernels.losses import ABOVE, BELOW, CHECK, DELTA, KIND
 from .kernels.records import Bools, Floats
 from .losses import Loss
-from .spread import robust_scale
+from .spread import median, robust_scale
 
+_PLACED = 0.5  # what a row counts for in a density, if the fit has put it on the kink
 _ZERO = 1e-7  # of the residuals' size; the solver puts a row on a kink more exactly than this
 
 
@@ -42,7 +43,8 @@ def derivatives(
     """Return psi and the curvature, by channel and row.
 
     Where psi rises within a range too narrow to hold many residuals, as at a kink, its rise is
-    spread over a kernel (Powell, 1991). On a kink psi is given its root mean square.
+    spread over a kernel (Powell, 1991). On a kink psi is given its root mean square. ``size``
+    is the response's scale, and ``wider`` multiplies the kernel's width.
     """
     _, psi, curvature = loss.rows(residuals)
     if len(loss.cuts):
@@ -57,9 +59,15 @@ def derivatives(
         if zero.all():
             continue
         scale = robust_scale(residuals[m, ~zero], weights[~zero]) or size
-        width = wider * bandwidth(above / (below + above), scale, n)
+        width = bandwidth(above / (below + above), scale, n)
         if channel[DELTA] < width:
             far = channel[DELTA] + 1.0
-            ends = Loss(channel[None]).rows(np.array([[-far, far]]))[1, 0]
-            curvature[m] = np.ptp(ends) * normal_density(residuals[m] / width) / width
+            rise = np.ptp(Loss(channel[None]).rows(np.array([[-far, far]]))[1, 0])
+            # A kernel adds to the variance. Drawing the residuals together first undoes that.
+            stretch = math.hypot(1.0, width / scale)
+            moved = residuals[m] + (stretch - 1.0) * median(residuals[m], weights)
+            curvature[m] = (
+                rise * normal_density(moved / (wider * width)) * stretch / (wider * width)
+            )
+            curvature[m, zero] *= _PLACED
     return psi, curvature

@@ -15,6 +15,8 @@ from .losses import Loss
 from .spread import quantile
 
 _RIDGE = 1e-8  # on the correlations of psi, which ties can make singular
+# Weights follow differences of densities, which need more smoothing than one density does.
+_WIDER = 1.6
 _NEGLIGIBLE = 1e-9  # a loss's share of the curvature
 
 
@@ -66,14 +68,11 @@ def scores(parts: Sequence[Loss], errors: Floats, weights: Floats, size: float) 
     psi, curvature = np.empty((2, len(parts), len(errors)))
     for k, part in enumerate(parts):
         own = errors - intercepts[k]
-        psi[k : k + 1], curvature[k : k + 1] = derivatives(part, own[None], weights, size, WIDER[0])
+        psi[k : k + 1], curvature[k : k + 1] = derivatives(part, own[None], weights, size, _WIDER)
         tied = on_kink(own, size)
         if part.is_kinked and tied.any():  # the subgradient that makes the intercept a minimum
             psi[k, tied] = -(weights[~tied] @ psi[k, ~tied]) / weights[tied].sum()
     return Scores(intercepts, psi, curvature, weights)
-
-
-WIDER = [1.0]
 
 
 def variance(M: Floats, a: Floats, weights: Floats) -> float:

@@ -10,7 +10,7 @@ from ..errors import OptionError
 from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.losses import composite
 from ..solver.mixture import best_weights, scores
-from .pilot import robust_pilot
+from .pilot import KNEE, robust_pilot, sharpened
 from .progress import Progress
 from .search import Fit, Search, run
 from .task import Task
@@ -29,9 +29,6 @@ def tune_quantile(task: Task, search: Search, progress: Progress) -> Fit:
     return pilot.counted_in(run(_with_knee(task, pilot.scale, noise), search, progress))
 
 
-SPARSE = [True]
-
-
 def tune_composite(task: Task, search: Search, progress: Progress) -> Fit:
     """Learn the losses' weights unless they are given, drop those of weight zero, and fit."""
     mixture = task.mixture
@@ -39,7 +36,7 @@ def tune_composite(task: Task, search: Search, progress: Progress) -> Fit:
     _check_solvable(task)
     parts, weights, pilot = list(mixture.parts.values()), mixture.weights, None
     if weights is None or task.penalty.kind != "lasso" or task.adaptive:
-        pilot = robust_pilot(task, search, progress, sparse=SPARSE[0])
+        pilot = sharpened(robust_pilot(task, search, progress), progress)
         seen = scores(parts, pilot.residuals, pilot.weights, task.response_scale())
         weights = best_weights(seen.M, seen.a) if weights is None else weights
         task = replace(task, pilot_loss=pilot.fit.task.loss)
@@ -59,8 +56,10 @@ def tune_composite(task: Task, search: Search, progress: Progress) -> Fit:
 
 
 def _with_knee(task: Task, scale: float, noise: float) -> Task:
-    """A coefficient of ``scale`` is to the errors what a lambda of ``noise`` is to psi."""
-    return replace(task, penalty=replace(task.penalty, knee=float(scale / noise)), scale=scale)
+    """Lambda is in units of psi, whose size is ``noise``; a coefficient in those of the errors."""
+    return replace(
+        task, penalty=replace(task.penalty, knee=float(KNEE * scale / noise)), scale=scale
+    )
 
 
 def _check_solvable(task: Task) -> None:

@@ -17,6 +17,7 @@ from .search import Fit, Search, run
 from .task import Task
 from .validation import out_of_fold
 
+KNEE = 0.25  # for composite quantiles and errors of unit scale, about the papers' own SCAD
 _ROUNDS = 4
 _LAMBDAS = 30
 _NEAR_ENOUGH = 3.0  # a delta within this many residual scales is robust enough
@@ -37,8 +38,8 @@ class Pilot(NamedTuple):
         return replace(fit, hidden_optimality=max(fit.hidden_optimality, worst))
 
 
-def robust_pilot(task: Task, search: Search, progress: Progress, sparse: bool = False) -> Pilot:
-    """Fit a tuned Huber lasso of the mean; with ``sparse``, SCAD, which shrinks less.
+def robust_pilot(task: Task, search: Search, progress: Progress) -> Pilot:
+    """Fit a tuned Huber lasso of the mean.
 
     Its delta starts from the response's spread, and follows the residuals' down. A lasso's own
     residuals would be too small, so they are taken out of fold.
@@ -46,11 +47,10 @@ def robust_pilot(task: Task, search: Search, progress: Progress, sparse: bool = 
     sample = task.sample()
     skipped = tied_share(sample.y, sample.weights)
     spread = robust_scale(sample.y, sample.weights, skipped) or abs(sample.y[0]) or 1.0
-    penalty = Penalty("scad", 3.7) if sparse else Penalty()
     settings = replace(search.for_pilot(), count=_LAMBDAS)
     delta = 0.5 * spread
     for _ in range(_ROUNDS):
-        own = replace(task.of_mean(robust("huber", delta)), penalty=penalty, standardize=True)
+        own = replace(task.of_mean(robust("huber", delta)), penalty=Penalty(), standardize=True)
         fit = run(own, settings, progress)
         errors, weights = _unseen_residuals(fit, settings)
         scale = max(robust_scale(errors, weights, skipped), _LEAST_SCALE * spread)
@@ -58,6 +58,23 @@ def robust_pilot(task: Task, search: Search, progress: Progress, sparse: bool = 
             break
         delta = scale
     return Pilot(errors, weights, scale, fit)
+
+
+def sharpened(pilot: Pilot, progress: Progress) -> Pilot:
+    """Follow a pilot with one SCAD step at a smaller delta.
+
+    The lasso's shrinkage blurs the errors' shape, and makes any distribution look normal.
+    """
+    first, delta = pilot.fit, 0.5 * pilot.scale
+    if first.curve is None:
+        return pilot
+    penalty = Penalty("scad", 3.7, steps=1, knee=KNEE * pilot.scale / (2.0 * delta))
+    task = replace(first.task, loss=robust("huber", delta), penalty=penalty, from_lasso=True)
+    fit = pilot.counted_in(run(task, first.search, progress))
+    errors, weights = _unseen_residuals(fit, first.search)
+    sample = task.sample()
+    scale = robust_scale(errors, weights, tied_share(sample.y, sample.weights))
+    return Pilot(errors, weights, max(scale, 0.1 * pilot.scale), fit)
 
 
 def _unseen_residuals(fit: Fit, search: Search) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import DataError
 from ..solver.kernels.records import Floats, Ints
 from ..solver.losses import Loss
-from ..solver.path import Path, lambda_grid
+from ..solver.path import Path
 from ..solver.sample import Sample
 from .information import information
 from .progress import Progress
@@ -110,7 +110,7 @@ def run(task: Task, search: Search, progress: Progress, always_score: bool = Fal
         hidden = pilot.worst_optimality * task.allowed / pilot.task.allowed
 
     prepared = Prepared(task, task.sample())
-    grid = lambda_grid(prepared.follower, search.count, search.ratio)
+    grid = prepared.grid(search.count, search.ratio)
     lambdas = grid if search.lambdas is None else search.lambdas
     check_identified(prepared, search.lambdas is not None and lambdas[-1] == 0)
     scored = search.select is not None and (len(lambdas) > 1 or always_score)

@@ -14,7 +14,7 @@ from ..solver.layout import Layout
 from ..solver.losses import Loss
 from ..solver.mixture import Mixture
 from ..solver.path import Path, lambda_grid, solve_path
-from ..solver.penalties import Penalty
+from ..solver.penalties import LEAST_L1_RATIO, Penalty
 from ..solver.pool import Pool
 from ..solver.problem import Problem
 from ..solver.sample import Sample
@@ -146,6 +146,18 @@ class Prepared:
                 self._start = sizes
         self.follower = Follower(problem, factors, task.penalty, *limits, anchor, self.pool)
         self.optimality = max(self.optimality, self.follower.null.violation)
+
+    def grid(self, count: int, ratio: float | None) -> Floats:
+        """Return lambdas from the empty model down."""
+        follower, penalty = self.follower, self.task.penalty
+        grid = lambda_grid(follower, count, ratio)
+        if self._start is None or penalty.knee == 1.0 or not grid[0]:
+            return grid
+        # What the pilot found is penalized less, and so leaves only at a larger lambda.
+        levels, sizes = follower.factors * max(penalty.l1_ratio, LEAST_L1_RATIO), self._start
+        top = np.max(sizes[levels > 0] / levels[levels > 0]) / penalty.knee
+        rate = 1.0 + 1.0 / penalty.concavity if penalty.kind == "mcp" else 1.0
+        return np.geomspace(max(grid[0], top) * rate, grid[-1], len(grid))
 
     def path(
         self,
