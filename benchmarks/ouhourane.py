@@ -35,6 +35,15 @@ TABLE_1 = {
         (5.01, 100, 89, 1.01, 60.57),
     ],
 }
+QUANTILE_ROWS = {
+    0.5: [(17.98, 100, 52, 13.98, 61.12), (3.96, 97, 0, 0.09, 63.92), (4.25, 100, 1, 0.25, 62.11)],
+    0.85: [
+        (20.43, 100, 75.21, 16.43, 61.76),
+        (12.55, 100, 49, 12.45, 60.87),
+        (13.01, 100, 71.17, 9.01, 61.31),
+    ],
+}
+QUANTILE_METHODS = ("GLasso", "GLLA-GMCP", "GLLA-GSCAD")
 # The GLLA-GMCP row is not legible in our copy of the paper.
 TABLE_2 = [
     (19.22, 100, 14.66, 98),
@@ -75,6 +84,17 @@ def single(tau, rng):
     results = fits(fit, fit, X, y)
     scaled = {"X": X / X.std(axis=0), "y": y, "groups": np.arange(150) // 3, "standardize": False}
     results["GSCAD, unit columns"] = fit(**scaled, **METHODS["GSCAD"])
+    return _table_1(results, mean)
+
+
+def quantiles(tau, rng):
+    X, y, mean, _ = spline_scenario(rng, 1)
+    fit = partial(rs.quantile, X=X, y=y, tau=tau, groups=np.arange(150) // 3, n_lambdas=15)
+    fit = partial(fit, lambda_min_ratio=0.15)
+    return _table_1({name: fit(**METHODS[name]) for name in QUANTILE_METHODS}, mean)
+
+
+def _table_1(results, mean):
     # As in the paper's figures, the scale group counts neither as required nor as true.
     return {
         name: [
@@ -131,15 +151,14 @@ def stationarity(rng):
 
 
 if __name__ == "__main__":
-    parts, runs = arguments(__doc__, ["1", "2", "3", "4", "ceiling"])
+    parts, runs = arguments(__doc__, ["1", "quantile", "2", "3", "4", "ceiling"])
+    columns = {"Selected": 2, "Mean terms, %": 0, "Scale term, %": 0, "FP": 2, "Sum of sizes": 1}
+    for tau, paper in QUANTILE_ROWS.items() if "quantile" in parts else ():
+        paper = dict(zip(QUANTILE_METHODS, paper, strict=True))
+        simulate(
+            f"Quantile rows, tau = {tau}", partial(quantiles, tau), runs or 100, columns, paper
+        )
     for tau, paper in TABLE_1.items() if "1" in parts else ():
-        columns = {
-            "Selected": 2,
-            "Mean terms, %": 0,
-            "Scale term, %": 0,
-            "FP": 2,
-            "Sum of sizes": 1,
-        }
         paper = dict(zip(METHODS, paper, strict=True))
         simulate(f"Table 1, tau = {tau}", partial(single, tau), runs or 100, columns, paper)
     columns = {"Mean: selected": 2, "all true, %": 0, "Scale: selected": 2, "all true, % ": 0}

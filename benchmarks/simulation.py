@@ -62,13 +62,20 @@ def simulate(
     runs: int,
     columns: Mapping[str, int],
     paper: Mapping[str, Sequence[float]] | None = None,
+    medians: Sequence[str] = (),
 ) -> None:
-    """Print each method's means with their Monte Carlo errors; ``columns`` gives the decimals."""
+    """Print each method's means with their Monte Carlo errors; ``columns`` gives the decimals.
+
+    The columns named in ``medians`` get a median, with its bootstrap error.
+    """
     done = Parallel(n_jobs=-1)(delayed(_one)(run, seed) for seed in range(runs))
     table = []
     for method in done[0][0]:
         values = np.array([rows[method] for rows, _, _ in done], dtype=float)
         means, spreads = values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(runs)
+        for k in map(list(columns).index, medians):
+            resampled = np.random.default_rng(0).choice(values[:, k], (1000, runs))
+            means[k], spreads[k] = np.median(values[:, k]), np.median(resampled, axis=1).std()
         theirs = list((paper or {}).get(method, ()))
         cells = [method]
         for k, digits in enumerate(columns.values()):

@@ -5,6 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 
+def huber(r, delta):
+    return r**2 if delta is None else np.where(abs(r) <= delta, r**2, 2 * delta * abs(r) - delta**2)
+
+
 @dataclass
 class Objective:
     """An expectile objective, or with ``scale_ratio`` a coupled one, in the user's coefficients."""
@@ -22,6 +26,7 @@ class Objective:
     penalty_factor: dict | None = None
     scale_ratio: float | None = None
     mean_weight: float = 1.0
+    delta: float | None = None
 
     def __post_init__(self):
         n, p = self.X.shape
@@ -47,12 +52,16 @@ class Objective:
         """Return the package's fit of this objective."""
         import robustsparse as rs
 
-        names = ["X", "y", "tau", "weights", "standardize", "fit_intercept", "penalty"]
-        names += ["concavity", "l1_ratio", "penalty_factor"]
-        names += ["scale_ratio", "mean_weight"] * (self.scale_ratio is not None)
-        groups = np.arange(self.X.shape[1]) if self.groups is None else self.groups
+        names = ["tau", "delta"] + ["scale_ratio", "mean_weight"] * (self.scale_ratio is not None)
         function = rs.gper if self.scale_ratio is None else rs.cogper
-        return function(groups=groups, **{name: getattr(self, name) for name in names}, **options)
+        return function(**self.shared(), **{name: getattr(self, name) for name in names}, **options)
+
+    def shared(self):
+        """Return the arguments that every fit function takes."""
+        names = ["X", "y", "weights", "standardize", "fit_intercept", "penalty", "concavity"]
+        groups = np.arange(self.X.shape[1]) if self.groups is None else self.groups
+        names += ["l1_ratio", "penalty_factor"]
+        return {"groups": groups, **{name: getattr(self, name) for name in names}}
 
     def blocks(self, params):
         return np.asarray(params).reshape(len(self.ratios), -1)
@@ -60,8 +69,8 @@ class Objective:
     def loss(self, params):
         fits = self.blocks(params) @ self.design.T
         r = self.y - fits.sum(axis=0)
-        mean_part = self.mean_weight * (self.y - fits[0]) ** 2 / 2 * (len(fits) - 1)
-        return self.w @ (np.abs(self.tau - (r < 0)) * r**2 + mean_part)
+        mean_part = self.mean_weight * huber(self.y - fits[0], self.delta) / 2 * (len(fits) - 1)
+        return self.w @ (np.abs(self.tau - (r < 0)) * huber(r, self.delta) + mean_part)
 
     def sizes(self, params):
         """Return the norm of each group, by block."""
@@ -73,9 +82,12 @@ class Objective:
 
     def value(self, params, lam):
         """Return the lasso or elastic net objective."""
+        return self.loss(params) + self.penalty_value(params, lam)
+
+    def penalty_value(self, params, lam):
         t, alpha = self.sizes(params), self.l1_ratio
         ridge = (1 - alpha) * t**2 / (2 * self.y_scale)
-        return self.loss(params) + np.sum(self.levels(lam) * (alpha * t + ridge))
+        return np.sum(self.levels(lam) * (alpha * t + ridge))
 
     def slopes(self, sizes, lam):
         """Return the derivative of the penalty at these norms."""
@@ -87,14 +99,18 @@ class Objective:
             return np.maximum(level - sizes / (self.concavity or 3.0), 0)
         return level
 
-    def violation(self, params, lam):
-        """Return the largest violation of stationarity over the group's level."""
+    def violation(self, params, lam, psi=None):
+        """Return the largest violation of stationarity over the group's level.
+
+        ``psi`` replaces the loss's derivative.
+        """
         blocks = self.blocks(params)
         fits = blocks @ self.design.T
         r = self.y - fits.sum(axis=0)
-        psi = [2 * np.abs(self.tau - (r < 0)) * r]
+        reach = self.delta or np.inf
+        psi = [psi(r) if psi else 2 * np.abs(self.tau - (r < 0)) * np.clip(r, -reach, reach)]
         if len(blocks) == 2:
-            psi = [psi[0] + self.mean_weight * (self.y - fits[0]), psi[0]]
+            psi = [psi[0] + self.mean_weight * np.clip(self.y - fits[0], -reach, reach), psi[0]]
         sizes, levels = self.sizes(params), self.levels(lam)
         slopes, gaps = self.slopes(sizes, lam), [0.0]
         for b, score in enumerate(psi):
@@ -117,9 +133,16 @@ class Objective:
 
         blocks = [cp.Variable(self.design.shape[1]) for _ in self.ratios]
         r = self.y - self.design @ sum(blocks)
-        total = self.w @ (self.tau * cp.pos(r) ** 2 + (1 - self.tau) * cp.neg(r) ** 2)
+        square = (lambda x: cp.huber(x, self.delta)) if self.delta else cp.square
+        total = self.w @ (self.tau * square(cp.pos(r)) + (1 - self.tau) * square(cp.neg(r)))
         if len(blocks) == 2:
-            total += self.mean_weight / 2 * self.w @ (self.y - self.design @ blocks[0]) ** 2
+            total += self.mean_weight / 2 * self.w @ square(self.y - self.design @ blocks[0])
+        return self.solve(total, blocks, lam, levels)
+
+    def solve(self, total, blocks, lam, levels=None):
+        """Add the penalty to a cvxpy loss, and return the minimizer."""
+        import cvxpy as cp
+
         ridges = self.levels(lam) * (1 - self.l1_ratio) / (2 * self.y_scale)
         levels = self.l1_ratio * self.levels(lam) if levels is None else levels
         for b, block in enumerate(blocks):
@@ -130,6 +153,52 @@ class Objective:
                     total += ridges[b, g] * cp.sum_squares(theta)
         cp.Problem(cp.Minimize(total)).solve(solver="CLARABEL")
         return np.concatenate([block.value for block in blocks])
+
+
+@dataclass
+class Composite:
+    """A weighted sum of losses, each with its own intercept, under an `Objective`'s penalty."""
+
+    base: Objective
+    parts: list  # of (name, parameter)
+    weights: list
+
+    def losses(self):
+        import robustsparse as rs
+
+        return [getattr(rs.losses, name)(*[x] * (x is not None)) for name, x in self.parts]
+
+    def _total(self, slopes, intercepts):
+        import cvxpy as cp
+
+        total = 0
+        for k, (name, x) in enumerate(self.parts):
+            r = self.base.y - self.base.X @ slopes - intercepts[k] * self.base.lead
+            rows = {
+                "absolute": lambda r, x: cp.abs(r),
+                "squared": lambda r, x: cp.square(r),
+                "huber": cp.huber,
+                "quantile": lambda r, x: x * cp.pos(r) + (1 - x) * cp.neg(r),
+                "expectile": lambda r, x: x * cp.pos(r) ** 2 + (1 - x) * cp.neg(r) ** 2,
+            }[name](r, x)
+            total += self.weights[k] * (self.base.w @ rows)
+        return total
+
+    def value(self, params, intercepts, lam, levels=None):
+        params = np.asarray(params)
+        loss = self._total(params[self.base.lead :], np.asarray(intercepts)).value
+        if levels is not None:
+            return loss + np.sum(levels * self.base.sizes(params))
+        return loss + self.base.penalty_value(params, lam)
+
+    def least(self, lam, levels=None):
+        """Return the least objective, according to Clarabel."""
+        import cvxpy as cp
+
+        block, intercepts = cp.Variable(self.base.design.shape[1]), cp.Variable(len(self.parts))
+        total = self._total(block[self.base.lead :], intercepts)
+        params = self.base.solve(total, [block], lam, levels)
+        return self.value(params, intercepts.value, lam, levels)
 
 
 def random_objective(seed, largest=(60, 90), penalties=("lasso",)):

@@ -19,6 +19,11 @@ def file(births, tmp_path):
         ("cogper", "--tau 0.85", {"tau": 0.85}),
         ("cosales", "--lam 9 --scale-ratio 0.2", {"lam": 9, "scale_ratio": 0.2}),
         ("gper", "--tau 0.2 0.8 --cv 3 --seed 4", {"tau": [0.2, 0.8], "cv": 3, "seed": 4}),
+        ("ra_lasso", "--delta 500 --screen 3", {"delta": 500, "screen": 3}),
+        ("gper", "--delta auto", {"delta": "auto"}),
+        ("outlier_lasso", "--lam 5", {"lam": 5}),
+        ("quantile", "--tau 0.2 --lam 0.02", {"tau": 0.2, "lam": 0.02}),
+        ("pcql", "--lam 0.02", {"lam": 0.02}),
         (
             "sales",
             "--penalty mcp --select bic --weights lwt --unpenalized ht",

@@ -88,8 +88,8 @@ def ra_cov(
     >>> births = rs.datasets.load("birthwt")
     >>> rs.ra_cov(births[["age", "lwt"]]).round()
           age    lwt
-    age  27.0   24.0
-    lwt  24.0  899.0
+    age  27.0   29.0
+    lwt  29.0  921.0
     """
     check_flag("center", center)
     check_flag("psd", psd)

@@ -30,7 +30,7 @@ def residuals(task: Task, sample: Sample, coefficients: sparse.csr_array) -> Ite
 def held_out_losses(
     task: Task, sample: Sample, coefficients: sparse.csr_array
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Yield each solution's loss by row: in full, and with wild residuals pulled in.
+    """Yield each solution's loss by row: in full, and with zero for the wild rows.
 
     Under a robust loss a wild row adds the same at every lambda, and so must not count in the
     criterion's standard error.
@@ -40,5 +40,4 @@ def held_out_losses(
         bound = max(score.reach, WILD * task.response_scale())
     for own in residuals(task, sample, coefficients):
         full = score.rows(own)[0].sum(axis=0)
-        tame = bound == np.inf or np.abs(own).max() <= bound
-        yield full, full if tame else score.rows(np.clip(own, -bound, bound))[0].sum(axis=0)
+        yield full, full if bound == np.inf else full * (np.abs(own[0]) <= bound)

@@ -100,3 +100,46 @@ def test_the_lower_tail_mirrors_the_upper(seed, tau):
     lower = rs.cosales(X=X, y=y, tau=tau, n_lambdas=10, tol=1e-9)
     upper = rs.cosales(X=X, y=-y, tau=1 - tau, n_lambdas=10, tol=1e-9)
     np.testing.assert_allclose(lower.params, -upper.params, atol=1e-7)
+
+
+ROBUST = [
+    (rs.ra_lasso, {}),
+    (rs.ra_lasso, {"loss": "catoni", "penalty": "scad", "select": "bic"}),
+    (rs.ra_lasso, {"penalty": "adaptive", "l1_ratio": 0.5}),
+    (rs.gper, {"delta": "auto", "tau": 0.8}),
+    (rs.cogper, {"delta": "auto", "screen": 4}),
+    (rs.outlier_lasso, {}),
+    (rs.outlier_lasso, {"threshold": "scad", "preliminary": "thresholded", "select": "cv"}),
+    (rs.quantile, {"tau": 0.3}),
+    (rs.quantile, {"penalty": "scad"}),
+    (rs.quantile, {"penalty": "mcp", "select": "bic"}),
+    (rs.quantile, {"penalty": "adaptive", "l1_ratio": 0.5}),
+    (rs.pcql, {}),
+    (rs.pcql, {"loss": "l1l2"}),
+    (rs.pcql, {"one_step": True, "select": "ebic"}),
+]
+
+
+@pytest.mark.parametrize(("fit", "options"), ROBUST, ids=lambda x: getattr(x, "__name__", str(x)))
+def test_robust_fits_ignore_units_origins_order_and_bases(data, fit, options):
+    data.loc[::25, "y"] += 30
+    first = fit("y ~ a + bs(b, 3) + c + d + e + C(h)", data, n_lambdas=15, **options)
+    moved = data.assign(y=1000 * data.y - 5e4, a=data.a / 1e4 + 3, b=7 * data.b + 100, c=-data.c)
+    second = fit("y ~ C(h, Sum) + e + d + c + poly(b, 3) + a", moved, n_lambdas=15, **options)
+    same(first, second, lambda label: label.removeprefix("bs(").removeprefix("poly(")[:3])
+    np.testing.assert_allclose((second.predict(moved) + 5e4) / 1000, first.fittedvalues, atol=1e-4)
+    np.testing.assert_allclose(second.bse["c"], 1000 * first.bse["c"], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("fit", "options"), [(rs.quantile, {"tau": 0.37}), (rs.ra_lasso, {"delta": 0.4})]
+)
+def test_robust_weights_are_repeated_rows(fit, options):
+    X, y = heteroscedastic(6, 60, 6)
+    counts, folds = np.random.default_rng(6).integers(0, 4, size=60), np.arange(60) % 3
+    options = {"groups": [0, 1, 2] * 2, "n_lambdas": 8, "tol": 1e-6, **options}
+    weighted = fit(X=X, y=y, weights=counts / 7, cv=folds, **options)
+    X, y, folds = (np.repeat(values, counts, axis=0) for values in (X, y, folds))
+    repeated = fit(X=X, y=y, cv=folds, **options)
+    np.testing.assert_allclose(weighted.coef_path, repeated.coef_path, atol=1e-4)
+    np.testing.assert_allclose(weighted.tuning, repeated.tuning, rtol=1e-3)
