@@ -90,6 +90,7 @@ FITS: dict[str, Callable[..., rs.Results]] = {
     "EWCQR": partial(rs.pcql, loss_weights="equal"),
     "WCQR+": rs.pcql,
 }
+GRIDS: dict[str, dict[str, Any]] = {"Lasso": {}, "L2": {}, "L1-L2+": {"n_lambdas": 25}}
 STEPPED = {"L1-L2": "L1-L2+", "WCQR": "WCQR+"}
 COLUMNS = {"Median model error": 4, "TP": 2, "FP": 2}
 
@@ -172,9 +173,8 @@ def table(p: int, rng: np.random.Generator) -> dict[str, list[float]]:
                 convex = STEPPED[method]
                 fits[method] = FITS[convex](X=X, y=y, one_step=True, lam=fits[convex].lam)
             else:
-                grid = {} if method in ("Lasso", "L2") else {"n_lambdas": 12}
-                ratio = {"lambda_min_ratio": 0.05 if p == 12 else 0.3} if grid else {}
-                fits[method] = FITS[method](X=X, y=y, **grid, **ratio)
+                grid = {"n_lambdas": 12, "lambda_min_ratio": 0.05 if p == 12 else 0.22}
+                fits[method] = FITS[method](X=X, y=y, **GRIDS.get(method, grid))
             rows[f"{name}, {method}"] = _row(fits[method].params.to_numpy()[1:], beta)
     return rows
 

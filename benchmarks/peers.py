@@ -17,10 +17,11 @@ ONE_THREAD = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
 def run_peer(
-    name: str, X: Floats, y: Floats, lambdas: Floats, size: int, tau: float, coupled: bool
+    name: str, X: Floats, y: Floats, lambdas: Floats, size: int, tau: float, kind: str
 ) -> tuple[float, Floats] | None:
     """Return a peer's best time and its coefficients by lambda, or None if it is not installed.
 
+    ``kind`` is "single", "coupled" or "huber", for which ``tau`` is delta.
     adelie needs NumPy 1; ADELIE_PYTHON names the interpreter of an environment that has it.
     """
     here = Path(__file__).parent
@@ -32,14 +33,14 @@ def run_peer(
     with tempfile.TemporaryDirectory() as folder:
         for file, values in (("X", X.T), ("y", y), ("lambdas", lambdas)):
             values.tofile(Path(folder, file))
-        arguments = folder, name, "coupled" if coupled else "single", *X.shape, size, tau
+        arguments = folder, name, kind, *X.shape, size, tau
         done = subprocess.run([*command, *map(str, arguments)], env=ONE_THREAD, capture_output=True)
         if done.returncode == _NOT_INSTALLED:
             return None
         if done.returncode:
             raise RuntimeError(f"{name} failed:\n{done.stderr.decode()}")
         result = np.fromfile(Path(folder, "result"))
-    return result[0], result[1:].reshape(-1, (X.shape[1] + 1) * (1 + coupled))
+    return result[0], result[1:].reshape(-1, (X.shape[1] + 1) * (1 + (kind == "coupled")))
 
 
 def violations(

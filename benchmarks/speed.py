@@ -73,7 +73,8 @@ def measure(name: str, solver: str, coupled: bool = False, **options: Any) -> tu
     else:
         lambdas = ours().lambdas
         ungrouped = solver == "glmnet" and size > 1
-        found = None if ungrouped else run_peer(solver, X, y, lambdas, size, tau, coupled)
+        kind = "coupled" if coupled else "single"
+        found = None if ungrouped else run_peer(solver, X, y, lambdas, size, tau, kind)
         if found is None:
             return np.nan, "no groups" if ungrouped else "not installed"
         seconds, path = found
@@ -128,7 +129,7 @@ def tuning() -> None:
     show("Five-fold tuning", ["Workload", "Tuned fit / one path", "Gain from two threads"], rows)
 
 
-def _status(field: str) -> int:
+def status(field: str) -> int:
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
 
@@ -137,12 +138,12 @@ def _peak(name: str, folder: str, options: str) -> None:
     """Print by how much one fit raises this process's peak resident memory, over the size of X."""
     X, y = np.load(Path(folder, "X.npy")), np.load(Path(folder, "y.npy"))
     rs.gper(X=X[:50, :5], y=y[:50])
-    before = _status("VmRSS")
+    before = status("VmRSS")
     if options == "path":
         fit(name, X, y)
     else:
         fit(name, X, y, options == "coupled", select="cv", standardize=True)
-    print((_status("VmHWM") - before) / X.nbytes)
+    print((status("VmHWM") - before) / X.nbytes)
 
 
 def memory() -> None:
