@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..solver.losses import robust
-from ..solver.spread import median, quantile
+from ..solver.spread import median, quantile, winsorize
 from .pilot import Pilot, robust_pilot
 from .progress import Progress
-from .search import Fit, Search, best_of, run
+from .search import CRITERIA, Fit, Search, best_of, run
 from .task import Task
 
 AUTOMATIC = 1.5  # robust scales
@@ -40,9 +40,13 @@ def tune_delta(task: Task, search: Search, progress: Progress) -> Fit:
     largest = max(min(4.0 * judge, 2.0 * np.abs(pilot.residuals).max()), pilot.scale)
     count = min(int(np.log2(largest / pilot.scale / _SMALLEST) + 1.01), _MOST_DELTAS)
     deltas = np.geomspace(largest, _SMALLEST * pilot.scale, count)
-    task = replace(task, score=robust("huber", judge), scale=pilot.scale)
+    score = robust("huber", judge)
+    # A smaller delta brings bias, so it must gain as much as a useless coefficient would.
+    tame = winsorize(pilot.residuals, pilot.weights, 0.0)
+    margin = 1.0 if search.select in CRITERIA else score.rows(tame[None])[0, 0] @ pilot.weights / n
+    task = replace(task, score=score, scale=pilot.scale)
     tasks = [replace(task, loss=task.loss.with_delta(delta)) for delta in deltas]
-    return pilot.counted_in(best_of(tasks, search, progress, "cv"))
+    return pilot.counted_in(best_of(tasks, search, progress, "cv", float(margin)))
 
 
 def _tail_scale(pilot: Pilot) -> float:

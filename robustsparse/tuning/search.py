@@ -82,20 +82,21 @@ class Fit:
         return float(np.max([self.hidden_optimality, *self.path.optimality]))
 
 
-def best_of(tasks: Iterable[Task], search: Search, progress: Progress, default: str) -> Fit:
-    """Fit each task and keep the first of the best; they must share their ``score``.
+def best_of(
+    tasks: Iterable[Task], search: Search, progress: Progress, default: str, margin: float = 0.0
+) -> Fit:
+    """Fit each task, and keep the first within ``margin`` of the best; they share a ``score``.
 
     If lambda is not to be tuned, the criterion ``default`` compares them at the smallest one.
     """
-    settings, best, least, worst = replace(search, select=search.select or default), None, 0.0, 0.0
-    for task in tasks:
-        fit = run(task, settings, progress, always_score=True)
-        assert fit.curve is not None
-        value = float(np.nanmin(fit.curve.value) if search.select else fit.curve.value[-1])
-        worst = max(worst, fit.worst_optimality)
-        if best is None or value < least - _TIE * abs(least):
-            best, least = fit, value
-    assert best is not None
+    settings = replace(search, select=search.select or default)
+    fits = [run(task, settings, progress, always_score=True) for task in tasks]
+    curves = [fit.curve.value for fit in fits if fit.curve is not None]
+    values = np.array([np.nanmin(own) if search.select else own[-1] for own in curves])
+    least = np.fmin.reduce(values)
+    good = (values <= least + margin) | np.isclose(values, least, rtol=_TIE, atol=0.0)
+    best = fits[int(np.argmax(good))]
+    worst = max(fit.hidden_optimality if fit is best else fit.worst_optimality for fit in fits)
     if search.select is None or len(best.path.lambdas) == 1:
         best = replace(best, select=None, curve=None, best=None, simplest=None)
     return replace(best, hidden_optimality=worst)
