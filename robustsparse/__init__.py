@@ -31,7 +31,7 @@ from .results.results import Results
 from .results.robust import OutlierResults, RobustResults
 from .results.summary import Summary
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ArgumentError",

@@ -9,17 +9,21 @@ from .sandwich import Covariance, sandwich
 
 
 def constant_variance(
-    columns: Floats, is_intercept: Bools, weights: Floats, slopes: float, level: float
+    columns: Floats, is_intercept: Bools, weights: Floats, factor: float, level: float | None = None
 ) -> Covariance:
-    """Return Bradic et al.'s equation (12), ``slopes`` times the inverse of S'S.
+    """Return Bradic et al.'s equation (12), ``factor`` times the inverse of S'S.
 
-    The fit at the columns' means has the variance factor ``level`` instead. ``columns`` holds one
-    column of the design in each row, and is overwritten.
+    With ``level``, the fit at the columns' means is a separate estimate with that factor.
+    ``columns`` holds one column of the design in each row, and is overwritten.
     """
     ones, block = np.ones((1, len(weights))), np.zeros(len(columns), dtype=np.int64)
+    means, own = columns @ weights, ~is_intercept
     unit = sandwich(columns, block, is_intercept, np.ones((1, 1)), weights, ones, ones, "HC0")
-    matrix = slopes * unit.matrix
-    matrix[is_intercept, is_intercept] += (level - slopes) * np.sum(weights**2)
+    matrix = factor * unit.matrix
+    if level is not None:
+        across = -matrix[np.ix_(own, own)] @ means[own]
+        matrix[is_intercept, own] = matrix[own, is_intercept] = across
+        matrix[is_intercept, is_intercept] = level * np.sum(weights**2) - across @ means[own]
     return Covariance(matrix, unit.leverage)
 
 

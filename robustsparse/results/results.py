@@ -306,7 +306,7 @@ class Results:
         spare = self.nobs - self._information.df.sum()
         factor = variance(psi**2 @ weights[:, None], curvature @ weights, np.ones(1))
         factor *= self.nobs / spare if spare > 0 else np.nan
-        return constant_variance(columns, is_intercept, weights, factor, factor)
+        return constant_variance(columns, is_intercept, weights, factor)
 
     @cached_property
     def _default_sandwich(self) -> tuple[pd.DataFrame, pd.Series]:

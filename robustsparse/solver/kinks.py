@@ -6,7 +6,8 @@ import numpy as np
 
 from .bench import Bench, Point
 from .kernels.kinked import solve_one
-from .kernels.records import Data, Floats, Ints, Units
+from .kernels.records import Bools, Data, Floats, Ints, Units
+from .kernels.segment import ROUNDING_ERROR
 from .penalties import Penalty
 from .solution import Solution
 
@@ -66,8 +67,6 @@ class Interior:
         """Solve one lambda in place; return the loss and the certificate."""
         bench, problem, penalty = self._bench, self._bench.problem, self._penalty
         full, tol = lam * bench.factors[candidates], bench.tol
-        scale, strengths = problem.response_scale, self._strengths[candidates]
-        inside = np.zeros(len(candidates), dtype=bool)
 
         def sizes() -> Floats:
             return np.sqrt(np.bincount(problem.owner, theta**2, len(bench.factors))[candidates])
@@ -75,25 +74,60 @@ class Interior:
         def tangents(sizes: Floats) -> Floats:
             return weights if penalty.kind == "lasso" else penalty.tangents(problem, full, sizes)
 
-        norms, allowed = sizes(), GAP_SHARE * tol
-        shares, blend = tangents(norms), blend if self._psi.any() else 1.0
+        norms, inside = sizes(), np.zeros(len(candidates), dtype=bool)
+        shares = tangents(norms)
         for _ in range(min(_MOST_ROUNDS, bench.max_iter)):
             terms = np.column_stack([full * penalty.l1_ratio * shares, full * self._ridge])
             inside |= (norms > 0) | (terms[:, 0] == 0)
-            loss, objective, gap = solve_one(
-                *records, candidates, terms, inside, theta, self._psi,
-                min(max(blend, _LEAST_BLEND), 1.0), scale, _GOAL * allowed, 0.1 * allowed,
-                bench.max_iter, scores, strengths,
-            )  # fmt: skip
-            outside = np.max(strengths[~inside] / terms[~inside, 0], initial=1.0) - 1.0
-            # A concave penalty's tangent leaves out a constant of at least this. A perfect fit
-            # can still have an objective of zero, and no gap is small beside that.
-            objective += 0.5 * penalty.knee * np.sum((full * penalty.l1_ratio - terms[:, 0]) ** 2)
-            gap = gap / max(objective, _PERFECT * scale * problem.psi_scale) + outside
+            # A concave penalty's tangent leaves out a constant of at least this.
+            constant = 0.5 * penalty.knee * np.sum((full * penalty.l1_ratio - terms[:, 0]) ** 2)
+            loss, gap = self._convex(
+                records, candidates, terms, inside, constant, blend, theta, scores
+            )
             norms, used = sizes(), shares
             shares = tangents(norms)
             moved = blend = float(np.max(np.abs(shares - used), initial=0.0))
             if moved <= tol:
                 break
-        self._strengths[candidates] = strengths
         return loss, max(gap, GAP_SHARE * moved * (moved > tol))
+
+    def _convex(
+        self,
+        records: tuple[Data, Units],
+        candidates: Ints,
+        terms: Floats,
+        inside: Bools,
+        constant: float,
+        blend: float,
+        theta: Floats,
+        scores: Floats,
+    ) -> tuple[float, float]:
+        """Solve one weighted lasso in place; return the loss and the relative gap.
+
+        If the warm start fails, a cold one follows; and then one on the scale of the wildest row,
+        in case the solution passes through it.
+        """
+        bench, problem = self._bench, self._bench.problem
+        allowed, usual = GAP_SHARE * bench.tol, problem.response_scale
+        # A perfect fit has an objective of zero, and no gap is small beside that.
+        least, tried = _PERFECT * usual * problem.psi_scale, []
+        wildest = max(float(np.abs(problem.response).max()), usual)
+        rounding = ROUNDING_ERROR * wildest * problem.psi_scale
+        for scale in (usual, usual, wildest):
+            own, psi = (np.zeros_like(x) if tried else x.copy() for x in (theta, self._psi))
+            strengths, score = self._strengths[candidates], np.empty_like(scores)
+            loss, objective, gap = solve_one(
+                *records, candidates, terms, inside, own, psi,
+                min(max(blend, _LEAST_BLEND), 1.0) if psi.any() else 1.0, scale,
+                _GOAL * allowed, 0.1 * allowed, bench.max_iter, score, strengths,
+            )  # fmt: skip
+            outside = np.max(strengths[~inside] / terms[~inside, 0], initial=1.0) - 1.0
+            gap = max(gap - rounding, 0.0) / max(objective + constant, least) + outside
+            # Among runs that failed altogether, the gap says less than the objective.
+            rank = (0, gap) if gap < 0.5 else (1, np.nan_to_num(objective, nan=np.inf))
+            tried.append((rank, loss, gap, own, psi, score, strengths))
+            if gap <= 0.5 * allowed:
+                break
+        _, loss, gap, *found = min(tried, key=lambda attempt: attempt[0])
+        theta[:], self._psi, scores[:], self._strengths[candidates] = found
+        return loss, gap

@@ -69,7 +69,8 @@ class Preliminary:
         n, lasso, found = len(problem.sample), Penalty(), list[Candidate]()
         factors = screened(problem, self.factors, self.screen)
         # Above this delta no column enters, and only wild rows are shifted.
-        reach = np.max(problem.spread / problem.root_size / np.where(self.factors, self.factors, 1))
+        levels = np.maximum(problem.root_size, 1.0) * np.where(factors, factors, 1.0)
+        reach = np.max(problem.spread / levels)
         delta, last = problem.response_scale * max(np.sqrt(n) * reach, 5.0), None
         for _ in range(_MOST_STEPS):
             own = problem.with_loss(robust("huber", delta))
@@ -121,9 +122,10 @@ class Shifts:
         n, candidates = len(problem.sample), self.preliminary.candidates(problem, pool)
         best = min(candidates, key=lambda c: c.squares / self.sigma**2 + np.log(n) * c.size)
         anchor, shifts, _ = self.preliminary.estimate(problem, pool, *best[:3])
+        root_size = np.maximum(problem.root_size, 1.0)
         with np.errstate(divide="ignore"):
             by_row = np.minimum(self.sigma * np.sqrt(n) / np.abs(shifts), CAP)
-            by_unit = np.maximum(self.sigma * problem.root_size / problem.sizes(anchor), 1 / CAP)
+            by_unit = np.maximum(self.sigma * root_size / problem.sizes(anchor), 1 / CAP)
         if not self.adaptive:
             allowed = screened(problem, self.preliminary.factors, self.preliminary.screen) < np.inf
             by_unit = np.where(allowed, 1.0, np.inf)

@@ -59,3 +59,13 @@ def test_the_results_behave_like_any_other(births, fit, options):
         assert own.converged
         assert np.isfinite([own.aic, own.bic, own.df_model, own.bse["Intercept"]]).all()
         assert max(map(len, str(own.summary()).splitlines())) <= 100
+
+
+@every_fit
+def test_a_constant_column_and_uneven_weights(fit, options):
+    rng = np.random.default_rng(1)
+    X = np.column_stack([rng.normal(size=(60, 2)), np.ones(60)])
+    weights = rng.exponential(size=60) ** 2
+    res = fit(X=X, y=X[:, 0] + rng.normal(size=60), weights=weights, n_lambdas=10, **options)
+    assert res.params["x2"] == 0
+    assert res.bse["Intercept"] > 0

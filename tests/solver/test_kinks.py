@@ -116,3 +116,26 @@ def test_a_miss_is_reported(births):
         res = rs.quantile("bwt ~ age + lwt + smoke", births, lam=0.01, max_iter=2)
     assert not res.converged
     assert "NO, the numbers" in str(res.summary())
+
+
+@pytest.mark.parametrize("tau", [0.5, 0.99])
+def test_a_solution_may_pass_through_a_wild_row(tau):
+    rng = np.random.default_rng(3)
+    X = rng.normal(size=(30, 45))
+    y = X[:, 0] + rng.normal(size=30) + 1e7 * (np.arange(30) == 0)
+    res = rs.quantile(X=X, y=y, tau=tau, select=None, n_lambdas=5, lambda_min_ratio=0.01)
+    assert res.converged
+    assert abs(res.resid[0]) < 1
+    small = Composite(Objective(X, y / 1e7, tau), [("quantile", tau)], [1])
+    ours = small.value(res.params / 1e7, res.params[:1] / 1e7, res.lam)
+    assert ours <= small.least(res.lam) * (1 + 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::robustsparse.DataWarning")
+@pytest.mark.parametrize("seed", range(200, 215))
+def test_tiny_lambdas_are_certified(seed):
+    base = awkward(seed)
+    res = rs.quantile(
+        **base.shared(), tau=base.tau, select=None, n_lambdas=9, lambda_min_ratio=1e-4
+    )
+    assert res.optimality.max() <= 1e-6

@@ -22,7 +22,7 @@ def measure(
 ) -> tuple[float, float, float]:
     """Return the loss, the objective and the duality gap on the working set.
 
-    psi is shrunk until it is feasible. The gap is summed from terms that are each at least zero.
+    psi is shrunk, in place, until it is feasible. The gap is summed from terms that are each at least zero.
     Shrinking cannot zero an unpenalized gradient, so that is charged for a move of ``scale``.
     """
     n, width = len(data.weights), len(theta)
@@ -64,7 +64,7 @@ def measure(
         loss += evaluate(data.losses[m], data.cuts, value, data.weights, rows[2], rows[3], rows[4])
         softness = form(data.losses[m])[2]
         for i in range(n):
-            dual = shrink * psi[m, i]
+            dual = psi[m, i] = shrink * psi[m, i]
             factor = data.weights[i] * data.losses[m, BELOW if dual < 0.0 else ABOVE]
             gap += abs(value[i] + dual * (0.5 * softness * dual / factor - residual[i]))
     return loss, loss + penalty, gap

@@ -22,6 +22,7 @@ from .records import LEVEL, RIDGE, Data, Floats, Working
 _CHUNK = 256  # rows of data for each matrix product
 _MOST_STEPS = 200
 _TO_EDGE = 0.99
+_REFINED = 1e3  # times the goal: from this complementarity on, steps are refined
 _NEARLY = 1e2  # times the goal: from this complementarity on, the true gap is worth measuring
 
 
@@ -62,7 +63,7 @@ def _hessian(data: Data, work: Working, slope: Floats, matrix: Floats) -> None:
 def _factorize(
     data: Data, work: Working, box: Floats, cone: Floats, part: Floats, matrix: Floats
 ) -> bool:
-    damping = 1e-14
+    damping = 1e-15
     while damping < 1e-6:
         _hessian(data, work, box[SLOPE], matrix)
         for u in range(len(work.terms)):
@@ -85,26 +86,34 @@ def _direction(
     part: Floats,
     matrix: Floats,
     change: Floats,
+    passes: int,
 ) -> float:
-    """Find the step to where the boxes and cones aim; return 1 over the longest length allowed."""
-    fits = np.empty((len(data.loadings), len(data.weights)))
-    for m in range(len(change)):
-        copy(change[m], box[PSI, m])
-        add(change[m], 1.0, box[PSI_STEP, m])
-    sum_scores(data, change, fits)
-    for u in range(len(work.terms)):
-        start, stop = work.first[u], work.first[u + 1]
-        for j in range(start, stop):
-            pull = dot(data.columns[work.row[j]], fits[work.block[j]])
-            pull -= part[V, j] + work.terms[u, RIDGE] * part[THETA, j]
-            for k in range(start, stop if work.terms[u, LEVEL] > 0.0 else start):
-                pull += cones.stiffness(work, cone, part, u, j, k) * part[AIM, k]
-            part[THETA_STEP, j] = pull
-    solve(matrix, part[THETA_STEP])
-    fit_blocks(data, work, part[THETA_STEP], fits)
-    for m in range(len(change)):
-        clear(change[m])
-        subtract_fits(data, fits, m, change[m])
+    """Find the step to where the boxes and cones aim; return 1 over the longest length allowed.
+
+    Each pass after the first removes most of the rounding error that is left in the gradient.
+    """
+    n, width = len(data.weights), len(matrix)
+    fits, psi, pull = np.empty((len(data.loadings), n)), np.empty(change.shape), np.empty(width)
+    clear(change.reshape(change.size))
+    clear(part[THETA_STEP])
+    for _ in range(passes):
+        for m in range(len(change)):
+            for i in range(n):
+                psi[m, i] = box[PSI, m, i] + box[PSI_STEP, m, i] + box[SLOPE, m, i] * change[m, i]
+        sum_scores(data, psi, fits)
+        for u in range(len(work.terms)):
+            start, stop = work.first[u], work.first[u + 1]
+            for j in range(start, stop):
+                pull[j] = dot(data.columns[work.row[j]], fits[work.block[j]]) - part[V, j]
+                pull[j] -= work.terms[u, RIDGE] * (part[THETA, j] + part[THETA_STEP, j])
+                for k in range(start, stop if work.terms[u, LEVEL] > 0.0 else start):
+                    wanted = part[THETA_STEP, k] - part[AIM, k]
+                    pull[j] -= cones.stiffness(work, cone, part, u, j, k) * wanted
+        solve(matrix, pull)
+        add(part[THETA_STEP], 1.0, pull)
+        fit_blocks(data, work, pull, fits)
+        for m in range(len(change)):
+            subtract_fits(data, fits, m, change[m])
     return max(boxes.complete(data, box, change), cones.complete(work, cone, part))
 
 
@@ -169,17 +178,22 @@ def minimize(
     cone, part = np.empty((5, len(work.terms))), np.empty((7, width))
     matrix, trial, dual = np.empty((width, width)), np.empty(width), np.empty((channels, n))
     pairs, share, widths = _start(data, work, theta, psi, blend, scale, box, cone, part)
+    # A fit through every row stays the solution at all smaller lambdas.
+    _, objective, found = measure(data, work, theta, psi, scale)
+    if found <= goal * min(objective, scale * widths):
+        return
 
     best, target = math.inf, goal * scale * widths
     for _ in range(min(most, _MOST_STEPS)):
         if not cones.scale(work, cone, part):
             break
         gap = boxes.complementarity(box, 0.0) + cones.complementarity(work, cone, part, 0.0)
+        passes = 3 if gap <= _REFINED * target else 1
         boxes.aim(data, box, 0.0)
         cones.aim(work, cone, part, 0.0)
         if not _factorize(data, work, box, cone, part, matrix):
             break
-        length = 1.0 / max(_direction(data, work, box, cone, part, matrix, change), 1.0)
+        length = 1.0 / max(_direction(data, work, box, cone, part, matrix, change, passes), 1.0)
         if not math.isfinite(dot(part[THETA_STEP], part[THETA_STEP]) + length):
             break
         left = boxes.complementarity(box, length) + cones.complementarity(work, cone, part, length)
@@ -202,7 +216,9 @@ def minimize(
         mu = max(min(left / gap, 1.0) ** 3, 1e-4) * gap / pairs
         boxes.aim(data, box, mu)
         cones.aim(work, cone, part, share * mu)
-        length = 1.0 / max(_direction(data, work, box, cone, part, matrix, change) / _TO_EDGE, 1.0)
+        length = 1.0 / max(
+            _direction(data, work, box, cone, part, matrix, change, passes) / _TO_EDGE, 1.0
+        )
         if not (length > 1e-8 and math.isfinite(dot(part[THETA_STEP], part[THETA_STEP]))):
             break
         boxes.advance(box, change, length)

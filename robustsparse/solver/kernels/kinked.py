@@ -77,6 +77,7 @@ def solve_one(
             u = members[m]
             copy(theta[units.first[u] : units.first[u + 1]], packed[work.first[m] :])
 
+        measures = measure(data, work, packed, psi, scale)
         sum_scores(data, psi, scores)
         missed = False
         for c in range(len(candidates)):
@@ -86,4 +87,4 @@ def solve_one(
             strengths[c] = math.sqrt(squares)
             missed |= not inside[c] and strengths[c] > terms[c, LEVEL] * (1.0 + slack)
         if not missed:
-            return measure(data, work, packed, psi, scale)
+            return measures
