@@ -196,14 +196,19 @@ class Follower:
         Tied responses leave many subgradients, and the best one is wanted. A solution that beats
         the null fit shows a lambda below which it always will (Dinkelbach, 1967).
         """
-        lasso, null, ratio = Penalty(), self.null, max(penalty.l1_ratio, LEAST_L1_RATIO)
+        lasso, ratio = Penalty(), max(penalty.l1_ratio, LEAST_L1_RATIO)
+        problem, pool = self.problem, self._bench.pool
+        fits = pool.fits(self.null)
+        residuals = problem.loss.residuals(problem.response, fits)
         upper, lower = self.lambda_max * ratio, 0.0
         least, trial = 1e-6 * upper, 0.7 * upper
         for _ in range(_MOST_TRIALS):
             if upper <= max(lower * (1.0 + 1e-9), least):
                 break
             found = next(self.follow(lasso, np.array([trial])))
-            size, gain = self.factors @ self.problem.sizes(found), null.loss - found.loss
+            change = problem.loss.residuals(np.zeros(1), pool.fits(found) - fits)
+            gain = -problem.sample.weights @ problem.loss.rise(residuals, change)
+            size = self.factors @ problem.sizes(found)
             if size > 0.0 and gain > trial * size * (1.0 + 1e-7):
                 lower = trial = min(gain / size, upper)
             else:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .bench import Bench, Point
@@ -110,7 +112,7 @@ class Interior:
         bench, problem = self._bench, self._bench.problem
         allowed, usual = GAP_SHARE * bench.tol, problem.response_scale
         # A perfect fit has an objective of zero, and no gap is small beside that.
-        least, tried = _PERFECT * usual * problem.psi_scale, []
+        least, tried = _PERFECT * usual * problem.psi_scale, list[tuple[Any, ...]]()
         wildest = max(float(np.abs(problem.response).max()), usual)
         rounding = ROUNDING_ERROR * wildest * problem.psi_scale
         for scale in (usual, usual, wildest):

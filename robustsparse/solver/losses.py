@@ -81,6 +81,15 @@ class Loss:
             evaluate(parameters, cuts, out[0, m], ones, out[1, m], out[2, m], unused)
         return out
 
+    def rise(self, residuals: Floats, change: Floats) -> Floats:
+        """Return by how much each row's loss rises if ``change`` is added to the residuals.
+
+        Subtracting two losses would lose that to rounding wherever a residual is wild.
+        """
+        bound = np.abs(change) + self.channels[:, [DELTA]]
+        near = np.clip(residuals, -bound, bound)
+        return np.asarray((self.rows(near + change)[0] - self.rows(near)[0]).sum(axis=0))
+
     def log_likelihood(self, mean_loss: float, n: int) -> float:
         """Return the log-likelihood of the density proportional to exp(-loss / scale²).
 

@@ -15,7 +15,7 @@ class Pool:
 
     def __init__(self, problem: Problem) -> None:
         self._basis, self._group = problem.basis, problem.layout.group
-        self._first, self._owner = problem.first, problem.owner
+        self._problem = problem
         self._row = np.full(len(self._basis.size) + 1, -1)
         self._row[INTERCEPT] = 0
         self._used = 1
@@ -33,13 +33,14 @@ class Pool:
             self._row[missing], self._used = first[:-1], first[-1]
         return self._row[self._group]
 
-    def fit(self, solution: Solution) -> Floats:
-        """Return the linear predictor of a solution that has one block."""
-        owners = self._owner[solution.positions]
-        rows = self.require(owners)[owners] + solution.positions - self._first[owners]
-        return np.asarray(
-            np.bincount(rows, solution.values, self._used) @ self.columns[: self._used]
-        )
+    def fits(self, solution: Solution) -> Floats:
+        """Return each block's linear predictor."""
+        problem = self._problem
+        owners = problem.owner[solution.positions]
+        rows = self.require(owners)[owners] + solution.positions - problem.first[owners]
+        theta = np.zeros((len(problem.loss.loadings), self._used))
+        theta[problem.layout.block[owners], rows] = solution.values
+        return theta @ self.columns[: self._used]
 
     def _grow(self, needed: int) -> None:
         whole = self._basis.first[-1] + 1

@@ -10,21 +10,24 @@ from scipy import sparse
 from ..solver.kernels.records import Floats
 from ..solver.problem import linear_predictors
 from ..solver.sample import Sample
-from ..solver.spread import WILD
+from ..solver.spread import WILD, median
 from .task import Task
 
 _AT_ONCE = 1 << 16  # rows times lambdas
+_FAR = 1e3  # robust scales of the response
+
+
+def _fits(task: Task, sample: Sample, coefficients: sparse.csr_array) -> Iterator[Floats]:
+    blocks, step = len(task.loss.loadings), max(_AT_ONCE // len(sample), 20)
+    for start in range(0, coefficients.shape[0], step):
+        yield from linear_predictors(
+            sample, task.layout, blocks, coefficients[start : start + step]
+        )
 
 
 def residuals(task: Task, sample: Sample, coefficients: sparse.csr_array) -> Iterator[Floats]:
     """Yield each solution's residuals, by channel and row."""
-    blocks, n = len(task.loss.loadings), len(sample)
-    step = max(_AT_ONCE // n, 20)
-    for start in range(0, coefficients.shape[0], step):
-        for fits in linear_predictors(
-            sample, task.layout, blocks, coefficients[start : start + step]
-        ):
-            yield task.loss.residuals(sample.y, fits)
+    return (task.loss.residuals(sample.y, fits) for fits in _fits(task, sample, coefficients))
 
 
 def held_out_losses(
@@ -32,12 +35,20 @@ def held_out_losses(
 ) -> Iterator[tuple[Floats, Floats]]:
     """Yield each solution's loss by row: in full, and with zero for the wild rows.
 
-    Under a robust loss a wild row adds the same at every lambda, and so must not count in the
-    criterion's standard error.
+    Under a robust loss a wild row adds nearly the same at every lambda, and so must not count in
+    the criterion's standard error. One so far out that it would drown the others in rounding error
+    is scored by how far its loss exceeds that of the median response.
     """
     score, bound = task.score or task.loss, np.inf
+    far, centre = np.zeros(len(sample), dtype=bool), 0.0
     if score.reach < np.inf:
-        bound = max(score.reach, WILD * task.response_scale())
-    for own in residuals(task, sample, coefficients):
+        whole, scale = task.sample(), task.response_scale()
+        bound, centre = max(score.reach, WILD * scale), median(whole.y, whole.weights)
+        far = (np.abs(sample.y - centre) > max(score.reach, _FAR * scale)) & (not len(score.cuts))
+    for fits in _fits(task, sample, coefficients):
+        own = task.loss.residuals(sample.y, fits)
         full = score.rows(own)[0].sum(axis=0)
+        if far.any():
+            change = task.loss.residuals(np.full(1, centre), fits[:, far])
+            full[far] = score.rise(sample.y[far] - centre, change)
         yield full, full if bound == np.inf else full * (np.abs(own[0]) <= bound)

@@ -93,15 +93,17 @@ class Preliminary:
         self, problem: Problem, pool: Pool, solution: Solution, delta: float, threshold: float
     ) -> tuple[Solution, Floats, Floats]:
         """Return the thresholded coefficients and shifts, and the residuals that they leave."""
-        residuals = problem.response - pool.fit(solution)
-        shifts = residuals - np.clip(residuals, -delta, delta)
+        fit = pool.fits(solution)[0]
+        residuals = problem.response - fit
+        left = np.clip(residuals, -delta, delta)
+        shifts = residuals - left
         if threshold:
             shifts[np.abs(shifts) <= threshold * delta] = 0.0
             floor = threshold * delta / np.sqrt(len(shifts)) * problem.root_size
             large = (problem.sizes(solution) > floor) | (self.factors == 0)
             solution = solution.only(large[problem.owner])
-            residuals = problem.response - pool.fit(solution)
-        return solution, shifts, residuals - shifts
+            left = np.where(shifts, left, residuals) + fit - pool.fits(solution)[0]
+        return solution, shifts, left
 
 
 @dataclass(frozen=True)

@@ -58,9 +58,27 @@ def test_catoni_loss_is_the_integral_of_its_psi():
     np.testing.assert_allclose(robust("catoni", 2.0).rows(r[None])[0, 0], expected, rtol=1e-8)
 
 
-def test_the_size_of_a_wild_value_does_not_matter():
+@pytest.mark.parametrize(
+    ("fit", "options"),
+    [
+        (rs.ra_lasso, {}),
+        (rs.ra_lasso, {"loss": "catoni", "delta": 1.0, "select": "bic"}),
+        (rs.cogper, {"delta": "auto"}),
+        (rs.outlier_lasso, {}),
+        (rs.outlier_lasso, {"threshold": "soft", "select": "cv"}),
+        (rs.quantile, {}),
+        (rs.pcql, {}),
+    ],
+    ids=lambda x: getattr(x, "__name__", str(x)),
+)
+@pytest.mark.filterwarnings("ignore::robustsparse.TuningWarning")
+def test_the_size_of_a_wild_value_does_not_matter(fit, options):
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(100, 150))
-    y, wild = X[:, :3].sum(axis=1) + rng.normal(size=100), np.arange(100) < 5
-    near, far = (rs.ra_lasso(X=X, y=y + size * wild, delta=1, lam=0.3) for size in (50, 1e12))
-    np.testing.assert_allclose(far.params, near.params, atol=1e-4)
+    X = rng.normal(size=(101, 20))
+    y, wild = X[:, :3].sum(axis=1) + rng.normal(size=101), np.arange(101) < 5
+    near, *others = (
+        fit(X=X, y=y + size * wild, n_lambdas=20, **options) for size in (1e6, 1e12, 1e30)
+    )
+    assert np.abs(near.params[1:4] - 1).max() < 0.5
+    for far in others:
+        np.testing.assert_allclose(far.params, near.params, atol=1e-3)

@@ -14,6 +14,7 @@ from .losses import ABOVE, BELOW, evaluate
 from .records import LEVEL, RIDGE, Data, Floats, Working
 
 _FEASIBLE = 1e-11  # of a gradient's terms in sum: an excess below this is rounding error
+_ROUNDING = 1e-13  # of a row's loss; a wild row's would hide all the others' gaps
 
 
 @inner
@@ -22,8 +23,8 @@ def measure(
 ) -> tuple[float, float, float]:
     """Return the loss, the objective and the duality gap on the working set.
 
-    psi is shrunk, in place, until it is feasible. The gap is summed from terms that are each at least zero.
-    Shrinking cannot zero an unpenalized gradient, so that is charged for a move of ``scale``.
+    psi is shrunk, in place, until it is feasible. That cannot zero an unpenalized gradient, which
+    is charged for a move of ``scale``. The gap is summed from terms that are each at least zero.
     """
     n, width = len(data.weights), len(theta)
     rows, pull = np.empty((len(data.loadings) + 5, n)), np.empty(width)
@@ -66,5 +67,6 @@ def measure(
         for i in range(n):
             dual = psi[m, i] = shrink * psi[m, i]
             factor = data.weights[i] * data.losses[m, BELOW if dual < 0.0 else ABOVE]
-            gap += abs(value[i] + dual * (0.5 * softness * dual / factor - residual[i]))
+            own = abs(value[i] + dual * (0.5 * softness * dual / factor - residual[i]))
+            gap += 0.0 if own <= _ROUNDING * value[i] else own
     return loss, loss + penalty, gap

@@ -179,11 +179,11 @@ def minimize(
     matrix, trial, dual = np.empty((width, width)), np.empty(width), np.empty((channels, n))
     pairs, share, widths = _start(data, work, theta, psi, blend, scale, box, cone, part)
     # A fit through every row stays the solution at all smaller lambdas.
-    _, objective, found = measure(data, work, theta, psi, scale)
-    if found <= goal * min(objective, scale * widths):
+    _, objective, best = measure(data, work, theta, psi, scale)
+    if best <= goal * min(objective, scale * widths):
         return
 
-    best, target = math.inf, goal * scale * widths
+    target = goal * scale * widths
     for _ in range(min(most, _MOST_STEPS)):
         if not cones.scale(work, cone, part):
             break
@@ -206,11 +206,11 @@ def minimize(
         if left <= _NEARLY * target:
             _, objective, found = measure(data, work, trial, dual, scale)
             target = goal * min(max(objective, 1e-4 * scale * widths), scale * widths)
-        if found <= 2.0 * best:
+        if found <= 2.0 * best or not best < math.inf:
             best = min(best, found)
             copy(theta, trial)
             copy(psi.reshape(psi.size), dual.reshape(psi.size))
-        if best <= target or gap <= 1e-3 * target:
+        if found <= target or gap <= 1e-3 * target:
             break
 
         mu = max(min(left / gap, 1.0) ** 3, 1e-4) * gap / pairs
