@@ -26,6 +26,7 @@ from .models.ra_lasso import ra_lasso
 from .models.screen import Screening, screen
 from .results.by_tau import ResultsByTau
 from .results.composite import CompositeResults
+from .results.contrasts import Prediction, TermTests, TTest, WaldTest
 from .results.coupled import CoupledResults
 from .results.results import Results
 from .results.robust import OutlierResults, RobustResults
@@ -44,6 +45,7 @@ __all__ = [
     "FormulaError",
     "OptionError",
     "OutlierResults",
+    "Prediction",
     "Results",
     "ResultsByTau",
     "RobustResults",
@@ -51,7 +53,10 @@ __all__ = [
     "RobustSparseWarning",
     "Screening",
     "Summary",
+    "TTest",
+    "TermTests",
     "TuningWarning",
+    "WaldTest",
     "cogper",
     "cosales",
     "datasets",

@@ -52,6 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--screen", type=int, help="consider only this many terms, the strongest alone")
     add("--unpenalized", nargs="+", metavar="TERM", help="terms that are always kept")
     add("--weights", metavar="COLUMN", help="the column that holds the weights")
+    add("--cluster", metavar="COLUMN", help="the column that labels clusters of correlated rows")
     add("--n-jobs", type=int, help="threads for the folds")
     return parser
 

@@ -12,7 +12,9 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["fitting.md", "coupled.md", "robust.md", "quantile.md"])
+@pytest.mark.parametrize(
+    "page", ["fitting.md", "coupled.md", "results.md", "robust.md", "quantile.md"]
+)
 def test_examples_run(page, capsys):
     exec("\n".join(examples(ROOT / "docs" / page)), {})
     assert "Converged:     yes" in capsys.readouterr().out

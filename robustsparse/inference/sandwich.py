@@ -9,16 +9,21 @@ import numpy as np
 from ..solver.basis import CONSTANT, rank_tolerance
 from ..solver.kernels.records import Bools, Floats, Ints
 
-COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3", "cql")
+CLUSTERED = ("cluster", "CR3")
+COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3", *CLUSTERED, "cql")
 _NEGLIGIBLE = 1e-6  # a coefficient's share in a direction that the data cannot speak for
 _AT_ONCE = 1 << 18  # elements of the design in one piece
 
 
 class Covariance(NamedTuple):
-    """The matrix, and each row's leverage (0 where it is exactly 1, which gives NaN instead)."""
+    """The matrix, and each row's leverage (0 where it is exactly 1, which gives NaN instead).
+
+    If units were given, the matrix is the sum of the squares of their ``influence``.
+    """
 
     matrix: Floats
     leverage: Floats
+    influence: Floats = np.zeros((0, 0))
 
 
 def sandwich(
@@ -30,6 +35,7 @@ def sandwich(
     psi: Floats,
     curvature: Floats,
     cov_type: str,
+    units: Ints | None = None,
 ) -> Covariance:
     """Return the joint covariance of some coefficients, with NaN for those not estimable.
 
@@ -43,14 +49,17 @@ def sandwich(
     weights, psi, curvature
         The rows' weights, summing to 1, and the loss's derivatives by channel and row.
     cov_type
-        HC2 and HC3 treat a row's channels together: its leverage is a small matrix.
+        HC2 and HC3 treat a row's channels together: its leverage is a small matrix. CR3 does
+        for a cluster what HC3 does for a row.
+    units
+        For each row, the number from 0 of the independent unit that it belongs to.
     """
     back, tolerance = _standardize(columns, block, is_intercept, weights)
     n, scores, root = len(weights), (weights * psi).T, np.sqrt(weights * curvature).T
     step = max(_AT_ONCE // len(block), 4 * len(block))
     pieces = [slice(start, start + step) for start in range(0, n, step)]
 
-    def design(rows: slice) -> Floats:
+    def design(rows: slice | Ints) -> Floats:
         """By row, channel and coefficient."""
         return np.asarray(columns[:, rows].T[:, None, :] * loadings[block].T)
 
@@ -67,16 +76,41 @@ def sandwich(
     whiten = directions / singular
     to_user = back @ whiten
     matrix, leverage = np.zeros((len(block), len(block))), np.empty(n)
+    sums = np.zeros((0 if units is None else units.max() + 1, len(singular)))
+
+    def rule_out(blind: Floats) -> None:
+        unknown = np.sum((blind @ to_user.T) ** 2, axis=0)
+        estimable[unknown > _NEGLIGIBLE**2 * np.sum(to_user**2, axis=1)] = False
+
     for rows in pieces:
         whitened = np.tensordot(design(rows), whiten, 1)
         influence, blind, leverage[rows] = _influence(whitened, scores[rows], root[rows], cov_type)
-        influence = influence @ to_user.T
-        matrix += influence.T @ influence
-        unknown = np.sum((blind @ to_user.T) ** 2, axis=0)
-        estimable &= unknown <= _NEGLIGIBLE**2 * np.sum(to_user**2, axis=1)
-    if cov_type == "HC1":
-        matrix *= n / max(n - len(singular) / len(loadings), 1.0)
-    return Covariance(np.where(np.outer(estimable, estimable), matrix, np.nan), leverage)
+        if units is None:
+            influence = influence @ to_user.T
+            matrix += influence.T @ influence
+        else:
+            np.add.at(sums, units[rows], influence)
+        rule_out(blind)
+
+    spare = max(n - len(singular) / len(loadings), 1.0)
+    factor = n / spare if cov_type == "HC1" else 1.0
+    if cov_type in CLUSTERED and units is not None:
+        factor = len(sums) / (len(sums) - 1) * (n - 1) / spare if cov_type == "cluster" else 1.0
+        members = np.split(np.argsort(units), np.cumsum(np.bincount(units))[:-1])
+        heavy = np.bincount(units, leverage) > 1.0 - 1e-6
+        for unit in np.flatnonzero(heavy | (cov_type == "CR3")):
+            own = members[unit]
+            stacked = (design(own) * root[own, :, None]).reshape(-1, len(block)) @ whiten
+            _, shares, axes = np.linalg.svd(stacked, full_matrices=False)
+            # A direction that rests on one cluster, as its own dummy does, has no residual either.
+            exact = shares > 1.0 - 1e-9
+            rule_out(axes[exact])
+            if cov_type == "CR3":
+                gain = 1.0 / (1.0 - np.where(exact, 0.0, shares**2)) - 1.0
+                sums[unit] += (gain * (axes @ sums[unit])) @ axes
+    sums = np.sqrt(factor) * sums @ to_user.T
+    matrix = factor * matrix + sums.T @ sums
+    return Covariance(np.where(np.outer(estimable, estimable), matrix, np.nan), leverage, sums)
 
 
 def _influence(

@@ -7,28 +7,27 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..design.design import Completeness, Design, read_vector, read_weights
+from ..design.design import Design
 from ..design.from_formula import from_formula
 from ..design.from_matrix import from_matrix
 from ..design.groups import Grouping, as_names, check_names
 from ..design.table import Table
-from ..design.values import Floats, Ints
+from ..design.values import Floats
 from ..errors import ArgumentError, DataWarning, FormulaError, OptionError, TuningWarning, warn
 from ..results.by_tau import ResultsByTau
 from ..results.diagnosis import edge_of_grid, warn_unconverged
 from ..results.model import Model
-from ..results.results import NO_CQL, Description, Results
+from ..results.results import Description, Results
+from ..results.uncertainty import NO_CQL
 from ..solver.losses import Loss
 from ..solver.problem import Problem
-from ..solver.sample import Sample
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
 from ..tuning.search import CRITERIA, Fit, Search, run
 from ..tuning.task import Task
-from ..tuning.validation import random_folds
 from .options import Options, by_name
+from .splits import read_clusters, read_folds, read_validation
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,8 @@ class Setup:
         if isinstance(options.groups, Mapping):
             members = (x for own in options.groups.values() for x in as_names(own))
             check_names("groups", members, groupings, groups_too=False)
-        self.model = Model(design, self.groupings)
+        clusters = read_clusters(design, table, options.cluster)
+        self.model = Model(design, self.groupings, clusters)
         self._factors = self._penalty_factors()
         _check_response(design)
 
@@ -103,8 +103,10 @@ class Setup:
             count=options.n_lambdas,
             ratio=options.lambda_min_ratio,
             select=options.select if tunable else None,
-            folds=_folds(design, table, options, bool(folded)) if folded or piloted else None,
-            validation=None if options.validation is None else _validation(design, options),
+            folds=read_folds(design, table, options, clusters, bool(folded))
+            if folded or piloted
+            else None,
+            validation=None if options.validation is None else read_validation(design, options),
             n_jobs=options.n_jobs,
         )
 
@@ -229,29 +231,3 @@ def _check_response(design: Design) -> None:
             f"tied at {np.median(y):g}, so its spread says little and the errors may mislead.",
             DataWarning,
         )
-
-
-def _folds(design: Design, table: Table | None, options: Options, strict: bool) -> Ints:
-    used = design.weights > 0
-    if np.ndim(options.cv) == 0 and not isinstance(options.cv, str):
-        if strict and options.cv > used.sum():
-            raise OptionError(f"cv={options.cv} needs more rows than the {used.sum():,} there are.")
-        return random_folds(design.weights, options.cv, options.seed)
-    labels = read_vector(options.cv, table, design.given, "cv")[design.kept]
-    folds = pd.factorize(labels)[0].astype(np.int64)
-    if np.any(folds[used] < 0) or len(np.unique(folds[used])) < 2:
-        raise OptionError("cv must give every row a fold label, and hold at least two of them.")
-    return np.where(used, folds, folds[used][0])
-
-
-def _validation(design: Design, options: Options) -> Sample:
-    """Return the complete rows of the validation set, weighted if a column holds the weights."""
-    (X, offset, index), y, table = design.recipe.held_out(options.validation)
-    weights = read_weights(
-        options.weights if isinstance(options.weights, str) else None, table, index
-    )
-    complete = Completeness(index)
-    complete.check(X, design.names)
-    complete.check(y - offset, [f"The validation set's {design.response}"])
-    kept = complete.kept(options.missing, weights)
-    return Sample(X, y - offset, np.where(kept, weights, 0.0))

@@ -13,7 +13,8 @@ import pandas as pd
 
 from ..design.values import Floats
 from ..errors import ArgumentError, OptionError, check_choice, suggestion
-from ..inference.sandwich import COV_TYPES
+from ..inference.sandwich import CLUSTERED, COV_TYPES
+from ..results.uncertainty import NO_CLUSTERS
 from ..solver.penalties import Penalty
 from ..tuning.search import CRITERIA
 
@@ -56,10 +57,12 @@ _SHARED = """
     screen : int, optional
         Consider only this many groups, the strongest on their own; redone in every fold.
     weights : str or array_like, optional
+    cluster : str or array_like, optional
+        A label for each row. A cluster stays within one fold, and the errors allow for it.
     standardize, fit_intercept : bool
         Coefficients are on the data's scale either way.
     missing : {"drop", "raise"}
-    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3", "cql"}
+    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "cql"}
     tol, max_iter
         The optimality to certify at every lambda, and the most sweeps to spend on one.
     n_jobs : int, optional
@@ -156,6 +159,7 @@ class Options:
     penalty_factor: Mapping[Any, float] | None = None
     screen: int | None = None
     weights: Any = None
+    cluster: Any = None
     standardize: bool = True
     fit_intercept: bool = True
     missing: str = "drop"
@@ -174,6 +178,10 @@ class Options:
                 hint = suggestion(_ELSEWHERE.get(name, name), known)
                 hint = " Write offset(z) in the formula." if name == "offset" else hint
                 raise ArgumentError(f"{function.__name__}() has no argument {name!r}.{hint}")
+        # With clusters, a fit function's default covariance gives way to theirs.
+        default = known["cov_type"].default
+        if given.get("cluster") is not None and given.get("cov_type", default) == default:
+            given = {**given, "cov_type": "cluster"}
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -215,6 +223,8 @@ class Options:
             self._refuse("a penalty", "l1_ratio", "penalty_factor", "validation", "screen")
             if self.lam is not None and np.any(self.lambdas()):
                 self._refuse("a penalty", "lam")
+        if self.cov_type in CLUSTERED and self.cluster is None:
+            raise OptionError(NO_CLUSTERS)
         if self.select in CRITERIA and not self.has_pilot:
             self._refuse("select='cv' or 'cv1se'", "validation")
 

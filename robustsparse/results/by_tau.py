@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..errors import UnknownNameError
+from ..errors import OptionError, UnknownNameError
+from ..inference.wald import combine, wald
 from . import report
+from .contrasts import TermTests
 from .results import Results
 from .summary import Summary
 
@@ -44,6 +48,52 @@ class ResultsByTau(Mapping[float, Results]):
     def predict(self, data: Any = None, which: str | None = None) -> pd.DataFrame:
         """Return `Results.predict`, with a column for each tau."""
         return self._side_by_side([own.predict(data, which) for own in self._results.values()])
+
+    @cached_property
+    def _joint(self) -> pd.DataFrame:
+        """The covariance of the coefficients that are in each tau's model."""
+        if next(iter(self.values())).cov_type == "cql":
+            raise OptionError("cov_type='cql' gives no covariance between taus; use a sandwich.")
+        found = [own._sandwich(own.cov_type, joint=True) for own in self.values()]
+        keys = [(tau, name) for tau, own in zip(self, found, strict=True) for name in own.matrix]
+        influence = np.hstack([own.influence for own in found if len(own.matrix)] or [np.eye(0)])
+        unknown = np.isnan(np.concatenate([np.diag(own.matrix) for own in found]))
+        matrix = np.where(unknown[:, None] | unknown, np.nan, influence.T @ influence)
+        index = pd.MultiIndex.from_tuples(keys, names=["tau", None])
+        return pd.DataFrame(matrix, index, index)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the joint covariance, by tau and name; NaN outside the selected columns."""
+        index = pd.MultiIndex.from_product([list(self), self.params.index], names=["tau", None])
+        return self._joint.reindex(index=index, columns=index)
+
+    def equality_test(self) -> TermTests:
+        """Test for each term that its effect is the same at every tau.
+
+        Effects that differ mean that the term changes the spread or shape of the response. A term
+        is tested only if each fit selected the same columns of it. Shrinkage differs by tau too,
+        so test a model chosen in advance, with ``penalty="none"``.
+        """
+        first, params, tests = next(iter(self.values())), self.params, {}
+        if len(self) < 2 or len(first.model._groupings) > 1:
+            raise OptionError(
+                "equality_test needs at least two taus, of sales, gper or quantile. A coupled "
+                "fit's scale differs by tau in any case."
+            )
+        for term, names in list(first.model._terms.items())[
+            first.model._groupings[0].side.intercept :
+        ]:
+            kept = [[x for x in names if x in own._covariance.index] for own in self.values()]
+            tests[term] = (np.nan, 0, np.nan)
+            if kept[0] and all(own == kept[0] for own in kept):
+                keys = [(tau, name) for tau in self for name in kept[0]]
+                steps = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(kept[0]))).astype(
+                    float
+                )
+                covariance = combine(steps, self._joint.loc[keys, keys].to_numpy())
+                tests[term] = wald(steps @ params.loc[kept[0]].to_numpy().T.ravel(), covariance)
+        title = f"Test of equal effects at tau = {', '.join(f'{tau:g}' for tau in self)}"
+        return TermTests._of(title, tests, report.about_errors(list(self.values())))
 
     def summary(self) -> Summary:
         """Return a report with the taus side by side."""

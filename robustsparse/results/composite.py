@@ -109,7 +109,7 @@ class CompositeResults(Results):
         return self.nobs / spare if spare > 0 else np.nan
 
     def _estimate(
-        self, columns: Floats, block: Ints, is_intercept: Bools, cov_type: str
+        self, columns: Floats, block: Ints, is_intercept: Bools, cov_type: str, units: Ints | None
     ) -> Covariance:
         seen, weights = self._seen[0], self._weights
         if cov_type == "cql":
@@ -128,9 +128,10 @@ class CompositeResults(Results):
         more, own = np.arange(1, len(psi)), slice(len(block))
         loadings = np.eye(len(psi))
         loadings[0] = 1.0
-        matrix, leverage = sandwich(
+        matrix, leverage, _ = sandwich(
             np.vstack([columns, np.ones((len(more), columns.shape[1]))]), np.append(block, more),
             np.append(is_intercept, more > 0), loadings, seen.row_weights, psi, curvature, cov_type,
+            units,
         )  # fmt: skip
         return Covariance(matrix[own, own], leverage)
 

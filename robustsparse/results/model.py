@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -32,8 +34,10 @@ class Model:
     exog_names : list of str
     """
 
-    def __init__(self, design: Design, groupings: Sequence[Grouping]) -> None:
-        self._design, self._groupings = design, groupings
+    def __init__(
+        self, design: Design, groupings: Sequence[Grouping], clusters: Ints | None
+    ) -> None:
+        self._design, self._groupings, self._clusters = design, groupings, clusters
         self.formula, self.endog_names = design.formula, design.response
         self.endog, self.weights, self.offset = design.y, design.weights, design.offset
         self._block_names = [[INTERCEPT] * g.side.intercept + g.names for g in groupings]
@@ -61,6 +65,11 @@ class Model:
         ones = np.ones((len(self.endog), int(side.intercept)))
         return np.hstack([ones, self._checked().X[:, side.columns]])
 
+    @property
+    def data(self) -> SimpleNamespace:
+        """Holds ``param_names``, where statsmodels' ``summary_col`` looks for them."""
+        return SimpleNamespace(param_names=list(self._names))
+
     def _probe(self) -> Floats:
         return np.asarray(np.sin(np.arange(1.0, len(self.endog) + 1)) @ self._design.X)
 
@@ -85,6 +94,18 @@ class Model:
         """Return the labels of one block's groups whose units are ``chosen``."""
         labels = self._groupings[block].labels
         return [labels[g] for g in np.flatnonzero(self._by_group(chosen, block))]
+
+    @cached_property
+    def _terms(self) -> dict[str, list[str]]:
+        """The names in ``params`` of each intercept and term, whatever the groups."""
+        terms, names = dict[str, list[str]](), iter(self._names)
+        for prefix, grouping in zip(PREFIXES, self._groupings, strict=False):
+            side = grouping.side
+            sizes = [(INTERCEPT, 1)] * side.intercept + list(
+                zip(side.terms, side.sizes, strict=True)
+            )
+            terms |= {f"{prefix}{term}": list(islice(names, size)) for term, size in sizes}
+        return terms
 
     @cached_property
     def _position(self) -> Ints:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..design.table import row_labels
 from ..errors import listing
+from ..inference.sandwich import CLUSTERED
 from ..solver.curvature import on_kink
 from .diagnosis import edge_of_grid, tolerance
 from .model import PREFIXES
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _MOST_NAMES = 8  # of the terms that were left out
 _MANY_TIES = 0.05  # of the rows
+_FEW_CLUSTERS = 100
 _HIGH_LEVERAGE = 0.95
 _SANDWICH = "Standard errors are sandwich ({}) and assume independent rows."
 _CQL = "Standard errors (cql) assume independent rows whose errors have one distribution."
@@ -40,8 +42,12 @@ def _z(value: float) -> str:
     return f"{value:.2f}" if abs(value) < 1e4 else number(value)
 
 
-def _p(value: float) -> str:
+def probability(value: float) -> str:
+    """Return a p-value to three decimals."""
     return "n/a" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+COEFFICIENT_FORMATS = (number, number, _z, probability, number, number)
 
 
 def _facts(title: str, facts: dict[str, str]) -> Section:
@@ -146,9 +152,9 @@ def _notes(res: Results) -> list[str]:
     if len(unknown):
         notes.append(
             f"No standard error can be estimated for {listing(unknown)}: the column is constant, "
-            "is collinear with others, or rests on a single row."
+            "is collinear with others, or rests on a single row or cluster."
         )
-    leverage = res._default_sandwich[1]
+    leverage = res._default_sandwich.leverage
     if len(unknown) < len(res._covariance) and (leverage > _HIGH_LEVERAGE).any():
         rows = row_labels(leverage.index, (leverage > _HIGH_LEVERAGE).to_numpy())
         notes.append(
@@ -198,16 +204,31 @@ def _reading(results: Sequence[Results]) -> list[str]:
             f"Residuals beyond delta count linearly. Under skewed errors that moves the fit from "
             f"the {first._description.target} towards the {'quantile' if taus else 'median'}."
         )
-    task = first._fit.task
-    penalized = any(res.lam > 0 for res in results) and bool(np.any(task.factors > 0))
-    if penalized:
+    if _is_penalized(results):
         notes.append(
             "A term that was left out may have an effect too small for these data to show."
         )
         notes.append("The penalty shrinks coefficients towards zero; refit() removes that.")
+    return notes + about_errors(results)
+
+
+def _is_penalized(results: Sequence[Results]) -> bool:
+    return any(res.lam > 0 for res in results) and bool(np.any(results[0]._fit.task.factors > 0))
+
+
+def about_errors(results: Sequence[Results]) -> list[str]:
+    """Return what the standard errors assume, and what they leave out."""
+    first = results[0]
+    task, clusters = first._fit.task, first.model._clusters
     kind = "HC3" if first.cov_type == "sandwich" else first.cov_type
-    notes.append(_CQL if kind == "cql" else _SANDWICH.format(kind))
-    return notes + [_ERRORS] * (penalized or task.adaptive or first._description.refitted)
+    notes = [_CQL if kind == "cql" else _SANDWICH.format(kind)]
+    if kind in CLUSTERED and clusters is not None:
+        count = clusters.max() + 1
+        notes = [f"Standard errors allow for correlation within each of {count:,} clusters."]
+        if kind == "cluster" and count < _FEW_CLUSTERS:
+            notes.append("With so few clusters they tend to be too small; see cov_type='CR3'.")
+    selected = _is_penalized(results) or task.adaptive or task.screen or first._description.refitted
+    return notes + [_ERRORS] * bool(selected)
 
 
 def _penalty(res: Results) -> str:
@@ -232,8 +253,7 @@ def of_fit(res: Results) -> Summary:
     sections = [_facts("", facts)]
     for block, title in enumerate(_block_titles(res, "" if res.tau is None else f"{res.tau:g}")):
         names, rows = _block_rows([res], block)
-        formats = [number, number, _z, _p, number, number]
-        sections.append(section(title, table.loc[rows].set_axis(names), formats))
+        sections.append(section(title, table.loc[rows].set_axis(names), COEFFICIENT_FORMATS))
     if described.penalty != "none" or described.refitted:
         sections.append(_selection(res))
     sections += res._own_sections()

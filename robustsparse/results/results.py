@@ -11,17 +11,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtr, ndtri
 
-from ..design.design import Completeness
+from ..design.design import Completeness, Rows
 from ..design.names import ByName
-from ..design.values import Bools, Floats, Ints
+from ..design.values import Bools, Floats
 from ..errors import OptionError, check_choice
-from ..inference.composite import constant_variance
-from ..inference.sandwich import COV_TYPES, Covariance, sandwich
-from ..solver.curvature import derivatives
+from ..inference.wald import errors
 from ..solver.layout import INTERCEPT
-from ..solver.mixture import variance
 from ..solver.path import Path, position
 from ..solver.penalties import Penalty
 from ..solver.problem import linear_predictors
@@ -32,11 +28,11 @@ from ..tuning.progress import Progress
 from ..tuning.search import Fit, check_identified, run
 from ..tuning.task import Prepared
 from . import report
+from .contrasts import Prediction
 from .diagnosis import warn_unconverged
 from .model import Model
 from .summary import Section, Summary
-
-NO_CQL = "cov_type='cql' assumes a constant spread, which a coupled fit does not."
+from .uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -53,7 +49,7 @@ class Description:
     refitted: bool = False
 
 
-class Results:
+class Results(Uncertainty):
     """A fitted path, seen at one lambda. The fit functions make these.
 
     Attributes
@@ -239,11 +235,31 @@ class Results:
         design = self.model._design
         if data is None:
             return self._prediction(self._fits, design.offset, design.index, which)
-        X, offset, index = design.recipe.rows(data)
+        return self._predict_rows(design.recipe.rows(data), which)
+
+    def _predict_rows(self, rows: Rows, which: str | None) -> pd.Series:
+        X, offset, index = rows
         complete = Completeness(index)
-        complete.check(X, design.names)
+        complete.check(X, self.model._design.names)
         complete.check(offset, ["The offset"])
         return self._prediction(self._linear_predictors(X, ~complete.absent), offset, index, which)
+
+    def get_prediction(self, data: Any = None, which: str | None = None) -> Prediction:
+        """Return `predict` with standard errors, which take the selection as given."""
+        check_choice("which", which, (None, self._description.target, *self._ALSO))
+        design, layout, used = self.model._checked(), self.model._layout, self._used
+        rows = (
+            Rows(design.X, design.offset, design.index)
+            if data is None
+            else design.recipe.rows(data)
+        )
+        mean, column = self._predict_rows(rows, which), layout.coefficient_column[used]
+        gradient = np.ones((len(mean), len(used)))
+        gradient[:, column != INTERCEPT] = rows.X[:, column[column != INTERCEPT]]
+        if which in self._ALSO:
+            gradient[:, layout.coefficient_block[used] != self._ALSO.index(which)] = 0.0
+        spread = errors(gradient, self._covariance.to_numpy())
+        return Prediction(mean, pd.Series(np.where(mean.isna(), np.nan, spread), mean.index))
 
     @property
     def resid(self) -> pd.Series:
@@ -271,92 +287,14 @@ class Results:
         """The Bayesian criterion, as ``select="bic"`` uses it."""
         return float(self._information.bic[0])
 
-    # Uncertainty
-
-    def _sandwich(self, cov_type: str) -> tuple[pd.DataFrame, pd.Series]:
-        """Return the covariance of the coefficients in the model, and the rows' leverages."""
-        self.model._checked()
-        task, layout = self._fit.task, self.model._layout
-        used = np.flatnonzero(self._kept[layout.coefficient_unit])
-        used = used[np.argsort(self.model._position[used])]
-        names, sample = self.model._names[self.model._position[used]], task.sample()
-        if not len(used):
-            return pd.DataFrame(index=names, columns=names, dtype=float), pd.Series(dtype=float)
-        column = layout.coefficient_column[used]
-        columns = np.ones((len(used), len(sample)))
-        slopes = np.flatnonzero(column != INTERCEPT)
-        for chunk in sample.chunks(len(slopes)):
-            columns[slopes[chunk]] = sample.columns(column[slopes[chunk]])
-        block = layout.coefficient_block[used]
-        matrix, leverage = self._estimate(columns, block, column == INTERCEPT, cov_type)
-        rows = self.fittedvalues.index[sample.rows]
-        return pd.DataFrame(matrix, names, names), pd.Series(leverage, rows)
-
-    def _estimate(
-        self, columns: Floats, block: Ints, is_intercept: Bools, cov_type: str
-    ) -> Covariance:
-        task, loss, sample = self._fit.task, self._fit.loss, self._fit.task.sample()
-        errors, weights = loss.residuals(sample.y, self._fits[:, sample.rows]), sample.weights
-        psi, curvature = derivatives(loss, errors, weights, task.response_scale())
-        if cov_type != "cql":
-            roles = block, is_intercept, loss.loadings
-            return sandwich(columns, *roles, weights, psi, curvature, cov_type)
-        if len(psi) > 1:
-            raise OptionError(NO_CQL)
-        spare = self.nobs - self._information.df.sum()
-        factor = variance(psi**2 @ weights[:, None], curvature @ weights, np.ones(1))
-        factor *= self.nobs / spare if spare > 0 else np.nan
-        return constant_variance(columns, is_intercept, weights, factor)
-
-    @cached_property
-    def _default_sandwich(self) -> tuple[pd.DataFrame, pd.Series]:
-        return self._sandwich(self.cov_type)
-
-    @property
-    def _covariance(self) -> pd.DataFrame:
-        return self._default_sandwich[0]
-
-    def cov_params(self, cov_type: str | None = None) -> pd.DataFrame:
-        """Return the covariance of ``params``; NaN outside the selected columns.
-
-        It takes the selection as given, and so understates the uncertainty of a penalized fit.
-
-        Parameters
-        ----------
-        cov_type
-            "sandwich" (which is HC3), "HC0", "HC1", "HC2" or "HC3"; or "cql", for errors that have
-            one distribution in all rows. By default the fit's own.
-        """
-        check_choice("cov_type", cov_type, (None, *COV_TYPES))
-        covariance = self._covariance if cov_type is None else self._sandwich(cov_type)[0]
-        return covariance.reindex(index=self.model._names, columns=self.model._names)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Standard errors; NaN for columns that were not selected or cannot be estimated."""
-        errors = pd.Series(np.sqrt(np.diag(self._covariance)), self._covariance.index)
-        return errors.reindex(self.model._names)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """``params / bse``."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
-        return pd.Series(2.0 * ndtr(-self.tvalues.abs().to_numpy()), self.model._names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return normal intervals of level ``1 - alpha``, in columns 0 and 1."""
-        if not isinstance(alpha, Real) or not 0 < alpha < 1:
-            raise OptionError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-        half = ndtri(1.0 - alpha / 2.0) * self.bse
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+    # Reports
 
     def summary(self) -> Summary:
         """Return a report to print, or to export as HTML, LaTeX or Markdown."""
         return report.of_fit(self)
+
+    def _cautions(self) -> list[str]:
+        return report.about_errors([self])
 
     def _own_facts(self) -> dict[str, str]:
         return {}

@@ -1,0 +1,68 @@
+"""How the user's rows fall into clusters, folds and a validation set."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.design import Completeness, Design, read_vector, read_weights
+from ..design.table import Table, row_labels
+from ..design.values import Ints
+from ..errors import DataError, OptionError
+from ..solver.sample import Sample
+from ..tuning.validation import random_folds
+from .options import Options
+
+
+def read_clusters(design: Design, table: Table | None, given: Any) -> Ints | None:
+    """Return each row's cluster, numbered from 0 among the rows that have weight."""
+    if given is None:
+        return None
+    used = design.weights > 0
+    labels = read_vector(given, table, design.given, "cluster")[design.kept]
+    clusters = np.zeros(len(used), dtype=np.int64)
+    clusters[used] = pd.factorize(labels[used])[0]
+    if np.any(clusters < 0):
+        raise DataError(f"cluster is missing in {row_labels(design.index, clusters < 0)}.")
+    if not clusters.any():
+        raise DataError("cluster must hold at least two different labels.")
+    return clusters
+
+
+def read_folds(
+    design: Design, table: Table | None, options: Options, clusters: Ints | None, strict: bool
+) -> Ints:
+    """Return each row's fold. Unless ``strict``, there may be fewer folds than were asked for."""
+    used = design.weights > 0
+    if np.ndim(options.cv) == 0 and not isinstance(options.cv, str):
+        weights = design.weights if clusters is None else np.bincount(clusters, design.weights)
+        count, what = np.sum(weights > 0), "rows" if clusters is None else "clusters"
+        if strict and options.cv > count:
+            raise OptionError(f"cv={options.cv} needs more {what} than the {count:,} there are.")
+        folds = random_folds(weights.astype(float), options.cv, options.seed)
+        return folds if clusters is None else folds[clusters]
+    labels = read_vector(options.cv, table, design.given, "cv")[design.kept]
+    folds = pd.factorize(labels)[0].astype(np.int64)
+    if np.any(folds[used] < 0) or len(np.unique(folds[used])) < 2:
+        raise OptionError("cv must give every row a fold label, and hold at least two of them.")
+    if (
+        clusters is not None
+        and len(set(zip(clusters[used], folds[used], strict=True))) > clusters.max() + 1
+    ):
+        raise OptionError("cv puts rows of one cluster in different folds.")
+    return np.where(used, folds, folds[used][0])
+
+
+def read_validation(design: Design, options: Options) -> Sample:
+    """Return the complete rows of the validation set, weighted if a column holds the weights."""
+    (X, offset, index), y, table = design.recipe.held_out(options.validation)
+    weights = read_weights(
+        options.weights if isinstance(options.weights, str) else None, table, index
+    )
+    complete = Completeness(index)
+    complete.check(X, design.names)
+    complete.check(y - offset, [f"The validation set's {design.response}"])
+    kept = complete.kept(options.missing, weights)
+    return Sample(X, y - offset, np.where(kept, weights, 0.0))

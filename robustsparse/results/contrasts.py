@@ -1,0 +1,162 @@
+"""What tests and interval predictions return. The names are statsmodels'."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from ..design.values import Floats
+from ..errors import OptionError
+from . import report
+from .summary import Summary
+
+
+def interval(centre: Any, error: Any, alpha: float) -> tuple[Any, Any]:
+    """Return the ends of normal intervals of level ``1 - alpha``."""
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise OptionError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+    half = ndtri(1.0 - alpha / 2.0) * error
+    return centre - half, centre + half
+
+
+def read_constraints(given: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
+    """Return R and q of the constraints ``R params = q``."""
+    from patsy import DesignInfo, PatsyError
+
+    if isinstance(given, pd.DataFrame | pd.Series):
+        labels = given.columns if isinstance(given, pd.DataFrame) else given.index
+        if list(labels) != list(names):
+            raise OptionError("Constraints with labels must have those of params, in their order.")
+    try:
+        found = DesignInfo(list(names)).linear_constraint(given)
+    except (PatsyError, ValueError, TypeError) as error:
+        raise OptionError(
+            f"Cannot read the constraints ({getattr(error, 'message', error)}). Write them with "
+            f"the names in params, such as '{names[-1]} = 0', or give a row of {len(names)} "
+            "numbers for each."
+        ) from None
+    return found.coefs, found.constants[:, 0]
+
+
+@dataclass(frozen=True, repr=False)
+class TTest:
+    """A z test of each constraint on its own.
+
+    Attributes
+    ----------
+    effect, sd : ndarray
+        Each linear combination, and its standard error.
+    """
+
+    effect: Floats
+    sd: Floats
+    _null: Floats
+    _notes: Sequence[str]
+
+    @property
+    def tvalue(self) -> Floats:
+        """The distance from the constraint, in standard errors."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (self.effect - self._null) / self.sd
+
+    @property
+    def pvalue(self) -> Floats:
+        """Two-sided, from the normal distribution."""
+        return np.asarray(2.0 * ndtr(-np.abs(self.tvalue)))
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Return an interval for each effect, as rows."""
+        return np.column_stack(interval(self.effect, self.sd, alpha))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row for each constraint."""
+        values = np.column_stack(
+            [self.effect, self.sd, self.tvalue, self.pvalue, self.conf_int(alpha)]
+        )
+        columns = ["coef", "std err", "z", "P>|z|", "Conf. Int. Low", "Conf. Int. Upp."]
+        return pd.DataFrame(values, [f"c{k}" for k in range(len(values))], columns)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return a report."""
+        table = report.section("", self.summary_frame(alpha), report.COEFFICIENT_FORMATS)
+        return Summary("Test of each constraint", [table], self._notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest:
+    """A chi-squared test of several constraints at once."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    _notes: Sequence[str]
+
+    def summary(self) -> Summary:
+        """Return a report."""
+        row = {"joint": (self.statistic, self.df, self.pvalue)}
+        return TermTests._of("Wald test", row, self._notes).summary()
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+@dataclass(frozen=True, repr=False)
+class TermTests:
+    """A chi-squared test for each term.
+
+    Attributes
+    ----------
+    table : DataFrame
+        ``statistic``, ``pvalue`` and ``df_constraint`` by term; NaN where there is no test.
+    """
+
+    table: pd.DataFrame
+    _title: str = field(compare=False)
+    _notes: Sequence[str] = field(compare=False)
+
+    @classmethod
+    def _of(
+        cls, title: str, tests: Mapping[str, tuple[float, int, float]], notes: Sequence[str]
+    ) -> TermTests:
+        """Build from each term's statistic, degrees of freedom and p-value."""
+        table = pd.DataFrame(
+            list(tests.values()), list(tests), ["statistic", "df_constraint", "pvalue"]
+        )
+        return cls(table[["statistic", "pvalue", "df_constraint"]], title, notes)
+
+    def summary(self) -> Summary:
+        """Return a report of the terms that are in the model."""
+        shown = self.table[self.table["df_constraint"] > 0]
+        formats = [report.number, report.probability, "{:.0f}".format]
+        return Summary(self._title, [report.section("", shown, formats)], self._notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Predictions with their standard errors, which are those of the fit and not of a new row."""
+
+    predicted_mean: pd.Series
+    se_mean: pd.Series
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return normal intervals of level ``1 - alpha``, in columns 0 and 1."""
+        return self.summary_frame(alpha).iloc[:, 2:].set_axis([0, 1], axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` by row."""
+        mean, error = self.predicted_mean.to_numpy(), self.se_mean.to_numpy()
+        values = np.column_stack([mean, error, *interval(mean, error, alpha)])
+        columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return pd.DataFrame(values, self.predicted_mean.index, columns)
