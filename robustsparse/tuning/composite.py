@@ -40,6 +40,8 @@ def tune_composite(task: Task, search: Search, progress: Progress) -> Fit:
         seen = scores(parts, pilot.residuals, pilot.weights, task.response_scale())
         weights = best_weights(seen.M, seen.a) if weights is None else weights
         task = replace(task, pilot_loss=pilot.fit.task.loss)
+    # The penalty should not jump when a kinked loss's weight reaches zero.
+    has_knee = task.loss.is_kinked and task.penalty.steps is not None
     kept = np.flatnonzero(weights)
     task = replace(
         task,
@@ -50,7 +52,7 @@ def tune_composite(task: Task, search: Search, progress: Progress) -> Fit:
     )
     if pilot is None:
         return run(task, search, progress)
-    if task.loss.is_kinked:
+    if has_knee or task.loss.is_kinked:
         task = _with_knee(task, pilot.scale, float(weights @ seen.M @ weights) ** 0.5 or 0.5)
     return pilot.counted_in(run(task, search, progress))
 

@@ -19,7 +19,7 @@ from .screening import screened
 
 CAP = 100.0  # the paper's R_w
 _STEP = 0.85  # between the preliminary lambdas
-_MOST_STEPS = 90
+_LEAST_DELTA = 1e-6  # of the response's scale; only a perfect fit gets that far
 _FULL = 0.7  # the path ends once it has this many coefficients and shifts for each row
 _THRESHOLDS = (0.0, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # the paper's tau
 
@@ -72,7 +72,7 @@ class Preliminary:
         levels = np.maximum(problem.root_size, 1.0) * np.where(factors, factors, 1.0)
         reach = np.max(problem.spread / levels)
         delta, last = problem.response_scale * max(np.sqrt(n) * reach, 5.0), None
-        for _ in range(_MOST_STEPS):
+        while delta > _LEAST_DELTA * problem.response_scale:
             own = problem.with_loss(robust("huber", delta))
             follower = Follower(own, factors, lasso, self.tol, self.max_iter, pool=pool)
             last = next(follower.follow(lasso, np.array([2.0 * delta / np.sqrt(n)]), last))

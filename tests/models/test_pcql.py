@@ -143,3 +143,9 @@ def test_a_wide_ridge_with_kinks_is_refused():
     X, y = data(stats.norm(), 20, 3000)
     with pytest.raises(rs.OptionError, match="Raise l1_ratio"):
         rs.quantile(X=X, y=y, l1_ratio=0)
+
+
+def test_the_penalty_does_not_jump_when_a_weight_reaches_zero():
+    X, y = data(stats.norm(), 100, 40)
+    fits = [rs.pcql(X=X, y=y, loss="l1l2", loss_weights=[w, 1], lam=1.2) for w in (0, 1e-7)]
+    np.testing.assert_allclose(fits[0].params, fits[1].params, atol=1e-3)
