@@ -69,6 +69,14 @@ def spline_scenario(
     return X, y, set(mean), set(scale)
 
 
+# Errors of mean 0 and variance 1.
+UNIT_ERRORS: dict[str, Callable[[np.random.Generator, int], Floats]] = {
+    "normal": lambda rng, n: rng.standard_normal(n),
+    "t4": lambda rng, n: rng.standard_t(4, n) / np.sqrt(2),
+    "t5": lambda rng, n: rng.standard_t(5, n) / np.sqrt(5 / 3),
+    "exponential": lambda rng, n: rng.exponential(size=n) - 1,
+}
+
 # Fan, Li and Wang's errors, each with mean zero.
 FAN_ERRORS: dict[str, Callable[[np.random.Generator, int], Floats]] = {
     "N(0,4)": lambda rng, n: 2 * rng.standard_normal(n),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from designs import spline_scenario
+from designs import UNIT_ERRORS, spline_scenario
 from simulation import arguments, recovery, simulate
 
 import robustsparse as rs
@@ -24,12 +24,7 @@ CASES = {
 
 def run(case, rng):
     kind, strength = CASES[case]
-    errors = {
-        "normal": rng.standard_normal,
-        "t4": lambda n: rng.standard_t(4, n) / np.sqrt(2),
-        "exponential": lambda n: rng.exponential(size=n) - 1,
-    }[kind]
-    X, y, _, scale = spline_scenario(rng, 1, errors, strength)
+    X, y, _, scale = spline_scenario(rng, 1, partial(UNIT_ERRORS[kind], rng), strength)
     rows = {}
     for ratio in ("auto", NOISE_RATIO, 1):
         res = rs.cogper(X=X, y=y, groups=np.arange(150) // 3, penalty="scad", scale_ratio=ratio)

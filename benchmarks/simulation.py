@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 from designs import Floats
 from joblib import Parallel, delayed
 from tabulate import tabulate
@@ -72,7 +73,8 @@ def simulate(
     table = []
     for method in done[0][0]:
         values = np.array([rows[method] for rows, _, _ in done], dtype=float)
-        means, spreads = values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(runs)
+        frame = pd.DataFrame(values)  # a run in which a figure is NaN does not count for it
+        means, spreads = frame.mean().to_numpy(copy=True), frame.sem().to_numpy(copy=True)
         for k in map(list(columns).index, medians):
             resampled = np.random.default_rng(0).choice(values[:, k], (1000, runs))
             means[k], spreads[k] = np.median(values[:, k]), np.median(resampled, axis=1).std()

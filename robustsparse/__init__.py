@@ -28,11 +28,13 @@ from .results.by_tau import ResultsByTau
 from .results.composite import CompositeResults
 from .results.contrasts import Prediction, TermTests, TTest, WaldTest
 from .results.coupled import CoupledResults
+from .results.debiased import DebiasedResults
+from .results.resampling import ScaleTest
 from .results.results import Results
 from .results.robust import OutlierResults, RobustResults
 from .results.summary import Summary
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ArgumentError",
@@ -41,6 +43,7 @@ __all__ = [
     "CoupledResults",
     "DataError",
     "DataWarning",
+    "DebiasedResults",
     "ExtrapolationWarning",
     "FormulaError",
     "OptionError",
@@ -51,6 +54,7 @@ __all__ = [
     "RobustResults",
     "RobustSparseError",
     "RobustSparseWarning",
+    "ScaleTest",
     "Screening",
     "Summary",
     "TTest",

@@ -47,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--cv", type=int, help="the number of folds (default 5)")
     add("--seed", type=int, help="for the folds (default 0)")
     add("--scale-ratio", type=_number_or_word, help="for cosales and cogper: auto or a number")
+    add("--tails", type=int, help="for cosales and cogper: 2 measures the scale on both sides")
     add("--delta", type=_number_or_word, help="where the loss turns linear: a number, auto, or for "
         "ra_lasso cv")  # fmt: skip
     add("--screen", type=int, help="consider only this many terms, the strongest alone")

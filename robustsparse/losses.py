@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from .models.options import positive, taus
+from .checks import positive
+from .models.options import taus
 from .solver import losses as _channels
 
 __all__ = ["Loss", "absolute", "expectile", "huber", "quantile", "squared"]

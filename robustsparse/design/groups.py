@@ -29,6 +29,8 @@ class Grouping:
         The side's column names, in the order given.
     labels, sizes, order
         Group g is called ``labels[g]`` and has the next ``sizes[g]`` of the positions ``order``.
+    group_of
+        The group of each column.
     """
 
     def __init__(self, design: Design, side: Side, groups: Any, default: str) -> None:
@@ -45,10 +47,12 @@ class Grouping:
         elif not (groups is None or isinstance(groups, str)):
             owners = self._by_label(groups, design)
         number: dict[Hashable, int] = {}
-        self._group = np.array([number.setdefault(x, len(number)) for x in owners], dtype=np.int64)
+        self.group_of = np.array(
+            [number.setdefault(x, len(number)) for x in owners], dtype=np.int64
+        )
         self.labels = list(number)
-        self.sizes: Ints = np.bincount(self._group, minlength=len(number))
-        self.order: Ints = np.argsort(self._group, kind="stable")
+        self.sizes: Ints = np.bincount(self.group_of, minlength=len(number))
+        self.order: Ints = np.argsort(self.group_of, kind="stable")
 
     @cached_property
     def _members(self) -> ByName[list[int]]:
@@ -59,7 +63,7 @@ class Grouping:
 
     @cached_property
     def _groups(self) -> ByName[list[int]]:
-        return ByName(_positions([self.labels[g] for g in self._group]))
+        return ByName(_positions([self.labels[g] for g in self.group_of]))
 
     def _join(self, owners: list[Any], groups: Mapping[Any, Any]) -> list[Any]:
         joined: dict[int, Any] = {}
@@ -97,21 +101,25 @@ class Grouping:
         """Whether a term or column, or with ``groups_too`` a group, has this name."""
         return name in self._members or (groups_too and name in self._groups)
 
+    def positions(self, name: Any) -> list[int]:
+        """Return the positions of a group, term or column; none if it is not on this side."""
+        return list(self._groups.get(name) or self._members.get(name, []))
+
     def terms_outside(self, groups: Ints) -> set[str]:
         """Return the terms that have a column in some other group than these."""
-        others = np.flatnonzero(~np.isin(self._group, groups))
+        others = np.flatnonzero(~np.isin(self.group_of, groups))
         return {self.side.terms[self._term[k]] for k in others}
 
     def per_group(self, values: Mapping[Any, float], default: float, option: str) -> Floats:
         """Spread values that are given by group, term or column over the groups."""
         by_column = np.full(len(self.names), default)
         for name, value in values.items():
-            by_column[self._groups.get(name) or self._members.get(name, [])] = value
+            by_column[self.positions(name)] = value
         by_group = np.full(len(self.labels), default)
-        by_group[self._group] = by_column
-        split = np.flatnonzero(by_group[self._group] != by_column)
+        by_group[self.group_of] = by_column
+        split = np.flatnonzero(by_group[self.group_of] != by_column)
         if len(split):
-            label = self.labels[self._group[split[0]]]
+            label = self.labels[self.group_of[split[0]]]
             raise OptionError(f"{option} must treat the whole group {label!r} alike.")
         return by_group
 

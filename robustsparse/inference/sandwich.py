@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,13 @@ class Covariance(NamedTuple):
     """The matrix, and each row's leverage (0 where it is exactly 1, which gives NaN instead).
 
     If units were given, the matrix is the sum of the squares of their ``influence``.
+    ``step`` is Newton's, from the point at which psi was taken.
     """
 
     matrix: Floats
     leverage: Floats
     influence: Floats = np.zeros((0, 0))
+    step: Floats = np.zeros(0)
 
 
 def sandwich(
@@ -56,8 +58,8 @@ def sandwich(
     """
     back, tolerance = _standardize(columns, block, is_intercept, weights)
     n, scores, root = len(weights), (weights * psi).T, np.sqrt(weights * curvature).T
-    step = max(_AT_ONCE // len(block), 4 * len(block))
-    pieces = [slice(start, start + step) for start in range(0, n, step)]
+    height = max(_AT_ONCE // len(block), 4 * len(block))
+    pieces = [slice(start, start + height) for start in range(0, n, height)]
 
     def design(rows: slice | Ints) -> Floats:
         """By row, channel and coefficient."""
@@ -77,6 +79,7 @@ def sandwich(
     to_user = back @ whiten
     matrix, leverage = np.zeros((len(block), len(block))), np.empty(n)
     sums = np.zeros((0 if units is None else units.max() + 1, len(singular)))
+    pull = np.zeros(len(singular))
 
     def rule_out(blind: Floats) -> None:
         unknown = np.sum((blind @ to_user.T) ** 2, axis=0)
@@ -84,6 +87,7 @@ def sandwich(
 
     for rows in pieces:
         whitened = np.tensordot(design(rows), whiten, 1)
+        pull += np.tensordot(scores[rows], whitened, 2)
         influence, blind, leverage[rows] = _influence(whitened, scores[rows], root[rows], cov_type)
         if units is None:
             influence = influence @ to_user.T
@@ -110,7 +114,22 @@ def sandwich(
                 sums[unit] += (gain * (axes @ sums[unit])) @ axes
     sums = np.sqrt(factor) * sums @ to_user.T
     matrix = factor * matrix + sums.T @ sums
-    return Covariance(np.where(np.outer(estimable, estimable), matrix, np.nan), leverage, sums)
+    matrix = np.where(np.outer(estimable, estimable), matrix, np.nan)
+    return Covariance(matrix, leverage, sums, to_user @ pull)
+
+
+def with_intercepts(
+    columns: Floats, block: Ints, is_intercept: Bools, loadings: Floats, shown: int, *rest: Any
+) -> Covariance:
+    """Call `sandwich` for a loss whose blocks from ``shown`` on each hold a hidden intercept."""
+    more, own = np.arange(shown, len(loadings)), slice(len(block))
+    if len(more):
+        columns = np.vstack([columns, np.ones((len(more), columns.shape[1]))])
+    roles = np.append(block, more), np.append(is_intercept, more > 0), loadings
+    found = sandwich(columns, *roles, *rest)
+    return Covariance(
+        found.matrix[own, own], found.leverage, found.influence[:, own], found.step[own]
+    )
 
 
 def _influence(

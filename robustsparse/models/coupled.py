@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..checks import number, positive
 from ..design.groups import check_names
 from ..design.values import Floats
 from ..errors import OptionError, check_choice
@@ -16,15 +17,17 @@ from ..results.coupled import CoupledResults
 from ..solver.losses import coupled
 from ..solver.problem import Problem
 from ..tuning.scale_ratio import automatic
+from ..tuning.search import run
+from ..tuning.tails import tune_tails
 from .fitting import Method, Setup
 from .huberized import Delta
-from .options import Options, by_name, fit_function, is_several, positive, taus
+from .options import Options, by_name, fit_function, is_several, taus
 
 Ratio: TypeAlias = "str | float | Mapping[Any, float] | pd.Series"
 
 
 def _fixed(ratios: Floats, problem: Problem, factors: Floats) -> Floats:
-    return ratios
+    return np.append(ratios, np.ones(len(factors) - len(ratios)))
 
 
 def _fit(
@@ -35,10 +38,12 @@ def _fit(
     tau: Any,
     scale_ratio: Ratio,
     mean_weight: float,
+    tails: int,
     delta: Any,
     options: Options,
 ) -> Any:
     mean_weight = positive("mean_weight", mean_weight)
+    number("tails", tails, lambda x: x in (1, 2), "1 or 2")
     losses = {level: coupled(level, mean_weight) for level in taus(tau)}
     if 0.5 in losses:
         raise OptionError(
@@ -60,7 +65,7 @@ def _fit(
     by_block = [np.ones(len(mean.labels)), scale.per_group(named, common, "scale_ratio")]
     fixed = partial(_fixed, setup.model._by_unit(by_block, 1.0))
     balance = automatic if isinstance(scale_ratio, str) else fixed
-    method = Method(title, "expectile", CoupledResults, balance=balance)
+    method = Method(title, "expectile", CoupledResults, run if tails == 1 else tune_tails, balance)
     return huber.fit(setup, method, losses, is_several(tau))
 
 
@@ -72,6 +77,7 @@ def cosales(
     tau: float | Sequence[float] = 0.85,
     scale_ratio: Ratio = "auto",
     mean_weight: float = 1.0,
+    tails: int = 1,
     delta: str | float | None = None,
     **options: Any,
 ) -> Any:
@@ -99,7 +105,9 @@ def cosales(
     (['x0'], ['x1'])
     """
     title, checked = "Coupled sparse expectile regression (cosales)", Options.read(cosales, options)
-    return _fit(title, "columns", formula, data, tau, scale_ratio, mean_weight, delta, checked)
+    return _fit(
+        title, "columns", formula, data, tau, scale_ratio, mean_weight, tails, delta, checked
+    )
 
 
 @fit_function
@@ -110,6 +118,7 @@ def cogper(
     tau: float | Sequence[float] = 0.85,
     scale_ratio: Ratio = "auto",
     mean_weight: float = 1.0,
+    tails: int = 1,
     delta: str | float | None = None,
     **options: Any,
 ) -> Any:
@@ -133,6 +142,10 @@ def cogper(
         and 1 to those that it omits.
     mean_weight : float
         The weight of the mean's loss.
+    tails : {1, 2}
+        2 adds the expectile loss of ``r - kappa s`` at ``1 - tau``, with its own intercept, so that
+        both tails measure the scale. It assumes that the terms change the errors' size and not
+        their shape. kappa comes from a pilot fit, and is -1 for symmetric errors.
     delta : float or "auto", optional
         Makes both losses linear beyond a residual of this size, as Huber's is, so that outliers
         count for less. "auto" sets it from a robust scale of the residuals.
@@ -155,4 +168,4 @@ def cogper(
     (['C(race)', 'smoke', 'ui'], ['smoke'])
     """
     title, checked = "Coupled group expectile regression (cogper)", Options.read(cogper, options)
-    return _fit(title, "terms", formula, data, tau, scale_ratio, mean_weight, delta, checked)
+    return _fit(title, "terms", formula, data, tau, scale_ratio, mean_weight, tails, delta, checked)

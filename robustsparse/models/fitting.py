@@ -24,7 +24,7 @@ from ..solver.losses import Loss
 from ..solver.problem import Problem
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
-from ..tuning.search import CRITERIA, Fit, Search, run
+from ..tuning.search import CRITERIA, Fit, Search, Tune, run
 from ..tuning.task import Task
 from .options import Options, by_name
 from .splits import read_clusters, read_folds, read_validation
@@ -47,7 +47,7 @@ class Method:
     title: str
     target: str
     results: type[Results] = Results
-    tune: Callable[[Task, Search, Progress], Fit] = run
+    tune: Tune = run
     balance: Callable[[Problem, Floats], Floats] | None = None
     how: Mapping[str, str] = field(default_factory=dict)
 
@@ -152,8 +152,8 @@ class Setup:
     def fit(self, method: Method, losses: Mapping[Any, Loss], several: bool = False) -> Any:
         """Fit each tau's loss; return the one Results, or with ``several`` a mapping of them."""
         options = self.options
-        progress, fitted = Progress(options.progress), []
-        try:
+        fitted = []
+        with Progress(options.progress) as progress:
             for tau, loss in losses.items():
                 task = self.task(loss, method.balance)
                 with single_threaded_blas():
@@ -166,14 +166,14 @@ class Setup:
                         self._choice(fit),
                         options.cov_type,
                         method.how,
+                        int(options.seed),
+                        options.progress,
                     )
                     fitted.append(method.results(self.model, fit, words, fit.path.at(fit.chosen)))
                 warn_unconverged(fit.path, fit.hidden_optimality, fit.task)
                 edge = edge_of_grid(fit)
                 if edge and edge[1]:
                     warn((f"At tau={tau:g}: " if several else "") + edge[0], TuningWarning)
-        finally:
-            progress.close()
         return ResultsByTau(fitted) if several else fitted[0]
 
     def _name(self) -> str:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from ..checks import positive_or
 from ..solver.losses import Loss
 from ..tuning.delta import set_delta
 from .fitting import Method, Setup
-from .options import positive_or
 
 
 class Delta:
@@ -22,9 +23,8 @@ class Delta:
     def fit(self, setup: Setup, method: Method, losses: Mapping[float, Loss], several: bool) -> Any:
         """Fit each tau's loss, Huberized."""
         if self.is_learnt:
-            method = replace(
-                method, tune=set_delta, how={"loss": "Huberized", "delta": "automatic"}
-            )
+            how = {"loss": "Huberized", "delta": "automatic"}
+            method = replace(method, tune=partial(set_delta, method.tune), how=how)
         elif self._given:
             losses = {tau: loss.with_delta(self._given) for tau, loss in losses.items()}
             method = replace(method, how={"loss": "Huberized", "delta": "given"})

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..checks import check_flag, check_jobs, number, positive
 from ..design.design import Completeness
 from ..design.table import row_labels
 from ..design.values import Floats, numbers
 from ..errors import DataError, DataWarning, warn
 from ..solver.moments import means, second_moments
-from .options import check_flag, check_jobs, number, positive
 
 
 def ra_mean(x: Any, *, confidence: float = 0.95, v: float | None = None) -> Any:

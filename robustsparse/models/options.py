@@ -5,12 +5,12 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from ..checks import check_flag, check_jobs, number, whole
 from ..design.values import Floats
 from ..errors import ArgumentError, OptionError, check_choice, suggestion
 from ..inference.sandwich import CLUSTERED, COV_TYPES
@@ -71,44 +71,6 @@ _SHARED = """
 
     References
 """
-
-
-def number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> float:
-    """Return an option as a float, if it is a number for which ``holds`` is true."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not holds(float(value)):
-        raise OptionError(f"{name} must be {wanted}, not {value!r}.")
-    return float(value)
-
-
-def positive(name: str, value: Any) -> float:
-    """Return an option that must be a positive number."""
-    return number(name, value, lambda x: 0 < x < np.inf, "a positive number")
-
-
-def positive_or(name: str, value: Any, word: str) -> float | None:
-    """Return an option that must be a positive number, or None if it is ``word``."""
-    if isinstance(value, str) and value == word:
-        return None
-    return number(name, value, lambda x: 0 < x < np.inf, f"{word!r} or a positive number")
-
-
-def whole(name: str, value: Any, least: int) -> int:
-    """Return an option that must be a whole number."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def check_flag(name: str, value: Any) -> None:
-    """Raise unless an option is True or False."""
-    if not isinstance(value, bool | np.bool_):
-        raise OptionError(f"{name} must be True or False, not {value!r}.")
-
-
-def check_jobs(n_jobs: Any) -> None:
-    """Raise unless ``n_jobs`` is a number of threads, as joblib counts them."""
-    if n_jobs is not None and not (isinstance(n_jobs, Integral) and n_jobs):
-        raise OptionError(f"n_jobs must be None or a whole number, not {n_jobs!r}.")
 
 
 def by_name(

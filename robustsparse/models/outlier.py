@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..checks import positive
 from ..errors import OptionError, check_choice
 from ..results.robust import OutlierResults
 from ..solver.losses import THRESHOLDS, shifted
@@ -17,7 +18,7 @@ from ..tuning.search import CRITERIA, Fit, Search
 from ..tuning.shifts import Preliminary, Shifts
 from ..tuning.task import Task
 from .fitting import Method, Setup
-from .options import Options, fit_function, positive
+from .options import Options, fit_function
 
 
 @fit_function

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import losses
+from ..checks import check_flag, number
 from ..design.values import Floats
 from ..errors import ArgumentError, OptionError, check_choice
 from ..results.composite import CompositeResults
@@ -20,7 +21,7 @@ from ..tuning.progress import Progress
 from ..tuning.search import Fit, Search
 from ..tuning.task import Task
 from .fitting import Method, Setup
-from .options import Options, check_flag, fit_function, is_several, number
+from .options import Options, fit_function, is_several
 from .options import taus as read_taus
 
 _DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)

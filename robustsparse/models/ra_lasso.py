@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ..checks import positive_or
 from ..errors import check_choice
 from ..results.robust import RobustResults
 from ..solver.losses import ROBUST, robust
 from ..tuning.delta import tune_delta
 from ..tuning.search import run
 from .fitting import Method, Setup
-from .options import Options, fit_function, positive_or
+from .options import Options, fit_function
 
 
 @fit_function

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..checks import whole
 from ..design.formula import Formula
 from ..design.table import Table
 from ..errors import check_choice
@@ -17,7 +18,7 @@ from ..solver.problem import Problem
 from ..solver.threads import single_threaded_blas
 from ..tuning.screening import rank_block
 from .fitting import Setup
-from .options import Options, whole
+from .options import Options
 
 
 @dataclass(frozen=True, repr=False)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..design.values import Bools, Floats, Ints
 from ..inference.composite import constant_variance, newton_step
-from ..inference.sandwich import Covariance, sandwich
+from ..inference.sandwich import Covariance, with_intercepts
 from ..solver.layout import INTERCEPT
 from ..solver.losses import check
 from ..solver.mixture import Mixture, Scores, best_weights, scores, variance
@@ -125,15 +125,12 @@ class CompositeResults(Results):
         faint, kept = _FAINT * (weights @ seen.a[1:]) / (seen.a[0] or 1.0), curvature.any(axis=1)
         psi = np.vstack([faint * seen.psi[0], psi[kept]])
         curvature = np.vstack([faint * seen.curvature[0], curvature[kept]])
-        more, own = np.arange(1, len(psi)), slice(len(block))
         loadings = np.eye(len(psi))
         loadings[0] = 1.0
-        matrix, leverage, _ = sandwich(
-            np.vstack([columns, np.ones((len(more), columns.shape[1]))]), np.append(block, more),
-            np.append(is_intercept, more > 0), loadings, seen.row_weights, psi, curvature, cov_type,
-            units,
-        )  # fmt: skip
-        return Covariance(matrix[own, own], leverage)
+        roles = block, is_intercept, loadings
+        return with_intercepts(
+            columns, *roles, 1, seen.row_weights, psi, curvature, cov_type, units
+        )
 
     def _own_facts(self) -> dict[str, str]:
         (seen, errors), how = self._seen, self._description.how["loss_weights"]

@@ -125,19 +125,20 @@ class TermTests:
 
     @classmethod
     def _of(
-        cls, title: str, tests: Mapping[str, tuple[float, int, float]], notes: Sequence[str]
+        cls, title: str, tests: Mapping[Any, tuple[float, int, float]], notes: Sequence[str]
     ) -> TermTests:
         """Build from each term's statistic, degrees of freedom and p-value."""
         table = pd.DataFrame(
-            list(tests.values()), list(tests), ["statistic", "df_constraint", "pvalue"]
+            list(tests.values()),
+            pd.Index(tests, tupleize_cols=False),
+            ["statistic", "df_constraint", "pvalue"],
         )
         return cls(table[["statistic", "pvalue", "df_constraint"]], title, notes)
 
     def summary(self) -> Summary:
         """Return a report of the terms that are in the model."""
         shown = self.table[self.table["df_constraint"] > 0]
-        formats = [report.number, report.probability, "{:.0f}".format]
-        return Summary(self._title, [report.section("", shown, formats)], self._notes)
+        return Summary(self._title, [report.term_tests("", shown)], self._notes)
 
     def __repr__(self) -> str:
         return str(self.summary())

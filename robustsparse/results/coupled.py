@@ -6,6 +6,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
+from . import report, resampling
 from .results import Results
 
 
@@ -17,6 +18,33 @@ class CoupledResults(Results):
     """
 
     _ALSO = ("mean", "scale")
+
+    @property
+    def kappa(self) -> float | None:
+        """With ``tails=2``, the opposite tail's distance from the mean, in units of the scale."""
+        loadings = self._fit.loss.loadings
+        return float(loadings[1, 2]) if len(loadings) > 2 else None
+
+    def scale_test(
+        self, n_resamples: int = 1999, *, seed: int | None = None
+    ) -> resampling.ScaleTest:
+        """Test whether the spread depends on any of the scale's candidate terms, and on which.
+
+        It contrasts the two tails of the mean's residuals, and does not depend on lambda.
+
+        Parameters
+        ----------
+        n_resamples
+            The number of permutations. The smallest p-value is one over this plus one.
+        seed
+            By default the fit's.
+        """
+        return resampling.scale_test(self._origin, n_resamples, seed)
+
+    def _own_facts(self) -> dict[str, str]:
+        if self.kappa is None:
+            return {}
+        return {"Tails": f"both, kappa = {report.number(self.kappa)} (-1 for symmetric errors)"}
 
     @property
     def mean_params(self) -> pd.Series:

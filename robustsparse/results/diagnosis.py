@@ -31,6 +31,16 @@ def warn_unconverged(path: Path, hidden_optimality: float, task: Task) -> None:
         )
 
 
+def warn_refits(optimality: float, task: Task) -> None:
+    """Warn if one of the further fits that inference needs missed ``tol``."""
+    if not optimality <= task.allowed:
+        warn(
+            f"The solver missed {tolerance(task)} in a refit; the worst optimality is "
+            f"{optimality:.2g}. Raise max_iter, which is {task.max_iter:,}.",
+            ConvergenceWarning,
+        )
+
+
 def edge_of_grid(fit: Fit) -> tuple[str, bool] | None:
     """Say if the criterion is least at an end of the range, and whether that calls for action."""
     if fit.curve is None or fit.best is None:

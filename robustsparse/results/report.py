@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..design.table import row_labels
 from ..errors import listing
+from ..inference.debias import MANY_TIES
 from ..inference.sandwich import CLUSTERED
 from ..solver.curvature import on_kink
 from .diagnosis import edge_of_grid, tolerance
@@ -21,12 +22,11 @@ if TYPE_CHECKING:
     from .results import Results
 
 _MOST_NAMES = 8  # of the terms that were left out
-_MANY_TIES = 0.05  # of the rows
 _FEW_CLUSTERS = 100
 _HIGH_LEVERAGE = 0.95
 _SANDWICH = "Standard errors are sandwich ({}) and assume independent rows."
 _CQL = "Standard errors (cql) assume independent rows whose errors have one distribution."
-_ERRORS = "Errors and p-values take the selected terms as given, so they are too optimistic."
+_ERRORS = "Errors ignore selection and are too optimistic: see debias() and docs/inference.md."
 
 
 def number(value: float) -> str:
@@ -101,12 +101,9 @@ def _block_titles(res: Results, tau: str) -> list[str]:
     ]
 
 
-def _block_rows(results: Sequence[Results], block: int) -> tuple[list[str], list[str]]:
-    """Return the names of a block's coefficients that any of the fits keeps: plain, and in full."""
-    kept = set().union(*(res._covariance.index for res in results))
-    names = [
-        name for name in results[0].model._block_names[block] if PREFIXES[block] + name in kept
-    ]
+def _block_rows(res: Results, shown: set[str], block: int) -> tuple[list[str], list[str]]:
+    """Return the names of a block's coefficients that are shown: plain, and in full."""
+    names = [name for name in res.model._block_names[block] if PREFIXES[block] + name in shown]
     return names, [PREFIXES[block] + name for name in names]
 
 
@@ -117,6 +114,12 @@ def section(title: str, table: pd.DataFrame, formats: Sequence[Callable[[float],
         for name, row in zip(table.index, table.to_numpy(), strict=True)
     ]
     return Section(title, table, cells or [["(none)", *[""] * len(formats)]], ["", *table.columns])
+
+
+def term_tests(title: str, table: pd.DataFrame) -> Section:
+    """Return the table of a `TermTests`, with any adjusted p-values that follow."""
+    formats = [number, probability, "{:.0f}".format]
+    return section(title, table, formats + [probability] * (table.shape[1] - 3))
 
 
 def _selection(res: Results) -> Section:
@@ -142,7 +145,7 @@ def _selection(res: Results) -> Section:
     return _facts(f"{'What each term moves' if len(blocks) == 2 else 'Terms'} ({count})", facts)
 
 
-def _notes(res: Results) -> list[str]:
+def about_fit(res: Results) -> list[str]:
     """Return the cautions that belong to one fit."""
     notes = []
     edge = edge_of_grid(res._fit) if res._description.choice != "given" else None
@@ -177,7 +180,7 @@ def _ties(res: Results) -> list[str]:
     """A kinked fit passes through about one row for each coefficient; more rows show ties."""
     errors = res.resid.to_numpy()[res.model.weights > 0]
     tied = int(np.sum(on_kink(errors, res._fit.task.response_scale())))
-    if tied <= len(res._covariance) + max(_MANY_TIES * res.nobs, 2):
+    if tied <= len(res._covariance) + max(MANY_TIES * res.nobs, 2):
         return []
     return [
         f"{tied:,} of {res.nobs:,} rows lie exactly on the fit. The standard errors assume a "
@@ -216,19 +219,23 @@ def _is_penalized(results: Sequence[Results]) -> bool:
     return any(res.lam > 0 for res in results) and bool(np.any(results[0]._fit.task.factors > 0))
 
 
-def about_errors(results: Sequence[Results]) -> list[str]:
-    """Return what the standard errors assume, and what they leave out."""
-    first = results[0]
-    task, clusters = first._fit.task, first.model._clusters
-    kind = "HC3" if first.cov_type == "sandwich" else first.cov_type
+def about_covariance(res: Results) -> list[str]:
+    """Return what the standard errors assume."""
+    kind, clusters = "HC3" if res.cov_type == "sandwich" else res.cov_type, res.model._clusters
     notes = [_CQL if kind == "cql" else _SANDWICH.format(kind)]
     if kind in CLUSTERED and clusters is not None:
         count = clusters.max() + 1
         notes = [f"Standard errors allow for correlation within each of {count:,} clusters."]
         if kind == "cluster" and count < _FEW_CLUSTERS:
             notes.append("With so few clusters they tend to be too small; see cov_type='CR3'.")
+    return notes
+
+
+def about_errors(results: Sequence[Results]) -> list[str]:
+    """Return what the standard errors assume, and what they leave out."""
+    first, task = results[0], results[0]._fit.task
     selected = _is_penalized(results) or task.adaptive or task.screen or first._description.refitted
-    return notes + [_ERRORS] * bool(selected)
+    return about_covariance(first) + [_ERRORS] * bool(selected)
 
 
 def _penalty(res: Results) -> str:
@@ -240,6 +247,22 @@ def _penalty(res: Results) -> str:
     return words + ", refitted on the selected terms" * refitted
 
 
+def _coefficients(res: Results, shown: set[str]) -> Iterator[Section]:
+    interval = res.conf_int()
+    columns = {"coef": res.params, "std err": res.bse, "z": res.tvalues, "P>|z|": res.pvalues}
+    table = pd.DataFrame({**columns, "[0.025": interval[0], "0.975]": interval[1]})
+    for block, title in enumerate(_block_titles(res, "" if res.tau is None else f"{res.tau:g}")):
+        names, rows = _block_rows(res, shown, block)
+        yield section(title, table.loc[rows].set_axis(names), COEFFICIENT_FORMATS)
+
+
+def of_debiased(res: Results, shown: set[str], tests: Section, notes: list[str]) -> Summary:
+    """Return the summary of debiased results, with the coefficients ``shown``."""
+    facts = {**_data_facts(res), **_loss_facts([res]), "Converged": _convergence(res)}
+    sections = [_facts("", facts), *_coefficients(res, shown), tests]
+    return Summary(f"{res._description.title}, debiased", sections, notes)
+
+
 def of_fit(res: Results) -> Summary:
     """Return the summary of one fit."""
     described = res._description
@@ -247,17 +270,11 @@ def of_fit(res: Results) -> Summary:
     if described.choice:
         facts["Lambda"] = f"{number(res.lam)}, {described.choice}"
     facts["Converged"] = _convergence(res)
-    interval = res.conf_int()
-    columns = {"coef": res.params, "std err": res.bse, "z": res.tvalues, "P>|z|": res.pvalues}
-    table = pd.DataFrame({**columns, "[0.025": interval[0], "0.975]": interval[1]})
-    sections = [_facts("", facts)]
-    for block, title in enumerate(_block_titles(res, "" if res.tau is None else f"{res.tau:g}")):
-        names, rows = _block_rows([res], block)
-        sections.append(section(title, table.loc[rows].set_axis(names), COEFFICIENT_FORMATS))
+    sections = [_facts("", facts), *_coefficients(res, set(res._covariance.index))]
     if described.penalty != "none" or described.refitted:
         sections.append(_selection(res))
     sections += res._own_sections()
-    return Summary(described.title, sections, [*_notes(res), *_reading([res])])
+    return Summary(described.title, sections, [*about_fit(res), *_reading([res])])
 
 
 def of_taus(results: Sequence[Results]) -> Summary:
@@ -269,8 +286,9 @@ def of_taus(results: Sequence[Results]) -> Summary:
         facts["Lambda"] = f"{lambdas}, {first._description.choice}"
     facts["Converged"] = _convergence(max(results, key=lambda res: res._worst_optimality))
     sections = [_facts("", facts)]
+    kept = set().union(*(res._covariance.index for res in results))
     for block, title in enumerate(_block_titles(first, "tau")):
-        names, rows = _block_rows(results, block)
+        names, rows = _block_rows(first, kept, block)
         values = np.array([res.params[rows] for res in results]).T
         errors = np.array([res.bse[rows] for res in results]).T
         cells = []
@@ -282,7 +300,7 @@ def of_taus(results: Sequence[Results]) -> Summary:
         table = pd.DataFrame(values, names, headers)
         cells = cells or [["(none)", *[""] * len(headers)]]
         sections.append(Section(title, table, cells, ["", *headers]))
-    notes = [f"At tau={res.tau:g}: {note}" for res in results for note in _notes(res)]
+    notes = [f"At tau={res.tau:g}: {note}" for res in results for note in about_fit(res)]
     chosen = {label for res in results for label in res.selected_groups}
     total = len(first.groups)
     legend = (

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -26,13 +26,16 @@ from ..solver.threads import single_threaded_blas
 from ..tuning.information import Information, information
 from ..tuning.progress import Progress
 from ..tuning.search import Fit, check_identified, run
-from ..tuning.task import Prepared
-from . import report
+from ..tuning.task import Prepared, Task
+from . import report, resampling
 from .contrasts import Prediction
 from .diagnosis import warn_unconverged
 from .model import Model
 from .summary import Section, Summary
 from .uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from .debiased import DebiasedResults
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class Description:
     choice: str
     cov_type: str
     how: Mapping[str, str]
+    seed: int
+    progress: bool | str
     refitted: bool = False
 
 
@@ -69,6 +74,7 @@ class Results(Uncertainty):
     """
 
     _ALSO: tuple[str, ...] = ()  # what predict offers besides the target
+    _selector: Results | None = None  # for a refit, the fit that selected its groups
 
     def __init__(self, model: Model, fit: Fit, description: Description, point: Path) -> None:
         self.model, self._fit, self._description, self._point = model, fit, description, point
@@ -146,16 +152,23 @@ class Results(Uncertainty):
             else:
                 self.model._checked()
                 point = self._fit.path.at(found)
-            return type(self)(
+            moved = type(self)(
                 self.model, self._fit, replace(self._description, choice="given"), point
             )
+        moved._selector = self._selector
+        return moved
 
     def refit(self) -> Self:
         """Return the unpenalized fit of the selected groups, and of each block's own."""
+        refitted = self._unpenalized(self._kept)
+        refitted._selector = self._origin
+        return refitted
+
+    def _unpenalized(self, units: Bools) -> Self:
         self.model._checked()
         task = replace(
             self._fit.task.plain(),
-            factors=np.where(self._kept, 0.0, np.inf),
+            factors=np.where(units, 0.0, np.inf),
             penalty=Penalty(),
             balance=None,
             screen=None,
@@ -171,6 +184,63 @@ class Results(Uncertainty):
     def _prepared(self) -> Prepared:
         self.model._checked()
         return Prepared(self._fit.task, self._fit.task.sample())
+
+    # Inference after selection
+
+    @property
+    def _origin(self) -> Results:
+        """The fit that had all the candidates."""
+        return self._selector or self
+
+    def _inference_task(self) -> Task:
+        return self._fit.task
+
+    def debias(self, terms: Any = None) -> DebiasedResults:
+        """Return results whose intervals and p-values stay valid after selection.
+
+        With ten rows for each column they are those of the model with every term. Otherwise each
+        term takes one step on a decorrelated score. Neither depends on lambda.
+
+        Parameters
+        ----------
+        terms : str or sequence, optional
+            Terms, columns or groups. By default all of them if there are at most 1,000 columns,
+            and else the selected ones. In a coupled fit a name stands for both blocks, unless it
+            starts with ``scale_``.
+        """
+        from .debiased import DebiasedCoupledResults, DebiasedResults
+
+        self.model._checked()
+        coupled = len(self.model._groupings) == 2
+        return (DebiasedCoupledResults if coupled else DebiasedResults)(self._origin, terms)
+
+    def stability(
+        self,
+        n_resamples: int = 100,
+        *,
+        lam: float | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Return how often each group is selected in complementary halves of the rows.
+
+        Parameters
+        ----------
+        n_resamples
+            The number of halves, which is even. A cluster stays within one half.
+        lam
+            That of the halves. By default √2 times the fit's, as they are that much noisier.
+        seed, n_jobs
+            By default the fit's.
+
+        Returns
+        -------
+        DataFrame
+            By group, the most frequent first: ``frequency``, and ``error_bound`` on the expected
+            number of noise groups among those at least as frequent. A coupled fit also has both
+            for each block, with the prefixes ``mean_`` and ``scale_``.
+        """
+        return resampling.stability(self._origin, n_resamples, lam, seed, n_jobs)
 
     # Groups
 
@@ -217,7 +287,7 @@ class Results(Uncertainty):
     ) -> pd.Series:
         if which == "scale":
             return pd.Series(fits[1], index, copy=True)
-        return pd.Series(offset + (fits[0] if which == "mean" else fits.sum(axis=0)), index)
+        return pd.Series(offset + (fits[0] if which == "mean" else fits[:2].sum(axis=0)), index)
 
     def predict(self, data: Any = None, which: str | None = None) -> pd.Series:
         """Return a prediction for each row of ``data``, on its index.

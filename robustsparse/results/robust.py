@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ..solver.losses import expectile
 from ..solver.threads import single_threaded_blas
+from ..tuning.task import Task
 from ..tuning.validation import out_of_fold
 from . import report
 from .diagnosis import warn_unconverged
@@ -66,6 +69,12 @@ class OutlierResults(Results):
         """The index labels of the shifted rows."""
         shifts = self.outlier_shifts
         return shifts.index[shifts.to_numpy() != 0]
+
+    def _inference_task(self) -> Task:
+        """Least squares on the rows that were not flagged."""
+        task, clean = self._fit.task, self.outlier_shifts.to_numpy() == 0
+        weights = task.weights * clean
+        return replace(task, weights=weights, loss=expectile(0.5), shifts=None, score=None)
 
     def _own_facts(self) -> dict[str, str]:
         how = self._description.how

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from ..design.values import Bools, Floats, Ints
 from ..errors import DataError, OptionError, check_choice, listing
 from ..inference.composite import constant_variance
-from ..inference.sandwich import CLUSTERED, COV_TYPES, Covariance, sandwich
+from ..inference.sandwich import CLUSTERED, COV_TYPES, Covariance, with_intercepts
 from ..inference.wald import combine, errors, wald
 from ..solver.curvature import derivatives
 from ..solver.layout import INTERCEPT
@@ -95,7 +95,16 @@ class Uncertainty(ABC):
         psi, curvature = derivatives(loss, own, weights, task.response_scale())
         if cov_type != "cql":
             roles = block, is_intercept, loss.loadings
-            return sandwich(columns, *roles, weights, psi, curvature, cov_type, units)
+            return with_intercepts(
+                columns,
+                *roles,
+                len(self.model._groupings),
+                weights,
+                psi,
+                curvature,
+                cov_type,
+                units,
+            )
         if len(psi) > 1:
             raise OptionError(NO_CQL)
         spare = self.nobs - self._information.df.sum()
@@ -153,11 +162,15 @@ class Uncertainty(ABC):
         inside = names.isin(self._covariance.index)
         absent = names[~inside & matrix.any(axis=0)]
         if len(absent):
-            raise OptionError(
-                f"There is no test of {listing(absent)}, which the fit did not select. Name such "
-                "terms in unpenalized= to test them."
-            )
-        return matrix[:, inside], matrix @ self.params.to_numpy(), null
+            raise OptionError(self._absent(absent))
+        matrix, values = matrix[:, inside], self.params.to_numpy()[inside]
+        return matrix, np.where(matrix != 0, matrix * values, 0.0).sum(axis=1), null
+
+    def _absent(self, names: pd.Index) -> str:
+        return (
+            f"There is no test of {listing(names)}, which the fit did not select. Use debias(), or "
+            "name such terms in unpenalized=."
+        )
 
     def t_test(self, r_matrix: Any) -> TTest:
         """Test each linear constraint on its own, such as ``"smoke = ui, 10 * age = 5"``.

@@ -124,6 +124,13 @@ def coupled(tau: float, mean_weight: float) -> Loss:
     return Loss(channels, np.array([[1.0, 1.0], [0.0, 1.0]]))
 
 
+def two_tailed(loss: Loss, kappa: float) -> Loss:
+    """Add to a coupled loss that of ``r - kappa s`` at 1 - tau. A third block is its intercept."""
+    channels = loss.channels[[0, 1, 1]]
+    channels[2, [BELOW, ABOVE]] = channels[1, [ABOVE, BELOW]]
+    return Loss(channels, np.array([[1.0, 1.0, 1.0], [0.0, 1.0, kappa], [0.0, 0.0, 1.0]]))
+
+
 def robust(name: str, delta: float) -> Loss:
     """Return Huber's or Catoni's loss: r² near zero, and linear beyond ``delta``."""
     return Loss(_channel(1.0, 1.0, delta, ROBUST[name]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .kernels.records import Floats, Ints
-from .layout import INTERCEPT, starts
+from .layout import INTERCEPT, spans, starts
 from .problem import Problem
 from .solution import Solution
 
@@ -15,7 +15,7 @@ class Pool:
 
     def __init__(self, problem: Problem) -> None:
         self._basis, self._group = problem.basis, problem.layout.group
-        self._problem = problem
+        self.problem = problem
         self._row = np.full(len(self._basis.size) + 1, -1)
         self._row[INTERCEPT] = 0
         self._used = 1
@@ -33,9 +33,17 @@ class Pool:
             self._row[missing], self._used = first[:-1], first[-1]
         return self._row[self._group]
 
+    def weighted(self, units: Ints) -> Floats:
+        """Return these units' columns, as rows, times the roots of the weights."""
+        first, start = self.problem.first, self.require(units)[units]
+        rows = spans(first, units) + np.repeat(
+            start - first[units], first[units + 1] - first[units]
+        )
+        return np.asarray(self.columns[rows] * np.sqrt(self.problem.sample.weights))
+
     def fits(self, solution: Solution) -> Floats:
         """Return each block's linear predictor."""
-        problem = self._problem
+        problem = self.problem
         owners = problem.owner[solution.positions]
         rows = self.require(owners)[owners] + solution.positions - problem.first[owners]
         theta = np.zeros((len(problem.loss.loadings), self._used))

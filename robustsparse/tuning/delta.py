@@ -11,7 +11,7 @@ from ..solver.losses import robust
 from ..solver.spread import median, quantile, winsorize
 from .pilot import Pilot, robust_pilot
 from .progress import Progress
-from .search import CRITERIA, Fit, Search, best_of, run
+from .search import CRITERIA, Fit, Search, Tune, best_of
 from .task import Task
 
 AUTOMATIC = 1.5  # robust scales
@@ -20,11 +20,11 @@ _MOST_DELTAS = 8
 _JUMP = 3.0  # a ratio of neighbouring quantiles that parts the errors from gross outliers
 
 
-def set_delta(task: Task, search: Search, progress: Progress) -> Fit:
-    """Fit with delta at a fixed number of robust scales."""
+def set_delta(then: Tune, task: Task, search: Search, progress: Progress) -> Fit:
+    """Put delta at a fixed number of robust scales, and ``then`` fit."""
     pilot = robust_pilot(task, search, progress)
     task = replace(task, loss=task.loss.with_delta(AUTOMATIC * pilot.scale), scale=pilot.scale)
-    return pilot.counted_in(run(task, search, progress))
+    return pilot.counted_in(then(task, search, progress))
 
 
 def tune_delta(task: Task, search: Search, progress: Progress) -> Fit:

@@ -9,8 +9,7 @@ from scipy.special import gammaln
 
 from ..solver.basis import RANK_TOLERANCE
 from ..solver.curvature import derivatives
-from ..solver.kernels.records import Floats, Ints
-from ..solver.layout import spans
+from ..solver.kernels.records import Floats
 from ..solver.path import Path
 from ..solver.spread import winsorize
 from .scores import residuals
@@ -33,14 +32,9 @@ def information(prepared: Prepared, path: Path) -> Information:
     factors, pool = prepared.follower.factors, prepared.pool
     ridge = task.penalty.shape(problem).ridge
 
-    def columns(units: Ints) -> Floats:
-        start, ranks = pool.require(units)[units], np.diff(problem.first)[units]
-        rows = spans(problem.first, units) + np.repeat(start - problem.first[units], ranks)
-        return np.asarray(pool.columns[rows] * np.sqrt(sample.weights))
-
     # The unpenalized columns may be collinear, so they count by their joint rank.
     free = [
-        _span(columns(np.flatnonzero(prepared.follower.free & (block == b))))
+        _span(pool.weighted(np.flatnonzero(prepared.follower.free & (block == b))))
         for b in range(len(loadings))
     ]
     df, deviance, effective, chosen = np.zeros((len(path.lambdas), len(loadings))), [], [], []
@@ -55,7 +49,7 @@ def information(prepared: Prepared, path: Path) -> Information:
             df[k, b] = len(span) + min(ranks.sum(), n - len(span))
             if ridge * path.lambdas[k] > 0 and len(own):
                 level = np.repeat(factors[own], ranks) * ridge * path.lambdas[k] / stiffness[b]
-                shrunk = columns(own) / np.sqrt(level)[:, None]
+                shrunk = pool.weighted(own) / np.sqrt(level)[:, None]
                 squares = np.linalg.svd(shrunk - shrunk @ span.T @ span, compute_uv=False) ** 2
                 df[k, b] = len(span) + np.sum(squares / (1.0 + squares))
         effective.append(df[k] @ cost + extra)

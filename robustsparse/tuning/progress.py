@@ -45,7 +45,12 @@ class Progress:
                 self._bar.total = self._total
                 self._bar.update()
 
-    def close(self) -> None:
-        """Remove the bar."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Progress, (False,)  # another process cannot reach the bar
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()

@@ -24,6 +24,7 @@ FALSE_ALARMS = 0.1  # groups that are expected to pass a forward selection by ch
 WITH_EVIDENCE = 0.25  # times the noise ratio
 WITHOUT_EVIDENCE = 2.0
 _ROUNDS = 4
+_LEAST_SPREAD = 0.05  # of the average
 _TAME = 3.0  # robust scales: pulling in smaller residuals would hide their spread
 
 
@@ -44,7 +45,9 @@ def automatic(problem: Problem, factors: Floats) -> Floats:
         if len(evident) == len(found):
             break
         suspects += [group for group in found if group not in evident]
-    ratios = np.where(np.isin(layout.group, evident), WITH_EVIDENCE, WITHOUT_EVIDENCE)
+    # One tail's gradient is mostly location, which a term in the mean absorbs. That of two is not.
+    high = WITHOUT_EVIDENCE * (len(problem.loss.channels) - 1)
+    ratios = np.where(np.isin(layout.group, evident), WITH_EVIDENCE, high)
     return np.where(layout.block == 0, 1.0, ratios * noise_ratio(problem.loss, residuals, weights))
 
 
@@ -61,6 +64,17 @@ def _select(
 def mean_residuals(problem: Problem, factors: Floats) -> Floats:
     """Return the residuals of a quick pilot fit of the mean."""
     return _select(problem, factors, 0, _tamed(problem, factors)).residuals
+
+
+def pilot_spread(problem: Problem, factors: Floats, residuals: Floats) -> Floats:
+    """Return a quick, positive fit of the residuals' size, in any units."""
+    weights = problem.sample.weights
+    if not residuals.any():
+        return np.ones(len(weights))
+    found = _select(problem, factors, 1, spread_scores(residuals, weights)).groups
+    sizes = np.abs(winsorize(residuals, weights, problem.loss.reach))
+    fitted = _select(problem, np.where(factors, np.inf, 0.0), 1, sizes, found).fitted
+    return np.maximum(fitted / (weights @ sizes), _LEAST_SPREAD)
 
 
 def _tamed(problem: Problem, factors: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -80,6 +80,9 @@ class Fit:
     def worst_optimality(self) -> float:
         """The worst certificate of all."""
         return float(np.max([self.hidden_optimality, *self.path.optimality]))
+
+
+Tune = Callable[[Task, Search, Progress], Fit]
 
 
 def best_of(

@@ -7,9 +7,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..solver.kernels.records import Floats, Ints
+from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.path import Path
 from ..solver.sample import Sample
+from .parallel import each
 from .scores import held_out_losses, residuals
 from .task import Prepared, Task
 
@@ -35,15 +36,13 @@ def _over_folds(
     task: Task, folds: Ints, n_jobs: int | None, work: Callable[[Prepared, Floats], Result]
 ) -> list[Result]:
     """Call ``work`` with the task prepared without each fold, and that fold's weights."""
-    from joblib import Parallel, delayed
+    used = np.unique(folds[task.weights > 0])
+    return each(_without, ((task, folds == fold, work) for fold in used), n_jobs)
 
-    def one(fold: int) -> Result:
-        held_out = task.weights * (folds == fold)
-        return work(Prepared(task, task.sample(task.weights - held_out)), held_out)
 
-    # Threads: the kernels release the GIL, and the folds share X.
-    jobs = (delayed(one)(fold) for fold in np.unique(folds[task.weights > 0]))
-    return list(Parallel(n_jobs=n_jobs, require="sharedmem")(jobs))
+def _without(task: Task, fold: Bools, work: Callable[[Prepared, Floats], Result]) -> Result:
+    held_out = task.weights * fold
+    return work(Prepared(task, task.sample(task.weights - held_out)), held_out)
 
 
 def cross_validate(
@@ -57,6 +56,7 @@ def cross_validate(
     """Return the held-out loss, with the standard error of its mean over folds."""
 
     def score(prepared: Prepared, held_out: Floats) -> tuple[Floats, float, float]:
+        task = prepared.task  # the job's own, which a cluster sends to each worker once
         path, sample = prepared.path(lambdas, grid, tick=tick), task.sample(held_out)
         rows = held_out_losses(task, sample, path.coefficients)
         losses = np.array([[loss @ sample.weights for loss in pair] for pair in rows])
@@ -73,15 +73,14 @@ def out_of_fold(
     task: Task, folds: Ints, lam: float, grid: Floats, n_jobs: int | None
 ) -> tuple[Floats, float]:
     """Return each row's residual from the fit without its fold, and the worst certificate."""
-    errors = np.zeros(len(folds))
 
-    def predict(prepared: Prepared, held_out: Floats) -> float:
-        point, sample = prepared.path(np.array([lam]), grid), task.sample(held_out)
-        errors[sample.rows] = next(residuals(task, sample, point.coefficients))[0]
-        return max(prepared.optimality, float(point.optimality[0]))
+    def predict(prepared: Prepared, held_out: Floats) -> tuple[Ints, Floats, float]:
+        point, sample = prepared.path(np.array([lam]), grid), prepared.task.sample(held_out)
+        own = next(residuals(prepared.task, sample, point.coefficients))[0]
+        return sample.rows, own, max(prepared.optimality, float(point.optimality[0]))
 
-    worst = max(_over_folds(task, folds, n_jobs, predict))
-    return errors[task.weights > 0], worst
+    rows, errors, worst = zip(*_over_folds(task, folds, n_jobs, predict), strict=True)
+    return np.concatenate(errors)[np.argsort(np.concatenate(rows))], max(worst)
 
 
 def validate(task: Task, sample: Sample, path: Path) -> Curve:

@@ -1,0 +1,67 @@
+"""Selection over complementary half-samples (Shah and Samworth, 2013)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..solver.kernels.records import Bools, Floats, Ints
+from ..tuning.parallel import each
+from ..tuning.search import check_identified
+from ..tuning.task import Prepared, Task
+
+NOISIER = np.sqrt(2.0)  # half the rows' gradient, beside that of all
+_STRIDE = 5  # a convex fit does not depend on its route, so it takes a shorter one
+
+
+def halves(weights: Floats, clusters: Ints | None, count: int, seed: int) -> Iterator[Bools]:
+    """Yield ``count`` halves of the rows or clusters that have weight, in disjoint pairs."""
+    owner = np.arange(len(weights)) if clusters is None else clusters
+    units, rng = np.unique(owner[weights > 0]), np.random.default_rng(seed)
+    for _ in range(count // 2):
+        for half in rng.permutation(units)[len(units) % 2 :].reshape(2, -1):
+            yield np.isin(owner, half)
+
+
+def _select(
+    task: Task, rows: Bools, lam: float, grid: Floats, tick: Callable[[], object]
+) -> tuple[Ints, float]:
+    if task.shifts is not None:  # it would keep the preliminary path of every half
+        fresh = replace(task.shifts.preliminary, _paths={})
+        task = replace(task, shifts=replace(task.shifts, preliminary=fresh))
+    prepared = Prepared(task, task.sample(task.weights * rows))
+    check_identified(prepared, False)
+    point = prepared.path(np.array([lam]), grid)
+    tick()
+    chosen = point.norms.indices[point.norms.data > 0].astype(np.int64)
+    return chosen, max(prepared.optimality, float(point.optimality[0]))
+
+
+def selections(
+    task: Task,
+    samples: Iterator[Bools],
+    lam: float,
+    grid: Floats,
+    n_jobs: int | None,
+    tick: Callable[[], object],
+) -> tuple[list[Ints], float]:
+    """Return the units that each half selects at ``lam``, and the worst certificate."""
+    if task.pilot_lam is not None:
+        task = replace(task, pilot_lam=NOISIER * task.pilot_lam)
+    grid = NOISIER * grid[:: _STRIDE if task.penalty.kind == "lasso" else 1]
+    found = each(_select, ((task, rows, lam, grid, tick) for rows in samples), n_jobs)
+    return [chosen for chosen, _ in found], max(worst for _, worst in found)
+
+
+def error_bound(frequency: Floats) -> Floats:
+    """Bound the expected number of noise groups among those at least as frequent as each.
+
+    A noise group is one that a half selects no more often than the average candidate. At a
+    frequency of a half or less there is no bound.
+    """
+    count = max(len(frequency), 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        bound = frequency.sum() ** 2 / count / (2.0 * frequency - 1.0)
+    return np.where(frequency > 0.5, bound, np.nan)

@@ -1,0 +1,99 @@
+"""The hypotheses of inference after selection: each candidate term, or group of terms."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..design.design import INTERCEPT
+from ..design.groups import Grouping, as_names, check_names
+from ..design.values import Bools, Ints
+from ..inference.base import AMPLE
+from ..solver.layout import Layout
+from ..tuning.task import Task
+from .model import PREFIXES, Model
+
+
+class Family:
+    """A fit's groups as wholes to be tested: a term that was split into columns is one again.
+
+    Attributes
+    ----------
+    task
+        The fit's loss with these units; its factors are 0 for those that are always kept, else 1.
+    terms, labels
+        The name of each unit that is shown; the same with its block's prefix.
+    position
+        Where each of their coefficients stands in ``params``.
+    """
+
+    def __init__(self, model: Model, task: Task) -> None:
+        self._model, self.terms, self.labels = model, list[Hashable](), list[Hashable]()
+        blocks, factors, positions, start = [], [], [], 0
+        for block, grouping in enumerate(model._groupings):
+            own = model._by_group(task.factors, block)[grouping.group_of]
+            wholes = _wholes(grouping, np.isfinite(own), len(task.sample()) // AMPLE)
+            order = np.array([k for columns in wholes.values() for k in columns], dtype=np.int64)
+            sizes = np.array([len(columns) for columns in wholes.values()], dtype=np.int64)
+            lead = int(grouping.side.intercept)
+            blocks.append((grouping.side.columns[order], sizes, bool(lead)))
+            factors += [0.0] * lead + [float(own[columns].any()) for columns in wholes.values()]
+            positions += [start + np.arange(lead), start + lead + order]
+            start += lead + len(own)
+            labels = [INTERCEPT] * lead + [label for _, label in wholes]
+            self.terms += labels
+            self.labels += [f"{PREFIXES[block]}{x}" if block else x for x in labels]
+        hidden = len(task.loss.loadings) - len(blocks)
+        self.position: Ints = np.concatenate(positions)
+        self.task = replace(
+            task.plain(),
+            layout=Layout.of_blocks(blocks).with_intercepts(hidden),
+            factors=np.append(factors, np.zeros(hidden)),
+            balance=None,
+            screen=None,
+        )
+
+    def units(self, marked: Bools) -> Ints:
+        """Return the units that hold any of the marked ``params``."""
+        owners = self.task.layout.coefficient_unit[: len(self.position)]
+        return np.unique(owners[marked[self.position]])
+
+    def named(self, terms: Any) -> Bools:
+        """Mark the ``params`` of some terms, columns or groups: in every block, unless prefixed."""
+        groupings, prefix = self._model._groupings, PREFIXES[1]
+        marks = [np.zeros(len(names), dtype=bool) for names in self._model._block_names]
+        for name in as_names(terms):
+            blocks = range(len(groupings))
+            if str(name).startswith(prefix) and not any(g.knows(name, True) for g in groupings):
+                name, blocks = (
+                    (str(name).removeprefix(prefix), blocks[1:]) if blocks[1:] else (name, blocks)
+                )
+            if name != INTERCEPT:
+                check_names("terms", [name], [groupings[block] for block in blocks])
+            for block in blocks:
+                lead = int(groupings[block].side.intercept)
+                marks[block][lead:][groupings[block].positions(name)] = True
+                marks[block][:lead] |= name == INTERCEPT
+        return np.concatenate(marks)
+
+
+def _wholes(
+    grouping: Grouping, usable: Bools, widest: int
+) -> dict[tuple[bool, Hashable], list[int]]:
+    """Return the positions of each whole's columns. A term too wide to refit stays split."""
+    side, group = grouping.side, grouping.group_of
+    term = np.repeat(np.arange(len(side.terms)), side.sizes)
+    pairs = np.unique(np.column_stack([group, term]), axis=0)
+    spanning = np.bincount(pairs[:, 0])[pairs[:, 0]] > 1
+    count = np.bincount(pairs[:, 1], minlength=len(side.terms))
+    joined = (count > 1) & (side.sizes <= widest)
+    joined[pairs[spanning, 1]] = False
+    wholes: dict[tuple[bool, Hashable], list[int]] = {}
+    for k in np.flatnonzero(usable).tolist():
+        whole = bool(joined[term[k]])
+        label = side.terms[term[k]] if whole else grouping.labels[group[k]]
+        wholes.setdefault((whole, label), []).append(k)
+    return wholes
