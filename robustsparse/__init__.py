@@ -4,6 +4,7 @@ The names in ``__all__`` are the public interface; the subpackages are private.
 """
 
 from . import datasets, losses
+from .design.plink import Genotypes, read_plink
 from .errors import (
     ArgumentError,
     ConvergenceWarning,
@@ -11,6 +12,7 @@ from .errors import (
     DataWarning,
     ExtrapolationWarning,
     FormulaError,
+    MissingExtraError,
     OptionError,
     RobustSparseError,
     RobustSparseWarning,
@@ -23,6 +25,7 @@ from .models.outlier import outlier_lasso
 from .models.pcql import pcql
 from .models.quantile import quantile
 from .models.ra_lasso import ra_lasso
+from .models.scan import scan
 from .models.screen import Screening, screen
 from .results.by_tau import ResultsByTau
 from .results.composite import CompositeResults
@@ -46,6 +49,8 @@ __all__ = [
     "DebiasedResults",
     "ExtrapolationWarning",
     "FormulaError",
+    "Genotypes",
+    "MissingExtraError",
     "OptionError",
     "OutlierResults",
     "Prediction",
@@ -72,6 +77,8 @@ __all__ = [
     "ra_cov",
     "ra_lasso",
     "ra_mean",
+    "read_plink",
     "sales",
+    "scan",
     "screen",
 ]

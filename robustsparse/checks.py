@@ -47,3 +47,9 @@ def check_jobs(n_jobs: Any) -> None:
     """Raise unless ``n_jobs`` is a number of threads, as joblib counts them."""
     if n_jobs is not None and not (isinstance(n_jobs, Integral) and n_jobs):
         raise OptionError(f"n_jobs must be None or a whole number, not {n_jobs!r}.")
+
+
+def check_progress(progress: Any) -> None:
+    """Raise unless ``progress`` says when to show a bar."""
+    if not isinstance(progress, bool) and progress != "auto":
+        raise OptionError(f"progress must be 'auto', True or False, not {progress!r}.")

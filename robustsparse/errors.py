@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 import sys
 import warnings
-from collections.abc import Iterable
-from types import FrameType
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType, ModuleType
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class RobustSparseError(Exception):
@@ -27,6 +32,10 @@ class FormulaError(RobustSparseError, ValueError):
 
 class DataError(RobustSparseError, ValueError):
     """The data cannot be fitted or predicted as they are."""
+
+
+class MissingExtraError(RobustSparseError, ImportError):
+    """An optional library is not installed."""
 
 
 class UnknownNameError(OptionError, KeyError):
@@ -76,6 +85,16 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
         raise OptionError(f"{name}={value!r} is not one of {allowed}.{suggestion(value, choices)}")
 
 
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a library that only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module}; install it with: pip install 'robustsparse[{extra}]'"
+        ) from error
+
+
 def caller() -> tuple[FrameType, int]:
     """Return the nearest frame outside the package, and how many frames up it is."""
     frame, depth = sys._getframe(1), 1
@@ -86,4 +105,18 @@ def caller() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[RobustSparseWarning]) -> None:
     """Warn at the user's own line."""
-    warnings.warn(message, category, stacklevel=caller()[1])
+    if (collected := _collected.get()) is None:
+        warnings.warn(message, category, stacklevel=caller()[1])
+    else:
+        collected.append(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings instead; ``catch_warnings`` would take every thread's."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

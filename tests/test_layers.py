@@ -7,7 +7,7 @@ import pytest
 
 import robustsparse as rs
 
-LAYERS = ["design", "solver", "tuning", "inference", "results", "models"]
+LAYERS = ["storage", "design", "solver", "tuning", "inference", "results", "models"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -20,6 +20,8 @@ def test_a_folder_imports_only_those_below_it(layer):
             elif isinstance(node, ast.ImportFrom) and node.level != 1:
                 imported.add((node.module or "").split(".")[0])
     forbidden = {*LAYERS[LAYERS.index(layer) + 1 :], "numba" if layer != "solver" else ""}
-    forbidden |= {"pandas", "design"} if layer in ("solver", "tuning", "inference") else set()
+    forbidden |= (
+        {"pandas", "design"} if layer in ("storage", "solver", "tuning", "inference") else set()
+    )
     assert "numpy" in imported
     assert not imported & forbidden

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, caller, listing
+from ..errors import ArgumentError, DataError, caller, listing
+from ..storage.dense import Dense
+from ..storage.matrix import Matrix, chunks
 from .table import Table, aligned, row_labels
 from .values import Bools, Floats, Ints, numbers
 
@@ -20,7 +22,7 @@ INTERCEPT = "Intercept"
 class Rows(NamedTuple):
     """New data as a matrix. ``X`` and ``offset`` are NaN where an input is missing."""
 
-    X: Floats
+    X: Matrix
     offset: Floats
     index: pd.Index
 
@@ -55,9 +57,11 @@ class Design:
         The index of all rows that were given, and which of them are here.
     sides
         The terms of the mean and, if the formula has a bar, of the scale.
+    from_matrix
+        How many of each side's columns, the last ones, were given as ``X=``.
     """
 
-    X: Floats
+    X: Matrix
     y: Floats
     offset: Floats
     weights: Floats
@@ -68,11 +72,22 @@ class Design:
     sides: list[Side]
     recipe: Recipe
     formula: str | None = None
+    from_matrix: int = 0
 
     @property
     def index(self) -> pd.Index:
         """The labels of the rows that are here."""
         return self.given[self.kept]
+
+    def rows(self, data: Any, X: Any) -> Rows:
+        """Return the columns for new data; for none, those that are here."""
+        if data is None and X is None:
+            return Rows(self.X, self.offset, self.index)
+        if X is not None and not self.from_matrix:
+            raise ArgumentError("The fit had no X=; give only the new data.")
+        if X is not None and data is not None and self.formula is None:
+            raise ArgumentError("The fit had no formula; give only the new X.")
+        return self.recipe.rows(X if data is None else data if X is None else (data, X))
 
 
 def calling_scope() -> Mapping[str, Any]:
@@ -121,16 +136,18 @@ class Completeness:
             self._lacking[name] = None
             self.absent |= absent
 
-    def check(self, values: Floats, names: Sequence[str]) -> None:
+    def check(self, values: Floats | Matrix, names: Sequence[str]) -> None:
         """Inspect the columns of a matrix, or a vector; one pass finds those worth a look."""
-        values = values.reshape(len(self._index), len(names))
+        n = len(self._index)
+        X = values if isinstance(values, Matrix) else Dense(values.reshape(n, len(names)))
         with np.errstate(all="ignore"):
-            suspects = np.flatnonzero(~np.isfinite(np.ones(len(values)) @ values))
-        for k in suspects.tolist():
-            infinite = np.isinf(values[:, k])
-            if infinite.any():
-                raise DataError(f"{names[k]} is infinite in {row_labels(self._index, infinite)}.")
-            self.note(names[k], np.isnan(values[:, k]))
+            suspects = np.flatnonzero(~np.isfinite(X.products(np.ones((1, n)))[0]))
+        for own in (suspects[chunk] for chunk in chunks(len(suspects), n)):
+            for k, column in zip(own.tolist(), X.columns(own), strict=True):
+                if (infinite := np.isinf(column)).any():
+                    rows = row_labels(self._index, infinite)
+                    raise DataError(f"{names[k]} is infinite in {rows}.")
+                self.note(names[k], np.isnan(column))
 
     def kept(self, missing: str, weights: Floats) -> Bools:
         """Return the rows to fit."""

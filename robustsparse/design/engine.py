@@ -7,6 +7,7 @@ names, missing values, dtypes and the state of transforms.
 from __future__ import annotations
 
 import functools
+import math
 import operator
 from collections.abc import Collection, Sequence
 from types import SimpleNamespace
@@ -19,7 +20,11 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Factor, Operator, OrderedSet, Term
 from formulaic.transforms import TRANSFORMS
 
-from ..errors import FormulaError
+from ..errors import DataError, FormulaError
+from .memory import check_fits
+
+_BYTES_A_TERM = 2000  # in formulaic's objects and ours
+_HIGHEST_POWER = 64  # far more than could fit
 
 # A term's columns come in pieces; each piece is a product of (atom, reduced to contrasts?).
 Pieces = tuple[tuple[tuple[int, bool], ...], ...]
@@ -55,12 +60,34 @@ def _atom(factor: Factor) -> int:
     return int(factor.expr[1:])
 
 
-def expand(algebra: str, typed: str) -> list[tuple[int, ...]]:
-    """Expand an expression in the placeholders v0, v1, ... into terms."""
+def _most_terms(root: Any) -> int:
+    """Bound the number of terms from a syntax tree, which can be thousands of levels deep."""
+    nodes, counts = [root], dict[int, int]()
+    for node in nodes:
+        nodes += getattr(node, "args", ())
+    for node in reversed(nodes):
+        sizes = [counts[id(part)] for part in getattr(node, "args", ())]
+        symbol, count = node.operator.symbol if len(sizes) == 2 else "+", sum(sizes) or 1
+        if symbol in (":", "*"):
+            count = math.prod(sizes) + count * (symbol == "*")
+        elif symbol in ("^", "**"):
+            power = min(int(getattr(node.args[1], "token", "1")), sizes[0], _HIGHEST_POWER)
+            count = sum(math.comb(sizes[0], k + 1) for k in range(power))
+        counts[id(node)] = min(count, 10**30)
+    return counts[id(root)]
+
+
+def expand(algebra: str, typed: str, rows: int) -> list[tuple[int, ...]]:
+    """Expand an expression in the placeholders v0, v1, ... into terms, if they fit in memory."""
     parser = DefaultFormulaParser(operator_resolver=_Resolver(), include_intercept=False)
     try:
+        count = _most_terms(parser.get_ast(algebra))
+        what = f"{typed[:80]} gives up to {count:,} terms on {rows:,} rows"
+        check_fits(count * (8.0 * rows + _BYTES_A_TERM), what, "Use fewer interactions.")
         terms: Any = parser.get_terms(algebra)
         return [tuple(map(_atom, term.factors)) for term in terms]
+    except DataError:
+        raise
     except (FormulaicError, TypeError, ValueError, StopIteration) as error:
         raise FormulaError(
             f"Cannot read {typed!r}. Terms are joined by + - * : / %in% or ^ with a whole "

@@ -147,6 +147,11 @@ def encode(values: Any, levels: list[Any], label: str) -> Ints:
     return codes
 
 
+def count_levels(values: Any, rows: Bools) -> int:
+    """Return how many levels occur in ``rows``."""
+    return int(plain_values(values)[rows].nunique())
+
+
 @dataclass(frozen=True)
 class Coding:
     """A factor's levels, and its contrasts with their column suffixes."""

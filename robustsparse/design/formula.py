@@ -44,7 +44,8 @@ def atom_of(tokens: Sequence[Token]) -> Atom:
 class Formula:
     """A formula split at ``~`` and ``|``; `read` then expands the right-hand sides."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, rows: int = 0) -> None:
+        self._rows = rows
         sides = [tokens for _, tokens in split(tokenize(text), "~")]
         if len(sides) != 2 or not sides[0]:
             raise FormulaError(f"A formula has the form 'response ~ terms', unlike {text!r}.")
@@ -119,7 +120,7 @@ class Formula:
             k = max(stop, k + 1)
         if len(pieces) == 1 and pieces[0][0] == "v":
             return [(int(pieces[0][1:]),)]
-        return engine.expand(" ".join(pieces), typed)
+        return engine.expand(" ".join(pieces), typed, self._rows)
 
 
 def _code(atom: Atom) -> str:

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..errors import DataWarning, FormulaError, warn
+from ..storage.dense import Dense
 from . import engine
 from .design import Completeness, Design, Rows, Side, calling_scope, read_weights
 from .expression import Expression
-from .factors import Coding, Contrasted, encode, plain_values
+from .factors import Coding, Contrasted, count_levels, encode, plain_values
 from .formula import Atom, Formula, Part, Term
+from .given import Given
+from .memory import check_fits
 from .table import Table, row_labels
 from .values import Bools, Floats, Ints, is_factor, missing, numbers, response_numbers
+
+_BYTES_A_NAME = 300
 
 
 @dataclass
@@ -76,7 +82,7 @@ class FormulaRecipe:
                 X[:, start : start + product.shape[1]] = product
                 start += product.shape[1]
         offset = sum((ready[atom][:, 0] for atom in self.offsets), np.zeros(n))
-        return Rows(X, offset, table.index[rows])
+        return Rows(Dense(X), offset, table.index[rows])
 
     def _ready(self, atom: int, value: Any, rows: Bools) -> Any:
         """Return a factor's level numbers, or a numeric atom's columns."""
@@ -109,9 +115,19 @@ def _response(expression: Expression, table: Table, scope: Mapping[str, Any]) ->
     return y.ravel()
 
 
-def from_formula(text: str, table: Table, weights: Any, on_missing: str, intercept: bool) -> Design:
-    """Return the design of a formula. ``intercept=False`` acts as ``- 1`` on every side."""
-    scope, formula = calling_scope(), Formula(text)
+def from_formula(
+    text: str,
+    table: Table,
+    weights: Any,
+    on_missing: str,
+    intercept: bool,
+    beside: Given | None = None,
+) -> Design:
+    """Return the design of a formula. ``intercept=False`` acts as ``- 1`` on every side.
+
+    Rows that are incomplete in the matrix ``beside`` are left out too.
+    """
+    scope, formula = calling_scope(), Formula(text, len(table))
     response = Expression(formula.response, table, scope)
     used = set(response.columns())
     parts = formula.read([name for name in (*table.names, *table.matrices) if name not in used])
@@ -124,7 +140,7 @@ def from_formula(text: str, table: Table, weights: Any, on_missing: str, interce
         raise FormulaError(f"The response {key!r} also stands among the terms.")
     y = _response(response, table, scope)
     return build(
-        text, response, response.label, y, formula.atoms, parts, table, weights, on_missing
+        text, response, response.label, y, formula.atoms, parts, table, weights, on_missing, beside
     )
 
 
@@ -138,6 +154,7 @@ def build(
     table: Table,
     weights: Any,
     on_missing: str,
+    beside: Given | None = None,
 ) -> Design:
     """Evaluate the atoms, drop incomplete rows, learn the levels and lay out the columns."""
     scope = calling_scope()
@@ -159,6 +176,8 @@ def build(
     complete.check(y, [response_name])
     block = table.block(recipe.plain)
     complete.check(block, recipe.plain)
+    if beside is not None:
+        complete.check(beside.matrix, beside.names)
     values, factors, suffixes = {}, set(), {}
     for k, expression in recipe.expressions.items():
         label = expression.label
@@ -177,6 +196,8 @@ def build(
             complete.check(values[k], [label] * len(suffixes[k]))
     row_weights = read_weights(weights, table, table.index)
     kept = complete.kept(on_missing, row_weights)
+    widths = recipe.widths | {k: count_levels(values[k], kept) for k in factors}
+    _check_size([term for term in terms if term not in copied], atoms, widths, factors, kept.sum())
     recipe.codings = {k: Coding.learn(values[k], kept, atoms[k].label) for k in factors}
 
     placed: dict[Any, range] = {}
@@ -186,6 +207,31 @@ def build(
         X, y[kept], offset, row_weights[kept], table.index, kept,
         recipe.names, response_name, sides, recipe, text,
     )  # fmt: skip
+
+
+def _check_size(
+    terms: Sequence[Term],
+    atoms: Sequence[Atom],
+    widths: Mapping[int, int],
+    factors: Collection[int],
+    n: int,
+) -> None:
+    """Refuse terms whose columns, names and contrasts would not fit in memory."""
+    if not terms:
+        return
+    sizes = [math.prod(widths[atom] for atom in term) for term in terms]
+    widest = terms[sizes.index(max(sizes))]
+    levels = max((widths[atom] for atom in widest if atom in factors), default=0)
+    needed = sum(sizes) * (8.0 * n + _BYTES_A_NAME) + 16.0 * n * max(sizes) + 8.0 * levels**2
+    label = ":".join(atoms[atom].label for atom in widest)
+    what = f"The design would have {n:,} rows and up to {sum(sizes):,} columns"
+    if 2 * max(sizes) < sum(sizes):
+        check_fits(needed, f"{what}, from {len(terms):,} terms such as {label}", "Use fewer terms.")
+    else:
+        advice = "If it is an ID, leave it out or pass it as cluster=." * (
+            len(widest) == 1 < levels
+        )
+        check_fits(needed, f"{what}, {max(sizes):,} of them from {label}", advice or "Simplify it.")
 
 
 def _lay_out(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -29,47 +30,65 @@ class Grouping:
         The side's column names, in the order given.
     labels, sizes, order
         Group g is called ``labels[g]`` and has the next ``sizes[g]`` of the positions ``order``.
-    group_of
-        The group of each column.
+    group_of, term_of
+        The group and the term of each column.
     """
 
     def __init__(self, design: Design, side: Side, groups: Any, default: str) -> None:
         self.side = side
-        self.names = [design.names[k] for k in side.columns.tolist()]
-        self._term = np.repeat(np.arange(len(side.terms)), side.sizes).tolist()
+        whole = len(side.columns) == len(design.names) and np.all(np.diff(side.columns) == 1)
+        self.names = design.names if whole else [design.names[k] for k in side.columns.tolist()]
+        self.term_of: Ints = np.repeat(np.arange(len(side.terms)), side.sizes)
         rule = groups if isinstance(groups, str) else default
         check_choice("groups", rule, ("terms", "columns"))
-        owners: list[Any] = (
-            list(self.names) if rule == "columns" else [side.terms[t] for t in self._term]
-        )
-        if isinstance(groups, Mapping):
-            owners = self._join(owners, groups)
-        elif not (groups is None or isinstance(groups, str)):
-            owners = self._by_label(groups, design)
-        number: dict[Hashable, int] = {}
-        self.group_of = np.array(
-            [number.setdefault(x, len(number)) for x in owners], dtype=np.int64
-        )
-        self.labels = list(number)
-        self.sizes: Ints = np.bincount(self.group_of, minlength=len(number))
+        self.labels: list[Any] = self.names if rule == "columns" else side.terms
+        self.group_of: Ints = np.arange(len(self.names)) if rule == "columns" else self.term_of
+        self._lay_out()
+        if not (groups is None or isinstance(groups, str)):
+            owners = [self.labels[g] for g in self.group_of.tolist()]
+            if isinstance(groups, Mapping):
+                owners = self._join(owners, groups)
+            else:
+                owners = self._by_label(owners, groups, design)
+            number: dict[Hashable, int] = {}
+            self.group_of = np.array([number.setdefault(x, len(number)) for x in owners], np.int64)
+            self.labels = list(number)
+            self._lay_out()
+
+    def _lay_out(self) -> None:
+        self.sizes: Ints = np.bincount(self.group_of, minlength=len(self.labels))
         self.order: Ints = np.argsort(self.group_of, kind="stable")
+        vars(self).pop("_lookups", None)
 
     @cached_property
-    def _members(self) -> ByName[list[int]]:
-        """The positions of each term and column."""
-        members: ByName[list[int]] = ByName({name: [k] for k, name in enumerate(self.names)})
-        members.update(_positions([self.side.terms[t] for t in self._term]))
-        return members
+    def _lookups(self) -> list[tuple[ByName[int], Ints, Ints]]:
+        """For groups, terms and columns: each name's number, and where its positions are."""
+        every, found = np.arange(len(self.names)), list[tuple[ByName[int], Ints, Ints]]()
+        last: list[Any] = []
+        numbers = ByName[int]()
+        for names, sizes, order in (
+            (self.labels, self.sizes, self.order),
+            (self.side.terms, self.side.sizes, every),
+            (self.names, np.ones_like(every), every),
+        ):
+            if names != last:
+                last, numbers = names, ByName(zip(names, range(len(names)), strict=True))
+            found.append((numbers, np.append(0, np.cumsum(sizes)), order))
+        return found
 
-    @cached_property
-    def _groups(self) -> ByName[list[int]]:
-        return ByName(_positions([self.labels[g] for g in self.group_of]))
+    def positions(self, name: Any, groups_too: bool = True) -> Ints:
+        """Return the positions of a group, term or column; none if it is not on this side."""
+        for find in (dict.get, ByName.get):  # a loose match has to read every name
+            for numbers, first, order in self._lookups[not groups_too :]:
+                if (k := find(numbers, name)) is not None:
+                    return order[first[k] : first[k + 1]]
+        return self.order[:0]
 
     def _join(self, owners: list[Any], groups: Mapping[Any, Any]) -> list[Any]:
         joined: dict[int, Any] = {}
         for label, members in groups.items():
             for member in as_names(members):
-                for k in self._members.get(member, ()):
+                for k in self.positions(member, False).tolist():
                     if joined.setdefault(k, label) != label:
                         raise OptionError(
                             f"groups puts {member!r} in both {joined[k]!r} and {label!r}; "
@@ -80,35 +99,38 @@ class Grouping:
                 raise OptionError(f"The group {owner!r} has the name of a term that is not in it.")
         return [joined.get(k, owner) for k, owner in enumerate(owners)]
 
-    def _by_label(self, groups: Any, design: Design) -> list[Any]:
-        if design.formula is not None:
+    def _by_label(self, owners: list[Any], groups: Any, design: Design) -> list[Any]:
+        if not design.from_matrix:
             raise OptionError(
                 "With a formula, groups must be 'terms', 'columns' or a mapping such as "
                 "{'gene': ['cg1', 'cg2']}; a label for each column goes with X=."
             )
-        if isinstance(groups, pd.Series) and set(map(str, groups.index)) == set(self.side.terms):
-            groups = groups.rename(str)[self.side.terms]
+        start = len(owners) - design.from_matrix
+        term = self.term_of[start:] - self.term_of[start]
+        terms = self.side.terms[self.term_of[start] :]
+        if isinstance(groups, pd.Series) and set(map(str, groups.index)) == set(terms):
+            groups = groups.rename(str)[terms]
         labels = groups.tolist() if hasattr(groups, "tolist") else as_names(groups)
         if not all(isinstance(x, Hashable) for x in labels) or pd.isna(pd.Series(labels)).any():
             raise OptionError("groups must give one label, and no missing one, for each column.")
-        if len(labels) == len(self.names):
-            return labels
-        if len(labels) == len(self.side.terms):
-            return [labels[t] for t in self._term]
-        raise OptionError(f"groups has {len(labels):,} labels for {len(self.names):,} columns.")
+        if start and (taken := set(owners[:start]).intersection(labels)):
+            raise OptionError(
+                f"The group {taken.pop()!r} has the name of a term that is not in it."
+            )
+        if len(labels) == len(term):
+            return owners[:start] + labels
+        if len(labels) == len(terms):
+            return owners[:start] + [labels[t] for t in term]
+        raise OptionError(f"groups has {len(labels):,} labels for {len(term):,} columns.")
 
     def knows(self, name: Any, groups_too: bool) -> bool:
         """Whether a term or column, or with ``groups_too`` a group, has this name."""
-        return name in self._members or (groups_too and name in self._groups)
-
-    def positions(self, name: Any) -> list[int]:
-        """Return the positions of a group, term or column; none if it is not on this side."""
-        return list(self._groups.get(name) or self._members.get(name, []))
+        return bool(len(self.positions(name, groups_too)))
 
     def terms_outside(self, groups: Ints) -> set[str]:
         """Return the terms that have a column in some other group than these."""
         others = np.flatnonzero(~np.isin(self.group_of, groups))
-        return {self.side.terms[self._term[k]] for k in others}
+        return {self.side.terms[self.term_of[k]] for k in others}
 
     def per_group(self, values: Mapping[Any, float], default: float, option: str) -> Floats:
         """Spread values that are given by group, term or column over the groups."""
@@ -125,14 +147,9 @@ class Grouping:
 
     def columns_by_group(self) -> dict[Hashable, list[str]]:
         """Return the names of each group's columns."""
-        return {label: [self.names[k] for k in own] for label, own in self._groups.items()}
-
-
-def _positions(owners: Sequence[Hashable]) -> dict[Hashable, list[int]]:
-    positions: dict[Hashable, list[int]] = {}
-    for k, owner in enumerate(owners):
-        positions.setdefault(owner, []).append(k)
-    return positions
+        names = iter([self.names[k] for k in self.order.tolist()])
+        sizes = zip(self.labels, self.sizes.tolist(), strict=True)
+        return {label: list(islice(names, size)) for label, size in sizes}
 
 
 def check_names(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,7 +27,7 @@ class Table:
     """
 
     def __init__(self, data: Any, argument: str = "data") -> None:
-        self.matrices: dict[str, Any] = {}
+        self.matrices: dict[str, Any] = data.matrices if isinstance(data, Table) else {}
         self.frame = self._as_frame(data, argument)
         self.index = self.frame.index
         self.names = [str(label) for label in self.frame.columns.tolist()]
@@ -37,6 +38,8 @@ class Table:
         self.plain -= self._repeated
 
     def _as_frame(self, data: Any, argument: str) -> pd.DataFrame:
+        if isinstance(data, Table):
+            return data.frame
         if isinstance(data, pd.DataFrame):
             return data
         if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "get_columns"):
@@ -74,6 +77,13 @@ class Table:
         if name in self._repeated:
             raise DataError(f"The data have more than one column named {name!r}; rename them.")
         return tidy(self.frame.iloc[:, self.position[name]], name)
+
+    def replaced(self, names: Sequence[str], stand_in: str) -> Table:
+        """Return the table without some columns, and with one of zeros."""
+        dropped, other = set(names), copy.copy(self)
+        kept = self.frame.iloc[:, [k for k, name in enumerate(self.names) if name not in dropped]]
+        other.frame = pd.concat([kept, pd.Series(0.0, self.index, name=stand_in)], axis=1)
+        return Table(other)
 
     def block(self, names: Sequence[str]) -> Floats:
         """Return a new matrix of numeric columns."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,9 +12,18 @@ from ..design.design import Design
 from ..design.from_formula import from_formula
 from ..design.from_matrix import from_matrix
 from ..design.groups import Grouping, as_names, check_names
+from ..design.joined import from_both
 from ..design.table import Table
 from ..design.values import Floats
-from ..errors import ArgumentError, DataWarning, FormulaError, OptionError, TuningWarning, warn
+from ..errors import (
+    ArgumentError,
+    DataWarning,
+    FormulaError,
+    OptionError,
+    TuningWarning,
+    listing,
+    warn,
+)
 from ..results.by_tau import ResultsByTau
 from ..results.diagnosis import edge_of_grid, warn_unconverged
 from ..results.model import Model
@@ -22,6 +31,7 @@ from ..results.results import Description, Results
 from ..results.uncertainty import NO_CQL
 from ..solver.losses import Loss
 from ..solver.problem import Problem
+from ..solver.sample import Sample
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
 from ..tuning.search import CRITERIA, Fit, Search, Tune, run
@@ -52,6 +62,14 @@ class Method:
     how: Mapping[str, str] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Reuse:
+    """Stands for the formula in a scan: one response's design, and what earlier ones left."""
+
+    design: Design
+    models: dict[str, tuple[Model, Floats]]
+
+
 class Setup:
     """A design with its groups and folds, ready to be fitted with any loss.
 
@@ -76,23 +94,19 @@ class Setup:
     ) -> None:
         self.options, self._penalty = options, options.solver_penalty()
         lambdas = options.lambdas()
-        design, table = _design(formula, data, options)
-        if len(design.sides) > blocks:
-            raise FormulaError(
-                "A formula has at most one '|', and only in cosales and cogper, where the "
-                "scale's terms follow it."
-            )
-        if blocks > 1 and options.cov_type == "cql":
-            raise OptionError(NO_CQL)
-        groupings = [Grouping(design, side, options.groups, grouped_by) for side in design.sides]
-        self.groupings = groupings * (blocks // len(groupings))
-        if isinstance(options.groups, Mapping):
-            members = (x for own in options.groups.values() for x in as_names(own))
-            check_names("groups", members, groupings, groups_too=False)
+        design, table = read_design(formula, data, options)
         clusters = read_clusters(design, table, options.cluster)
-        self.model = Model(design, self.groupings, clusters)
-        self._factors = self._penalty_factors()
+        known = formula.models if isinstance(formula, Reuse) else {}
+        if grouped_by not in known:
+            self.groupings: Sequence[Grouping] = _groupings(design, options, grouped_by, blocks)
+            self.model = Model(design, self.groupings, clusters)
+            known[grouped_by] = self.model, self._penalty_factors()
+            self.model._layout.groups.bases = {} if isinstance(formula, Reuse) else None
+        model, self._factors = known[grouped_by]
+        self.model, self.groupings = model._for_response(design, clusters), model._groupings
         _check_response(design)
+        if options.standardize:
+            _check_groups(self.model, self._factors)
 
         tuned = options.select is not None and (lambdas is None or len(lambdas) > 1)
         held_out = (tuned and options.select not in CRITERIA) or options.has_pilot
@@ -205,7 +219,25 @@ class Setup:
         return f"by {len(np.unique(search.folds))}-fold cross-validation"
 
 
-def _design(formula: Any, data: Any, options: Options) -> tuple[Design, Table | None]:
+def _groupings(design: Design, options: Options, grouped_by: str, blocks: int) -> list[Grouping]:
+    if len(design.sides) > blocks:
+        raise FormulaError(
+            "A formula has at most one '|', and only in cosales and cogper, where the "
+            "scale's terms follow it."
+        )
+    if blocks > 1 and options.cov_type == "cql":
+        raise OptionError(NO_CQL)
+    groupings = [Grouping(design, side, options.groups, grouped_by) for side in design.sides]
+    if isinstance(options.groups, Mapping):
+        members = (x for own in options.groups.values() for x in as_names(own))
+        check_names("groups", members, groupings, groups_too=False)
+    return groupings * (blocks // len(groupings))
+
+
+def read_design(formula: Any, data: Any, options: Options) -> tuple[Design, Table | None]:
+    """Return the design of a fit function's arguments, and the table of its ``data``."""
+    if isinstance(formula, Reuse):
+        return formula.design, None
     settings = options.weights, options.missing, bool(options.fit_intercept)
     if formula is None and data is None and options.X is not None and options.y is not None:
         return from_matrix(options.X, options.y, *settings), None
@@ -214,10 +246,30 @@ def _design(formula: Any, data: Any, options: Options) -> tuple[Design, Table | 
             f"The formula must be a string, not {type(formula).__name__}. Pass matrices by "
             "keyword, as X= and y=."
         )
-    if formula is None or data is None or options.X is not None or options.y is not None:
-        raise ArgumentError("Give either a formula and data=, or X= and y=.")
+    if formula is None or data is None or options.y is not None:
+        raise ArgumentError("Give either a formula and data=, or X= and y=. A formula may add X=.")
     table = Table(data)
+    if options.X is not None:
+        return from_both(formula, table, options.X, *settings), table
     return from_formula(formula, table, *settings), table
+
+
+def _check_groups(model: Model, factors: Floats) -> None:
+    """Orthonormalized, every group of full rank is the same group."""
+    design, layout = model._design, model._layout
+    sample = Sample(design.X, design.y, design.weights)
+    wide = (np.diff(layout.first) >= max(len(sample) - 1, 2)) & (factors > 0) & (factors < np.inf)
+    for unit in np.flatnonzero(wide):
+        columns = sample.columns(layout.coefficient_column[layout.coefficient_unit == unit])
+        if np.linalg.matrix_rank(columns - columns[:, :1]) == len(sample) - 1:
+            labels = [x for k in range(len(model._groupings)) for x in model._labels(wide, k)]
+            warn(
+                f"The groups {listing(dict.fromkeys(labels))} have about as many columns as there "
+                "are rows, or more. Once standardized, such a group fits any response, so its "
+                "selection means nothing. Put the columns on one scale and use standardize=False.",
+                DataWarning,
+            )
+            return
 
 
 def _check_response(design: Design) -> None:

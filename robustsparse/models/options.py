@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..checks import check_flag, check_jobs, number, whole
+from ..checks import check_flag, check_jobs, check_progress, number, whole
 from ..design.values import Floats
 from ..errors import ArgumentError, OptionError, check_choice, suggestion
 from ..inference.sandwich import CLUSTERED, COV_TYPES
@@ -34,7 +34,8 @@ _SHARED = """
     Other Parameters
     ----------------
     X, y : array_like, optional
-        A matrix and a response, instead of ``formula`` and ``data``.
+        A matrix and a response, instead of ``formula`` and ``data``; or ``X`` alone, whose columns
+        follow the formula's terms. It may be sparse, of any real type, or memory-mapped.
     penalty : {"lasso", "scad", "mcp", "adaptive", "none"}
     concavity : float, optional
         Of SCAD (default 3.7) or MCP (3).
@@ -131,17 +132,22 @@ class Options:
     n_jobs: int | None = None
     progress: bool | str = "auto"
 
-    @classmethod
-    def read(cls, function: Callable[..., Any], given: Mapping[str, Any]) -> Options:
-        """Check the keywords that were passed to ``function``."""
+    @staticmethod
+    def check_names(function: Callable[..., Any], given: Iterable[str]) -> None:
+        """Raise for a keyword that ``function`` does not have."""
         known = inspect.signature(function).parameters
         for name in given:
             if name not in known:
                 hint = suggestion(_ELSEWHERE.get(name, name), known)
                 hint = " Write offset(z) in the formula." if name == "offset" else hint
                 raise ArgumentError(f"{function.__name__}() has no argument {name!r}.{hint}")
+
+    @classmethod
+    def read(cls, function: Callable[..., Any], given: Mapping[str, Any]) -> Options:
+        """Check the keywords that were passed to ``function``."""
+        cls.check_names(function, given)
         # With clusters, a fit function's default covariance gives way to theirs.
-        default = known["cov_type"].default
+        default = inspect.signature(function).parameters["cov_type"].default
         if given.get("cluster") is not None and given.get("cov_type", default) == default:
             given = {**given, "cov_type": "cluster"}
         return cls(**given)
@@ -155,8 +161,7 @@ class Options:
         check_choice("cov_type", self.cov_type, COV_TYPES)
         for name in ("standardize", "fit_intercept"):
             check_flag(name, getattr(self, name))
-        if not isinstance(self.progress, bool) and self.progress != "auto":
-            raise OptionError(f"progress must be 'auto', True or False, not {self.progress!r}.")
+        check_progress(self.progress)
         number("l1_ratio", self.l1_ratio, lambda x: 0 <= x <= 1, "between 0 and 1")
         number("tol", self.tol, lambda x: 0 < x < 1, "between 0 and 1")
         if self.lambda_min_ratio is not None:
@@ -243,6 +248,7 @@ def fit_function(function: Function) -> Function:
         if option.name not in signature.parameters  # it has a default of its own
     ]
     function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+    function._is_fit_function = True  # type: ignore[attr-defined]
     text = inspect.cleandoc(function.__doc__ or "")
     function.__doc__ = text.replace("References\n", inspect.cleandoc(_SHARED) + "\n", 1)
     return function

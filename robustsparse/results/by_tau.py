@@ -45,9 +45,9 @@ class ResultsByTau(Mapping[float, Results]):
         """The coefficients, with a column for each tau."""
         return self._side_by_side([own.params for own in self.values()])
 
-    def predict(self, data: Any = None, which: str | None = None) -> pd.DataFrame:
+    def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.DataFrame:
         """Return `Results.predict`, with a column for each tau."""
-        return self._side_by_side([own.predict(data, which) for own in self._results.values()])
+        return self._side_by_side([own.predict(data, which, X=X) for own in self.values()])
 
     @cached_property
     def _joint(self) -> pd.DataFrame:

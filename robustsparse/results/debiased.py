@@ -178,11 +178,13 @@ class DebiasedResults(Results):
         """The fit's path."""
         return self._source.coef_path
 
-    def predict(self, data: Any = None, which: str | None = None) -> pd.Series:
+    def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.Series:
         """Return the fit's predictions: debiased coefficients are too noisy to predict with."""
-        return self._source.predict(data, which)
+        return self._source.predict(data, which, X=X)
 
-    def get_prediction(self, data: Any = None, which: str | None = None) -> NoReturn:
+    def get_prediction(
+        self, data: Any = None, which: str | None = None, *, X: Any = None
+    ) -> NoReturn:
         """Refuse: the errors of many coefficients add up to more than their covariance shows."""
         raise OptionError(
             "Predictions have no intervals that are valid after selection. Use t_test for a "

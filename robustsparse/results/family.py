@@ -84,8 +84,7 @@ def _wholes(
     grouping: Grouping, usable: Bools, widest: int
 ) -> dict[tuple[bool, Hashable], list[int]]:
     """Return the positions of each whole's columns. A term too wide to refit stays split."""
-    side, group = grouping.side, grouping.group_of
-    term = np.repeat(np.arange(len(side.terms)), side.sizes)
+    side, group, term = grouping.side, grouping.group_of, grouping.term_of
     pairs = np.unique(np.column_stack([group, term]), axis=0)
     spanning = np.bincount(pairs[:, 0])[pairs[:, 0]] > 1
     count = np.bincount(pairs[:, 1], minlength=len(side.terms))

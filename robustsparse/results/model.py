@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from functools import cached_property
@@ -58,12 +59,19 @@ class Model:
         )
         self._fingerprint = self._probe()
 
+    def _for_response(self, design: Design, clusters: Ints | None) -> Model:
+        """Return the model of a design that differs only in its response and weights."""
+        other = copy.copy(self)
+        other._design, other._clusters, other.endog_names = design, clusters, design.response
+        other.endog, other.weights = design.y, design.weights
+        return other
+
     @property
     def exog(self) -> Floats:
         """The design matrix of the mean, intercept included."""
         side = self._groupings[0].side
         ones = np.ones((len(self.endog), int(side.intercept)))
-        return np.hstack([ones, self._checked().X[:, side.columns]])
+        return np.hstack([ones, self._checked().X.columns(side.columns).T])
 
     @property
     def data(self) -> SimpleNamespace:
@@ -71,7 +79,7 @@ class Model:
         return SimpleNamespace(param_names=list(self._names))
 
     def _probe(self) -> Floats:
-        return np.asarray(np.sin(np.arange(1.0, len(self.endog) + 1)) @ self._design.X)
+        return self._design.X.products(np.sin(np.arange(1.0, len(self.endog) + 1))[None])
 
     def _checked(self) -> Design:
         """Return the design, which may share a large X with the caller."""

@@ -65,7 +65,8 @@ def _data_facts(res: Results) -> dict[str, str]:
     if design.formula is None:
         return {"Response": design.response, "Observations": rows}
     return {
-        "Formula": textwrap.shorten(design.formula, 300, placeholder=" ..."),
+        "Formula": textwrap.shorten(design.formula, 300, placeholder=" ...")
+        + f", and {design.from_matrix:,} columns of X" * bool(design.from_matrix),
         "Observations": rows,
     }
 

@@ -23,6 +23,7 @@ from ..solver.penalties import Penalty
 from ..solver.problem import linear_predictors
 from ..solver.sample import Sample
 from ..solver.threads import single_threaded_blas
+from ..storage.matrix import Matrix
 from ..tuning.information import Information, information
 from ..tuning.progress import Progress
 from ..tuning.search import Fit, check_identified, run
@@ -272,7 +273,7 @@ class Results(Uncertainty):
 
     # Predictions
 
-    def _linear_predictors(self, X: Floats, rows: Bools | None = None) -> Floats:
+    def _linear_predictors(self, X: Matrix, rows: Bools | None = None) -> Floats:
         """Return each block's fit; NaN outside ``rows``."""
         task, n = self._fit.task, len(X)
         fits = np.full((len(task.loss.loadings), n), np.nan)
@@ -289,7 +290,7 @@ class Results(Uncertainty):
             return pd.Series(fits[1], index, copy=True)
         return pd.Series(offset + (fits[0] if which == "mean" else fits[:2].sum(axis=0)), index)
 
-    def predict(self, data: Any = None, which: str | None = None) -> pd.Series:
+    def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.Series:
         """Return a prediction for each row of ``data``, on its index.
 
         Parameters
@@ -300,12 +301,14 @@ class Results(Uncertainty):
         which
             By default what was fitted: the "expectile", "quantile" or "mean". Coupled fits also
             give the "mean", and the "scale": the expectile less the mean.
+        X
+            The matrix, if the fit had both a formula and ``X=``.
         """
         check_choice("which", which, (None, self._description.target, *self._ALSO))
         design = self.model._design
-        if data is None:
+        if data is None and X is None:
             return self._prediction(self._fits, design.offset, design.index, which)
-        return self._predict_rows(design.recipe.rows(data), which)
+        return self._predict_rows(design.rows(data, X), which)
 
     def _predict_rows(self, rows: Rows, which: str | None) -> pd.Series:
         X, offset, index = rows
@@ -314,18 +317,16 @@ class Results(Uncertainty):
         complete.check(offset, ["The offset"])
         return self._prediction(self._linear_predictors(X, ~complete.absent), offset, index, which)
 
-    def get_prediction(self, data: Any = None, which: str | None = None) -> Prediction:
+    def get_prediction(
+        self, data: Any = None, which: str | None = None, *, X: Any = None
+    ) -> Prediction:
         """Return `predict` with standard errors, which take the selection as given."""
         check_choice("which", which, (None, self._description.target, *self._ALSO))
         design, layout, used = self.model._checked(), self.model._layout, self._used
-        rows = (
-            Rows(design.X, design.offset, design.index)
-            if data is None
-            else design.recipe.rows(data)
-        )
+        rows = design.rows(data, X)
         mean, column = self._predict_rows(rows, which), layout.coefficient_column[used]
         gradient = np.ones((len(mean), len(used)))
-        gradient[:, column != INTERCEPT] = rows.X[:, column[column != INTERCEPT]]
+        gradient[:, column != INTERCEPT] = rows.X.columns(column[column != INTERCEPT]).T
         if which in self._ALSO:
             gradient[:, layout.coefficient_block[used] != self._ALSO.index(which)] = 0.0
         spread = errors(gradient, self._covariance.to_numpy())

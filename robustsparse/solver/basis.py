@@ -12,13 +12,15 @@ from .sample import Sample
 CONSTANT = 1e-13  # a column is constant if its spread is below this fraction of its mean
 RANK_TOLERANCE = 1e-9  # singular values of unit-length columns below this count as zero
 _WELL_CONDITIONED = 1e-5  # above this eigenvalue a Gram matrix is accurate enough
+_REMEMBERED = 24  # enough for ten folds, in both of their standardizations
 
 
 class Basis:
     """The solver's columns: ``transform @ (X[:, groups.columns] - center).T``.
 
     With ``standardize`` each group is orthonormal under the sample's weights. Without, the
-    columns are only centred. Constant columns are left out either way.
+    columns are only centred; but a group wider than the sample is rotated, which keeps its norm,
+    and loses the directions that no row can see. Constant columns are left out either way.
 
     Attributes
     ----------
@@ -42,18 +44,21 @@ class Basis:
         varies = scale > CONSTANT * np.abs(self.center)
         inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=varies)
 
-        alone = np.flatnonzero(varies & (widths[owner] == 1) if standardize else varies)
+        mapped = widths > (1 if standardize else len(sample))
+        alone = np.flatnonzero(varies & ~mapped[owner])
         rank = np.bincount(owner[alone], minlength=len(widths))
         pieces = []
-        for width in np.unique(widths[widths > 1]) if standardize else ():
+        for width in np.unique(widths[mapped]):
             chosen = np.flatnonzero(widths == width)
             for chunk in sample.chunks(len(chosen), width):
-                maps = self._orthonormalize(chosen[chunk], inverse)
+                maps = (self._orthonormalize if standardize else self._rotate)(
+                    chosen[chunk], inverse
+                )
                 rank[chosen[chunk]] = maps.any(axis=2).sum(axis=1)
                 pieces.append((chosen[chunk], maps))
         self.first = starts(rank)
 
-        rows = [self.first[owner[alone]] if standardize else np.arange(len(alone))]
+        rows = [spans(self.first, np.flatnonzero(~mapped))]
         columns, values = [alone], [inverse[alone] if standardize else np.ones(len(alone))]
         for chosen, maps in pieces:
             which, row, column = np.nonzero(maps)
@@ -76,13 +81,26 @@ class Basis:
         block -= self.center[entries, None]
         return block
 
+    def _blocks(self, chosen: Ints) -> tuple[Ints, Floats]:
+        """Return the entries of some groups of one width, and their weighted, centred columns."""
+        entries = spans(self.groups.first, chosen).reshape(len(chosen), -1)
+        block = self._centred(entries.ravel()).reshape(*entries.shape, len(self.sample))
+        block *= np.sqrt(self.sample.weights)
+        return entries, block
+
+    def _rotate(self, chosen: Ints, inverse: Floats) -> Floats:
+        """Return each group's principal axes, as rows; those beyond its rank are zero."""
+        entries, block = self._blocks(chosen)
+        varies = (inverse[entries] > 0)[:, :, None]
+        axes, singular, _ = np.linalg.svd(block * varies, full_matrices=False)
+        return np.asarray(
+            (axes * varies * (singular > CONSTANT * singular[:, :1])[:, None]).swapaxes(1, 2)
+        )
+
     def _orthonormalize(self, chosen: Ints, inverse: Floats) -> Floats:
         """Return a map for each of some groups of one width; rows beyond its rank are zero."""
-        entries = spans(self.groups.first, chosen).reshape(len(chosen), -1)
-        width, n = entries.shape[1], len(self.sample)
-        block = self._centred(entries.ravel()).reshape(len(chosen), width, n)
-        block *= np.sqrt(self.sample.weights)
-        inverse = inverse[entries]
+        entries, block = self._blocks(chosen)
+        inverse, (_, width, n) = inverse[entries], block.shape
         maps = np.zeros((len(chosen), min(width, n), width))
         easy = np.zeros(len(chosen), dtype=bool)
         if width < n:
@@ -122,6 +140,18 @@ class Basis:
             pull *= pull
             target[:] = np.bincount(self._owner, pull, len(target))
         return np.sqrt(out, out=out)
+
+
+def basis_of(sample: Sample, groups: Groups, standardize: bool) -> Basis:
+    """Return a basis, which is a remembered one if the groups keep theirs."""
+    if groups.bases is None:
+        return Basis(sample, groups, standardize)
+    key = sample.rows.tobytes(), sample.weights.tobytes(), standardize
+    found = groups.bases.pop(key, None) or Basis(sample, groups, standardize)
+    groups.bases[key] = found
+    for oldest in list(groups.bases)[:-_REMEMBERED]:
+        groups.bases.pop(oldest, None)
+    return found
 
 
 def rank_tolerance(relative_centers: Floats) -> float:

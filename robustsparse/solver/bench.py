@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .interrupts import halt_flag
 from .kernels.records import Data, Floats, Ints, Units
 from .pool import Pool
 from .problem import Problem
@@ -38,7 +39,7 @@ class Bench:
         rows = self.pool.require(candidates)
         sample = self.pool.columns, problem.response, problem.sample.weights
         units = Units(problem.first, rows, problem.layout.block, self.yardsticks, self.magnitude)
-        return Data(*sample, loss.loadings, loss.channels, loss.cuts), units
+        return Data(*sample, loss.loadings, loss.channels, loss.cuts, halt_flag()), units
 
     def dense(self, solution: Solution) -> Floats:
         """Return all the solver's coefficients."""

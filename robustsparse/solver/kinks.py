@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .bench import Bench, Point
+from .interrupts import call
 from .kernels.kinked import solve_one
 from .kernels.records import Bools, Data, Floats, Ints, Units
 from .kernels.segment import ROUNDING_ERROR
@@ -118,8 +119,8 @@ class Interior:
         for scale in (usual, usual, wildest):
             own, psi = (np.zeros_like(x) if tried else x.copy() for x in (theta, self._psi))
             strengths, score = self._strengths[candidates], np.empty_like(scores)
-            loss, objective, gap = solve_one(
-                *records, candidates, terms, inside, own, psi,
+            loss, objective, gap = call(
+                solve_one, *records, candidates, terms, inside, own, psi,
                 min(max(blend, _LEAST_BLEND), 1.0) if psi.any() else 1.0, scale,
                 _GOAL * allowed, 0.1 * allowed, bench.max_iter, score, strengths,
             )  # fmt: skip

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,13 +26,17 @@ def spans(first: Ints, chosen: Ints) -> Ints:
     return np.arange(packed[-1]) + np.repeat(first[chosen] - packed[:-1], sizes)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Groups:
-    """Group g holds the columns ``columns[first[g]:first[g + 1]]`` of the design."""
+    """Group g holds the columns ``columns[first[g]:first[g + 1]]`` of the design.
+
+    If many responses share the design, ``bases`` keeps its standardizations.
+    """
 
     columns: Ints
     first: Ints
     centred: Bools
+    bases: dict[Any, Any] | None = None
 
 
 @dataclass(frozen=True)

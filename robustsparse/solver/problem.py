@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .basis import CONSTANT, Basis
+from .basis import CONSTANT, Basis, basis_of
 from .kernels.records import Bools, Floats
 from .layout import INTERCEPT, Layout, spans, starts
 from .losses import Loss
@@ -33,7 +33,7 @@ class Problem:
 
     def __init__(self, sample: Sample, layout: Layout, loss: Loss, standardize: bool) -> None:
         self.sample, self.layout, self.loss, self.standardize = sample, layout, loss, standardize
-        self.basis = Basis(sample, layout.groups, standardize)
+        self.basis = basis_of(sample, layout.groups, standardize)
         self.first = starts(layout.by_unit(np.diff(self.basis.first), 1))
         self.owner = np.repeat(np.arange(len(layout.group)), np.diff(self.first))
         self.root_size = np.sqrt(layout.by_unit(self.basis.size, 1))
@@ -55,7 +55,7 @@ class Problem:
     @cached_property
     def standardized(self) -> Basis:
         """The basis with orthonormal groups, whichever the penalty uses."""
-        return self.basis if self.standardize else Basis(self.sample, self.layout.groups, True)
+        return self.basis if self.standardize else basis_of(self.sample, self.layout.groups, True)
 
     def with_loss(self, loss: Loss) -> Problem:
         """Return the problem of another loss, with this one's standardization."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .bench import Bench, Point
+from .interrupts import call
 from .kernels import segment
 from .kernels.records import Floats, Ints
 from .kinks import Interior
@@ -79,11 +80,11 @@ class Descent:
         values = np.zeros((len(lambdas), len(positions)))
         scores = np.empty((len(lambdas), len(problem.loss.loadings), n))
         reports = np.full((len(lambdas), 2), np.inf)
-        self._gram, self._count, self._damping = segment.solve_segment(
-            *bench.records(candidates), self._shape, candidates, np.array(lambdas),
-            np.clip(ratios, 0.0, 2.0), bench.factors, tangents, bench.dense(now.solution),
-            bench.dense(self._anchor or before.solution), self._anchor is not None,
-            np.array([now.strengths, before.strengths]),
+        self._gram, self._count, self._damping = call(
+            segment.solve_segment, *bench.records(candidates), self._shape, candidates,
+            np.array(lambdas), np.clip(ratios, 0.0, 2.0), bench.factors, tangents,
+            bench.dense(now.solution), bench.dense(self._anchor or before.solution),
+            self._anchor is not None, np.array([now.strengths, before.strengths]),
             self._members, self._count, self.inside, self._gram, self._modelled,
             gram_limit(n), bench.tol, budget, persist, self._damping, values, scores, reports,
         )  # fmt: skip

@@ -1,17 +1,25 @@
-"""Running independent fits through joblib."""
+"""Running independent fits through joblib, and so on threads, processes or a Dask cluster."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
+import numpy as np
+
+from ..errors import ArgumentError, optional
+from ..solver.interrupts import watching
+from ..solver.kernels.records import Ints
 from ..solver.threads import single_threaded_blas
 
 Result = TypeVar("Result")
 
+_PATIENCE = 3  # times in a row that a cluster may lose the design without finishing a job
 
-def _limited(work: Callable[..., Result], *arguments: Any) -> Result:
-    with single_threaded_blas():
+
+def _job(flag: Ints, work: Callable[..., Result], *arguments: Any) -> Result:
+    with single_threaded_blas(), watching(flag):
         return work(*arguments)
 
 
@@ -23,7 +31,51 @@ def each(
     Threads are the default: the kernels release the GIL, and the jobs share X. The caller's
     ``joblib.parallel_config`` can choose processes or a cluster, so ``work`` must change nothing.
     """
+    flag = np.zeros(1, np.int64)
+    if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
+        return [_job(flag, work, *arguments) for arguments in jobs]
     from joblib import Parallel, delayed
 
-    calls = (delayed(_limited)(work, *arguments) for arguments in jobs)
-    return list(Parallel(n_jobs=n_jobs, prefer="threads")(calls))
+    try:
+        calls = (delayed(_job)(flag, work, *arguments) for arguments in jobs)
+        return list(Parallel(n_jobs=n_jobs, prefer="threads")(calls))
+    finally:
+        flag[0] = 1  # after Ctrl-C or an error, the other threads are still at work
+
+
+def as_finished(
+    work: Callable[[Any, str, Any], tuple[str, Result]],
+    shared: Any,
+    jobs: Mapping[str, Any],
+    n_jobs: int | None,
+    client: Any,
+) -> Iterator[tuple[str, Result]]:
+    """Yield ``work(shared, name, value)`` for each job as it ends, from processes or a cluster."""
+    from joblib import Parallel, delayed, parallel_config
+
+    def run(names: list[str], n_jobs: int | None) -> Iterator[tuple[str, Result]]:
+        parallel = Parallel(n_jobs, batch_size=1, return_as="generator_unordered")
+        return iter(parallel(delayed(work)(shared, name, jobs[name]) for name in names))
+
+    if client is None:
+        yield from run(list(jobs), n_jobs)
+        return
+    distributed = optional("distributed", "dask")
+    if not isinstance(client, distributed.Client):
+        raise ArgumentError(f"client must be a distributed.Client, not {type(client).__name__}.")
+    from concurrent.futures import CancelledError
+
+    left, failures = dict.fromkeys(jobs), 0
+    while left:
+        try:
+            with parallel_config(backend="dask", client=client, scatter=[shared]):
+                results = run(list(left), -1)
+            for name, result in results:
+                del left[name]
+                failures = 0
+                yield name, result
+        except (CancelledError, distributed.KilledWorker):
+            # Dask repeats a lost worker's jobs, but not if the design was lost with it.
+            failures += 1
+            if failures == _PATIENCE:
+                raise

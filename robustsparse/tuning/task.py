@@ -19,6 +19,7 @@ from ..solver.pool import Pool
 from ..solver.problem import Problem
 from ..solver.sample import Sample
 from ..solver.spread import robust_scale
+from ..storage.matrix import Matrix
 from .screening import screened
 from .shifts import Shifts
 
@@ -51,7 +52,7 @@ class Task:
         How many penalized groups of each block are kept by their marginal strength.
     """
 
-    X: Floats
+    X: Matrix
     y: Floats
     weights: Floats
     layout: Layout
@@ -71,6 +72,10 @@ class Task:
     mixture: Mixture | None = None
     pilot_loss: Loss | None = None
     screen: int | None = None
+
+    def __sizeof__(self) -> int:
+        """Dask sends what it sees to be large to each worker once."""
+        return self.X.nbytes
 
     @property
     def allowed(self) -> float:

@@ -111,7 +111,7 @@ def test_a_term_names_all_its_columns(births):
         ({"y": np.ones((200, 2))}, "one value for each row"),
         ({"X": np.ones((200, 2, 2))}, "must be a matrix"),
         ({"X": np.full((200, 2), "a")}, "holds text"),
-        ({"X": sparse.eye(200)}, "toarray"),
+        ({"X": 1j * sparse.eye(200)}, "real numbers"),
         ({"y": None}, "either a formula"),
     ],
 )

@@ -42,7 +42,7 @@ import robustsparse as rs
         ({"penalty": "mcp", "algorithm": "direct", "lla_steps": 2}, ValueError, "lla_steps has"),
         ({"penalty": "none", "lam": 1}, ValueError, "lam has an effect only"),
         ({"standardize": "no"}, ValueError, "True or False"),
-        ({"X": np.ones((189, 1))}, TypeError, "either a formula"),
+        ({"y": np.ones(189)}, TypeError, "either a formula"),
     ],
 )
 def test_mistakes_are_named(births, options, kind, message):

@@ -26,7 +26,7 @@ def accumulate(data: Data, work: Working, gram: Floats, start: int, change: Floa
     rows = np.empty(_CHUNK, np.uint64)
     for channel in range(len(change)):
         i = 0
-        while i < n:
+        while i < n and not data.halt[0]:
             depth = 0
             while i < n and depth < _CHUNK:
                 rows[depth] = i

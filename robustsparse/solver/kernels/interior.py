@@ -185,7 +185,7 @@ def minimize(
 
     target = goal * scale * widths
     for _ in range(min(most, _MOST_STEPS)):
-        if not cones.scale(work, cone, part):
+        if data.halt[0] or not cones.scale(work, cone, part):
             break
         gap = boxes.complementarity(box, 0.0) + cones.complementarity(work, cone, part, 0.0)
         passes = 3 if gap <= _REFINED * target else 1

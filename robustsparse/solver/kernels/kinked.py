@@ -86,5 +86,5 @@ def solve_one(
                 squares += dot(data.columns[units.row[u] + j], scores[units.block[u]]) ** 2
             strengths[c] = math.sqrt(squares)
             missed |= not inside[c] and strengths[c] > terms[c, LEVEL] * (1.0 + slack)
-        if not missed:
+        if data.halt[0] or not missed:
             return measures

@@ -80,7 +80,10 @@ def minimize_model(
     bound_blocks(data, work, gram, modelled, bounds)
     copy(history[0], point)
     for sweeps in range(1, most + 1):
-        if sweep(data, work, shape, gram, modelled, bounds, theta, state, scratch) <= goal:
+        if (
+            sweep(data, work, shape, gram, modelled, bounds, theta, state, scratch) <= goal
+            or data.halt[0]
+        ):
             return sweeps, crawled
         crawled += 1
         copy(history[(sweeps - 1) % MEMORY + 1], point)

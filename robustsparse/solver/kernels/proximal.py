@@ -98,6 +98,7 @@ def minimize(
         worst = 0.0
         for u in range(len(work.terms)):
             worst = max(worst, violation(shape, work, u, theta, pull))
+        budget = 0 if data.halt[0] else budget
         if worst <= tol or budget <= 0:
             return loss, worst, budget, damping
 

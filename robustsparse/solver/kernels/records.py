@@ -24,6 +24,7 @@ class Data(NamedTuple):
     loadings: Floats  # blocks x channels
     losses: Floats  # one row of parameters for each channel
     cuts: Floats  # each row's threshold in the outlier model; else empty
+    halt: Ints  # another thread sets its one element to make a kernel give up
 
 
 class Units(NamedTuple):

@@ -148,6 +148,6 @@ def solve_segment(
             for j in range(units.first[u], units.first[u + 1]):
                 solutions[k, column] = theta[j]
                 column += 1
-        if not (persist or reports[k, VIOLATION] <= tol):
+        if data.halt[0] or not (persist or reports[k, VIOLATION] <= tol):
             break
     return gram, count, damping

@@ -1,0 +1,70 @@
+"""Building a design from a formula and ``X=`` together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import ArgumentError
+from ..storage.matrix import Joined
+from .design import Design, Recipe, Rows, Side
+from .from_formula import from_formula
+from .from_matrix import MatrixRecipe
+from .given import Given, matched
+from .table import Table
+from .values import Floats
+
+
+@dataclass(frozen=True)
+class JoinedRecipe:
+    """New data are a pair: a frame for the formula, and a matrix."""
+
+    formula: Recipe
+    matrix: MatrixRecipe
+
+    def _beside(self, rows: Rows, X: Any) -> Rows:
+        own = matched(self.matrix.rows(X).X, X, rows.index, "data")
+        return rows._replace(X=Joined([rows.X, own]))
+
+    def rows(self, data: Any) -> Rows:
+        """Build the columns of a (data, X) pair."""
+        if not (isinstance(data, tuple) and len(data) == 2):
+            raise ArgumentError("The fit had a formula and X=, so new rows need both data and X=.")
+        return self._beside(self.formula.rows(data[0]), data[1])
+
+    def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
+        """Build the columns and the response of a (data, X) pair."""
+        if not (isinstance(validation, tuple | list) and len(validation) == 2):
+            raise ArgumentError("With a formula and X=, validation must be a pair (data, X).")
+        rows, y, table = self.formula.held_out(validation[0])
+        return self._beside(rows, validation[1]), y, table
+
+
+def from_both(
+    text: str, table: Table, X: Any, weights: Any, on_missing: str, intercept: bool
+) -> Design:
+    """Return the design in which X's columns follow the formula's terms, on every side."""
+    given = Given.read(X)
+    given = replace(given, matrix=matched(given.matrix, X, table.index, "data"))
+    design = from_formula(text, table, weights, on_missing, intercept, given)
+    own = given.matrix if design.kept.all() else given.matrix.take(np.flatnonzero(design.kept))
+    columns = len(design.names) + np.arange(len(given.names))
+    sides = [
+        Side(
+            side.terms + given.terms,
+            np.append(side.sizes, given.sizes),
+            np.append(side.columns, columns),
+            side.intercept,
+        )
+        for side in design.sides
+    ]
+    return replace(
+        design,
+        X=Joined([design.X, own]),
+        names=design.names + given.names,
+        sides=sides,
+        recipe=JoinedRecipe(design.recipe, MatrixRecipe.of(given)),
+        from_matrix=len(columns),
+    )

@@ -1,0 +1,135 @@
+"""The folder in which a scan keeps its finished responses.
+
+``scan.json`` describes the design and the options. ``responses.jsonl`` gains a line for each
+response, so a killed run can damage at most its last line, and that response is fitted again.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.design import Design
+from ..design.values import Floats
+from ..errors import DataError
+
+FORMAT = 1
+Rows = list[dict[str, Any]]
+
+
+def digest(value: Any) -> str:
+    """Return a fingerprint of numbers, text, and containers of them, whatever their types."""
+    return hashlib.sha256(json.dumps(_plain(value)).encode()).hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value))):
+        return [_plain(value.index), _plain(value.to_numpy())]
+    if isinstance(value, Mapping):
+        return sorted([str(key), _plain(own)] for key, own in value.items())
+    if isinstance(value, set | frozenset):
+        return sorted(map(str, value))
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple | range):
+        return [_plain(own) for own in value]
+    return float(value) + 0.0 if isinstance(value, int | float) else str(value)
+
+
+def _sketch(design: Design) -> list[float]:
+    """Return a few sums that any change to the matrix moves, but that rounding hardly does.
+
+    A hash would also refuse the same splines, computed by another machine.
+    """
+    n, p = design.X.shape
+    mean, variance = design.X.moments(np.full(n, 1 / n))
+    size = np.sqrt(np.where(variance > 0, variance, 1.0))
+    waves = np.sin(np.outer([1.0, 2.0], np.arange(1.0, n + 1)) ** 2)
+    waves -= waves.mean(axis=1, keepdims=True)
+    parts = [*design.X.products(waves) / size, np.arcsinh(mean / size), np.log(size)]
+    return [float(part @ np.sin(np.arange(1.0, p + 1) ** 2)) for part in parts]
+
+
+class Checkpoint:
+    """Opens or starts a folder; one that belongs to other data or options is refused."""
+
+    def __init__(self, folder: Any, design: Design, settings: Mapping[str, Any]) -> None:
+        self._folder = Path(folder).expanduser()
+        self._log = self._folder / "responses.jsonl"
+        sides = [[side.terms, side.columns, side.intercept] for side in design.sides]
+        ours = {
+            "format": FORMAT,
+            "design": digest([design.names, sides, design.kept, design.weights, design.offset]),
+            "sketch": _sketch(design),
+            "settings": {name: digest(value) for name, value in settings.items()},
+        }
+        try:
+            self._open(ours)
+        except OSError as error:
+            raise DataError(f"Cannot use the checkpoint folder {folder}: {error}") from error
+
+    def _open(self, ours: dict[str, Any]) -> None:
+        header = self._folder / "scan.json"
+        self._folder.mkdir(parents=True, exist_ok=True)
+        if header.exists():
+            self._compare(header, ours)
+        elif self._log.exists():
+            self._refuse("has lost its scan.json")
+        else:
+            draft = header.with_suffix(f".{os.getpid()}.tmp")
+            _append(draft, json.dumps(ours, indent=1))
+            draft.replace(header)
+
+    def _compare(self, header: Path, ours: dict[str, Any]) -> None:
+        try:
+            theirs = json.loads(header.read_bytes())
+            newer = theirs["format"] > FORMAT
+            if not newer:
+                same = np.allclose(theirs["sketch"], ours["sketch"], rtol=0.0, atol=1e-6)
+                same &= theirs["design"] == ours["design"]
+                changed = dict(theirs["settings"].items() ^ ours["settings"].items())
+        except (ValueError, KeyError, TypeError, AttributeError):
+            self._refuse("has a damaged scan.json")
+        if newer:
+            self._refuse("was written by a newer robustsparse")
+        if changed:
+            self._refuse(f"was made with other options: {', '.join(sorted(changed))}")
+        if not same:
+            self._refuse("was made from other data, terms or weights")
+
+    def _refuse(self, cause: str) -> None:
+        raise DataError(f"The checkpoint {self._folder} {cause}. Use another folder.")
+
+    def finished(self, responses: Mapping[str, Floats]) -> dict[str, Rows]:
+        """Return the rows of those of these responses that are done."""
+        done = {}
+        for line in self._log.read_bytes().splitlines() if self._log.exists() else ():
+            try:
+                record = json.loads(line)
+                name, values, rows = record["response"], record["values"], record["rows"]
+                if name not in responses or record["check"] != digest([name, rows]):
+                    continue
+            except (ValueError, KeyError, TypeError):
+                continue
+            if values != digest(responses[name]):
+                self._refuse(f"was made from other values of the response {name}")
+            done[name] = rows
+        return done
+
+    def add(self, name: str, values: Floats, rows: Rows) -> None:
+        """Put a response safely on disk."""
+        record = {"response": name, "values": digest(values), "rows": rows}
+        _append(self._log, "\n" + json.dumps({**record, "check": digest([name, rows])}))
+
+
+def _append(path: Path, text: str) -> None:
+    with path.open("ab") as file:
+        file.write(text.encode())
+        file.flush()
+        os.fsync(file.fileno())

@@ -1,0 +1,247 @@
+"""Many responses on one design."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import check_jobs, check_progress
+from ..design.design import Design, read_vector
+from ..design.groups import as_names
+from ..design.table import Table, aligned, row_labels
+from ..design.values import Floats, response_numbers, tidy
+from ..errors import (
+    ArgumentError,
+    DataError,
+    FormulaError,
+    OptionError,
+    RobustSparseError,
+    collected_warnings,
+)
+from ..results.results import Results
+from ..tuning.parallel import as_finished
+from ..tuning.progress import Progress
+from .checkpoint import Checkpoint, Rows, digest
+from .coupled import cogper
+from .fitting import Reuse, read_design
+from .options import Options
+
+_COLUMNS: dict[str, Any] = {"response": object, "tau": float, "block": object, "group": object}
+_COLUMNS |= {"column": object, "coef": float, "lam": float, "nobs": "Int64", "converged": "boolean"}
+_COLUMNS |= {"warning": object, "error": object}
+_STAND_IN = "_response_"
+
+
+@dataclass
+class Shared:
+    """All that the responses have in common. It is sent to each worker once."""
+
+    fit: Callable[..., Any]
+    design: Design
+    options: dict[str, Any]
+    models: dict[Any, Any] = field(default_factory=dict)
+
+    def rows(self, name: str, y: Floats) -> Rows:
+        """Fit one response. Its missing rows get weight 0, which leaves the design as it is."""
+        design, absent = self.design, np.isnan(y)
+        if np.isinf(y).any():
+            raise DataError(f"{name} is infinite in {row_labels(design.index, np.isinf(y))}.")
+        if absent.any() and self.options.get("missing") == "raise":
+            raise DataError(f"{name} is missing in {row_labels(design.index, absent)}.")
+        weights = design.weights * ~absent
+        if np.count_nonzero(weights) < 2:
+            raise DataError(f"{name} has {np.count_nonzero(weights)} usable rows; a fit needs 2.")
+        design = replace(design, y=np.where(absent, 0.0, y), weights=weights, response=name)
+        with collected_warnings() as notes:
+            found = self.fit(Reuse(design, self.models), **self.options, n_jobs=1, progress=False)
+        fits = found.values() if isinstance(found, Mapping) else [found]
+        return [row for res in fits for row in _tidy(res, " ".join(notes) or None)]
+
+
+def _tidy(res: Results, warning: str | None) -> Iterator[dict[str, Any]]:
+    common: dict[str, Any] = {"tau": res.tau, "lam": res.lam, "nobs": res.nobs}
+    common |= {"converged": res.converged, "warning": warning}
+    values, start = res.params.to_numpy(), 0
+    if not values.any():
+        yield common
+    for block, grouping in zip(("mean", "scale"), res.model._groupings, strict=False):
+        names, lead = res.model._block_names[block == "scale"], int(grouping.side.intercept)
+        block = block if len(res.model._groupings) == 2 else res._description.target
+        for k in np.flatnonzero(values[start : start + len(names)]).tolist():
+            group = str(grouping.labels[grouping.group_of[k - lead]]) if k >= lead else names[k]
+            own = {"block": block, "group": group, "column": names[k]}
+            yield {**common, **own, "coef": float(values[start + k])}
+        start += len(names)
+
+
+def _failure(error: Exception) -> Rows:
+    known = isinstance(error, RobustSparseError)
+    return [{"error": str(error) if known else f"{type(error).__name__}: {error}"}]
+
+
+def _attempt(shared: Shared, name: str, y: Floats, first: bool = False) -> tuple[str, Rows]:
+    try:
+        return name, shared.rows(name, y)
+    except Exception as error:
+        if first and isinstance(error, ArgumentError | FormulaError | OptionError):
+            raise  # it would be the same for every response
+        return name, _failure(error)
+
+
+def _read(
+    responses: Any, rhs: str | None, data: Any, options: dict[str, Any]
+) -> tuple[pd.DataFrame, Design]:
+    """Return the responses and the design; turn options that name a column into its values."""
+    table = None if data is None else Table(data)
+    if np.ndim(responses) == 2:
+        frame = (
+            Table(responses).frame
+            if hasattr(responses, "columns")
+            else pd.DataFrame(tidy(responses)).add_prefix("y")
+        )
+    elif table is not None:
+        names = [str(name) for name in as_names(responses)]
+        frame = pd.concat([table.column(name) for name in names] or [pd.DataFrame()], axis=1)
+    else:
+        raise ArgumentError("responses must be a frame or a matrix, or names of columns in data.")
+    names = [str(label) for label in frame.columns]
+    if not names or len(set(names)) < len(names):
+        raise DataError("responses must hold at least one response, and no name twice.")
+    if rhs is not None and (not isinstance(rhs, str) or "~" in rhs.lstrip().removeprefix("~")):
+        raise FormulaError(f"rhs is a formula's right-hand side, such as 'age + .', not {rhs!r}.")
+    own = {
+        name: options[name]
+        for name in ("X", "weights", "missing", "fit_intercept")
+        if name in options
+    }
+    if rhs is None:
+        design = read_design(None, None, Options(y=pd.Series(0.0, frame.index), **own))[0]
+    else:
+        others = None if table is None else table.replaced(names, _STAND_IN)
+        text = f"{_STAND_IN} ~ {rhs.lstrip().removeprefix('~')}"
+        design = read_design(text, others, Options(**own))[0]
+    for name in ("X", "weights", "fit_intercept"):
+        options.pop(name, None)
+    for name in ("cluster", "cv"):
+        if np.ndim(options.get(name, 0)) or isinstance(options.get(name), str):
+            options[name] = read_vector(options[name], table, design.given, name).to_numpy()
+    return aligned(frame, design.given, "responses")[design.kept], design
+
+
+def scan(
+    responses: Any,
+    rhs: str | None = None,
+    data: Any = None,
+    fit: Callable[..., Any] = cogper,
+    *,
+    checkpoint: Any = None,
+    client: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit each of many responses on one design, which is built and standardized once.
+
+    Parameters
+    ----------
+    responses : list of str, DataFrame or array
+        Columns of ``data``, or a matrix with a column for each response.
+    rhs, data
+        A formula's right-hand side, in which ``.`` is every column but the responses. ``X=`` can
+        replace it or add to it.
+    fit
+        A fit function, such as `gper` or `quantile`.
+    checkpoint : path, optional
+        A folder that keeps each finished response. A later call with it fits only the rest.
+    client : distributed.Client, optional
+        The Dask cluster to fit on.
+    n_jobs : int, optional
+        Processes on this machine; -1 for all processors.
+    progress : {"auto", True, False}
+    **options
+        Passed to ``fit``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each non-zero coefficient: ``response``, ``tau``, ``block``, ``group``, ``column``
+        and ``coef``, with its fit's ``lam``, ``nobs``, ``converged`` and any ``warning``. A
+        response that failed has one row, with its ``error``.
+
+    Examples
+    --------
+    >>> import robustsparse as rs
+    >>> births = rs.datasets.load("birthwt")
+    >>> found = rs.scan(["bwt", "lwt"], "age + ht + ui", births, rs.gper, select="bic")
+    >>> found.groupby("response")["group"].agg(list)["bwt"]
+    ['Intercept', 'ht', 'ui']
+    """
+    if not getattr(fit, "_is_fit_function", False):
+        raise ArgumentError(f"fit must be a fit function such as rs.gper, not {fit!r}.")
+    for name in ("y", "validation", "formula"):
+        if name in options:
+            raise ArgumentError(f"scan() has no argument {name!r}, which belongs to one response.")
+    check_jobs(n_jobs)
+    check_progress(progress)
+    if client is not None and n_jobs is not None:
+        raise OptionError("n_jobs has no effect with client=, whose workers are all used.")
+    Options.check_names(fit, options)
+    frame, design = _read(responses, rhs, data, options)
+    shared, labels = Shared(fit, design, options), {str(x): x for x in frame.columns}
+    values, done = dict[str, Floats](), dict[str, Rows]()
+    for k, name in enumerate(labels):
+        try:
+            values[name] = response_numbers(frame.iloc[:, k], name)
+        except DataError as error:
+            done[name] = _failure(error)
+
+    with Progress(progress) as bar:
+        store = None
+        if checkpoint is not None:
+            store = Checkpoint(checkpoint, design, {"fit": fit.__name__, **_changed(fit, options)})
+            done |= store.finished(values)
+        jobs = {name: y for name, y in values.items() if name not in done}
+        bar.expect(len(jobs))
+        with closing(_fitted(shared, jobs, n_jobs, client)) as results:
+            for name, rows in results:
+                done[name] = rows
+                if store is not None and "error" not in rows[0]:
+                    store.add(name, values[name], rows)
+                bar.tick()
+    return _frame(labels, done)
+
+
+def _changed(fit: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out the options that are at their defaults, so that new ones cannot break a resume."""
+    defaults = inspect.signature(fit).parameters
+    return {
+        name: value
+        for name, value in options.items()
+        if digest(value) != digest(defaults[name].default)
+    }
+
+
+def _fitted(
+    shared: Shared, jobs: dict[str, Floats], n_jobs: int | None, client: Any
+) -> Generator[tuple[str, Rows], None, None]:
+    """Fit the first response here: that checks the options, and standardizes for the others."""
+    if jobs:
+        (name, y), *rest = jobs.items()
+        yield _attempt(shared, name, y, first=True)
+        yield from as_finished(_attempt, shared, dict(rest), n_jobs, client)
+
+
+def _frame(labels: Mapping[str, Hashable], done: Mapping[str, Rows]) -> pd.DataFrame:
+    rows = [{"response": label, **row} for name, label in labels.items() for row in done[name]]
+    return pd.DataFrame(
+        {
+            name: pd.Series([row.get(name) for row in rows], dtype=kind)
+            for name, kind in _COLUMNS.items()
+        }
+    )

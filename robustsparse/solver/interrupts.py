@@ -1,0 +1,57 @@
+"""Letting Ctrl-C stop compiled code, which never looks at signals."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .kernels.records import Data, Ints
+
+Result = TypeVar("Result")
+
+_LONG = 250_000  # elements of the fetched columns, from which one call can take long
+_local = threading.local()
+
+
+def halt_flag() -> Ints:
+    """Return the flag that this thread's kernels watch; they give up once it is set."""
+    flag = getattr(_local, "flag", None)
+    return np.zeros(1, np.int64) if flag is None else flag
+
+
+@contextmanager
+def watching(flag: Ints) -> Iterator[None]:
+    """Make this thread's kernels watch another thread's flag."""
+    before, _local.flag = getattr(_local, "flag", None), flag
+    try:
+        yield
+    finally:
+        _local.flag = before
+
+
+def call(kernel: Callable[..., Result], data: Data, *rest: Any) -> Result:
+    """Run a kernel; a long one beside the main thread, which can then wake and set its flag."""
+    flag, arguments = data.halt, (data, *rest)
+    if data.columns.size < _LONG or threading.current_thread() is not threading.main_thread():
+        result = kernel(*arguments)
+    else:
+        from concurrent.futures import ThreadPoolExecutor, wait
+
+        helper = ThreadPoolExecutor(1)
+        try:
+            running = helper.submit(kernel, *arguments)
+            while not wait([running], timeout=0.1).done:  # Windows cannot interrupt an endless wait
+                pass
+        except BaseException:
+            flag[0] = 1
+            raise
+        finally:
+            helper.shutdown(wait=False)
+        result = running.result()
+    if flag[0]:
+        raise KeyboardInterrupt
+    return result

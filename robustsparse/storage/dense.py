@@ -1,0 +1,105 @@
+"""Arrays of any real type, in memory or mapped from a file."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from .matrix import Floats, Ints, Matrix
+
+CACHED = 1 << 16  # elements in a tile that should stay in the processor's cache
+_RUN = 1 << 11  # of them side by side in memory, for the prefetcher
+
+Tile = tuple[slice, slice, np.ndarray]
+
+
+class Tiled(Matrix):
+    """A matrix that is converted to float64 one tile at a time."""
+
+    @abstractmethod
+    def _tiles(self) -> Iterator[Tile]:
+        """Yield each tile's rows, its columns, and its values, which must not be written to."""
+
+    def products(self, vectors: Floats) -> Floats:
+        out = np.zeros((len(vectors), self.shape[1]))
+        for down, across, tile in self._tiles():
+            out[:, across] += vectors[:, down] @ tile.astype(np.float64, copy=False)
+        return out
+
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        # Measured from the heaviest row, a column's mean is never large beside its spread.
+        origin = self.columns(np.arange(self.shape[1]), np.array([np.argmax(weights)]))[:, 0]
+        first, second = np.zeros((2, self.shape[1]))
+        for down, across, tile in self._tiles():
+            moved = tile - origin[across]
+            first[across] += weights[down] @ moved
+            second[across] += weights[down] @ np.square(moved, out=moved)
+        return origin + first, np.maximum(second - first**2, 0.0)
+
+
+class Dense(Tiled):
+    """An array, or only the rows ``kept`` of one."""
+
+    def __init__(self, values: np.ndarray, kept: Ints | None = None) -> None:
+        self._values, self._kept = values, kept
+        self.shape = len(values if kept is None else kept), values.shape[1]
+
+    @property
+    def nbytes(self) -> int:
+        return self._values.nbytes
+
+    @property
+    def _by_column(self) -> bool:
+        return abs(self._values.strides[0]) < abs(self._values.strides[1])
+
+    @property
+    def _is_native(self) -> bool:
+        values = self._values
+        return self._kept is None and values.dtype == np.float64 and values.flags.forc
+
+    def _tiles(self) -> Iterator[Tile]:
+        values, (n, p) = np.asarray(self._values), self.shape
+        run = max(min(n if self._by_column else p, _RUN), 1)
+        height, width = (run, CACHED // run) if self._by_column else (CACHED // run, run)
+        for left in range(0, p, width):
+            across = slice(left, left + width)
+            for top in range(0, n, height):
+                down = slice(top, top + height)
+                yield down, across, values[down if self._kept is None else self._kept[down], across]
+
+    def products(self, vectors: Floats) -> Floats:
+        return vectors @ np.asarray(self._values) if self._is_native else super().products(vectors)
+
+    def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
+        values = np.asarray(self._values)
+        if self._kept is not None:
+            rows = self._kept if rows is None else self._kept[rows]
+        n = len(values if rows is None else rows)
+        if self._by_column and rows is None:
+            return values.T[columns].astype(np.float64, copy=False)
+        if n == 1 and rows is not None:
+            return values[rows[0], columns, None].astype(np.float64)
+        out = np.empty((len(columns), n))
+        if self._by_column and rows is not None:
+            step = CACHED // len(values) + 1
+            for left in range(0, len(columns), step):
+                out[left : left + step] = values.T[columns[left : left + step]].take(rows, axis=1)
+            return out
+        height, whole = CACHED // max(len(columns), 1) + 8, values.flags.c_contiguous
+        for top in range(0, n, height):
+            down = slice(top, top + height)
+            own = np.arange(top, min(top + height, n)) if rows is None else rows[down]
+            low, high = own.min(), own.max() + 1
+            if whole and high - low <= 4 * height:  # far faster than indexing in two dimensions
+                piece = values[low:high].take(columns, axis=1)
+                out[:, down] = (piece if rows is None else piece[own - low]).T
+            else:
+                out[:, down] = values[own, columns[:, None]]
+        return out
+
+    def take(self, rows: Ints) -> Matrix:
+        if self._is_native and not isinstance(self._values, np.memmap):
+            return Dense(self._values[rows])
+        return Dense(self._values, rows if self._kept is None else self._kept[rows])

@@ -1,0 +1,80 @@
+"""What the package asks of a design matrix."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+_CHUNK = 1 << 19  # elements in a temporary copy
+
+
+class Matrix(ABC):
+    """Rows by columns. It is never written to, so folds and threads share one."""
+
+    shape: tuple[int, int]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """The size of what a pickle of it holds."""
+
+    @abstractmethod
+    def products(self, vectors: Floats) -> Floats:
+        """Return X'v for each row v of ``vectors``, as rows, in one pass."""
+
+    @abstractmethod
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return every column's mean and variance, under weights that sum to 1."""
+
+    @abstractmethod
+    def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
+        """Return a copy of some columns, one in each row. ``rows`` are ascending."""
+
+    @abstractmethod
+    def take(self, rows: Ints) -> Matrix:
+        """Return the matrix of these rows, in this order."""
+
+
+def chunks(count: int, height: int, width: int = 1) -> Iterator[slice]:
+    """Split ``count`` runs of ``width`` columns into slices that are cheap to copy."""
+    step = max(_CHUNK // max(height * width, 1), 16 // width, 1)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+class Joined(Matrix):
+    """Matrices side by side."""
+
+    def __init__(self, parts: Sequence[Matrix]) -> None:
+        self._parts, self._first = parts, np.cumsum([0, *(part.shape[1] for part in parts)])
+        self.shape = len(parts[0]), int(self._first[-1])
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self._parts)
+
+    def products(self, vectors: Floats) -> Floats:
+        return np.hstack([part.products(vectors) for part in self._parts])
+
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        mean, variance = np.hstack([part.moments(weights) for part in self._parts])
+        return mean, variance
+
+    def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
+        out = np.empty((len(columns), len(self) if rows is None else len(rows)))
+        for part, start, stop in zip(self._parts, self._first, self._first[1:], strict=False):
+            own = (start <= columns) & (columns < stop)
+            if own.any():
+                out[own] = part.columns(columns[own] - start, rows)
+        return out
+
+    def take(self, rows: Ints) -> Matrix:
+        return Joined([part.take(rows) for part in self._parts])

@@ -1,0 +1,113 @@
+"""Designs that are too large, groups wider than the sample, Ctrl-C and threads."""
+
+import signal
+import threading
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import Objective
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import robustsparse as rs
+from robustsparse.design import memory
+from robustsparse.solver import interrupts, kinks, smooth
+
+
+@pytest.mark.parametrize(
+    ("formula", "n", "p", "message"),
+    [
+        ("y ~ x0 + C(id)", 60_000, 1, r"60,000 of them from C\(id\).* GB.*cluster="),
+        ("y ~ C(id):C(id + 1)", 3000, 1, r"9,000,000 of them from C\(id\):C\(id \+ 1\)"),
+        ("y ~ (.)^3", 10, 2999, r"\(\.\)\^3 gives up to 4,500,002,500 terms.* GB"),
+        ("y ~ (.):(.)", 10, 2999, "9,000,000 terms"),
+    ],
+)
+def test_a_design_too_large_is_refused_before_it_is_made(formula, n, p, message, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 8e9)
+    frame = pd.DataFrame(np.ones((n, p))).add_prefix("x")
+    frame = pd.concat([frame, pd.DataFrame({"y": np.arange(n), "id": np.arange(n)})], axis=1)
+    tracemalloc.start()
+    with pytest.raises(rs.DataError, match=message):
+        rs.gper(formula, frame)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e7
+
+
+def test_free_memory_is_within_the_machines():
+    import psutil
+
+    assert 0 < memory.available() <= psutil.virtual_memory().total
+
+
+def genes(widths, n=20):
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(len(widths)), widths)
+    X = rng.normal(size=(n, len(groups))) + rng.normal(size=(n, len(widths)))[:, groups]
+    X[:, 3] = 7.0
+    return X, X[:, :10].sum(axis=1) + rng.normal(size=n), groups
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("options", [{}, {"scale_ratio": 0.3}, {"l1_ratio": 0.5}])
+def test_groups_wider_than_the_sample(options):
+    X, y, groups = genes([60, 3, 45, 45])
+    objective = Objective(X, y, 0.8, groups, np.arange(20) % 3 + 1.0, standardize=False, **options)
+    res = objective.fit(select=None, n_lambdas=5)
+    for lam, params in res.coef_path.iterrows():
+        assert objective.violation(params, lam) < 1.01e-4
+    best = objective.value(objective.conic(res.lam), res.lam)
+    assert objective.value(res.params, res.lam) <= best * (1 + 1e-6)
+    assert res.params["x3"] == 0
+
+
+def test_standardized_groups_that_span_every_response_are_warned_of():
+    X, y, groups = genes([60, 3, 45])
+    with pytest.warns(rs.DataWarning, match="0, 2 .*standardize=False"):
+        rs.gper(X=X, y=y, groups=groups, lam=1.0)
+
+
+@pytest.mark.parametrize(("fit", "engine"), [(rs.sales, smooth), (rs.quantile, kinks)])
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_ctrl_c_reaches_a_running_kernel(fit, engine, n_jobs, monkeypatch):
+    """The kernel is held until its flag is set, so a fit that missed Ctrl-C would fail to end."""
+    X, y, _ = genes([1] * 30, 60)
+    expected, sent, ended = fit(X=X, y=y, lam=0.1).params, threading.Lock(), threading.Event()
+
+    def call(kernel, data, *rest):
+        def held(*arguments):
+            if len(data.response) < 60 and sent.acquire(blocking=False):
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+                for _ in range(6000):
+                    if data.halt[0] or ended.wait(0.01):
+                        ended.set()
+                        break
+            return kernel(*arguments)
+
+        return interrupts.call(held, data, *rest)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(interrupts, "_LONG", 0)
+        patch.setattr(engine, "call", call)
+        with pytest.raises(KeyboardInterrupt):
+            fit(X=X, y=y, n_lambdas=5, n_jobs=n_jobs)
+        assert ended.wait(60)
+    pd.testing.assert_series_equal(fit(X=X, y=y, lam=0.1).params, expected)
+
+
+def test_blas_has_one_thread_in_a_fit_and_its_own_afterwards(monkeypatch):
+    def counts():
+        found = (own for own in threadpool_info() if own["user_api"] == "blas")
+        return {own["num_threads"] for own in found if "scs" not in own["filepath"]}  # cvxpy's own
+
+    X, y, _ = genes([1] * 30, 60)
+    seen = set()
+    monkeypatch.setattr(
+        smooth, "call", lambda *given: seen.update(counts()) or interrupts.call(*given)
+    )
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        rs.sales(X=X, y=y, n_lambdas=5, n_jobs=2, select="cv1se").stability(2)
+        assert (seen, counts()) == ({1}, before)
