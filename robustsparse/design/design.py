@@ -140,8 +140,7 @@ class Completeness:
         """Inspect the columns of a matrix, or a vector; one pass finds those worth a look."""
         n = len(self._index)
         X = values if isinstance(values, Matrix) else Dense(values.reshape(n, len(names)))
-        with np.errstate(all="ignore"):
-            suspects = np.flatnonzero(~np.isfinite(X.products(np.ones((1, n)))[0]))
+        suspects = np.flatnonzero(~np.isfinite(X.first_probe))
         for own in (suspects[chunk] for chunk in chunks(len(suspects), n)):
             for k, column in zip(own.tolist(), X.columns(own), strict=True):
                 if (infinite := np.isinf(column)).any():

@@ -45,14 +45,14 @@ class Grouping:
         self.group_of: Ints = np.arange(len(self.names)) if rule == "columns" else self.term_of
         self._lay_out()
         if not (groups is None or isinstance(groups, str)):
-            owners = [self.labels[g] for g in self.group_of.tolist()]
+            owners = list(map(self.labels.__getitem__, self.group_of.tolist()))
             if isinstance(groups, Mapping):
                 owners = self._join(owners, groups)
             else:
                 owners = self._by_label(owners, groups, design)
-            number: dict[Hashable, int] = {}
-            self.group_of = np.array([number.setdefault(x, len(number)) for x in owners], np.int64)
-            self.labels = list(number)
+            self.labels = list(dict.fromkeys(owners))
+            number = dict(zip(self.labels, range(len(self.labels)), strict=True))
+            self.group_of = np.fromiter(map(number.get, owners), np.int64, len(owners))
             self._lay_out()
 
     def _lay_out(self) -> None:
@@ -111,7 +111,11 @@ class Grouping:
         if isinstance(groups, pd.Series) and set(map(str, groups.index)) == set(terms):
             groups = groups.rename(str)[terms]
         labels = groups.tolist() if hasattr(groups, "tolist") else as_names(groups)
-        if not all(isinstance(x, Hashable) for x in labels) or pd.isna(pd.Series(labels)).any():
+        kinds = set(map(type, labels))
+        if (
+            not all(issubclass(x, Hashable) for x in kinds)
+            or pd.isna(pd.Series([*set(labels)])).any()
+        ):
             raise OptionError("groups must give one label, and no missing one, for each column.")
         if start and (taken := set(owners[:start]).intersection(labels)):
             raise OptionError(

@@ -51,7 +51,7 @@ def selections(
     if task.pilot_lam is not None:
         task = replace(task, pilot_lam=NOISIER * task.pilot_lam)
     grid = NOISIER * grid[:: _STRIDE if task.penalty.kind == "lasso" else 1]
-    found = each(_select, ((task, rows, lam, grid, tick) for rows in samples), n_jobs)
+    found = each(((_select, task, rows, lam, grid, tick) for rows in samples), n_jobs)
     return [chosen for chosen, _ in found], max(worst for _, worst in found)
 
 

@@ -94,7 +94,8 @@ class Setup:
     ) -> None:
         self.options, self._penalty = options, options.solver_penalty()
         lambdas = options.lambdas()
-        design, table = read_design(formula, data, options)
+        with single_threaded_blas():
+            design, table = read_design(formula, data, options)
         clusters = read_clusters(design, table, options.cluster)
         known = formula.models if isinstance(formula, Reuse) else {}
         if grouped_by not in known:

@@ -43,11 +43,7 @@ class Model:
         self.endog, self.weights, self.offset = design.y, design.weights, design.offset
         self._block_names = [[INTERCEPT] * g.side.intercept + g.names for g in groupings]
         self.exog_names = self._block_names[0]
-        names = [
-            prefix + name
-            for prefix, block in zip(PREFIXES, self._block_names, strict=False)
-            for name in block
-        ]
+        names = self.exog_names + [PREFIXES[1] + x for own in self._block_names[1:] for x in own]
         if len(set(names)) < len(names):
             repeated = Counter(names).most_common(1)[0][0]
             raise DataError(f"Two coefficients would be named {repeated!r}; rename that column.")
@@ -57,7 +53,7 @@ class Model:
         self._layout = Layout.of_blocks(
             [(g.side.columns[g.order], g.sizes, g.side.intercept) for g in groupings]
         )
-        self._fingerprint = self._probe()
+        self._fingerprint = design.X.first_probe
 
     def _for_response(self, design: Design, clusters: Ints | None) -> Model:
         """Return the model of a design that differs only in its response and weights."""
@@ -78,12 +74,9 @@ class Model:
         """Holds ``param_names``, where statsmodels' ``summary_col`` looks for them."""
         return SimpleNamespace(param_names=list(self._names))
 
-    def _probe(self) -> Floats:
-        return self._design.X.products(np.sin(np.arange(1.0, len(self.endog) + 1))[None])
-
     def _checked(self) -> Design:
         """Return the design, which may share a large X with the caller."""
-        now, then = self._probe(), self._fingerprint
+        now, then = self._design.X.probe(), self._fingerprint
         if not np.allclose(now, then, rtol=1e-6, atol=1e-9 * np.abs(then).max(initial=0.0)):
             raise DataError("X was changed after the fit. Fit again, or pass a copy of X.")
         return self._design

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -114,22 +117,42 @@ class Basis:
             maps[k, :rank] = left[:, :rank].T / singular[:rank, None]
         return maps * inverse[:, None, :]
 
+    def _pieces(self, chosen: Ints) -> Iterator[tuple[slice, Floats, Any]]:
+        """Yield the places of some of the groups' basis columns, centred columns, and their map.
+
+        The map is a column of factors if each basis column is one of the user's, rescaled.
+        """
+        transform, done = self.transform, 0
+        widths = self.groups.first[chosen + 1] - self.groups.first[chosen]
+        for chunk in self.sample.chunks(len(chosen), max(widths.sum() // max(len(chosen), 1), 1)):
+            rows = spans(self.first, chosen[chunk])
+            stored, place = spans(transform.indptr, rows), slice(done, done := done + len(rows))
+            if len(stored) == len(rows):
+                yield place, self._centred(transform.indices[stored]), transform.data[stored, None]
+                continue
+            entries, local = np.unique(transform.indices[stored], return_inverse=True)
+            first = starts(transform.indptr[rows + 1] - transform.indptr[rows])
+            own = sparse.csr_array(
+                (transform.data[stored], local, first), (len(rows), len(entries))
+            )
+            yield place, self._centred(entries), own
+
     def fetch(self, chosen: Ints, out: Floats) -> None:
         """Write the basis columns of some groups into the rows of ``out``."""
-        width = int(np.mean(np.diff(self.groups.first)[chosen])) if len(chosen) else 1
-        done = 0
-        for chunk in self.sample.chunks(len(chosen), width):
-            entries = spans(self.groups.first, chosen[chunk])
-            rows = self.transform[spans(self.first, chosen[chunk])]
-            target, done = out[done : done + rows.shape[0]], done + rows.shape[0]
-            if rows.nnz == len(target):  # each basis column is one of the user's, rescaled
-                np.multiply(self._centred(rows.indices), rows.data[:, None], out=target)
-                continue
-            position = np.empty(self.transform.shape[1], dtype=rows.indices.dtype)
-            position[entries] = np.arange(len(entries))
-            shape = rows.shape[0], len(entries)
-            local = sparse.csr_array((rows.data, position[rows.indices], rows.indptr), shape=shape)
-            target[:] = local @ self._centred(entries)
+        for place, columns, own in self._pieces(chosen):
+            if isinstance(own, np.ndarray):
+                np.multiply(columns, own, out=out[place])
+            else:
+                out[place] = own @ columns
+
+    def strengths_of(self, chosen: Ints, scores: Floats) -> Floats:
+        """Return `strengths` for some groups, of rank at least 1, reading only their columns."""
+        first = starts(self.first[chosen + 1] - self.first[chosen])
+        pull = np.empty((first[-1], len(scores)))
+        for place, columns, own in self._pieces(chosen):
+            products = columns @ scores.T
+            pull[place] = own * products if isinstance(own, np.ndarray) else own @ products
+        return np.asarray(np.sqrt(np.add.reduceat(pull**2, first[:-1])).T)
 
     def strengths(self, scores: Floats) -> Floats:
         """Return the norm of each group's basis columns times each row of ``scores``."""

@@ -1,7 +1,8 @@
-"""Following a path: solve a batch of lambdas on candidates, then verify it with one product."""
+"""Following a path: solve a batch of lambdas on candidates, then verify it in one pass."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,10 +11,10 @@ from .bench import Bench, Point
 from .kernels import segment
 from .kernels.records import Bools, Floats, Ints
 from .kinks import GAP_SHARE, Interior
-from .layout import INTERCEPT
 from .penalties import LEAST_L1_RATIO, Penalty
 from .pool import Pool
 from .problem import Problem
+from .sieve import Sieve
 from .smooth import Descent
 from .solution import Solution
 
@@ -73,10 +74,11 @@ class Follower:
         origin = Point(nothing, np.zeros(len(factors)))
         free = np.flatnonzero(self.free)
         (solution,), scores = self._solve(free, np.zeros(1), None, origin, origin)
-        strengths = self._strengths(scores)[0]
+        self._sieve = Sieve(problem, scores[0])
+        strengths = self._sieve.strengths
         moving = (self.factors > 0) & (strengths > _NEGLIGIBLE * self._magnitude)
         self.lambda_max = float(np.max(strengths[moving] / self._yardsticks[moving], initial=0.0))
-        self.null, self._null_strengths = solution, strengths
+        self.null = solution
         self._anchor = anchor and anchor.only(self._usable[problem.owner])
         if kinked:
             self._lower_lambda_max(penalty)
@@ -103,49 +105,51 @@ class Follower:
         ``tangents(k)`` multiplies the units' levels at the k-th lambda.
         """
         self._restart(penalty)
-        before = now = Point(start or self.null, self._null_strengths * (start is None))
+        before = now = Point(start or self.null, self._sieve.strengths * (start is None))
         small = _SMALL if penalty.kind == "lasso" else _SMALL_IF_CONCAVE
         everything = len(self.problem.sample) * self.problem.first[-1] <= small
+        sieve, kinked = copy.copy(self._sieve), self.problem.loss.is_kinked
         done, length, suspects = 0, _BATCH, np.zeros(len(self.factors), dtype=bool)
         while done < len(lambdas):
             batch = lambdas[done : done + length]
             weights = tangents and np.array([tangents(done + k) for k in range(len(batch))])
             levels = self.factors * penalty.l1_ratio * (1.0 if weights is None else weights)
-            levels = np.broadcast_to(levels, (len(batch), len(self.factors)))
-            if everything:
-                chosen = self._usable
-            else:
-                chosen = suspects | self._candidates(batch[-1], levels.min(axis=0), before, now)
+            levels = np.atleast_2d(levels)
+            least, chosen = levels.min(axis=0), self._usable
+            if not everything:
+                chosen = suspects | self._candidates(batch[-1], least, before, now)
             solutions, scores = self._solve(np.flatnonzero(chosen), batch, weights, before, now)
 
-            if everything:
-                strengths, accepted = np.zeros((len(batch), len(chosen))), len(batch)
-            else:
-                strengths = self._strengths(scores)
-                gaps = self._gaps(strengths, batch, levels) * (self._usable & ~chosen)
-                worst = gaps.max(axis=1)
+            worst, accepted = np.zeros(len(batch)), len(batch)
+            if not everything:
+                units, strengths = sieve.check(scores, batch, least, self._usable & ~chosen)
+                gaps = self._gaps(strengths, batch[:, None], levels[:, units], units)
+                worst = gaps.max(axis=1, initial=0.0)
                 accepted = int(np.argmax(np.append(worst > self._tol, True)))
                 # The rejected lambdas show what is coming. Keeping all that was chosen when none
                 # was accepted makes sure of progress.
-                suspects = self._most(gaps[accepted:].max(axis=0, initial=0.0), 0.0, chosen.sum())
-                suspects |= chosen & (accepted == 0)
-            for k, solution in enumerate(solutions[:accepted]):
-                before, now = now, Point(solution, strengths[k])
-                outside = 0.0 if everything else max(worst[k], 0.0)
+                suspects = chosen & (accepted == 0)
+                coming = gaps[accepted:].max(axis=0, initial=0.0)
+                suspects[units[self._most(coming, 0.0, chosen.sum())]] = True
+            for k in range(max(accepted - 2, 0), accepted):
+                strengths = np.zeros(len(chosen)) if everything else sieve.near(k)
+                before, now = now, Point(solutions[k], strengths)
+            for solution, outside in zip(solutions[:accepted], worst.tolist(), strict=False):
                 # Shrinking a dual solution by some share adds at most that to the relative gap.
-                inner = solution.violation
-                violation = inner + outside if self.problem.loss.is_kinked else max(inner, outside)
-                yield solution._replace(violation=violation)
+                violation = (
+                    solution.violation + outside if kinked else max(solution.violation, outside)
+                )
+                yield solution._replace(violation=violation) if outside else solution
             done += accepted
             length = min(_BATCH, 2 * length) if accepted == len(batch) else max(accepted, 2)
 
-    def _gaps(self, strengths: Floats, lambdas: Floats, levels: Floats) -> Floats:
-        """Return the violation that each unit would have at zero, for each lambda."""
-        gaps = strengths - segment.ROUNDING_ERROR * self._magnitude
-        for gap, lam, level in zip(gaps, lambdas, levels, strict=True):
-            gap -= lam * level
-            gap /= lam * self._yardsticks if lam else segment.UNPENALIZED_LEVEL * self._magnitude
-        return gaps
+    def _gaps(self, strengths: Floats, lam: Floats, levels: Floats, units: Ints | slice) -> Floats:
+        """Return the violation that some units would have at zero."""
+        magnitude = self._magnitude[units]
+        yardsticks = lam * self._yardsticks[units]
+        if not lam.all():
+            yardsticks = np.where(lam, yardsticks, segment.UNPENALIZED_LEVEL * magnitude)
+        return (strengths - segment.ROUNDING_ERROR * magnitude - lam * levels) / yardsticks
 
     @staticmethod
     def _most(scores: Floats, floor: float, limit: int) -> Bools:
@@ -162,7 +166,7 @@ class Follower:
         if step > 0:
             trend = (now.strengths - before.strengths) * min((last - lam) / step, _BATCH)
             forecast = np.maximum(forecast + trend, forecast * (lam / last))
-        gaps = self._gaps(forecast[None], np.array([lam]), levels[None])[0]
+        gaps = self._gaps(forecast, np.array([lam]), levels, slice(None))
         gaps[~self._usable] = -np.inf
         required = self._engine.inside | self.free
         for solution in (now.solution, self._anchor or before.solution):
@@ -170,17 +174,6 @@ class Follower:
         required &= self._usable
         gaps[required] = -np.inf
         return required | self._most(gaps, -_MARGIN, _SPARE * int(required.sum()))
-
-    def _strengths(self, scores: Floats) -> Floats:
-        """Return the norm of every unit's gradient for each lambda's scores."""
-        layout = self.problem.layout
-        block = np.where(layout.group == INTERCEPT, 0, layout.block)
-        scores = scores[:, : block.max() + 1]
-        by_group = self.problem.basis.strengths(scores.reshape(-1, scores.shape[2]))
-        if not by_group.size:
-            return np.zeros((len(scores), len(layout.group)))
-        where = block * by_group.shape[1] + np.maximum(layout.group, 0)
-        return by_group.reshape(len(scores), -1).take(where, axis=1)
 
     def _solve(
         self, candidates: Ints, lambdas: Floats, tangents: Floats | None, before: Point, now: Point

@@ -8,11 +8,13 @@ import numpy as np
 
 from .bench import Bench, Point
 from .interrupts import call
+from .kernels.duality import measure
 from .kernels.kinked import solve_one
-from .kernels.records import Bools, Data, Floats, Ints, Units
+from .kernels.records import Bools, Data, Floats, Ints, Units, Working
 from .kernels.segment import ROUNDING_ERROR
 from .penalties import Penalty
 from .solution import Solution
+from .vertices import Simplex
 
 GAP_SHARE = 0.01  # of tol, which the relative duality gap may reach
 _MOST_ROUNDS = 500  # of local linear approximation at one lambda
@@ -35,6 +37,7 @@ class Interior:
         self._strengths = np.zeros(len(bench.factors))
         self._psi = np.zeros((len(bench.problem.loss.channels), len(bench.problem.sample)))
         self._ridge = penalty.shape(bench.problem).ridge
+        self._simplex = Simplex(bench.problem, self._ridge)
 
     def solve(
         self, candidates: Ints, lambdas: Floats, tangents: Floats, before: Point, now: Point
@@ -55,6 +58,7 @@ class Interior:
                 used = np.flatnonzero(theta)
                 solutions.append(Solution(lam, used, theta[used], loss, gap))
             last = lam
+        self.inside[:] = self._simplex.at.is_active
         return solutions, scores
 
     def _stationary(
@@ -94,6 +98,20 @@ class Interior:
                 break
         return loss, max(gap, GAP_SHARE * moved * (moved > tol))
 
+    def _measure(
+        self,
+        records: tuple[Data, Units],
+        candidates: Ints,
+        terms: Floats,
+        theta: Floats,
+        psi: Floats,
+    ) -> tuple[float, float, float]:
+        """Return the loss, objective and gap over all the candidates, which are single columns."""
+        data, units = records
+        first, own = np.arange(len(candidates) + 1), theta[units.first[candidates]]
+        work = Working(first, units.row[candidates], units.block[candidates], terms)
+        return measure(data, work, own, psi, self._bench.problem.response_scale)
+
     def _convex(
         self,
         records: tuple[Data, Units],
@@ -116,6 +134,15 @@ class Interior:
         least, tried = _PERFECT * usual * problem.psi_scale, list[tuple[Any, ...]]()
         wildest = max(float(np.abs(problem.response).max()), usual)
         rounding = ROUNDING_ERROR * wildest * problem.psi_scale
+        if vertex := self._simplex.solve(records, candidates, terms[:, 0], bench.max_iter):
+            own, psi, strengths = vertex
+            loss, objective, gap = self._measure(records, candidates, terms, own, psi)
+            gap = max(gap - rounding, 0.0) / max(objective + constant, least)
+            if gap <= 0.1 * allowed:
+                theta[:], self._psi, scores[:] = own, psi, problem.loss.loadings @ psi
+                self._strengths[candidates] = strengths[candidates]
+                return loss, gap
+            self._simplex.fail()
         for scale in (usual, usual, wildest):
             own, psi = (np.zeros_like(x) if tried else x.copy() for x in (theta, self._psi))
             strengths, score = self._strengths[candidates], np.empty_like(scores)

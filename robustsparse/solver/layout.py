@@ -16,7 +16,9 @@ INTERCEPT = -1  # stands in for a group or a column
 
 def starts(sizes: Ints) -> Ints:
     """Return where each of a run of pieces starts, and where the last one ends."""
-    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+    first = np.zeros(len(sizes) + 1, dtype=np.int64)
+    np.add.accumulate(sizes, out=first[1:])
+    return first
 
 
 def spans(first: Ints, chosen: Ints) -> Ints:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -40,12 +41,12 @@ class Loss:
     loadings: Floats = field(default_factory=lambda: np.ones((1, 1)))
     cuts: Floats = field(default_factory=lambda: np.zeros(0))
 
-    @property
+    @cached_property
     def reach(self) -> float:
         """The size of residual beyond which psi grows no more; infinite for squares."""
         return float(self.channels[:, DELTA].max())
 
-    @property
+    @cached_property
     def is_kinked(self) -> bool:
         """Whether some channel is a check loss."""
         return bool(np.any(self.channels[:, KIND] == kernel.CHECK))

@@ -57,6 +57,7 @@ def solve_path(
     pilot: Floats | None = None,
     may_stop: bool = False,
     tick: Callable[[], object] = lambda: None,
+    count: list[int] | None = None,
 ) -> Path:
     """Solve at ``lambdas``, reaching them by way of ``grid``.
 
@@ -68,6 +69,8 @@ def solve_path(
         End the path where a wide design comes to interpolate the sample.
     tick
         Called after each lambda.
+    count
+        Holds how many of the lambdas are wanted, which another thread may lower.
     """
     if penalty.kind == "lasso":
         walk = _reweighted(follower, penalty, lambdas, grid, None, 1)
@@ -84,7 +87,7 @@ def solve_path(
     for solution in walk:
         solutions.append(solution)
         tick()
-        if solution.loss < floor:
+        if solution.loss < floor or (count and len(solutions) >= count[0]):
             break
     stacked = _stack(follower, solutions)
     return Path(

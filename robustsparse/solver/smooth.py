@@ -36,6 +36,7 @@ class Descent:
         self._gram, self._damping = np.empty((0, 0)), 1.0
         self._modelled = np.zeros((len(problem.loss.channels), len(problem.sample)))
         self._interior: Interior | None = None
+        self._seen = -1.0, np.zeros(0, np.int64), np.zeros((2, 0))
 
     def solve(
         self, candidates: Ints, lambdas: Floats, tangents: Floats, before: Point, now: Point
@@ -80,14 +81,18 @@ class Descent:
         values = np.zeros((len(lambdas), len(positions)))
         scores = np.empty((len(lambdas), len(problem.loss.loadings), n))
         reports = np.full((len(lambdas), 2), np.inf)
+        strengths, (lam, known, exact) = np.array([now.strengths, before.strengths]), self._seen
+        if lam == now.solution.lam:  # the last candidates' are known better than the follower's
+            strengths[:, known] = exact
         self._gram, self._count, self._damping = call(
             segment.solve_segment, *bench.records(candidates), self._shape, candidates,
             np.array(lambdas), np.clip(ratios, 0.0, 2.0), bench.factors, tangents,
             bench.dense(now.solution), bench.dense(self._anchor or before.solution),
-            self._anchor is not None, np.array([now.strengths, before.strengths]),
+            self._anchor is not None, strengths,
             self._members, self._count, self.inside, self._gram, self._modelled,
             gram_limit(n), bench.tol, budget, persist, self._damping, values, scores, reports,
         )  # fmt: skip
+        self._seen = lambdas[-1], candidates, strengths[:, candidates]
         solutions = [
             Solution(lam, positions[used], row[used], *report)
             for lam, row, used, report in zip(

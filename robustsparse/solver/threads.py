@@ -23,13 +23,17 @@ def single_threaded_blas() -> Iterator[None]:
     with _lock:
         if "controller" not in _state:
             _state["controller"] = ThreadpoolController()
-        if _state["users"] == 0:
-            _state["limit"] = _state["controller"].limit(limits=1, user_api="blas")
+        # Some libraries have one limit for the process, and others one for each thread.
+        first, own = _state["users"] == 0, _state["controller"].limit(limits=1, user_api="blas")
+        if first:
+            _state["limit"] = own
         _state["users"] += 1
     try:
         yield
     finally:
         with _lock:
             _state["users"] -= 1
+            if not first:
+                own.restore_original_limits()
             if _state["users"] == 0:
                 _state["limit"].restore_original_limits()

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .matrix import Floats, Ints, Matrix
+from .matrix import Floats, Ints, Matrix, chunks
 
 CACHED = 1 << 16  # elements in a tile that should stay in the processor's cache
 _RUN = 1 << 11  # of them side by side in memory, for the prefetcher
@@ -29,14 +29,21 @@ class Tiled(Matrix):
         return out
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        # Measured from the heaviest row, a column's mean is never large beside its spread.
-        origin = self.columns(np.arange(self.shape[1]), np.array([np.argmax(weights)]))[:, 0]
-        first, second = np.zeros((2, self.shape[1]))
+        # One pass serves the columns that are near zero. The others would lose digits by it.
+        mean, squares = np.zeros((2, self.shape[1]))
         for down, across, tile in self._tiles():
-            moved = tile - origin[across]
-            first[across] += weights[down] @ moved
-            second[across] += weights[down] @ np.square(moved, out=moved)
-        return origin + first, np.maximum(second - first**2, 0.0)
+            tile = tile.astype(np.float64, copy=False)
+            mean[across] += weights[down] @ tile
+            squares[across] += weights[down] @ np.square(tile)
+        variance = squares - mean**2
+        far = np.flatnonzero(variance < 1e-3 * squares)
+        for own in (far[chunk] for chunk in chunks(len(far), len(self))):
+            columns = self.columns(own)
+            columns -= mean[own, None]
+            rest = columns @ weights
+            mean[own] += rest
+            variance[own] = np.maximum(np.square(columns) @ weights - rest**2, 0.0)
+        return mean, variance
 
 
 class Dense(Tiled):
@@ -70,7 +77,12 @@ class Dense(Tiled):
                 yield down, across, values[down if self._kept is None else self._kept[down], across]
 
     def products(self, vectors: Floats) -> Floats:
-        return vectors @ np.asarray(self._values) if self._is_native else super().products(vectors)
+        if not self._is_native:
+            return super().products(vectors)
+        values = np.asarray(self._values)
+        if len(vectors) == 2:  # a matrix product first repacks X, which costs about two passes
+            return np.array([vector @ values for vector in vectors])
+        return vectors @ values
 
     def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
         values = np.asarray(self._values)
@@ -79,8 +91,6 @@ class Dense(Tiled):
         n = len(values if rows is None else rows)
         if self._by_column and rows is None:
             return values.T[columns].astype(np.float64, copy=False)
-        if n == 1 and rows is not None:
-            return values[rows[0], columns, None].astype(np.float64)
         out = np.empty((len(columns), n))
         if self._by_column and rows is not None:
             step = CACHED // len(values) + 1

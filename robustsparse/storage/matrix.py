@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,16 @@ class Matrix(ABC):
     @abstractmethod
     def products(self, vectors: Floats) -> Floats:
         """Return X'v for each row v of ``vectors``, as rows, in one pass."""
+
+    def probe(self) -> Floats:
+        """Return a sum for each column that any change moves, and any NaN or infinity spoils."""
+        with np.errstate(all="ignore"):
+            return self.products(np.sin(np.arange(1.0, len(self) + 1))[None])[0]
+
+    @cached_property
+    def first_probe(self) -> Floats:
+        """The `probe` of the values as they were first seen."""
+        return self.probe()
 
     @abstractmethod
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -63,6 +74,10 @@ class Joined(Matrix):
 
     def products(self, vectors: Floats) -> Floats:
         return np.hstack([part.products(vectors) for part in self._parts])
+
+    @cached_property
+    def first_probe(self) -> Floats:
+        return np.concatenate([part.first_probe for part in self._parts])
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         mean, variance = np.hstack([part.moments(weights) for part in self._parts])

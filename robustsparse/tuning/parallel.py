@@ -23,22 +23,21 @@ def _job(flag: Ints, work: Callable[..., Result], *arguments: Any) -> Result:
         return work(*arguments)
 
 
-def each(
-    work: Callable[..., Result], jobs: Iterable[tuple[Any, ...]], n_jobs: int | None
-) -> list[Result]:
-    """Call ``work`` with each job's arguments, and return the results in order.
+def each(jobs: Iterable[tuple[Any, ...]], n_jobs: int | None) -> list[Any]:
+    """Call each job's function with the arguments that follow it; return the results in order.
 
     Threads are the default: the kernels release the GIL, and the jobs share X. The caller's
-    ``joblib.parallel_config`` can choose processes or a cluster, so ``work`` must change nothing.
+    ``joblib.parallel_config`` can choose processes or a cluster, so a job must return its work.
     """
     flag = np.zeros(1, np.int64)
     if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
-        return [_job(flag, work, *arguments) for arguments in jobs]
+        return [_job(flag, *job) for job in jobs]
     from joblib import Parallel, delayed
 
     try:
-        calls = (delayed(_job)(flag, work, *arguments) for arguments in jobs)
-        return list(Parallel(n_jobs=n_jobs, prefer="threads")(calls))
+        calls = (delayed(_job)(flag, *job) for job in jobs)
+        with single_threaded_blas():  # a limit that this thread holds, no other can change
+            return list(Parallel(n_jobs=n_jobs, prefer="threads")(calls))
     finally:
         flag[0] = 1  # after Ctrl-C or an error, the other threads are still at work
 

@@ -52,7 +52,7 @@ def robust_pilot(task: Task, search: Search, progress: Progress) -> Pilot:
     for _ in range(_ROUNDS):
         own = replace(task.of_mean(robust("huber", delta)), penalty=Penalty(), standardize=True)
         fit = run(own, settings, progress)
-        errors, weights = _unseen_residuals(fit, settings)
+        errors, weights, fit = _unseen_residuals(fit, settings)
         scale = max(robust_scale(errors, weights, skipped), _LEAST_SCALE * spread)
         if delta <= _NEAR_ENOUGH * scale:
             break
@@ -71,22 +71,22 @@ def sharpened(pilot: Pilot, progress: Progress) -> Pilot:
     penalty = Penalty("scad", 3.7, steps=1, knee=KNEE * pilot.scale / (2.0 * delta))
     task = replace(first.task, loss=robust("huber", delta), penalty=penalty, from_lasso=True)
     fit = pilot.counted_in(run(task, first.search, progress))
-    errors, weights = _unseen_residuals(fit, first.search)
+    errors, weights, fit = _unseen_residuals(fit, first.search)
     sample = task.sample()
     scale = robust_scale(errors, weights, tied_share(sample.y, sample.weights))
     return Pilot(errors, weights, max(scale, 0.1 * pilot.scale), fit)
 
 
-def _unseen_residuals(fit: Fit, search: Search) -> tuple[Floats, Floats]:
+def _unseen_residuals(fit: Fit, search: Search) -> tuple[Floats, Floats, Fit]:
     task, point = fit.task, fit.path.at(fit.chosen)
     sample = task.sample()
     if fit.curve is None:  # nothing was selected from the data: the degrees of freedom suffice
         used = min(point.coefficients.nnz / len(sample), 0.9)
         own = next(residuals(task, sample, point.coefficients))[0]
-        return own / np.sqrt(1.0 - used), sample.weights
+        return own / np.sqrt(1.0 - used), sample.weights, fit
     if search.validation is not None:
         sample = search.validation
-        return next(residuals(task, sample, point.coefficients))[0], sample.weights
+        return next(residuals(task, sample, point.coefficients))[0], sample.weights, fit
     assert search.folds is not None
-    own = out_of_fold(task, search.folds, point.lambdas[0], fit.grid, search.n_jobs)[0]
-    return own, sample.weights
+    own, worst = out_of_fold(task, search.folds, point.lambdas[0], fit.grid, search.n_jobs)
+    return own, sample.weights, replace(fit, hidden_optimality=max(fit.hidden_optimality, worst))

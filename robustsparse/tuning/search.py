@@ -122,11 +122,21 @@ def run(task: Task, search: Search, progress: Progress, always_score: bool = Fal
     paths = 1 + (len(np.unique(search.folds)) if folded and search.folds is not None else 0)
     progress.expect(paths * len(lambdas))
     may_stop = search.lambdas is None and search.ratio is None
-    path = prepared.path(lambdas, grid, may_stop, progress.tick)
-    progress.expect(paths * (len(path.lambdas) - len(lambdas)))
-    hidden = max(hidden, prepared.optimality)
+    hidden, balance = max(hidden, prepared.optimality), prepared.balance
     loss, is_wide = prepared.problem.loss, prepared.follower.is_wide
-    fit = Fit(task, search, loss, grid, path, prepared.balance, is_wide, hidden)
+    if folded and search.folds is not None:
+        held = [prepared]  # its columns need not stay in memory beside the folds'
+        del prepared
+
+        def whole() -> Path:
+            return held.pop().path(lambdas, grid, may_stop, progress.tick)
+
+        route = lambdas, grid
+        path, curve = cross_validate(task, whole, search.folds, route, search.n_jobs, progress.tick)
+    else:
+        path = prepared.path(lambdas, grid, may_stop, progress.tick)
+    progress.expect(paths * (len(path.lambdas) - len(lambdas)))
+    fit = Fit(task, search, loss, grid, path, balance, is_wide, hidden)
     if search.select is None or not scored:
         return fit
 
@@ -134,10 +144,6 @@ def run(task: Task, search: Search, progress: Progress, always_score: bool = Fal
         curve = _criterion(prepared, path, search.select)
     elif search.validation is not None:
         curve = validate(task, search.validation, path)
-    else:
-        assert search.folds is not None
-        del prepared  # its columns need not stay in memory beside the folds'
-        curve = cross_validate(task, search.folds, path.lambdas, grid, search.n_jobs, progress.tick)
     # SCAD and MCP stand still over a range of lambdas. Rounding must not choose within it.
     least, tie = np.nanmin(curve.value), 1e-7 if loss.is_kinked else 1e-12
     curve.value[np.isclose(curve.value, least, rtol=tie, atol=0.0)] = least

@@ -170,10 +170,11 @@ class Prepared:
         grid: Floats,
         may_stop: bool = False,
         tick: Callable[[], object] = lambda: None,
+        count: list[int] | None = None,
     ) -> Path:
         """Solve at ``lambdas``, by way of ``grid``."""
         penalty = self.task.penalty
-        return solve_path(self.follower, penalty, lambdas, grid, self._start, may_stop, tick)
+        return solve_path(self.follower, penalty, lambdas, grid, self._start, may_stop, tick, count)
 
 
 def _adaptive(problem: Problem, factors: Floats, sizes: Floats) -> Floats:

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from ..solver.kernels.records import Bools, Floats, Ints
+from ..solver.kernels.records import Floats, Ints
 from ..solver.path import Path
 from ..solver.sample import Sample
 from .parallel import each
 from .scores import held_out_losses, residuals
 from .task import Prepared, Task
 
-Result = TypeVar("Result")
+Tick = Callable[[], object]
 
 
 class Curve(NamedTuple):
@@ -32,54 +33,65 @@ def random_folds(weights: Floats, count: int, seed: int) -> Ints:
     return folds
 
 
-def _over_folds(
-    task: Task, folds: Ints, n_jobs: int | None, work: Callable[[Prepared, Floats], Result]
-) -> list[Result]:
-    """Call ``work`` with the task prepared without each fold, and that fold's weights."""
-    used = np.unique(folds[task.weights > 0])
-    return each(_without, ((task, folds == fold, work) for fold in used), n_jobs)
+def _held_out(task: Task, folds: Ints) -> Iterator[Floats]:
+    """Yield each fold's weights."""
+    return (task.weights * (folds == fold) for fold in np.unique(folds[task.weights > 0]))
 
 
-def _without(task: Task, fold: Bools, work: Callable[[Prepared, Floats], Result]) -> Result:
-    held_out = task.weights * fold
-    return work(Prepared(task, task.sample(task.weights - held_out)), held_out)
+def _score(
+    task: Task, held_out: Floats, route: tuple[Floats, Floats], count: list[int], tick: Tick
+) -> tuple[Floats, float, Floats]:
+    """Return a fold's losses by lambda, its weight, and its certificates."""
+    prepared, sample = Prepared(task, task.sample(task.weights - held_out)), task.sample(held_out)
+    path = prepared.path(*route, tick=tick, count=count)
+    rows = held_out_losses(task, sample, path.coefficients)
+    losses = np.array([[loss @ sample.weights for loss in pair] for pair in rows])
+    return losses, held_out.sum(), np.maximum(path.optimality, prepared.optimality)
 
 
 def cross_validate(
     task: Task,
+    whole: Callable[[], Path],
     folds: Ints,
-    lambdas: Floats,
-    grid: Floats,
+    route: tuple[Floats, Floats],
     n_jobs: int | None,
-    tick: Callable[[], object],
-) -> Curve:
-    """Return the held-out loss, with the standard error of its mean over folds."""
+    tick: Tick,
+) -> tuple[Path, Curve]:
+    """Return the path of all rows, and the held-out loss with its standard error over folds.
 
-    def score(prepared: Prepared, held_out: Floats) -> tuple[Floats, float, float]:
-        task = prepared.task  # the job's own, which a cluster sends to each worker once
-        path, sample = prepared.path(lambdas, grid, tick=tick), task.sample(held_out)
-        rows = held_out_losses(task, sample, path.coefficients)
-        losses = np.array([[loss @ sample.weights for loss in pair] for pair in rows])
-        return losses, held_out.sum(), max(prepared.optimality, path.optimality.max())
+    ``route`` is the lambdas and the grid. ``whole`` solves that path, beside the folds if there are
+    threads for it, and may end early; the folds then go no further either.
+    """
+    count = [len(route[0])]
 
-    scored = _over_folds(task, folds, n_jobs, score)
-    losses, weights, optimality = map(np.array, zip(*scored, strict=True))
+    def first() -> Path:
+        path = whole()
+        count[0] = len(path.lambdas)
+        return path
+
+    jobs = ((_score, task, own, route, count, tick) for own in _held_out(task, folds))
+    path, *scored = each(chain([(first,)], jobs), n_jobs)
+    end, weights = len(path.lambdas), [weight for _, weight, _ in scored]
+    losses = np.array([own[:end] for own, _, _ in scored])
     value, tame = np.average(losses, axis=0, weights=weights).T
     variance = np.average((losses[..., 1] - tame) ** 2, axis=0, weights=weights)
-    return Curve(value, np.sqrt(variance / (len(weights) - 1)), float(optimality.max()))
+    worst = float(np.max([own[:end] for _, _, own in scored]))
+    return path, Curve(value, np.sqrt(variance / (len(weights) - 1)), worst)
+
+
+def _predict(task: Task, held_out: Floats, lam: float, grid: Floats) -> tuple[Ints, Floats, float]:
+    prepared, sample = Prepared(task, task.sample(task.weights - held_out)), task.sample(held_out)
+    point = prepared.path(np.array([lam]), grid)
+    errors = next(residuals(task, sample, point.coefficients))[0]
+    return sample.rows, errors, max(prepared.optimality, float(point.optimality[0]))
 
 
 def out_of_fold(
     task: Task, folds: Ints, lam: float, grid: Floats, n_jobs: int | None
 ) -> tuple[Floats, float]:
     """Return each row's residual from the fit without its fold, and the worst certificate."""
-
-    def predict(prepared: Prepared, held_out: Floats) -> tuple[Ints, Floats, float]:
-        point, sample = prepared.path(np.array([lam]), grid), prepared.task.sample(held_out)
-        own = next(residuals(prepared.task, sample, point.coefficients))[0]
-        return sample.rows, own, max(prepared.optimality, float(point.optimality[0]))
-
-    rows, errors, worst = zip(*_over_folds(task, folds, n_jobs, predict), strict=True)
+    jobs = ((_predict, task, own, lam, grid) for own in _held_out(task, folds))
+    rows, errors, worst = zip(*each(jobs, n_jobs), strict=True)
     return np.concatenate(errors)[np.argsort(np.concatenate(rows))], max(worst)
 
 

@@ -99,8 +99,8 @@ def test_ctrl_c_reaches_a_running_kernel(fit, engine, n_jobs, monkeypatch):
 
 def test_blas_has_one_thread_in_a_fit_and_its_own_afterwards(monkeypatch):
     def counts():
-        found = (own for own in threadpool_info() if own["user_api"] == "blas")
-        return {own["num_threads"] for own in found if "scs" not in own["filepath"]}  # cvxpy's own
+        found = (own for own in threadpool_info() if "scs.libs" not in own["filepath"])  # cvxpy's
+        return {own["num_threads"] for own in found if own["user_api"] == "blas"}
 
     X, y, _ = genes([1] * 30, 60)
     seen = set()

@@ -113,7 +113,7 @@ def test_a_concave_fit_minimizes_its_own_tangent(seed):
 
 def test_a_miss_is_reported(births):
     with pytest.warns(rs.ConvergenceWarning, match="duality gap"):
-        res = rs.quantile("bwt ~ age + lwt + smoke", births, lam=0.01, max_iter=2)
+        res = rs.quantile("bwt ~ age + lwt + smoke", births, lam=0.01, max_iter=1)
     assert not res.converged
     assert "NO, the numbers" in str(res.summary())
 
@@ -139,3 +139,24 @@ def test_tiny_lambdas_are_certified(seed):
         **base.shared(), tau=base.tau, select=None, n_lambdas=9, lambda_min_ratio=1e-4
     )
     assert res.optimality.max() <= 1e-6
+
+
+@pytest.mark.parametrize("fit", [rs.quantile, rs.pcql])
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_two_methods_agree(fit, discrete, monkeypatch):
+    from robustsparse.solver import vertices
+
+    rng = np.random.default_rng(0)
+    X = rng.binomial(2, 0.3, (60, 90)) if discrete else rng.normal(size=(60, 90))
+    y = X[:, 0] - X[:, 1] + rng.standard_t(3, 60)
+    own = {"taus": (0.25, 0.5, 0.75), "loss_weights": "equal"} if fit is rs.pcql else {}
+    options = {"X": X, "y": y, "penalty": "lasso", "select": None, "n_lambdas": 15, **own}
+    solved, solve = [], vertices.Simplex.solve
+    monkeypatch.setattr(
+        vertices.Simplex, "solve", lambda *a: solved.append(solve(*a)) or solved[-1]
+    )
+    pivoted = fit(**options).coef_path
+    assert np.mean([own is not None for own in solved]) > 0.8
+    monkeypatch.setattr(vertices.Simplex, "solve", lambda *_: None)
+    interior = fit(**options).coef_path
+    np.testing.assert_allclose(pivoted.iloc[:, 1:], interior.iloc[:, 1:], atol=1e-4)

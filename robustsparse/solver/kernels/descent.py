@@ -39,8 +39,9 @@ def sweep(
     theta: Floats,
     state: Floats,
     pull: Floats,
+    slight: float,
 ) -> float:
-    """Update each member in turn; return the largest violation met on the way."""
+    """Update each member whose violation is more than ``slight``; return the largest met."""
     worst = 0.0
     for u in range(len(bounds)):
         start, stop = work.first[u], work.first[u + 1]
@@ -49,7 +50,7 @@ def sweep(
             pull[j] = state[j] if len(gram) else pull_on(data, work, state, j)
             j += 1
         gap = violation(shape, work, u, theta, pull)
-        if gap == 0.0:
+        if gap <= slight:
             continue
         worst = max(worst, gap)
         j = start

@@ -8,7 +8,7 @@ import numpy as np
 
 from .boxes import form
 from .channels import fit_blocks, subtract_fits, sum_scores
-from .jit import inner
+from .jit import entry
 from .linalg import copy, dot, norm
 from .losses import ABOVE, BELOW, evaluate
 from .records import LEVEL, RIDGE, Data, Floats, Working
@@ -17,7 +17,7 @@ _FEASIBLE = 1e-11  # of a gradient's terms in sum: an excess below this is round
 _ROUNDING = 1e-13  # of a row's loss; a wild row's would hide all the others' gaps
 
 
-@inner
+@entry
 def measure(
     data: Data, work: Working, theta: Floats, psi: Floats, scale: float
 ) -> tuple[float, float, float]:

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from .jit import inner, leaf
-from .linalg import add_product
+from .linalg import add_product, clear, dot
 from .records import Data, Floats, Working
 
 _CHUNK = 256  # rows of data for each matrix product
@@ -29,8 +29,9 @@ def accumulate(data: Data, work: Working, gram: Floats, start: int, change: Floa
         while i < n and not data.halt[0]:
             depth = 0
             while i < n and depth < _CHUNK:
-                rows[depth] = i
-                depth += change[channel, i] != 0.0
+                if change[channel, i] != 0.0:
+                    rows[depth] = i
+                    depth += 1
                 i += 1
             if depth == 0:
                 break
@@ -43,6 +44,21 @@ def accumulate(data: Data, work: Working, gram: Floats, start: int, change: Floa
                 for k in range(depth):
                     weighted[j, k] = plain[start + j, k] * change[channel, rows[k]]
             add_product(gram[start:], weighted, plain, depth)
+
+
+@inner
+def add_column(data: Data, work: Working, gram: Floats, j: int, modelled: Floats) -> None:
+    """Fill in gram[j]. For a few columns that beats `accumulate`, which copies all the others."""
+    own, weighted = data.columns[work.row[j]], np.empty(modelled.shape[1])
+    for block in range(len(data.loadings)):
+        clear(weighted)
+        for channel in range(len(modelled)):
+            both = data.loadings[block, channel] * data.loadings[work.block[j], channel]
+            for i in range(len(own) if both != 0.0 else 0):
+                weighted[i] += both * modelled[channel, i] * own[i]
+        for k in range(len(work.row)):
+            if work.block[k] == block:
+                gram[j, k] = dot(weighted, data.columns[work.row[k]])
 
 
 @leaf

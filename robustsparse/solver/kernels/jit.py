@@ -56,6 +56,12 @@ def leaf(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 
+def tiny(function: Function) -> Function:
+    """Compile a leaf that is called for every column, and would spend its time on its arguments."""
+    options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True}
+    return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+
+
 class _Notice(event.Listener):
     """Explain the one long wait. numba sends this event only when its cache misses."""
 

@@ -16,6 +16,7 @@ from .newton import newton_point
 from .penalties import LASSO, total
 from .records import Data, Floats, Shape, Working
 
+_SLIGHT = 0.25  # of the goal
 _HALVINGS = 5
 _DOUBLINGS = 12
 
@@ -80,10 +81,10 @@ def minimize_model(
     bound_blocks(data, work, gram, modelled, bounds)
     copy(history[0], point)
     for sweeps in range(1, most + 1):
-        if (
-            sweep(data, work, shape, gram, modelled, bounds, theta, state, scratch) <= goal
-            or data.halt[0]
-        ):
+        worst = sweep(
+            data, work, shape, gram, modelled, bounds, theta, state, scratch, _SLIGHT * goal
+        )
+        if worst <= goal or data.halt[0]:
             return sweeps, crawled
         crawled += 1
         copy(history[(sweeps - 1) % MEMORY + 1], point)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .jit import entry, leaf
+from .jit import entry, leaf, tiny
 from .linalg import norm
 from .records import LEVEL, RIDGE, ROUNDING, YARDSTICK, Floats, Shape, Working
 
@@ -50,7 +50,7 @@ def total(shape: Shape, work: Working, theta: Floats) -> float:
     return value
 
 
-@leaf
+@tiny
 def threshold(shape: Shape, level: float, size: float, pull: float, curvature: float) -> float:
     """Return a t >= 0 that lowers curvature * t²/2 - pull * t + P(t) from its value at ``size``.
 
@@ -66,7 +66,7 @@ def threshold(shape: Shape, level: float, size: float, pull: float, curvature: f
     return min((pull - level - rate * knee) / (curvature - rate), pull / curvature)
 
 
-@leaf
+@tiny
 def violation(shape: Shape, work: Working, u: int, theta: Floats, pull: Floats) -> float:
     """Return how far member u is from stationarity, given minus the loss's gradient."""
     start, stop = work.first[u], work.first[u + 1]

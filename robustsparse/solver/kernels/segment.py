@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .jit import entry, leaf
+from .jit import entry, leaf, tiny
 from .linalg import copy, dot, norm
 from .penalties import LASSO
 from .proximal import minimize
@@ -33,7 +33,7 @@ def _advance(units: Units, candidates: Ints, theta: Floats, before: Floats, rati
             theta[j] = 0.0
 
 
-@leaf
+@tiny
 def _strength(data: Data, units: Units, u: int, scores: Floats) -> float:
     """Return the norm of unit u's gradient."""
     squares = 0.0

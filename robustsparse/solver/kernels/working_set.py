@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .hessian import accumulate
+from .hessian import accumulate, add_column
 from .jit import inner, leaf
 from .linalg import clear, copy
 from .records import Bools, Data, Floats, Ints, Units, Working
 
 KEEP = 0.9  # a member at zero stays while its gradient is above this fraction of its level
+_FEW = 8  # new columns
 REQUIRED = 1e100  # the least urgency of a unit that is non-zero or unpenalized
 
 
@@ -112,7 +113,10 @@ def extend(
     if known < width:
         for j in range(known, width):
             clear(gram[j, :width])
-        accumulate(data, work, gram, known, modelled)
+            if width - known <= _FEW:
+                add_column(data, work, gram, j, modelled)
+        if width - known > _FEW:
+            accumulate(data, work, gram, known, modelled)
         for j in range(known):
             for k in range(known, width):
                 gram[j, k] = gram[k, j]

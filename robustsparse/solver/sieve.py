@@ -1,0 +1,95 @@
+"""The gradients of the units outside the candidates, for a batch of lambdas.
+
+A batch's scores lie near the plane of two vectors: its last, and the last of the batch before.
+So one pass over X bounds every unit's gradient at every lambda in between, and only the few units
+whose bound reaches their level are read again.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .kernels.records import Bools, Floats, Ints
+from .layout import INTERCEPT
+from .problem import Problem
+
+_SAFETY = 1.0 + 1e-9  # for the rounding error in a bound
+_MANY = 0.2  # of the columns; rather than gather more, read them all
+
+
+class Sieve:
+    """Starts from some scores, by block and row.
+
+    Attributes
+    ----------
+    strengths
+        The norm of every unit's gradient for the latest scores that were given.
+    """
+
+    def __init__(self, problem: Problem, scores: Floats) -> None:
+        layout, self._basis = problem.layout, problem.basis
+        self._slopes = layout.group != INTERCEPT
+        self._block, self._group = layout.block * self._slopes, np.maximum(layout.group, 0)
+        self._blocks, self._widths = self._block.max() + 1, np.diff(problem.first)
+        self._where = self._block * len(self._basis.size) + self._group
+        # No direction of a unit's columns is longer than this.
+        self._reach = np.minimum(problem.spread, 1.0) if problem.standardize else problem.spread
+        self._weights = problem.sample.weights
+        self._scores, self._lam = scores[: self._blocks], 0.0
+        self.strengths = self._earlier = self._exact(scores[None])[0]
+        self._mix = np.zeros((0, self._blocks, 2))
+
+    def _exact(self, scores: Floats, units: Ints | None = None) -> Floats:
+        """Return the strengths of some units, or of all, for each lambda's scores."""
+        flat = scores[:, : self._blocks].reshape(-1, scores.shape[2])
+        if not len(self._basis.size):
+            return np.zeros((len(scores), len(self._group)))
+        if units is None:
+            return self._basis.strengths(flat).reshape(len(scores), -1).take(self._where, axis=1)
+        groups, which = np.unique(self._group[units], return_inverse=True)
+        found = self._basis.strengths_of(groups, flat).reshape(len(scores), -1)
+        return found[:, self._block[units] * len(groups) + which]
+
+    def check(
+        self, scores: Floats, lambdas: Floats, levels: Floats, outside: Bools
+    ) -> tuple[Ints, Floats]:
+        """Return those ``outside`` that may exceed lambda times their level, with strengths."""
+        scores = scores[:, : self._blocks]
+        ends, scale = np.stack([self._scores, scores[-1]], axis=1), max(self._lam, lambdas[0])
+        self._earlier, self.strengths = self.strengths, self._exact(scores[-1:])[0]
+        self._scores, self._lam = scores[-1].copy(), lambdas[-1]
+        self._mix, miss = self._project(scores, ends)
+        if lambdas[-1] > 0:
+            along = np.abs(self._mix) @ [scale, lambdas[-1]] / lambdas[:, None]
+            larger = np.maximum(self._earlier / scale, self.strengths / lambdas[-1])
+            bound = along.max(axis=0)[self._block] * larger
+            bound += (miss / lambdas[:, None]).max(axis=0)[self._block] * self._reach
+            outside = outside & ~(_SAFETY * bound < levels)
+        units = np.flatnonzero(outside & self._slopes)
+        if len(lambdas) == 1 or not len(units):
+            return units, np.tile(self.strengths[units], (len(lambdas), 1))
+        if self._widths[units].sum() > _MANY * self._basis.first[-1]:
+            return units, self._exact(scores)[:, units]
+        return units, self._exact(scores, units)
+
+    def _project(self, scores: Floats, ends: Floats) -> tuple[Floats, Floats]:
+        """Return, by lambda and block, the nearest mix of the ends, and at least its distance."""
+        mix, miss = np.empty((len(scores), self._blocks, 2)), np.empty((len(scores), self._blocks))
+        for block, plane in enumerate(ends):
+            own, scaled = scores[:, block], plane / self._weights
+            gram, shared = plane @ scaled.T, own @ scaled.T
+            squares = np.square(own) @ (1.0 / self._weights)
+            # Where the ends are nearly parallel, a slight ridge keeps the mix small.
+            gram.flat[::3] = gram.flat[::3] * (1.0 + 1e-10) + 1e-300
+            mix[:, block] = np.linalg.solve(gram, shared.T).T
+            parts = mix[:, block] * shared
+            left = squares - parts.sum(axis=1) + 1e-13 * (squares + np.abs(parts).sum(axis=1))
+            miss[:, block] = np.sqrt(np.maximum(left, 0.0))
+        return mix, miss
+
+    def near(self, k: int) -> Floats:
+        """Return about the strengths at the k-th lambda of the batch that was checked."""
+        if k == len(self._mix) - 1:
+            return self.strengths
+        first, last = self._mix[k].T
+        return np.abs(first[self._block] * self._earlier + last[self._block] * self.strengths)

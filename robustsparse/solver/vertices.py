@@ -1,0 +1,86 @@
+"""The simplex method as a short cut for the interior-point one.
+
+It takes a tenth of the time, but knows no groups or ridge, and under ties it can stall or pick a
+solution by the order of the columns. So its answer counts only if that is the one optimum.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .interrupts import call
+from .kernels import simplex
+from .kernels.losses import ABOVE, BELOW, CHECK, KIND
+from .kernels.records import Data, Floats, Ints, Units
+from .problem import Problem
+
+_MOST_FAILURES = 3  # in a row
+_TINY = 1e-9  # of the response's scale: a coefficient this small is a tie
+
+
+class Simplex:
+    """Keeps its vertex from one call to the next."""
+
+    def __init__(self, problem: Problem, ridge: float) -> None:
+        channels, self._problem = problem.loss.channels, problem
+        suited = (
+            not ridge and np.all(channels[:, KIND] == CHECK) and np.diff(problem.first).max() <= 1
+        )
+        self._failures = 0 if suited else _MOST_FAILURES
+        self._pulls = np.zeros(len(problem.spread))
+        self.restart()
+
+    def restart(self) -> None:
+        """Go back to the vertex without columns."""
+        problem, channels = self._problem, self._problem.loss.channels
+        rows = len(problem.sample) * (self._failures < _MOST_FAILURES)
+        ends = np.kron(channels[:, [BELOW, ABOVE]].T * [[-1], [1]], problem.sample.weights[:rows])
+        psi = np.where(np.tile(problem.response[:rows], len(channels)) < 0, *ends)
+        places, values = np.zeros(0, np.int64), np.zeros(0)
+        self.at = simplex.Vertex(
+            np.zeros(1, np.int64), places, places, values, values, np.zeros((0, 0)), psi,
+            np.ascontiguousarray(ends), np.zeros(len(self._pulls), bool), np.zeros(len(psi), bool),
+        )  # fmt: skip
+
+    def _grow(self) -> None:
+        more = len(self.at.active) + 24
+        names = "active", "elbow", "theta", "sign", "inverse"
+        self.at = self.at._replace(**{x: np.pad(getattr(self.at, x), (0, more)) for x in names})
+
+    def solve(
+        self, records: tuple[Data, Units], candidates: Ints, levels: Floats, max_iter: int
+    ) -> tuple[Floats, Floats, Floats] | None:
+        """Return the solver's coefficients, psi by channel and row, and the strengths by unit."""
+        if self._failures == _MOST_FAILURES:
+            return None
+        problem, by_unit = self._problem, np.full(len(self._pulls), np.inf)
+        by_unit[candidates] = levels
+        if np.isinf(by_unit[self.at.is_active]).any():
+            self.restart()
+        scores, status = np.empty((len(problem.loss.loadings), len(problem.sample))), simplex.FULL
+        while status == simplex.FULL:
+            if self.at.size[0] == len(self.at.active):
+                self._grow()
+            values = np.empty(len(self.at.active))
+            most = min((5 * len(values) + 100) * len(scores), max_iter)
+            arguments = candidates, by_unit, self.at, most, values, scores, self._pulls
+            status = call(simplex.pivot, *records, *arguments)
+        active = self.at.active[: self.at.size[0]]
+        sizes = np.abs(values[: len(active)]) * problem.spread[active]
+        clear = (sizes > _TINY * problem.response_scale) | (by_unit[active] == 0)
+        if status != simplex.OPTIMAL or not (clear.all() and np.isfinite(sizes).all()):
+            self.fail()
+            return None
+        self._failures, theta = 0, np.zeros(problem.first[-1])
+        theta[problem.first[active]] = values[: len(active)]
+        self._pulls[active] = by_unit[active]
+        return (
+            theta,
+            self.at.psi.reshape(len(problem.loss.channels), -1).copy(),
+            np.abs(self._pulls),
+        )
+
+    def fail(self) -> None:
+        """Note that a lambda had to be left to the other method."""
+        self._failures += 1
+        self.restart()
