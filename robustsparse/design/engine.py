@@ -10,6 +10,7 @@ import functools
 import math
 import operator
 from collections.abc import Collection, Sequence
+from itertools import filterfalse
 from types import SimpleNamespace
 from typing import Any
 
@@ -99,7 +100,7 @@ def code(
     terms: Sequence[tuple[int, ...]], factors: Collection[int], intercept: bool
 ) -> dict[tuple[int, ...], Pieces]:
     """Return the pieces of each term with a factor, such that no term repeats an earlier one."""
-    mixed = {term for term in terms if any(atom in factors for atom in term)}
+    mixed = set(filterfalse(set(factors).isdisjoint, terms))
     if not mixed:
         return {}
     numeric_parts = {frozenset(atom for atom in term if atom not in factors) for term in mixed}

@@ -75,7 +75,7 @@ class Formula:
 
     def _part(self, tokens: Sequence[Token], others: Sequence[str]) -> Part:
         # Sums are handled here, in linear time, so that thousands of terms cost nothing.
-        part, terms, adding = Part(), dict[frozenset[int], Term](), True
+        part, terms, adding = Part(), dict[Term, Term](), True
         summands = list(split(tokens, "+", "-"))
         if not summands[-1][1]:
             raise FormulaError("The formula ends where a term should stand; write 1 for none.")
@@ -87,12 +87,13 @@ class Formula:
                 part.intercept = adding == (summand[0].text == "1")
             else:
                 for term in self._expand(summand, others):
+                    key = term if len(term) == 1 else tuple(sorted(term))
                     if adding:
-                        terms.setdefault(frozenset(term), term)
+                        terms.setdefault(key, term)
                     else:
-                        terms.pop(frozenset(term), None)
+                        terms.pop(key, None)
             adding = True
-        offsets = {k for k, atom in enumerate(self.atoms) if _is_offset(atom)}
+        offsets = {k for k, atom in enumerate(self.atoms) if atom.tokens and _is_offset(atom)}
         for term in sorted(terms.values(), key=len):  # main effects first, as in R
             if offsets.isdisjoint(term):
                 part.terms.append(term)

@@ -200,7 +200,7 @@ def build(
     _check_size([term for term in terms if term not in copied], atoms, widths, factors, kept.sum())
     recipe.codings = {k: Coding.learn(values[k], kept, atoms[k].label) for k in factors}
 
-    placed: dict[Any, range] = {}
+    placed: dict[Any, tuple[int, int]] = {}
     sides = [_lay_out(part, atoms, copied, suffixes, recipe, placed) for part in parts]
     X, offset, _ = recipe.assemble(table, block, values, kept)
     return Design(
@@ -240,30 +240,36 @@ def _lay_out(
     copied: set[Term],
     suffixes: Mapping[int, list[str]],
     recipe: FormulaRecipe,
-    placed: dict[Any, range],
+    placed: dict[Any, tuple[int, int]],
 ) -> Side:
     """Give columns to a side's terms; a term that an earlier side placed shares its columns."""
     coded = engine.code(part.terms, recipe.codings, part.intercept)
-    labels, spans = [], []
+    labels, starts, widths = [], [], []
     for term in part.terms:
-        labels.append(":".join([atoms[atom].label for atom in term]))
         key, start = coded.get(term, term), len(recipe.names)
-        if key not in placed:
-            if term in copied:
+        if term in copied:  # a genome has very many, so they take the shortest way
+            labels.append(atoms[term[0]].label)
+            if key not in placed:
+                placed[key] = start, 1
                 recipe.plain_at.append(start)
                 recipe.names.append(labels[-1])
-            else:
-                pieces = coded.get(term, (tuple((atom, False) for atom in term),))
-                recipe.built.append((start, pieces))
-                for piece in pieces:
-                    names = [""]
-                    for atom, reduced in piece:
-                        coding = recipe.codings.get(atom)
-                        tags = coding.matrix(reduced)[1] if coding else suffixes[atom]
-                        names = [f"{old}:{atoms[atom].label}{tag}" for tag in tags for old in names]
-                    recipe.names += [name[1:] for name in names]
-            placed[key] = range(start, len(recipe.names))
-        spans.append(placed[key])
-    sizes: Ints = np.array([len(span) for span in spans], dtype=np.int64)
-    columns: Ints = np.array([column for span in spans for column in span], dtype=np.int64)
+        else:
+            labels.append(":".join([atoms[atom].label for atom in term]))
+        if key not in placed:
+            pieces = coded.get(term, (tuple((atom, False) for atom in term),))
+            recipe.built.append((start, pieces))
+            for piece in pieces:
+                names = [""]
+                for atom, reduced in piece:
+                    coding = recipe.codings.get(atom)
+                    tags = coding.matrix(reduced)[1] if coding else suffixes[atom]
+                    names = [f"{old}:{atoms[atom].label}{tag}" for tag in tags for old in names]
+                recipe.names += [name[1:] for name in names]
+            placed[key] = start, len(recipe.names) - start
+        start, width = placed[key]
+        starts.append(start)
+        widths.append(width)
+    sizes: Ints = np.array(widths, dtype=np.int64)
+    shifts = np.array(starts, dtype=np.int64) - np.cumsum(sizes) + sizes
+    columns: Ints = np.arange(sizes.sum()) + np.repeat(shifts, sizes)
     return Side(labels, sizes, columns, part.intercept)

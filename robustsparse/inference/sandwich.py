@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..solver.basis import CONSTANT, rank_tolerance
 from ..solver.kernels.records import Bools, Floats, Ints
@@ -73,11 +74,11 @@ def sandwich(
     known = singular > tolerance * singular.max(initial=0.0)
     directions, singular = directions[known].T, singular[known]
     seen = np.sum((back @ directions) ** 2, axis=1)
-    estimable = seen > (1.0 - _NEGLIGIBLE) * np.sum(back**2, axis=1)
+    estimable = seen > (1.0 - _NEGLIGIBLE) * (back * back).sum(axis=1)
 
     whiten = directions / singular
     to_user = back @ whiten
-    matrix, leverage = np.zeros((len(block), len(block))), np.empty(n)
+    meat, leverage = np.zeros((0, len(singular))), np.empty(n)
     sums = np.zeros((0 if units is None else units.max() + 1, len(singular)))
     pull = np.zeros(len(singular))
 
@@ -90,8 +91,7 @@ def sandwich(
         pull += np.tensordot(scores[rows], whitened, 2)
         influence, blind, leverage[rows] = _influence(whitened, scores[rows], root[rows], cov_type)
         if units is None:
-            influence = influence @ to_user.T
-            matrix += influence.T @ influence
+            meat = np.asarray(np.linalg.qr(np.vstack([meat, influence]), mode="r"))  # its root
         else:
             np.add.at(sums, units[rows], influence)
         rule_out(blind)
@@ -112,9 +112,13 @@ def sandwich(
             if cov_type == "CR3":
                 gain = 1.0 / (1.0 - np.where(exact, 0.0, shares**2)) - 1.0
                 sums[unit] += (gain * (axes @ sums[unit])) @ axes
+    # With more columns than rows nothing is known, and the matrix need not take any memory.
+    matrix = np.broadcast_to(np.nan, (len(block), len(block)))
+    if estimable.any():
+        roots = (meat if units is None else sums) @ to_user.T
+        roots[:, ~estimable] = np.nan
+        matrix = factor * (roots.T @ roots)
     sums = np.sqrt(factor) * sums @ to_user.T
-    matrix = factor * matrix + sums.T @ sums
-    matrix = np.where(np.outer(estimable, estimable), matrix, np.nan)
     return Covariance(matrix, leverage, sums, to_user @ pull)
 
 
@@ -156,7 +160,7 @@ def _influence(
 
 def _standardize(
     columns: Floats, block: Ints, is_intercept: Bools, weights: Floats
-) -> tuple[Floats, float]:
+) -> tuple[sparse.csr_array, float]:
     """Scale the columns in place; return the map back to the user's, and a rank tolerance."""
     centred = np.isin(block, block[is_intercept]) & ~is_intercept
     center = np.where(centred, columns @ weights, 0.0)
@@ -165,7 +169,10 @@ def _standardize(
     constant = scale <= CONSTANT * np.abs(center)
     scale[constant], center[constant], columns[constant] = 1.0, 0.0, 0.0
     columns /= scale[:, None]
-    back = np.diag(1.0 / scale)
-    for intercept in np.flatnonzero(is_intercept):
-        back[intercept] -= np.where(block == block[intercept], center / scale, 0.0)
+    places = np.arange(len(block))
+    own = np.flatnonzero(centred)
+    intercept = np.zeros(block.max() + 1, dtype=np.int64)
+    intercept[block[is_intercept]] = places[is_intercept]
+    entries = np.append(places, intercept[block[own]]), np.append(places, own)
+    back = sparse.csr_array((np.append(1.0 / scale, -(center / scale)[own]), entries))
     return back, rank_tolerance(center / scale)

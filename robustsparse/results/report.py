@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from .results import Results
 
 _MOST_NAMES = 8  # of the terms that were left out
+_MOST_ROWS = 500  # that are printed of one table
 _FEW_CLUSTERS = 100
 _HIGH_LEVERAGE = 0.95
 _SANDWICH = "Standard errors are sandwich ({}) and assume independent rows."
@@ -104,7 +106,10 @@ def _block_titles(res: Results, tau: str) -> list[str]:
 
 def _block_rows(res: Results, shown: set[str], block: int) -> tuple[list[str], list[str]]:
     """Return the names of a block's coefficients that are shown: plain, and in full."""
-    names = [name for name in res.model._block_names[block] if PREFIXES[block] + name in shown]
+    plain = {
+        name.removeprefix(PREFIXES[block]) for name in shown if name.startswith(PREFIXES[block])
+    }
+    names = list(filter(plain.__contains__, res.model._block_names[block]))
     return names, [PREFIXES[block] + name for name in names]
 
 
@@ -112,8 +117,10 @@ def section(title: str, table: pd.DataFrame, formats: Sequence[Callable[[float],
     """Return a table of numbers, with a format for each column."""
     cells = [
         [str(name), *(show(value) for show, value in zip(formats, row, strict=True))]
-        for name, row in zip(table.index, table.to_numpy(), strict=True)
+        for name, row in zip(table.index[:_MOST_ROWS], table.to_numpy(), strict=False)
     ]
+    if len(table) > _MOST_ROWS:
+        cells.append([f"and {len(table) - _MOST_ROWS:,} more", *[""] * len(formats)])
     return Section(title, table, cells or [["(none)", *[""] * len(formats)]], ["", *table.columns])
 
 
@@ -134,15 +141,17 @@ def _selection(res: Results) -> Section:
         names = {(True, True): "Mean and spread", (True, False): "Mean only"}
         names |= {(False, True): "Spread only", (False, False): "Neither"}
     roles: dict[str, list[str]] = {role: [] for role in names.values()}
-    for label in dict.fromkeys(x for grouping in model._groupings for x in grouping.labels):
+    labels = dict.fromkeys(chain.from_iterable(grouping.labels for grouping in model._groupings))
+    chosen = set().union(*members)
+    *_, rest = roles
+    left_out = len(labels) - len(chosen)
+    for label in filter(chosen.__contains__, labels) if left_out > _MOST_NAMES else labels:
         role = names[tuple(label in own for own in members)]
         roles[role].append(f"{label} (unpenalized)" if label in exempt else str(label))
-    *_, rest = roles
-    facts = {role: ", ".join(labels) or "none" for role, labels in roles.items()}
-    if len(roles[rest]) > _MOST_NAMES:
-        facts[rest] = f"{len(roles[rest]):,} others"
-    total = sum(map(len, roles.values()))
-    count = f"{total - len(roles[rest]):,} of {total:,} selected"
+    facts = {role: listing(own, _MOST_ROWS) or "none" for role, own in roles.items()}
+    if left_out > _MOST_NAMES:
+        facts[rest] = f"{left_out:,} others"
+    count = f"{len(chosen):,} of {len(labels):,} selected"
     return _facts(f"{'What each term moves' if len(blocks) == 2 else 'Terms'} ({count})", facts)
 
 

@@ -84,7 +84,7 @@ class Uncertainty(ABC):
             units = self.model._clusters[sample.rows]
         found = self._estimate(columns, block, column == INTERCEPT, cov_type, units)
         rows = self.fittedvalues.index[sample.rows]
-        matrix = pd.DataFrame(found.matrix, names, names)
+        matrix = pd.DataFrame(found.matrix, names, names, copy=False)
         return Estimate(matrix, pd.Series(found.leverage, rows), found.influence)
 
     def _estimate(
@@ -138,8 +138,9 @@ class Uncertainty(ABC):
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for columns that were not selected or cannot be estimated."""
-        own = pd.Series(np.sqrt(np.diag(self._covariance)), self._covariance.index)
-        return own.reindex(self.model._names)
+        errors = np.full(len(self.model._names), np.nan)
+        errors[self.model._position[self._used]] = np.sqrt(np.diag(self._covariance))
+        return pd.Series(errors, self.model._names)
 
     @property
     def tvalues(self) -> pd.Series:

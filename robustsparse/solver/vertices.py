@@ -14,7 +14,7 @@ from .kernels.losses import ABOVE, BELOW, CHECK, KIND
 from .kernels.records import Data, Floats, Ints, Units
 from .problem import Problem
 
-_MOST_FAILURES = 3  # in a row
+_MOST_FAILURES = 2  # in a row
 _TINY = 1e-9  # of the response's scale: a coefficient this small is a tie
 
 
@@ -62,7 +62,7 @@ class Simplex:
             if self.at.size[0] == len(self.at.active):
                 self._grow()
             values = np.empty(len(self.at.active))
-            most = min((5 * len(values) + 100) * len(scores), max_iter)
+            most = min(3 * len(values) + 100, max_iter)  # about the other method's cost
             arguments = candidates, by_unit, self.at, most, values, scores, self._pulls
             status = call(simplex.pivot, *records, *arguments)
         active = self.at.active[: self.at.size[0]]

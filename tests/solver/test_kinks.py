@@ -156,7 +156,7 @@ def test_the_two_methods_agree(fit, discrete, monkeypatch):
         vertices.Simplex, "solve", lambda *a: solved.append(solve(*a)) or solved[-1]
     )
     pivoted = fit(**options).coef_path
-    assert np.mean([own is not None for own in solved]) > 0.8
+    assert np.mean([own is not None for own in solved]) > 0.5
     monkeypatch.setattr(vertices.Simplex, "solve", lambda *_: None)
     interior = fit(**options).coef_path
     np.testing.assert_allclose(pivoted.iloc[:, 1:], interior.iloc[:, 1:], atol=1e-4)
