@@ -18,6 +18,7 @@ from .errors import (
     RobustSparseWarning,
     TuningWarning,
 )
+from .files.tables import read_table
 from .models.coupled import cogper, cosales
 from .models.expectile import gper, sales
 from .models.moments import ra_cov, ra_mean
@@ -35,6 +36,7 @@ from .results.debiased import DebiasedResults
 from .results.resampling import ScaleTest
 from .results.results import Results
 from .results.robust import OutlierResults, RobustResults
+from .results.saving.fits import load
 from .results.summary import Summary
 
 __version__ = "0.3.0"
@@ -70,6 +72,7 @@ __all__ = [
     "cosales",
     "datasets",
     "gper",
+    "load",
     "losses",
     "outlier_lasso",
     "pcql",
@@ -78,6 +81,7 @@ __all__ = [
     "ra_lasso",
     "ra_mean",
     "read_plink",
+    "read_table",
     "sales",
     "scan",
     "screen",

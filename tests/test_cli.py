@@ -48,10 +48,8 @@ def test_row_names_and_padding_are_not_data(births, file, capsys):
     [
         (None, "no file"),
         (b"", "Cannot read"),
-        (b"y;x\n1;2\n", "only one column name"),
-        ("y,x\n1,2\n".encode("utf-16"), "UTF-8"),
-        (b"y,x\n1,2,3\n4,5,6\n", "Expected 2 fields"),
-        (b"y,x,x\n1,2,3\n4,5,6\n", "more than one column named 'x'"),
+        (b"y;x\n1.234;2\n", "give --decimal '.' or --decimal ','"),
+        (b"y,x\n1,2,3\n4,5,6\n", "has 2 names"),
         (b"y,z\n1,2\n3,4\n", "'x' is neither"),
     ],
 )

@@ -7,7 +7,16 @@ import pytest
 
 import robustsparse as rs
 
-LAYERS = ["storage", "design", "solver", "tuning", "inference", "results", "models"]
+LAYERS = [
+    "files",
+    "storage",
+    "design",
+    "solver",
+    "tuning",
+    "inference",
+    "results",
+    "models",
+]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -41,8 +41,16 @@ class Expression:
     Attributes
     ----------
     state
-        By call: a transform's knots or centre, or the value of a summary such as ``mean(x)``.
+        By call: a transform's knots or centre.
+    summaries
+        By call: the value of a summary such as ``mean(x)``.
+    rowwise
+        Whether it gives a row the same value among any others; None until it is known.
+    refusal
+        Why a loaded atom cannot be evaluated, if so.
     """
+
+    refusal: str | None = None
 
     def __init__(self, atom: Atom, table: Table, scope: Mapping[str, Any]) -> None:
         self.label = atom.label
@@ -50,9 +58,9 @@ class Expression:
         self.source, self.names = translate(tokens, table, scope)
         self.constants = {name: scope[name] for source, name in self.names if source == "constant"}
         self.state: dict[int, Any] = {}
-        self._summaries: dict[int, Any] = {}
+        self.summaries: dict[int, Any] = {}
         self._foreign = "[" in self.source  # whether it uses anything that might look across rows
-        self._rowwise: bool | None = None
+        self.rowwise: bool | None = None
 
     @property
     def is_variable(self) -> bool:
@@ -65,7 +73,9 @@ class Expression:
 
     def evaluate(self, table: Table, scope: Mapping[str, Any]) -> tuple[Any, Bools]:
         """Return the value, and the rows in which one of its variables is missing."""
-        if self._rowwise is False:
+        if self.refusal:
+            raise FormulaError(self.refusal)
+        if self.rowwise is False:
             raise FormulaError(
                 f"{self.label} cannot be evaluated on new data, because its value in one row "
                 "depends on the other rows. Compute it as a column of the data instead."
@@ -81,8 +91,8 @@ class Expression:
             raise
         except Exception as error:
             raise FormulaError(f"Cannot evaluate {self.label}: {error}") from error
-        if self._rowwise is None:
-            self._rowwise = not self._foreign or self._same_on_some_rows(values, is_data, result)
+        if self.rowwise is None:
+            self.rowwise = not self._foreign or self._same_on_some_rows(values, is_data, result)
         return result, absent
 
     def _value(self, source: str, name: str, table: Table, scope: Mapping[str, Any]) -> Any:
@@ -114,8 +124,8 @@ class Expression:
         return result if inner is not result else tidy(result, getattr(result, "name", None))
 
     def _call(self, n: int, number: int, function: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if number in self._summaries:
-            return self._summaries[number]
+        if number in self.summaries:
+            return self.summaries[number]
         owner = getattr(function, "__self__", None)
         inputs = [getattr(owner, "_parent", owner), *args, *kwargs.values()]  # x.str keeps x there
         inputs = [x for x in inputs if has_rows(x, n)]
@@ -129,8 +139,8 @@ class Expression:
             return result
         if np.ndim(result) and len(result) == n:
             return tidy(result, getattr(inputs[0], "name", None))
-        if self._rowwise is None:
-            self._summaries[number] = result
+        if self.rowwise is None:
+            self.summaries[number] = result
         return result
 
     def _call_foreign(

@@ -34,6 +34,8 @@ class FormulaRecipe:
         The numeric columns that are copied as they are, and where they go.
     built
         Where each other term starts, and its pieces.
+    ranges
+        The least and the largest value of each variable that a numeric atom reads.
     """
 
     response: Expression | None
@@ -45,6 +47,7 @@ class FormulaRecipe:
     plain_at: list[int] = field(default_factory=list)
     built: list[tuple[int, engine.Pieces]] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def rows(self, data: Any) -> Rows:
         """Build the columns for new data."""
@@ -71,18 +74,43 @@ class FormulaRecipe:
             X[:, self.plain_at] = copied
         for start, pieces in self.built:
             for piece in pieces:
-                product = np.ones((n, 1))
-                for atom, reduced in piece:
-                    columns = ready[atom]
-                    if atom in self.codings:
-                        matrix = self.codings[atom].matrix(reduced)[0]
-                        columns = np.where(columns[:, None] < 0, np.nan, matrix[columns])
-                    width = columns.shape[1] * product.shape[1]
-                    product = (columns[:, :, None] * product[:, None, :]).reshape(n, width)
+                product = self.term((piece,), ready)
                 X[:, start : start + product.shape[1]] = product
                 start += product.shape[1]
         offset = sum((ready[atom][:, 0] for atom in self.offsets), np.zeros(n))
         return Rows(Dense(X), offset, table.index[rows])
+
+    def term(self, pieces: engine.Pieces, ready: Mapping[int, Any]) -> Floats:
+        """Return a term's columns from its atoms' level numbers or columns."""
+        n, products = len(next(iter(ready.values()))), []
+        for piece in pieces:
+            product = np.ones((n, 1))
+            for atom, reduced in piece:
+                columns = ready[atom]
+                if atom in self.codings:
+                    matrix = self.codings[atom].matrix(reduced)[0]
+                    columns = np.where(columns[:, None] < 0, np.nan, matrix[columns])
+                width = columns.shape[1] * product.shape[1]
+                product = (columns[:, :, None] * product[:, None, :]).reshape(n, width)
+            products.append(product)
+        return products[0] if len(products) == 1 else np.hstack([np.empty((n, 0)), *products])
+
+    def variable(self, pieces: engine.Pieces) -> str | None:
+        """Return the one numeric variable of a term without factors, if it has only one."""
+        atoms = {atom for piece in pieces for atom, _ in piece}
+        names = {
+            x for k in atoms for x in self.expressions[k].names if x[0] in ("column", "vector")
+        }
+        alone = len(names) == 1 and atoms.isdisjoint(self.codings)
+        return min(names)[1] if alone and min(names)[1] in self.ranges else None
+
+    def along(self, pieces: engine.Pieces, variable: str, points: Floats) -> Floats:
+        """Return such a term's columns at these values."""
+        table, scope, ready = Table({variable: points}), calling_scope(), {}
+        for atom in {atom for piece in pieces for atom, _ in piece}:
+            value = self.expressions[atom].evaluate(table, scope)[0]
+            ready[atom] = self._ready(atom, value, np.ones(len(points), dtype=bool))
+        return self.term(pieces, ready)
 
     def _ready(self, atom: int, value: Any, rows: Bools) -> Any:
         """Return a factor's level numbers, or a numeric atom's columns."""
@@ -199,6 +227,11 @@ def build(
     widths = recipe.widths | {k: count_levels(values[k], kept) for k in factors}
     _check_size([term for term in terms if term not in copied], atoms, widths, factors, kept.sum())
     recipe.codings = {k: Coding.learn(values[k], kept, atoms[k].label) for k in factors}
+
+    for name in {x for k in recipe.widths for x in recipe.expressions[k].columns()} & table.plain:
+        own = table.block([name])[kept]
+        if (own := own[np.isfinite(own)]).size:
+            recipe.ranges[name] = float(own.min()), float(own.max())
 
     placed: dict[Any, tuple[int, int]] = {}
     sides = [_lay_out(part, atoms, copied, suffixes, recipe, placed) for part in parts]

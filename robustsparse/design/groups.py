@@ -41,21 +41,27 @@ class Grouping:
         self.term_of: Ints = np.repeat(np.arange(len(side.terms)), side.sizes)
         rule = groups if isinstance(groups, str) else default
         check_choice("groups", rule, ("terms", "columns"))
-        self.labels: list[Any] = self.names if rule == "columns" else side.terms
-        self.group_of: Ints = np.arange(len(self.names)) if rule == "columns" else self.term_of
-        self._lay_out()
+        self.regroup(
+            *(
+                (self.names, np.arange(len(self.names)))
+                if rule == "columns"
+                else (side.terms, self.term_of)
+            )
+        )
         if not (groups is None or isinstance(groups, str)):
             owners = list(map(self.labels.__getitem__, self.group_of.tolist()))
             if isinstance(groups, Mapping):
                 owners = self._join(owners, groups)
             else:
                 owners = self._by_label(owners, groups, design)
-            self.labels = list(dict.fromkeys(owners))
-            number = dict(zip(self.labels, range(len(self.labels)), strict=True))
-            self.group_of = np.fromiter(map(number.get, owners), np.int64, len(owners))
-            self._lay_out()
+            labels = list(dict.fromkeys(owners))
+            number = dict(zip(labels, range(len(labels)), strict=True))
+            self.regroup(labels, np.fromiter(map(number.get, owners), np.int64, len(owners)))
 
-    def _lay_out(self) -> None:
+    def regroup(self, labels: list[Any], group_of: Ints) -> None:
+        """Set the groups."""
+        self.labels: list[Any] = labels
+        self.group_of: Ints = group_of
         self.sizes: Ints = np.bincount(self.group_of, minlength=len(self.labels))
         self.order: Ints = np.argsort(self.group_of, kind="stable")
         vars(self).pop("_lookups", None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,11 +13,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import ArgumentError, DataError, listing, suggestion
+from ..files.tables import read_table
 from .values import Floats, numbers, tidy
 
 
 class Table:
-    """A pandas or polars frame, or a dict of columns, which may hold 2-D arrays.
+    """A pandas or polars frame, a file, or a dict of columns, which may hold 2-D arrays.
 
     Attributes
     ----------
@@ -42,6 +44,8 @@ class Table:
             return data.frame
         if isinstance(data, pd.DataFrame):
             return data
+        if isinstance(data, str | os.PathLike):
+            return read_table(data)
         if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "get_columns"):
             return pd.DataFrame(
                 {column.name: _from_polars(column) for column in data.get_columns()}
@@ -50,7 +54,7 @@ class Table:
             return pd.DataFrame(data)
         if not isinstance(data, Mapping):
             raise ArgumentError(
-                f"{argument} must be a DataFrame or a dict of columns, not {type(data).__name__}."
+                f"{argument} must be a DataFrame, a dict or a path, not {type(data).__name__}."
             )
         self.matrices = {str(name): value for name, value in data.items() if np.ndim(value) == 2}
         columns = {name: value for name, value in data.items() if np.ndim(value) != 2}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_NEARLY = re.compile(r"[^\w]{0,3}\d[\d.,\s']*[^\d]{0,8}")  # a number with a unit or a sign
 _MOST_CODES = 10  # whole numbers stored as text are level codes if there are no more than this
 
 
@@ -115,6 +117,13 @@ def is_factor(values: Any, name: str, bare: bool) -> bool:
     parsed, text = _parse(values)
     present = parsed[~np.isnan(parsed)]
     if text.sum() >= len(present):
+        cells = values[text].astype(str).unique()
+        if len(cells) > _MOST_CODES and np.mean([bool(_NEARLY.fullmatch(x)) for x in cells]) > 0.5:
+            warn(
+                f"Column {name!r} holds text such as {cells[0]!r}, and was read as a factor with "
+                f"{len(cells):,} levels. Convert it to numbers, or write C({name}) if it is one.",
+                DataWarning,
+            )
         return True
     if text.any():
         cells = listing(map(repr, values[text].astype(object).unique()))

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ import pandas as pd
 from ..design.design import Design
 from ..design.values import Floats
 from ..errors import DataError
+from ..files.writing import append, write_atomically
 
 FORMAT = 1
 Rows = list[dict[str, Any]]
@@ -82,9 +82,7 @@ class Checkpoint:
         elif self._log.exists():
             self._refuse("has lost its scan.json")
         else:
-            draft = header.with_suffix(f".{os.getpid()}.tmp")
-            _append(draft, json.dumps(ours, indent=1))
-            draft.replace(header)
+            write_atomically(header, json.dumps(ours, indent=1).encode())
 
     def _compare(self, header: Path, ours: dict[str, Any]) -> None:
         try:
@@ -125,11 +123,4 @@ class Checkpoint:
     def add(self, name: str, values: Floats, rows: Rows) -> None:
         """Put a response safely on disk."""
         record = {"response": name, "values": digest(values), "rows": rows}
-        _append(self._log, "\n" + json.dumps({**record, "check": digest([name, rows])}))
-
-
-def _append(path: Path, text: str) -> None:
-    with path.open("ab") as file:
-        file.write(text.encode())
-        file.flush()
-        os.fsync(file.fileno())
+        append(self._log, b"\n" + json.dumps({**record, "check": digest([name, rows])}).encode())

@@ -67,17 +67,15 @@ class Shared:
 def _tidy(res: Results, warning: str | None) -> Iterator[dict[str, Any]]:
     common: dict[str, Any] = {"tau": res.tau, "lam": res.lam, "nobs": res.nobs}
     common |= {"converged": res.converged, "warning": warning}
-    values, start = res.params.to_numpy(), 0
-    if not values.any():
+    model, values = res.model, res.params.to_numpy()
+    places = np.flatnonzero(values)
+    if not len(places):
         yield common
-    for block, grouping in zip(("mean", "scale"), res.model._groupings, strict=False):
-        names, lead = res.model._block_names[block == "scale"], int(grouping.side.intercept)
-        block = block if len(res.model._groupings) == 2 else res._description.target
-        for k in np.flatnonzero(values[start : start + len(names)]).tolist():
-            group = str(grouping.labels[grouping.group_of[k - lead]]) if k >= lead else names[k]
-            own = {"block": block, "group": group, "column": names[k]}
-            yield {**common, **own, "coef": float(values[start + k])}
-        start += len(names)
+    blocks = ("mean", "scale") if len(model._groupings) == 2 else (res._description.target,)
+    for k, group in zip(places, model._group_labels(places), strict=True):
+        column = model._design.names[model._column[k]] if model._column[k] >= 0 else group
+        own = {"block": blocks[model._block[k]], "group": str(group), "column": column}
+        yield {**common, **own, "coef": float(values[k])}
 
 
 def _failure(error: Exception) -> Rows:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from numbers import Real
@@ -12,7 +13,8 @@ import pandas as pd
 
 from ..errors import OptionError, UnknownNameError
 from ..inference.wald import combine, wald
-from . import report
+from . import plots, report
+from .attributes import computed
 from .contrasts import TermTests
 from .results import Results
 from .summary import Summary
@@ -93,11 +95,29 @@ class ResultsByTau(Mapping[float, Results]):
                 covariance = combine(steps, self._joint.loc[keys, keys].to_numpy())
                 tests[term] = wald(steps @ params.loc[kept[0]].to_numpy().T.ravel(), covariance)
         title = f"Test of equal effects at tau = {', '.join(f'{tau:g}' for tau in self)}"
-        return TermTests._of(title, tests, report.about_errors(list(self.values())))
+        return TermTests._of(title, tests, first._cautions)
 
     def summary(self) -> Summary:
         """Return a report with the taus side by side."""
+        return self._summary
+
+    @computed
+    def _summary(self) -> Summary:
         return report.of_taus(list(self.values()))
+
+    def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
+        """Write all the taus to one file, as `Results.save` does."""
+        from .saving.fits import save
+
+        save(self, path, data)
+
+    def plot_coef(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Draw `Results.plot_coef` with a colour for each tau."""
+        return plots.forest(list(self.values()), ax, alpha)
+
+    def plot_term(self, term: str, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Draw `Results.plot_term` with a curve for each tau."""
+        return plots.term(list(self.values()), term, ax, alpha)
 
     def __repr__(self) -> str:
         return f"<Results for tau in {list(self)}; see .summary()>"

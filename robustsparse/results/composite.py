@@ -20,6 +20,7 @@ from ..solver.spread import median
 from ..tuning.scores import residuals
 from ..tuning.search import Fit
 from . import report
+from .attributes import computed
 from .model import Model
 from .results import Description, Results
 from .summary import Section
@@ -64,39 +65,35 @@ class CompositeResults(Results):
             coefficients[0, 0] -= step @ columns @ sample.weights
         return replace(point, coefficients=sparse.csr_array(coefficients))
 
-    def _named(self, coefficients: sparse.csr_array) -> Floats:
-        dense, task = super()._named(coefficients), self._fit.task
+    def _named(self, coefficients: sparse.csr_array) -> sparse.csr_array:
+        named, task = super()._named(coefficients), self._fit.task
         sample = task.sample()
-        dense[:, 0] += [median(e[0], sample.weights) for e in residuals(task, sample, coefficients)]
-        return dense
+        moves = [[median(e[0], sample.weights)] for e in residuals(task, sample, coefficients)]
+        first = sparse.csr_array(named[:, [0]].toarray() + moves)
+        return sparse.csr_array(sparse.hstack([first, named[:, 1:]], format="csr"))
 
     @property
     def _first_intercept(self) -> float:
         """The solver's own, which belongs to the first loss that it was given."""
         return float(self._point.coefficients[0, 0])
 
-    def _prediction(
-        self, fits: Floats, offset: Floats, index: pd.Index, which: str | None
-    ) -> pd.Series:
-        return pd.Series(offset + fits[0] + (self.params.iloc[0] - self._first_intercept), index)
-
     @cached_property
     def _seen(self) -> tuple[Scores, Floats]:
         self.model._checked()
         return self._scores_of(self._fit, self._point)
 
-    @property
+    @computed
     def loss_weights(self) -> pd.Series:
         """The weight of each loss. Those of ``one_step`` have signs, and sizes that sum to 1."""
         return pd.Series(self._weights, list(self._mixture.parts), copy=True)
 
-    @property
+    @computed
     def intercepts(self) -> pd.Series:
         """The intercept of each loss, also of those with weight zero."""
         own = self._seen[0].intercepts[1:] + self._first_intercept
         return pd.Series(own, list(self._mixture.parts))
 
-    @property
+    @computed
     def sigma_w(self) -> float:
         """What takes the place of least squares' sigma in the slopes' standard errors."""
         seen = self._seen[0]

@@ -7,6 +7,7 @@ from collections.abc import Hashable
 import pandas as pd
 
 from . import report, resampling
+from .attributes import computed
 from .results import Results
 
 
@@ -19,7 +20,7 @@ class CoupledResults(Results):
 
     _ALSO = ("mean", "scale")
 
-    @property
+    @computed
     def kappa(self) -> float | None:
         """With ``tails=2``, the opposite tail's distance from the mean, in units of the scale."""
         loadings = self._fit.loss.loadings
@@ -67,7 +68,7 @@ class CoupledResults(Results):
         """The groups that move the spread."""
         return self.model._labels(self._nonzero, 1)
 
-    @property
+    @computed
     def scale_ratios(self) -> pd.Series:
         """Each scale group's level over the mean's. ``scale_ratio=`` takes it back."""
         ratios = self.model._by_group(self._fit.balance, 1)

@@ -20,6 +20,7 @@ from ..solver.layout import INTERCEPT, spans
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
 from . import report
+from .attributes import computed
 from .contrasts import TermTests
 from .coupled import CoupledResults
 from .diagnosis import warn_refits
@@ -39,8 +40,8 @@ class DebiasedResults(Results):
     """
 
     def __init__(self, source: Results, terms: Any) -> None:
+        self._source = source
         super().__init__(source.model, source._fit, source._description, source._point)
-        self._source, self.fittedvalues = source, source.fittedvalues
         self._family = family = Family(source.model, source._inference_task())
         self._targets = family.units(self._wanted(terms))
         self._is_full = is_ample(family.task) or not family.task.factors.any()
@@ -111,7 +112,7 @@ class DebiasedResults(Results):
         warn_refits(self._refits, task)
         return found
 
-    @cached_property
+    @computed
     def _covariance(self) -> pd.DataFrame:
         order = np.argsort(self._places)
         names, influence = self.model._names[self._places[order]], self._influence[:, order]
@@ -120,6 +121,8 @@ class DebiasedResults(Results):
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for columns that were not asked for or cannot be estimated."""
+        if "_influence" not in vars(self):  # it was loaded
+            return super().bse
         return self._by_name(np.linalg.norm(self._influence, axis=0))
 
     def cov_params(self, cov_type: str | None = None) -> pd.DataFrame:
@@ -150,7 +153,7 @@ class DebiasedResults(Results):
 
         The table's ``holm`` and ``bh`` are as in `adjusted_pvalues`.
         """
-        tests = TermTests._of("Debiased test of each term", self._tests, self._cautions())
+        tests = TermTests._of("Debiased test of each term", self._tests, self._cautions)
         for method in METHODS:
             tests.table[method] = adjust(tests.table["pvalue"].to_numpy(), method)
         return tests
@@ -173,14 +176,14 @@ class DebiasedResults(Results):
 
     # What belongs to the fit
 
-    @property
-    def coef_path(self) -> pd.DataFrame:
-        """The fit's path."""
-        return self._source.coef_path
+    @computed
+    def _path(self) -> Any:
+        return self._source._path
 
-    def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.Series:
-        """Return the fit's predictions: debiased coefficients are too noisy to predict with."""
-        return self._source.predict(data, which, X=X)
+    @property
+    def _predictor(self) -> pd.Series:
+        """The fit's: debiased coefficients are too noisy to predict with."""
+        return self._source.params
 
     def get_prediction(
         self, data: Any = None, which: str | None = None, *, X: Any = None
@@ -205,6 +208,7 @@ class DebiasedResults(Results):
 
     # Reports
 
+    @computed
     def _cautions(self) -> list[str]:
         notes = report.about_covariance(self)
         if self._is_full:
@@ -226,8 +230,9 @@ class DebiasedResults(Results):
             "out, the sizes are overstated and only the adjusted p-values hold."
         )]  # fmt: skip
 
-    def summary(self) -> Summary:
-        """Return a report of the terms with the smallest p-values, or of all if they are few."""
+    @computed
+    def _summary(self) -> Summary:
+        """A report of the terms with the smallest p-values, or of all if they are few."""
         family, tests = self._family, self.wald_test_terms().table
         slopes = np.flatnonzero(family.task.layout.group != INTERCEPT)
         asked = np.flatnonzero(np.isin(slopes, self._targets))
@@ -241,7 +246,7 @@ class DebiasedResults(Results):
             title += f" (the {len(shown)} strongest of {len(asked):,} tested)"
         names = set(self.model._names[family.position[entries]])
         table = report.term_tests(title, tests.iloc[shown])
-        return report.of_debiased(self, names, table, self._notes + self._cautions())
+        return report.of_debiased(self, names, table, self._notes + self._cautions)
 
     def __repr__(self) -> str:
         return f"<{self._description.title}, debiased; see .summary()>"

@@ -17,6 +17,7 @@ from ..design.groups import Grouping
 from ..design.values import Floats, Ints
 from ..errors import DataError
 from ..solver.layout import Layout
+from .attributes import NO_ROWS, lacking
 
 PREFIXES = ("", "scale_")
 
@@ -35,12 +36,17 @@ class Model:
     exog_names : list of str
     """
 
+    endog: Floats = lacking(NO_ROWS)
+    weights: Floats = lacking(NO_ROWS)
+    offset: Floats = lacking(NO_ROWS)
+
     def __init__(
         self, design: Design, groupings: Sequence[Grouping], clusters: Ints | None
     ) -> None:
         self._design, self._groupings, self._clusters = design, groupings, clusters
         self.formula, self.endog_names = design.formula, design.response
-        self.endog, self.weights, self.offset = design.y, design.weights, design.offset
+        if len(design.y):
+            self.endog, self.weights, self.offset = design.y, design.weights, design.offset
         self._block_names = [[INTERCEPT] * g.side.intercept + g.names for g in groupings]
         self.exog_names = self._block_names[0]
         names = self.exog_names + [PREFIXES[1] + x for own in self._block_names[1:] for x in own]
@@ -76,6 +82,8 @@ class Model:
 
     def _checked(self) -> Design:
         """Return the design, which may share a large X with the caller."""
+        if not len(self._design.y):
+            raise DataError(NO_ROWS)
         now, then = self._design.X.probe(), self._fingerprint
         if not np.allclose(now, then, rtol=1e-6, atol=1e-9 * np.abs(then).max(initial=0.0)):
             raise DataError("X was changed after the fit. Fit again, or pass a copy of X.")
@@ -107,6 +115,28 @@ class Model:
             )
             terms |= {f"{prefix}{term}": list(islice(names, size)) for term, size in sizes}
         return terms
+
+    @cached_property
+    def _column(self) -> Ints:
+        """The design's column for each of ``params``; -1 for an intercept."""
+        sides = (grouping.side for grouping in self._groupings)
+        return np.concatenate([np.r_[[-1] * x.intercept, x.columns] for x in sides]).astype(
+            np.int64
+        )
+
+    @cached_property
+    def _block(self) -> Ints:
+        """The block of each of ``params``."""
+        return np.repeat(np.arange(len(self._groupings)), [len(x) for x in self._block_names])
+
+    def _group_labels(self, places: Ints) -> list[Hashable]:
+        """Return the group of some of ``params``; an intercept is its own."""
+        labels: list[Hashable] = []
+        for place, block in zip(places, self._block[places], strict=True):
+            own = self._groupings[block]
+            k = place - block * len(self.exog_names) - own.side.intercept
+            labels.append(own.labels[own.group_of[k]] if k >= 0 else INTERCEPT)
+        return labels
 
     @cached_property
     def _position(self) -> Ints:

@@ -113,14 +113,19 @@ def _block_rows(res: Results, shown: set[str], block: int) -> tuple[list[str], l
     return names, [PREFIXES[block] + name for name in names]
 
 
-def section(title: str, table: pd.DataFrame, formats: Sequence[Callable[[float], str]]) -> Section:
+def section(
+    title: str,
+    table: pd.DataFrame,
+    formats: Sequence[Callable[[float], str]],
+    most: int = _MOST_ROWS,
+) -> Section:
     """Return a table of numbers, with a format for each column."""
     cells = [
         [str(name), *(show(value) for show, value in zip(formats, row, strict=True))]
-        for name, row in zip(table.index[:_MOST_ROWS], table.to_numpy(), strict=False)
+        for name, row in zip(table.index[:most], table.to_numpy(), strict=False)
     ]
-    if len(table) > _MOST_ROWS:
-        cells.append([f"and {len(table) - _MOST_ROWS:,} more", *[""] * len(formats)])
+    if len(table) > most:
+        cells.append([f"and {len(table) - most:,} more", *[""] * len(formats)])
     return Section(title, table, cells or [["(none)", *[""] * len(formats)]], ["", *table.columns])
 
 
@@ -177,7 +182,7 @@ def about_fit(res: Results) -> list[str]:
     if res._fit.loss.is_kinked:
         notes += _ties(res)
     if len(res.model._groupings) == 2 and res.tau is not None:
-        wrong = int(np.sum(res._fits[1, res.model.weights > 0] * (res.tau - 0.5) < 0))
+        wrong = int(np.sum(res._blocks[1, res.model.weights > 0] * (res.tau - 0.5) < 0))
         if wrong:
             notes.append(
                 f"The fitted scale has the wrong sign in {wrong:,} of {res.nobs:,} rows, where a "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +15,7 @@ from scipy import sparse
 
 from ..design.design import Completeness, Rows
 from ..design.names import ByName
-from ..design.values import Bools, Floats
+from ..design.values import Bools, Floats, Ints
 from ..errors import OptionError, check_choice
 from ..inference.wald import errors
 from ..solver.layout import INTERCEPT
@@ -23,15 +24,17 @@ from ..solver.penalties import Penalty
 from ..solver.problem import linear_predictors
 from ..solver.sample import Sample
 from ..solver.threads import single_threaded_blas
-from ..storage.matrix import Matrix
+from ..storage.matrix import Matrix, chunks
 from ..tuning.information import Information, information
 from ..tuning.progress import Progress
 from ..tuning.search import Fit, check_identified, run
 from ..tuning.task import Prepared, Task
 from . import report, resampling
+from .attributes import NO_FIT, NO_ROWS, computed, lacking
 from .contrasts import Prediction
 from .diagnosis import warn_unconverged
 from .model import Model
+from .plottable import Plottable
 from .summary import Section, Summary
 from .uncertainty import Uncertainty
 
@@ -55,7 +58,7 @@ class Description:
     refitted: bool = False
 
 
-class Results(Uncertainty):
+class Results(Uncertainty, Plottable):
     """A fitted path, seen at one lambda. The fit functions make these.
 
     Attributes
@@ -75,6 +78,10 @@ class Results(Uncertainty):
     """
 
     _ALSO: tuple[str, ...] = ()  # what predict offers besides the target
+    _fit: Fit = lacking(NO_FIT)
+    _point: Path = lacking(NO_FIT)
+    _blocks: Floats = lacking(NO_ROWS)
+    fittedvalues: pd.Series = lacking(NO_ROWS)
     _selector: Results | None = None  # for a refit, the fit that selected its groups
 
     def __init__(self, model: Model, fit: Fit, description: Description, point: Path) -> None:
@@ -82,28 +89,46 @@ class Results(Uncertainty):
         self.tau, self.cov_type = description.tau, description.cov_type
         self.delta = fit.loss.reach if "delta" in description.how else None
         self.lam, self.lambdas = float(point.lambdas[0]), fit.path.lambdas.copy()
-        self.params = pd.Series(self._named(point.coefficients)[0], index=model._names)
-        design = model._design
-        self._fits = self._linear_predictors(design.X)
-        self.fittedvalues = self._prediction(self._fits, design.offset, design.index, None)
-        self.nobs = int(np.sum(design.weights > 0))
+        self.params = pd.Series(self._named(point.coefficients).toarray()[0], index=model._names)
+        self.nobs = int(np.sum(model.weights > 0))
+        self._evaluate()
 
-    def _named(self, coefficients: sparse.csr_array) -> Floats:
-        """Return rows of coefficients in the order of ``params``."""
-        position = self.model._position
-        dense = np.empty((coefficients.shape[0], len(position)))
-        dense[:, position] = coefficients.toarray()[:, : len(position)]
-        return dense
+    def _evaluate(self) -> None:
+        """Keep each block's fit on the model's rows, since the caller may change X."""
+        design = self.model._design
+        self._blocks = self._linear_predictors(design.X)
+        self.fittedvalues = self._prediction(self._blocks, design.offset, design.index, None)
+
+    @cached_property
+    def _fits(self) -> Floats:
+        """The solver's blocks on the model's rows. They differ from ours in hidden intercepts."""
+        task, design = self._fit.task, self.model._checked()
+        sample = Sample(design.X, design.y, np.ones(len(design.y)))
+        blocks = len(task.loss.loadings)
+        return linear_predictors(sample, task.layout, blocks, self._point.coefficients)[0]
+
+    def _named(self, coefficients: sparse.csr_array) -> sparse.csr_array:
+        """Return rows of the solver's coefficients in the order of ``params``."""
+        return coefficients[:, np.argsort(self.model._position)]
 
     # The path
+
+    @computed
+    def _path(self) -> sparse.csr_array:
+        return self._named(self._fit.path.coefficients)
+
+    @property
+    def _predictor(self) -> pd.Series:
+        """The coefficients that predict, and that lie on the path."""
+        return self.params
 
     @property
     def coef_path(self) -> pd.DataFrame:
         """The coefficients, with a row for each of ``lambdas``."""
         index = pd.Index(self.lambdas, name="lambda")
-        return pd.DataFrame(self._named(self._fit.path.coefficients), index, self.model._names)
+        return pd.DataFrame(self._path.toarray(), index, self.model._names)
 
-    @property
+    @computed
     def tuning(self) -> pd.DataFrame | None:
         """The criterion and its standard error by lambda, or None if nothing was tuned."""
         curve = self._fit.curve
@@ -112,17 +137,17 @@ class Results(Uncertainty):
         index = pd.Index(self.lambdas, name="lambda")
         return pd.DataFrame({"criterion": curve.value, "se": curve.error}, index)
 
-    @property
+    @computed
     def lambda_min(self) -> float | None:
         """The lambda at which the criterion is least."""
         return None if self._fit.best is None else float(self.lambdas[self._fit.best])
 
-    @property
+    @computed
     def lambda_1se(self) -> float | None:
         """The largest lambda whose held-out loss is within one standard error of the least."""
         return None if self._fit.simplest is None else float(self.lambdas[self._fit.simplest])
 
-    @property
+    @computed
     def optimality(self) -> Floats:
         """At each of ``lambdas``, the largest violation of stationarity over its group's level.
 
@@ -130,7 +155,7 @@ class Results(Uncertainty):
         """
         return self._fit.path.optimality.copy()
 
-    @property
+    @computed
     def converged(self) -> bool:
         """Whether every lambda met ``tol``, in the folds and pilot fits too."""
         return bool(self._worst_optimality <= self._fit.task.allowed)
@@ -275,20 +300,26 @@ class Results(Uncertainty):
 
     def _linear_predictors(self, X: Matrix, rows: Bools | None = None) -> Floats:
         """Return each block's fit; NaN outside ``rows``."""
-        task, n = self._fit.task, len(X)
-        fits = np.full((len(task.loss.loadings), n), np.nan)
-        if n and (rows is None or rows.any()):
-            sample = Sample(X, np.zeros(n), np.ones(n) if rows is None else rows.astype(float))
-            own = linear_predictors(sample, task.layout, len(fits), self._point.coefficients)
-            fits[:, sample.rows] = own[0]
-        return fits
+        model, values = self.model, self._predictor.to_numpy()
+        fits, used = np.zeros((len(model._groupings), len(X))), np.flatnonzero(values)
+        for own in (used[chunk] for chunk in chunks(len(used), len(X)) if len(X)):
+            fits += (
+                values[own] * (model._block[own] == np.arange(len(fits))[:, None])
+            ) @ self._columns(X, own)
+        return fits if rows is None else np.where(rows, fits, np.nan)
+
+    def _columns(self, X: Matrix, places: Ints) -> Floats:
+        """Return the columns of some of ``params``, as rows."""
+        column, out = self.model._column[places], np.ones((len(places), len(X)))
+        out[column >= 0] = X.columns(column[column >= 0])
+        return out
 
     def _prediction(
         self, fits: Floats, offset: Floats, index: pd.Index, which: str | None
     ) -> pd.Series:
         if which == "scale":
             return pd.Series(fits[1], index, copy=True)
-        return pd.Series(offset + (fits[0] if which == "mean" else fits[:2].sum(axis=0)), index)
+        return pd.Series(offset + (fits[0] if which == "mean" else fits.sum(axis=0)), index)
 
     def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.Series:
         """Return a prediction for each row of ``data``, on its index.
@@ -307,7 +338,7 @@ class Results(Uncertainty):
         check_choice("which", which, (None, self._description.target, *self._ALSO))
         design = self.model._design
         if data is None and X is None:
-            return self._prediction(self._fits, design.offset, design.index, which)
+            return self._prediction(self._blocks, design.offset, design.index, which)
         return self._predict_rows(design.rows(data, X), which)
 
     def _predict_rows(self, rows: Rows, which: str | None) -> pd.Series:
@@ -322,13 +353,12 @@ class Results(Uncertainty):
     ) -> Prediction:
         """Return `predict` with standard errors, which take the selection as given."""
         check_choice("which", which, (None, self._description.target, *self._ALSO))
-        design, layout, used = self.model._checked(), self.model._layout, self._used
+        model, used = self.model, self.model._names.get_indexer(self._covariance.index)
+        design = model._checked() if data is None and X is None else model._design
         rows = design.rows(data, X)
-        mean, column = self._predict_rows(rows, which), layout.coefficient_column[used]
-        gradient = np.ones((len(mean), len(used)))
-        gradient[:, column != INTERCEPT] = rows.X.columns(column[column != INTERCEPT]).T
+        mean, gradient = self._predict_rows(rows, which), self._columns(rows.X, used).T
         if which in self._ALSO:
-            gradient[:, layout.coefficient_block[used] != self._ALSO.index(which)] = 0.0
+            gradient[:, model._block[used] != self._ALSO.index(which)] = 0.0
         spread = errors(gradient, self._covariance.to_numpy())
         return Prediction(mean, pd.Series(np.where(mean.isna(), np.nan, spread), mean.index))
 
@@ -343,17 +373,17 @@ class Results(Uncertainty):
     def _information(self) -> Information:
         return information(self._prepared(), self._point)
 
-    @property
+    @computed
     def df_model(self) -> float:
         """The rank of the selected groups, without intercepts; a ridge part lowers it."""
         return float(self._information.df.sum() - np.sum(self._fit.task.layout.group == INTERCEPT))
 
-    @property
+    @computed
     def aic(self) -> float:
         """Akaike's criterion, as ``select="aic"`` uses it."""
         return float(self._information.aic[0])
 
-    @property
+    @computed
     def bic(self) -> float:
         """The Bayesian criterion, as ``select="bic"`` uses it."""
         return float(self._information.bic[0])
@@ -362,8 +392,27 @@ class Results(Uncertainty):
 
     def summary(self) -> Summary:
         """Return a report to print, or to export as HTML, LaTeX or Markdown."""
+        return self._summary
+
+    @computed
+    def _summary(self) -> Summary:
         return report.of_fit(self)
 
+    def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
+        """Write a file that `load` reads in this and every later version.
+
+        Parameters
+        ----------
+        data
+            Whether to include the rows, for ``fittedvalues``, ``resid`` and ``plot_residuals``.
+        """
+        from .saving.fits import save
+
+        save(self, path, data)
+
+    # For the subclasses
+
+    @computed
     def _cautions(self) -> list[str]:
         return report.about_errors([self])
 

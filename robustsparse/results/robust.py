@@ -13,6 +13,7 @@ from ..solver.threads import single_threaded_blas
 from ..tuning.task import Task
 from ..tuning.validation import out_of_fold
 from . import report
+from .attributes import computed
 from .diagnosis import warn_unconverged
 from .results import Results
 from .summary import Section
@@ -42,23 +43,24 @@ class RobustResults(Results):
 class OutlierResults(Results):
     """`Results` of `outlier_lasso`. Fitted values and predictions are without the shifts."""
 
-    @property
+    @computed
     def sigma(self) -> float:
         """The standard deviation of the clean errors, as given or estimated."""
         assert self._fit.task.shifts is not None
         return float(self._fit.task.shifts.sigma)
 
-    @property
+    @computed
     def outlier_lam(self) -> float:
         """The level of the shifts' penalty, as given or chosen."""
         assert self._fit.task.shifts is not None
         return float(self._fit.task.shifts.level)
 
-    @property
+    @computed
     def outlier_shifts(self) -> pd.Series:
         """Each row's shift, in the response's units; zero for a clean row."""
+        fits = self._blocks
         sample, loss = self._fit.task.sample(), self._fit.loss
-        errors = loss.residuals(sample.y, self._fits[:, sample.rows])
+        errors = loss.residuals(sample.y, fits[:, sample.rows])
         shifts = np.zeros(len(self.fittedvalues))
         own = (errors - loss.rows(errors)[1])[0]
         shifts[sample.rows] = np.where(np.abs(errors[0]) > loss.cuts, own, 0.0)

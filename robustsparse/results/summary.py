@@ -1,8 +1,12 @@
-"""A report of titled tables and notes, in four formats. Names are text in every one."""
+"""A report of titled tables and notes, in six formats. Names are text in every one."""
 
 from __future__ import annotations
 
+import csv
 import html
+import io
+import json
+import math
 import re
 import textwrap
 from collections.abc import Callable, Sequence
@@ -41,6 +45,19 @@ def _latex(text: str) -> str:
 
 def _markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]|~$])", r"\\\1", html.escape(text, quote=False))
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int) else str(value)
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float | int):
+        return "" if value != value else value
+    text = _one_line(str(value))
+    return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + text
 
 
 class Summary:
@@ -113,6 +130,36 @@ class Summary:
             parts += [f"**{_markdown(section.title)}**"] * bool(section.title)
             parts.append(self._table(section, "pipe", _markdown))
         return "\n\n".join([*parts, "\n".join(f"- {_markdown(note)}" for note in self._notes)])
+
+    def as_csv(self) -> str:
+        """Return the tables of numbers as one, in full precision, without the facts and notes.
+
+        Text that a spreadsheet would run as a formula gets an apostrophe in front.
+        """
+        sections = [section for section in self._sections if section.headers]
+        titled = any(section.title for section in sections)
+        columns = list(dict.fromkeys(x for section in sections for x in section.table.columns))
+        rows = [["table"] * titled + ["name", *columns]]
+        for section in sections:
+            table = section.table.reindex(columns=columns)
+            rows += [[section.title] * titled + list(row) for row in table.itertuples(name=None)]
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows([map(_cell, row) for row in rows])
+        return out.getvalue()
+
+    def as_json(self) -> str:
+        """Return the title, the tables in full precision and the notes; null for the unknown."""
+        tables = [
+            {
+                "title": section.title,
+                "rows": [
+                    dict(zip(["name", *section.table.columns], map(_plain, row), strict=True))
+                    for row in section.table.itertuples(name=None)
+                ],
+            }
+            for section in self._sections
+        ]
+        return json.dumps({"title": self._title, "tables": tables, "notes": self._notes}, indent=1)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html

@@ -20,6 +20,7 @@ from ..solver.layout import INTERCEPT
 from ..solver.mixture import variance
 from ..tuning.information import Information
 from ..tuning.search import Fit
+from .attributes import computed
 from .contrasts import TermTests, TTest, WaldTest, interval, read_constraints
 from .model import Model
 
@@ -44,7 +45,8 @@ class Uncertainty(ABC):
     nobs: int
     cov_type: str
     _fit: Fit
-    _fits: Floats
+    _fits: Any
+    _cautions: Any
 
     @property
     @abstractmethod
@@ -54,9 +56,6 @@ class Uncertainty(ABC):
     @abstractmethod
     def _information(self) -> Information: ...
 
-    @abstractmethod
-    def _cautions(self) -> list[str]: ...
-
     @cached_property
     def _used(self) -> Ints:
         """The solver's coefficients that are in the model, in the order of ``params``."""
@@ -65,8 +64,8 @@ class Uncertainty(ABC):
 
     def _sandwich(self, cov_type: str, joint: bool = False) -> Estimate:
         """Estimate the covariance of those coefficients; with ``joint``, keep its influences."""
-        self.model._checked()
         task, layout, used = self._fit.task, self.model._layout, self._used
+        self.model._checked()
         names, sample = self.model._names[self.model._position[used]], task.sample()
         if not len(used):
             empty = pd.DataFrame(index=names, columns=names, dtype=float)
@@ -116,7 +115,7 @@ class Uncertainty(ABC):
     def _default_sandwich(self) -> Estimate:
         return self._sandwich(self.cov_type)
 
-    @property
+    @computed
     def _covariance(self) -> pd.DataFrame:
         return self._default_sandwich.matrix
 
@@ -132,14 +131,17 @@ class Uncertainty(ABC):
             "cql", for errors that have one distribution. By default the fit's own.
         """
         check_choice("cov_type", cov_type, (None, *COV_TYPES))
-        covariance = self._covariance if cov_type is None else self._sandwich(cov_type).matrix
+        other = cov_type is not None and cov_type != self.cov_type
+        covariance = self._sandwich(str(cov_type)).matrix if other else self._covariance
         return covariance.reindex(index=self.model._names, columns=self.model._names)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for columns that were not selected or cannot be estimated."""
         errors = np.full(len(self.model._names), np.nan)
-        errors[self.model._position[self._used]] = np.sqrt(np.diag(self._covariance))
+        errors[self.model._names.get_indexer(self._covariance.index)] = np.sqrt(
+            np.diag(self._covariance)
+        )
         return pd.Series(errors, self.model._names)
 
     @property
@@ -179,7 +181,7 @@ class Uncertainty(ABC):
         A matrix R with a column for each of ``params``, or a pair (R, q), is also accepted.
         """
         matrix, effect, null = self._constraints(r_matrix)
-        return TTest(effect, errors(matrix, self._covariance.to_numpy()), null, self._cautions())
+        return TTest(effect, errors(matrix, self._covariance.to_numpy()), null, self._cautions)
 
     def wald_test(self, r_matrix: Any) -> WaldTest:
         """Test linear constraints jointly; they are written as for `t_test`."""
@@ -190,7 +192,7 @@ class Uncertainty(ABC):
                 "These constraints cannot be tested jointly: one follows from the others, involves "
                 "a coefficient without a standard error, or they outnumber the clusters."
             )
-        return WaldTest(*found, self._cautions())
+        return WaldTest(*found, self._cautions)
 
     def wald_test_terms(self) -> TermTests:
         """Test each term, such as a spline or a factor, by its columns that are in the model."""
@@ -200,4 +202,4 @@ class Uncertainty(ABC):
             tests[term] = (np.nan, 0, np.nan)
             if own:
                 tests[term] = wald(self.params[own].to_numpy(), covariance.loc[own, own].to_numpy())
-        return TermTests._of("Wald test of each term", tests, self._cautions())
+        return TermTests._of("Wald test of each term", tests, self._cautions)

@@ -1,0 +1,119 @@
+"""From cells of text to numbers, truth values and missing values."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError
+
+# "None" is not among them, because it is an ordinary level.
+MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
+# These mean missing only among numbers.
+_NO_NUMBER = {
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "na",
+    "n.a.",
+    "none",
+    "missing",
+    "nan",
+    "null",
+    "n/a",
+    "nil",
+}
+_NO_NUMBER |= {"#div/0!", "#value!", "#num!", "#null!", "#ref!", "#name?"}
+_TRUTH = {"true": True, "false": False}
+_PADDING = " \t\n\u00a0\u202f\u200b"
+
+
+def _pattern(point: str, comma: str) -> re.Pattern[str]:
+    whole = rf"(\d*|[1-9]\d{{0,2}}([{comma} '’\u00a0\u202f]\d{{3}})+)"
+    return re.compile(rf"[-+−]?((?=[{point}]?\d){whole}([{point}]\d*)?([eE][-+]?\d+)?|[iI]nf)")
+
+
+_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def tidy(cell: Any) -> Any:
+    """Return a cell without its padding."""
+    return cell.strip(_PADDING) if isinstance(cell, str) else cell
+
+
+def marks(cell: Any) -> set[str]:
+    """Return the decimal marks under which a cell is a number."""
+    if isinstance(cell, str):
+        return {mark for mark, pattern in _WITH.items() if pattern.fullmatch(cell)}
+    return set(_WITH) if isinstance(cell, int | float) and cell == cell else set()
+
+
+def _number(cell: Any, mark: str) -> float:
+    if not isinstance(cell, str):
+        return float(cell)
+    return float(re.sub(rf"[^-+\w{mark}]", "", cell.replace("−", "-")).replace(",", "."))
+
+
+def narrowed(numbers: np.ndarray) -> np.ndarray:
+    """Return floats as integers if all are whole, as they are in a file without blank rows."""
+    whole = np.all((numbers == np.rint(numbers)) & (abs(numbers) < 2**53))
+    return numbers.astype(np.int64) if whole else numbers
+
+
+class Column:
+    """The distinct cells of a column that a reader left as text."""
+
+    def __init__(self, name: str, values: pd.Series, missing: Collection[str]) -> None:
+        self.name, (self._codes, distinct) = name, pd.factorize(values.astype(object))
+        self._cells = [None if cell in missing else cell for cell in map(tidy, distinct)]
+        present = [x for x in self._cells if x is not None and str(x).lower() not in _NO_NUMBER]
+        self._is_truth = bool(present) and all(str(x).lower() in _TRUTH for x in present)
+        self._marks = {cell: marks(cell) for cell in present}
+        self.is_numeric = not self._is_truth and all(self._marks.values())
+        self.is_numeric &= bool(present) or not any(self._cells)
+
+    def example(self, mark: str) -> str | None:
+        """Return a cell that is a number under this decimal mark only."""
+        return next((cell for cell, own in self._marks.items() if own == {mark}), None)
+
+    def doubtful(self) -> list[str]:
+        """Return the cells such as 1,234, which are different numbers under the two marks."""
+        both = (x for x, own in self._marks.items() if len(own) == 2 and isinstance(x, str))
+        return [cell for cell in both if "." in cell or "," in cell]
+
+    def values(self, mark: str) -> Any:
+        """Return numbers, truth values or text."""
+        cells: list[Any] = self._cells
+        if self._is_truth:
+            return pd.array([*(_TRUTH.get(str(x).lower()) for x in cells), None])[self._codes]
+        if not self.is_numeric or any(re.fullmatch(r"\d{16,}", str(x)) for x in cells):
+            # Long identifiers would merge as floats.
+            return pd.Series([*cells, None], dtype=object).to_numpy()[self._codes]
+        if wrong := self.example("," if mark == "." else "."):
+            raise DataError(f"{self.name} holds {wrong!r}, though the decimal mark is {mark!r}")
+        found = np.array(
+            [*(_number(x, mark) if x in self._marks else np.nan for x in cells), np.nan]
+        )
+        return narrowed(found[self._codes])
+
+
+def decimal_mark(columns: list[Column], usual: str | None) -> str:
+    """Return the mark that the cells show; failing that, the ``usual`` one if it is harmless."""
+    numeric = [column for column in columns if column.is_numeric]
+    shown = [mark for mark in _WITH if any(column.example(mark) for column in numeric)]
+    if shown:
+        return shown[0]
+    for column in numeric:
+        for cell in column.doubtful():
+            if usual is None or usual not in cell:
+                raise DataError(
+                    f"{cell!r} in {column.name} could be {_number(cell, '.'):g} or "
+                    f"{_number(cell, ','):g}; give decimal='.' or decimal=','"
+                )
+    return "."

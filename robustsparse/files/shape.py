@@ -1,0 +1,75 @@
+"""Where the table lies among a file's rows."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..errors import DataError, DataWarning, warn
+from .cells import marks, tidy
+
+Row = Sequence[Any]
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
+
+
+def filled(row: Row) -> list[Any]:
+    """Return the cells that are not empty."""
+    return [cell for cell in map(tidy, row) if not pd.isna(cell) and cell != ""]
+
+
+def find_header(rows: Sequence[Row]) -> int:
+    """Return which of a file's first rows holds the names: the fullest one before the numbers."""
+    cells = [filled(row) for row in rows]
+    counts = [len(own) for own in cells]
+    if not any(counts):
+        raise DataError("it is empty")
+    wide = Counter(count for count in counts if count > 1 or max(counts) == 1)
+    usual = max(wide, key=lambda count: (wide[count], count))
+    full = [k for k, count in enumerate(counts) if count >= max(usual - 1, min(usual, 2))]
+    first = next((k for k in full if any(map(marks, cells[k]))), full[-1] + 1)
+    above = [k for k in full if k < first and not str(cells[k][0]).startswith("# ")]
+    header = max(above or [k for k in full if k < first] or [first], key=lambda k: (counts[k], -k))
+    if first > full[-1]:  # no numbers tell the names from the data
+        header = full[0]
+    if header == first and 2 * sum(map(bool, map(marks, cells[header]))) > counts[header]:
+        raise DataError(
+            f"row {header + 1} holds numbers where the columns' names should be. Add the names, "
+            f"or give header={header + 1} if these are they"
+        )
+    return header
+
+
+def trim(frame: pd.DataFrame, header: Row, source: str) -> pd.DataFrame:
+    """Name the columns, and drop what is not data: repeated names, notes, a row of totals."""
+    names = [" ".join(str(*filled([cell])).split()) for cell in header]
+    names += [""] * (frame.shape[1] - len(names))
+    frame = frame.set_axis(names, axis=1).dropna(how="all")
+    text = [k for k, kind in enumerate(frame.dtypes) if kind.kind == "O"]
+    named = [k for k, name in enumerate(names) if name]
+    if named and set(named) <= set(text):
+        again = [frame.iloc[:, k].map(tidy).eq(names[k]).to_numpy() for k in named[:3]]
+        frame = frame[~pd.DataFrame(again).all().to_numpy()] if len(named) > 1 else frame
+    while len(frame) > 1 and len(named) > 2:
+        last = filled(frame.iloc[-1].tolist())
+        words = bool(last) and isinstance(last[0], str) and not marks(last[0])
+        if last and not (words and (len(last) == 1 or _TOTAL.fullmatch(last[0]))):
+            break
+        if last:
+            warn(f"The row {last[0][:40]!r} at the end of {source} was left out.", DataWarning)
+        frame = frame.iloc[:-1]
+    return frame.reset_index(drop=True)
+
+
+def label_rows(frame: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Drop the columns without a name; one before the others is R's or pandas' row names."""
+    nameless = [k for k, name in enumerate(frame.columns) if not name]
+    used = [k for k in nameless if frame.iloc[:, k].notna().any()]
+    if used and not any(frame.columns[: used[0]]):
+        frame = frame.set_axis(pd.Index(frame.iloc[:, used.pop(0)]).rename(None))
+    if used:
+        warn(f"Column {used[0] + 1} of {source} has no name, and was left out.", DataWarning)
+    return frame.drop(columns="") if nameless else frame

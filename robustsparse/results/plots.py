@@ -1,0 +1,238 @@
+"""Plots. They use only what a saved fit holds, and import matplotlib late."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.values import Floats
+from ..errors import OptionError, optional
+from ..inference.wald import errors
+from .contrasts import interval
+from .profiles import profile
+
+if TYPE_CHECKING:
+    from .results import Results
+
+_MOST_GROUPS = 9  # with a colour and a label
+_COLOURS = [f"C{k}" for k in (0, 1, 2, 3, 4, 5, 6, 8, 9)]  # the eighth is grey
+_MOST_ROWS = 30  # of a forest plot, or levels of a factor
+_MOST_LABELS = 8  # on outliers
+_BLOCKS = ("Mean", "Scale")
+_GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}
+
+
+def _text(label: object, width: int = 32) -> str:
+    """Return a name that matplotlib shows as it is: not as mathematics, nor hidden in a legend."""
+    text = " ".join(str(label).split())
+    text = (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def _axes(ax: Any, count: int = 1, height: float = 4.0) -> list[Any]:
+    if ax is None:
+        pyplot = optional("matplotlib.pyplot", "plot")
+        size = (6.4 if count == 1 else 10.0, height)
+        ax = pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
+    axes = list(np.ravel(ax))
+    if len(axes) == 1 < count:  # share the one that was given
+        axes[0].set_axis_off()
+        axes = [axes[0].inset_axes([0.58 * k, 0.0, 0.42, 1.0]) for k in range(count)]
+    if len(axes) != count:
+        raise OptionError(f"ax must be {count} axes, not {len(axes)}.")
+    return axes
+
+
+def _returned(axes: list[Any]) -> Any:
+    return axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def _lambda_axis(ax: Any, res: Results) -> None:
+    ax.set_xscale("log")
+    ax.xaxis.set_inverted(True)
+    ax.set_xlabel("λ")
+    if res.lam > 0:
+        ax.axvline(res.lam, linestyle="--", **_GUIDE)
+
+
+def path(res: Results, ax: Any) -> Any:
+    """Draw `Results.plot_path`."""
+    shown, model = np.flatnonzero(res.lambdas > 0), res.model
+    if len(shown) < 2:
+        raise OptionError("plot_path() needs a path; this fit has one lambda.")
+    axes, lambdas, coefficients = (
+        _axes(ax, len(model._groupings)),
+        res.lambdas[shown],
+        res._path[shown],
+    )
+    used = np.intersect1d(coefficients.indices, np.flatnonzero(model._column >= 0))
+    spread = res._column_facts["sd"][model._column[used]].to_numpy()
+    values, labels = coefficients[:, used].toarray() * spread, model._group_labels(used)
+    # Colours go to the groups that are largest at the chosen lambda, then to the first to enter.
+    size, entry = np.abs(res._predictor.to_numpy()[used] * spread), np.argmax(values != 0, axis=0)
+    chosen: dict[Any, None] = {}
+    for block in reversed(range(len(axes))):  # the scale's few groups must not be crowded out
+        order = [k for k in np.lexsort((entry, -size)) if model._block[used[k]] == block]
+        own = dict.fromkeys(labels[k] for k in order if size[k] or not block)
+        chosen |= dict.fromkeys(list(own)[: _MOST_GROUPS // 3 if block else None])
+    colours = dict(zip(chosen, _COLOURS, strict=False))
+    collections = optional("matplotlib.collections", "plot")
+    for block, own in enumerate(axes):
+        here = np.flatnonzero(model._block[used] == block)
+        rest = [np.column_stack([lambdas, values[:, k]]) for k in here if labels[k] not in colours]
+        others = len({labels[k] for k in here} - set(colours))
+        lines = {}
+        for k in (k for k in here if labels[k] in colours):
+            lines[_text(labels[k], 24)] = own.plot(lambdas, values[:, k], colours[labels[k]])[0]
+        if rest:
+            grey = collections.LineCollection(rest, colors="0.8", linewidths=0.5, zorder=1)
+            lines[f"{others:,} other{'s' * (others > 1)}"] = own.add_collection(grey)
+        own.axhline(0.0, **_GUIDE)
+        own.autoscale_view()
+        _lambda_axis(own, res)
+        own.set_xlim(lambdas[0], min(lambdas[-1], res.lam or np.inf) * 0.97)
+        own.set_ylabel("Coefficient × its column's standard deviation")
+        own.set_title(_BLOCKS[block] if len(axes) == 2 else _text(model.endog_names))
+        if lines:
+            own.legend(lines.values(), lines, fontsize="small", frameon=False, loc="upper left")
+    return _returned(axes)
+
+
+def tuning(res: Results, ax: Any) -> Any:
+    """Draw `Results.plot_cv`."""
+    if res.tuning is None:
+        raise OptionError("plot_cv() needs a tuned fit; this one's lambda was not chosen.")
+    (ax,), curve = _axes(ax), res.tuning[res.lambdas > 0]
+    value, error = curve["criterion"], curve["se"]
+    ax.plot(curve.index, value)
+    if error.notna().any():
+        ax.fill_between(
+            curve.index, value - error, value + error, alpha=0.2, label="± 1 standard error"
+        )
+    _lambda_axis(ax, res)
+    marks = [("Least", res.lambda_min, "o"), ("One standard error rule", res.lambda_1se, "s")]
+    for label, lam, marker in marks:
+        if lam:
+            ax.plot(lam, value[lam], marker, color="black", fillstyle="none", label=label)
+    ax.set_ylabel("Held-out loss" if error.notna().any() else "Information criterion")
+    ax.set_title(f"λ = {res.lam:.4g}, {res._description.choice}", fontsize="medium")
+    ax.legend(fontsize="small", frameon=False)
+    return ax
+
+
+def _series(results: Sequence[Results]) -> list[str | None]:
+    return [f"τ = {res.tau:g}" if len(results) > 1 else None for res in results]
+
+
+def _caveat(res: Results, alpha: float) -> str:
+    naive = any("optimistic" in note for note in res._cautions)
+    return f"{100 * (1 - alpha):g}% interval" + ", ignoring selection" * naive
+
+
+def forest(results: Sequence[Results], ax: Any, alpha: float) -> Any:
+    """Draw `Results.plot_coef`, with a row of points for each fit."""
+    model, rows = results[0].model, []
+    kept = np.any([model._names.isin(res._covariance.index) for res in results], axis=0)
+    strength = pd.concat([res.tvalues.abs() for res in results], axis=1).max(axis=1).to_numpy()
+    for block in range(len(model._groupings)):
+        own = np.flatnonzero(kept & (model._column >= 0) & (model._block == block))
+        rows.append(
+            (np.sort(own[np.argsort(-strength[own], kind="stable")][:_MOST_ROWS]), len(own))
+        )
+    most = max(len(own) for own, _ in rows)
+    axes = _axes(ax, len(rows), 1.6 + most * (0.18 + 0.07 * len(results)))
+    for block, (own, count) in enumerate(rows):
+        ax, places = axes[block], np.arange(len(own))
+        for k, (res, label) in enumerate(zip(results, _series(results), strict=True)):
+            values, ends = res.params.iloc[own], res.conf_int(alpha).iloc[own]
+            at = places + 0.6 * ((k + 0.5) / len(results) - 0.5)
+            ax.hlines(at, ends[0], ends[1], color=f"C{k}")
+            ax.plot(values, at, "o", color=f"C{k}", markersize=4, label=label)
+        names = [model._design.names[column] for column in model._column[own]]
+        ax.set_yticks(places, [_text(name) for name in names])
+        ax.set_ylim(max(most, 1) - 0.4, -0.6)
+        ax.axvline(0.0, **_GUIDE)
+        ax.set_xlabel(f"Coefficient, with its {_caveat(results[0], alpha)}")
+        title = _BLOCKS[block] if len(axes) == 2 else _text(model.endog_names)
+        title += f": the {len(own)} clearest of {count:,}" * (len(own) < count)
+        ax.set_title(title + ": nothing was selected" * (not count))
+    if len(results) > 1:
+        axes[0].legend(fontsize="small")
+    return _returned(axes)
+
+
+def _effect(res: Results, columns: Any, basis: Floats, blocks: int) -> tuple[Floats, Floats]:
+    """Return the contribution of some design columns in the first blocks, and its errors."""
+    model = res.model
+    own = np.flatnonzero(np.isin(model._column, columns) & (model._block < blocks))
+    gradient = pd.DataFrame(basis, columns=columns)[model._column[own]].set_axis(
+        model._names[own], axis=1
+    )
+    values = gradient.to_numpy() @ res.params.to_numpy()[own]
+    if np.isnan(values).any():
+        raise OptionError("That term has no debiased estimate; name it in debias(terms=).")
+    known = gradient.columns.intersection(res._covariance.index)
+    return values, errors(gradient[known].to_numpy(), res._covariance.loc[known, known].to_numpy())
+
+
+def term(results: Sequence[Results], name: str, ax: Any, alpha: float) -> Any:
+    """Draw `Results.plot_term`, with a curve for each fit."""
+    first = results[0]
+    found = profile(first, name)
+    curves = [(res, 2, label) for res, label in zip(results, _series(results), strict=True)]
+    if len(results) == 1 < len(first.model._groupings):
+        curves = [(first, 1, "Mean"), (first, 2, f"{first.tau:g} expectile")]
+    effects = [_effect(res, found.columns, found.basis, blocks) for res, blocks, _ in curves]
+    (ax,), is_factor = _axes(ax), isinstance(found.points, list)
+    for k, ((_, _, label), (values, spread)) in enumerate(zip(curves, effects, strict=True)):
+        low, high = interval(values, spread, alpha)
+        if is_factor:
+            at = np.arange(len(values)) + 0.4 * ((k + 0.5) / len(curves) - 0.5)
+            ax.vlines(at, low, high, color=f"C{k}")
+            ax.plot(at, values, "o", color=f"C{k}", label=label)
+        else:
+            ax.fill_between(found.points, low, high, color=f"C{k}", alpha=0.15, linewidth=0)
+            ax.plot(found.points, values, color=f"C{k}", label=label)
+    if is_factor:
+        step = len(found.points) // _MOST_ROWS + 1
+        labels = [_text(level, 16) for level in found.points[::step]]
+        ax.set_xticks(range(0, len(found.points), step), labels, rotation=90 * (len(labels) > 6))
+        ax.set_xlim(-0.5, len(found.points) - 0.5)
+    ax.axhline(0.0, **_GUIDE)
+    ax.set_xlabel(_text(found.variable))
+    against = "the first level" if is_factor else "the average"
+    ax.set_ylabel(f"{_text(first.model.endog_names)}, relative to {against}")
+    absent = not any(values.any() for values, _ in effects)
+    note = "not selected" if absent else _caveat(first, alpha)
+    ax.set_title(
+        textwrap.fill(f"{_text(' + '.join(found.terms), 60)}: {note}", 60), fontsize="medium"
+    )
+    if len(curves) > 1:
+        ax.legend(fontsize="small", frameon=False)
+    return ax
+
+
+def residuals(res: Results, ax: Any) -> Any:
+    """Draw `Results.plot_residuals`."""
+    used = res.model.weights > 0
+    fitted, left = res.fittedvalues[used], res.resid[used]
+    shifts = getattr(res, "outlier_shifts", 0.0 * res.resid)[used].to_numpy()
+    (ax,), flagged, many = _axes(ax), shifts != 0, len(left) > 2000
+    size, alpha = (3, 0.3) if many else (14, 0.7)
+    ax.scatter(fitted[~flagged], left[~flagged], size, alpha=alpha, linewidths=0, rasterized=many)
+    if flagged.any():
+        label = f"{flagged.sum():,} flagged as outlier{'s' * int(flagged.sum() > 1)}"
+        ax.scatter(fitted[flagged], left[flagged], 2 * size, "C3", marker="x", label=label)
+        for k in np.argsort(-np.abs(shifts))[: min(flagged.sum(), _MOST_LABELS)]:
+            place, options = (fitted.iloc[k], left.iloc[k]), {"textcoords": "offset points"}
+            ax.annotate(_text(left.index[k], 16), place, (5, -3), fontsize="small", **options)
+        ax.legend(fontsize="small")
+    ax.axhline(0.0, **_GUIDE)
+    level = "" if res.tau is None else f"{res.tau:g} "
+    ax.set_xlabel(f"Fitted {level}{res._description.target} of {_text(res.model.endog_names)}")
+    ax.set_ylabel("Residual")
+    return ax

@@ -1,0 +1,77 @@
+"""A term's columns along its variable, or at each of its levels."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..design.from_formula import FormulaRecipe
+from ..design.groups import check_names
+from ..design.values import Floats, Ints
+from ..errors import OptionError
+
+if TYPE_CHECKING:
+    from .results import Results
+
+_POINTS = 100
+
+
+class Profile(NamedTuple):
+    """``basis`` holds, for each point or level, the design's ``columns`` less a reference."""
+
+    variable: str
+    terms: list[str]
+    points: Any
+    columns: Ints
+    basis: Floats
+
+
+def _formula(recipe: Any) -> FormulaRecipe:
+    inner = getattr(recipe, "inner", None) or getattr(recipe, "formula", recipe)
+    return inner if isinstance(inner, FormulaRecipe) else FormulaRecipe(None, {}, [])
+
+
+def profile(res: Results, name: str) -> Profile:
+    """Return that of a factor, or of all numeric terms in one variable, as in ``x + I(x^2)``."""
+    model, recipe = res.model, _formula(res.model._design.recipe)
+    built = dict(recipe.built)
+    variable: Any = name
+    if name not in recipe.ranges:
+        check_names("term", [name], model._groupings, groups_too=False)
+        grouping = next(own for own in model._groupings if own.knows(name, False))
+        own = grouping.term_of == grouping.term_of[grouping.positions(name, False)[0]]
+        columns, label = grouping.side.columns[own], grouping.side.terms[grouping.term_of[own][0]]
+        atoms = {atom for piece in built.get(columns[0], ()) for atom, _ in piece}
+        if len(atoms) == 1 and atoms <= set(recipe.codings):
+            basis = recipe.term(
+                built[columns[0]], {min(atoms): np.arange(len(recipe.codings[min(atoms)].levels))}
+            )
+            return Profile(
+                label, [label], recipe.codings[min(atoms)].levels, columns, basis - basis[0]
+            )
+        variable = recipe.variable(built[columns[0]]) if atoms else label
+        if variable is None or (not atoms and len(columns) > 1):
+            raise OptionError(f"plot_term() needs a term in one variable, unlike {label}.")
+    starts = [start for start, pieces in built.items() if recipe.variable(pieces) == variable]
+    names = model._design.names
+    plain = (
+        [names.index(variable)] if variable in names and names.index(variable) not in built else []
+    )
+    low, high = (
+        recipe.ranges.get(variable) or res._facts_of(np.array(plain))[["min", "max"]].iloc[0]
+    )
+    points = np.linspace(low, high, _POINTS)
+    parts = [points[:, None]] * len(plain) + [
+        recipe.along(built[k], variable, points) for k in starts
+    ]
+    columns = np.concatenate(
+        [k + np.arange(own.shape[1]) for k, own in zip(plain + starts, parts, strict=True)]
+    )
+    terms = dict.fromkeys(
+        own.side.terms[t]
+        for own in model._groupings
+        for t in own.term_of[np.isin(own.side.columns, columns)]
+    )
+    basis = np.hstack(parts) - res._facts_of(columns)["mean"].to_numpy()
+    return Profile(variable, list(terms), points, columns, basis)

@@ -1,0 +1,1 @@
+"""Saved fits: a zip archive of JSON and arrays."""

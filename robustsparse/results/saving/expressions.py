@@ -1,0 +1,168 @@
+"""Saving a formula's atoms, and loading them without trusting the file.
+
+An atom is saved as a Python expression in ``_0``, ``_1``, ... A loaded one may use only the
+package's transforms, the arithmetic listed here, and what the caller passes by name.
+"""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...design import functions
+from ...design.engine import CONTRASTS
+from ...design.expression import Expression
+from ...design.pickling import picklable
+from ...design.translate import Name
+from .archive import UnsavableError, encode
+
+_SYNTAX = (
+    *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Attribute, ast.Constant, ast.Load),
+    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.operator, ast.unaryop, ast.boolop),
+    *(ast.cmpop, ast.List, ast.Tuple, ast.Dict, ast.Subscript, ast.Slice),
+)
+_BUILTINS = {"bool", "float", "int", "str", "list", "range", "len", "sum", "pow"}
+_NUMPY = "pi e nan inf array where clip round mean nanmean std nanstd var median nanmedian min max "
+_NUMPY += "quantile percentile arange linspace column_stack float64 digitize isin"
+_METHODS = (
+    "astype fillna isna notna isnull notnull isin between clip abs round mean std median min "
+)
+_METHODS += "max quantile str lower upper strip startswith endswith len dt year month day dayofweek"
+
+
+def _trusted(dotted: str) -> Any:
+    """Return one of ours, or one of NumPy's functions that only compute; else None."""
+    head, _, attribute = dotted.partition(".")
+    if dotted in functions.NAMES and dotted not in ("np", "pd"):
+        return (functions.provided(dotted),)
+    if head == "contr" and attribute in vars(CONTRASTS):
+        return (vars(CONTRASTS)[attribute],)
+    found = vars(np).get(attribute) if head == "np" else None
+    computes = isinstance(found, np.ufunc) or attribute in _NUMPY.split()
+    return (found,) if found is not None and computes else None
+
+
+def _savable(value: Any) -> bool:
+    try:
+        encode(value, [])
+    except UnsavableError:
+        return False
+    return True
+
+
+def _state(state: Any) -> Any:
+    """Patsy's splines are saved by what their public arguments take back."""
+    kind = type(state).__name__
+    if type(state).__module__ != "patsy.mgcv_cubic_splines":
+        return {"kind": "own", "value": state}
+    knots = getattr(state, "_all_knots", None)
+    return {"kind": kind.lower(), "knots": knots, "constraints": state._constraints}
+
+
+def _restored_state(record: Mapping[str, Any]) -> Any:
+    if record["kind"] == "own":
+        return dict(record["value"])
+    spline = functions.provided({"cr": "cr", "cc": "cc", "te": "te"}[record["kind"]])
+    state, knots = spline.__patsy_stateful_transform__(), record["knots"]
+    if knots is None:
+        state.memorize_chunk(constraints=record["constraints"])
+    else:
+        state.memorize_chunk(knots, knots=knots[1:-1], constraints=record["constraints"])
+    state.memorize_finish()
+    return state
+
+
+def record(expression: Expression) -> dict[str, Any]:
+    """Return what is saved of an atom."""
+    if isinstance(expression, Loaded):
+        return expression.record
+    constants, memory = expression.constants, {"state": {}, "summaries": expression.summaries}
+    memory["state"] = {number: _state(own) for number, own in expression.state.items()}
+    return {
+        "label": expression.label,
+        "source": expression.source,
+        "names": [
+            ["ours", "np"] if source == "constant" and constants.get(name) is np else [source, name]
+            for source, name in expression.names
+        ],
+        "constants": {name: own for name, own in constants.items() if _savable(own)},
+        "rowwise": expression.rowwise,
+        **(memory if _savable(memory) else {"state": None, "summaries": None}),
+    }
+
+
+class Loaded(Expression, ast.NodeTransformer):
+    """An atom from a file. If it cannot be evaluated safely, ``refusal`` says why."""
+
+    def __init__(self, record: dict[str, Any], given: Mapping[str, Any]) -> None:
+        self.record, self.label, self.rowwise = record, record["label"], bool(record["rowwise"])
+        self.state = {k: _restored_state(own) for k, own in (record["state"] or {}).items()}
+        self.summaries, self._foreign = dict(record["summaries"] or {}), False
+        self.names, self.constants, self._given = [], {}, given
+        self.refusal, self.lacking = None, list[str]()
+        if record["state"] is None:
+            self._refuse("what it learnt from the data could not be saved")
+        self.source = ast.unparse(self.visit(ast.parse(record["source"], mode="eval")))
+        if self.lacking and not self.refusal:
+            again = ", ".join(f"{name!r}: ..." for name in self.lacking)
+            self.refusal = (
+                f"{self.label} uses code that a saved fit does not hold. Pass it again: "
+                f"load(path, functions={{{again}}})."
+            )
+
+    def _refuse(self, cause: str) -> None:
+        self.refusal = (
+            f"A saved fit cannot evaluate {self.label}: {cause}. Compute it as a column of the "
+            "data, or in a function of your own, and fit again."
+        )
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        if not isinstance(node, _SYNTAX):
+            self._refuse(f"it holds Python's {type(node).__name__}")
+        return super().generic_visit(node)
+
+    def visit_Name(self, node: ast.expr) -> ast.AST:
+        """Replace a name, with the attributes that belong to it, by one that has been checked."""
+        root: ast.expr = node
+        attributes = ""
+        while isinstance(root, ast.Attribute):
+            attributes = f".{root.attr}{attributes}"
+            root = root.value
+        source, name = "column", ""
+        if isinstance(root, ast.Name):
+            if not re.fullmatch(r"_\d+", root.id):
+                self._refuse(f"it names {root.id}")
+                return node
+            source, name = self.record["names"][int(root.id[1:])]
+        if source not in ("column", "vector"):
+            source, name = "constant", self._constant(source, name + attributes)
+        elif isinstance(node, ast.Attribute):
+            if node.attr not in _METHODS.split():
+                self._refuse(f"it uses .{node.attr}")
+            return super().generic_visit(node)
+        self.names.append(Name(source, name))
+        return ast.Name(f"_{len(self.names) - 1}", ast.Load())
+
+    visit_Attribute = visit_Name
+
+    def _constant(self, source: str, name: str) -> str:
+        key = f"{source} {name}"
+        if source == "constant" and name in self.record["constants"]:
+            self.constants[key] = self.record["constants"][name]
+        elif source == "ours" and (found := _trusted(name)):
+            self.constants[key] = found[0]
+        elif source == "builtin" and name in _BUILTINS:
+            self.constants[key] = getattr(builtins, name)
+        elif name in self._given:
+            self.constants[key] = self._given[name]
+        else:
+            self.lacking.append(name)
+        return key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Loaded, (self.record, picklable(self._given))

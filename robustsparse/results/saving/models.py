@@ -1,0 +1,111 @@
+"""Saving a model: its names, its groups, and how its columns are built from new data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...design.design import Design, Recipe, Side
+from ...design.factors import Coding
+from ...design.from_formula import FormulaRecipe
+from ...design.from_matrix import FrameRecipe, MatrixRecipe
+from ...design.groups import Grouping
+from ...design.joined import JoinedRecipe
+from ...design.memory import check_fits
+from ...errors import DataWarning, warn
+from ...storage.dense import Dense
+from ..model import Model
+from . import expressions
+
+
+def _recipe(recipe: Recipe) -> dict[str, Any]:
+    if isinstance(recipe, MatrixRecipe):
+        own = {"names": recipe.names, "width": recipe.width, "used": recipe.used}
+        return {"kind": "matrix", **own, "named": recipe.named}
+    if isinstance(recipe, FrameRecipe):
+        return {"kind": "frame", "inner": _recipe(recipe.inner)}
+    if isinstance(recipe, JoinedRecipe):
+        return {"kind": "joined", "parts": [_recipe(recipe.formula), _recipe(recipe.matrix)]}
+    assert isinstance(recipe, FormulaRecipe)
+    atoms = {k: expressions.record(own) for k, own in recipe.expressions.items()}
+    for loaded in (expressions.Loaded(own, {}) for own in atoms.values()):
+        if loaded.refusal and not loaded.lacking:
+            warn(f"The saved fit will not predict. {loaded.refusal}", DataWarning)
+    return {
+        "kind": "formula",
+        "atoms": atoms,
+        "offsets": recipe.offsets,
+        "factors": {
+            k: [own.levels, own.contrasts, own.suffixes] for k, own in recipe.codings.items()
+        },
+        "widths": recipe.widths,
+        "plain": [recipe.plain, recipe.plain_at],
+        "built": recipe.built,
+        "names": recipe.names,
+        "ranges": recipe.ranges,
+    }
+
+
+def _restored_recipe(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Any:
+    if record["kind"] == "matrix":
+        return MatrixRecipe(record["names"], record["width"], record["used"], record["named"])
+    if record["kind"] == "frame":
+        return FrameRecipe(_restored_recipe(record["inner"], functions))
+    if record["kind"] == "joined":
+        return JoinedRecipe(*(_restored_recipe(own, functions) for own in record["parts"]))
+    return FormulaRecipe(
+        response=None,
+        expressions={k: expressions.Loaded(own, functions) for k, own in record["atoms"].items()},
+        offsets=record["offsets"],
+        codings={k: Coding(*own) for k, own in record["factors"].items()},
+        widths=record["widths"],
+        plain=record["plain"][0],
+        plain_at=record["plain"][1],
+        built=record["built"],
+        names=record["names"],
+        ranges=record["ranges"],
+    )
+
+
+def record(model: Model, data: bool) -> dict[str, Any]:
+    """Return what is saved of a model; with ``data``, its rows too."""
+    design, rows = model._design, None
+    if data:
+        n, p = model._checked().X.shape
+        check_fits(
+            24.0 * n * p, f"Saving {n:,} rows of {p:,} columns copies them", "Omit data=True."
+        )
+        rows = {"X": design.X.columns(np.arange(p)).T, "y": design.y, "offset": design.offset}
+        rows |= {"weights": design.weights, "index": design.index}
+    blocks = [
+        {
+            **{"terms": own.side.terms, "sizes": own.side.sizes, "columns": own.side.columns},
+            **{"intercept": own.side.intercept, "groups": own.labels, "group_of": own.group_of},
+        }
+        for own in model._groupings
+    ]
+    return {
+        **{"formula": design.formula, "response": design.response, "columns": design.names},
+        **{"from_matrix": design.from_matrix, "blocks": blocks},
+        **{"recipe": _recipe(design.recipe), "rows": rows},
+    }
+
+
+def restore(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Model:
+    """Return the model of a record."""
+    names, none = record["columns"], np.zeros(0)
+    empty = {"X": np.zeros((0, len(names))), "y": none, "offset": none, "weights": none}
+    rows = record["rows"] or {**empty, "index": pd.RangeIndex(0)}
+    sides = [Side(x["terms"], x["sizes"], x["columns"], x["intercept"]) for x in record["blocks"]]
+    design = Design(
+        Dense(rows["X"]), rows["y"], rows["offset"], rows["weights"], rows["index"],
+        np.ones(len(rows["y"]), dtype=bool), names, record["response"], sides,
+        _restored_recipe(record["recipe"], functions), record["formula"], record["from_matrix"],
+    )  # fmt: skip
+    groupings = [Grouping(design, side, None, "terms") for side in sides]
+    for grouping, block in zip(groupings, record["blocks"], strict=True):
+        grouping.regroup(block["groups"], block["group_of"])
+    return Model(design, groupings, None)

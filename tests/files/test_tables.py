@@ -1,0 +1,174 @@
+"""Files as people save them give the clean frame, or a message that says what to do."""
+
+import gzip
+import io
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import robustsparse as rs
+
+CLEAN = pd.DataFrame(
+    {
+        "clinic": ["Zürich", "None", "Besançon", "a, b; c"],
+        "weight": [2523.5, np.nan, 1021.25, -3.0],
+        "age": [19, 33, 20, 21],
+        "smokes": [True, False, True, True],
+    }
+)
+CSV, SEMICOLONS = CLEAN.to_csv(index=False), CLEAN.to_csv(index=False, sep=";", decimal=",")
+
+
+def zipped(text):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        archive.writestr("table.csv", text)
+    return content.getvalue()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
+        return rs.read_table(tmp_path / "table", **options)
+
+    return read
+
+
+def check(frame):
+    pd.testing.assert_frame_equal(frame, CLEAN, check_dtype=False)
+    assert [dtype.kind for dtype in frame.dtypes] == ["O", "f", "i", "b"]
+
+
+VARIANTS = {
+    "plain": CSV,
+    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "gzip": gzip.compress(CSV.encode()),
+    "zip": zipped(CSV),
+    "tabs": CLEAN.to_csv(index=False, sep="\t", decimal=","),
+    "semicolons": SEMICOLONS,
+    "declared": "sep=;\r\n" + SEMICOLONS.replace("\n", "\r\n"),
+    "old Mac": CSV.replace("\n", "\r"),
+    "title": "Births, 1986\n\nExported by the clinic,,,\n# a, b, c, d\n" + CSV,
+    "blank rows": CSV.replace("\n", "\n,,,\n\n"),
+    "padded": CSV.replace("weight,", " weight\u00a0, ").replace("19", " 19 "),
+    "trailing commas": CSV.replace("\n", ",,\n"),
+    "thousands": CSV.replace("2523.5", '"2,523.5"').replace("-3", "−3"),
+    "their thousands": SEMICOLONS.replace("2523,5", "2.523,5").replace("1021", "1 021"),
+    "repeated names": CSV.replace("Besan", "clinic,weight,age,smokes\nBesan"),
+    "R's truth": CSV.replace("True", "TRUE").replace("False", "FALSE"),
+}
+for spelling in ["NA", ".", "-", "?", "n.a.", "#N/A"]:
+    VARIANTS[f"missing {spelling}"] = CSV.replace("None,,", f"None,{spelling},")
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_variants_give_the_clean_frame(read, variant):
+    check(read(VARIANTS[variant]))
+
+
+def test_row_names_become_the_index(read):
+    for text in ('"","y","x"\n"85",1,2\n"86",3,4\n', '"y" "x"\n"85" 1 2\n"86" 3 4\n'):
+        assert read(text).to_dict() == {"y": {85: 1, 86: 3}, "x": {85: 2, 86: 4}}
+
+
+def test_what_was_guessed_or_left_out_is_said(read):
+    with pytest.warns(rs.DataWarning, match="cp1252.*Zürich.*encoding="):
+        check(read(CSV.encode("cp1252")))
+    check(read(CSV.encode("mac_roman"), encoding="mac_roman"))
+    for end in ("Total,3541.75,93,\n", "\nSource: the clinic\n"):
+        with pytest.warns(rs.DataWarning, match="at the end"):
+            check(read(CSV + end))
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "option", "expected"),
+    [
+        ("y;x\n2.523;1\n987;2\n", "2.523 or 2523.*decimal=", {"decimal": ","}, [2523, 987]),
+        ('y,x\n"2,523",1\n987,2\n', "'2,523' in y", {"decimal": "."}, [2523, 987]),
+        ("y,2019,2020\n1,2,3\n", "header=1", {"header": 1}, [1]),
+    ],
+)
+def test_an_ambiguous_file_names_its_option(read, text, message, option, expected):
+    with pytest.raises(rs.DataError, match=message):
+        read(text)
+    assert list(read(text, **option)["y"]) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("y,x\n", "no rows"),
+        ("y,x,z\n1,2,3\n4,5\n6,7,8\n", "line 3 has 2 cells"),
+        ("y,x,z\n1,2,3\n4,5,5,6\n6,7,8\n", "line 3 has 4 cells"),
+        ("y,x\n1,2,3\n4,5,6\n", "2 names"),
+        ("y;x\n1,5;2.5\n", "decimal mark"),
+        (gzip.compress(CSV.encode())[:-9], "Cannot read"),
+        (bytes(range(9)) * 9, "not text"),
+    ],
+)
+def test_a_broken_file_is_refused(read, content, message):
+    with pytest.raises(rs.DataError, match=message):
+        read(content)
+
+
+def test_numbers_never_silently_become_a_factor(tmp_path, births):
+    path = tmp_path / "births.csv"
+    births.assign(lwt=births["lwt"].astype(str).mask(births.index == 3, "<80")).to_csv(path)
+    with pytest.raises(rs.DataError, match="'<80'"):
+        rs.gper("bwt ~ lwt", path)
+    assert rs.gper("bwt ~ lwt", rs.read_table(path, na_values="<80"), lam=1).nobs == 188
+    births.assign(lwt=births["lwt"].astype(str) + " lb").to_csv(path)
+    with pytest.warns(rs.DataWarning, match="'182 lb'.*factor"):
+        rs.gper("bwt ~ lwt", str(path), lam=100)
+
+
+def test_workbooks(tmp_path):
+    path = tmp_path / "table.xlsx"
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame(["Read me"]).to_excel(book, sheet_name="Notes", index=False, header=False)
+        texts = CLEAN.assign(age=CLEAN["age"].astype(str))
+        texts.to_excel(book, sheet_name="Data", index=False, startrow=2, startcol=1, na_rep="n/a")
+        book.sheets["Data"]["A1"] = "Births"
+    check(rs.read_table(path))
+    with pd.ExcelWriter(path, mode="a") as book:
+        CLEAN[:2].to_excel(book, sheet_name="More")
+    with pytest.raises(rs.DataError, match=r"'Data', 'More'.*sheet="):
+        rs.read_table(path)
+    check(rs.read_table(path, sheet="Data"))
+    with pytest.raises(rs.OptionError, match="sep has no effect"):
+        rs.read_table(path, sep=";")
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "dta", "sav", "xpt"])
+def test_formats_with_types(tmp_path, suffix):
+    import pyreadstat
+
+    frame, path = pd.DataFrame({"y": [0.0, 1.5, 99.0], "g": [1, 2, 1]}), tmp_path / f"t.{suffix}"
+    labels = {"y": {99: "refused"}, "g": {1: "a", 2: "b"}}
+    {
+        "parquet": lambda: frame.to_parquet(path),
+        "dta": lambda: frame.to_stata(path, write_index=False, value_labels=labels),
+        "sav": lambda: pyreadstat.write_sav(frame, path, variable_value_labels=labels),
+        "xpt": lambda: pyreadstat.write_xport(
+            frame.assign(h="text" * 30), path, file_format_version=5
+        ),
+    }[suffix]()
+    found = rs.read_table(path)
+    if suffix in ("dta", "sav"):
+        assert list(found["g"]) == ["a", "b", "a"]
+        with pytest.raises(rs.DataError, match="refused"):
+            rs.gper("x ~ y", found.assign(x=[1, 2, 4]))
+    else:
+        np.testing.assert_array_equal(found[["y", "g"]], frame)
+
+
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    CLEAN.to_excel(tmp_path / "table.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(rs.MissingExtraError, match=r"robustsparse\[excel\]"):
+        rs.read_table(tmp_path / "table.xlsx")
