@@ -1,5 +1,9 @@
 """The command line."""
 
+import io
+
+import numpy as np
+import pandas as pd
 import pytest
 from cases import FORMULA
 
@@ -60,3 +64,65 @@ def test_a_mistake_is_one_line(tmp_path, capsys, content, message):
     error = capsys.readouterr().err
     assert message in error
     assert error.count("\n") == 1
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+@pytest.mark.parametrize(
+    ("form", "suffix"),
+    [("markdown", "md"), ("latex", "tex"), ("html", "html"), ("csv", "csv"), ("json", "json")],
+)
+def test_output_formats(births, file, capsys, form, suffix):
+    expected = getattr(rs.gper(FORMULA, births, lam=9).summary(), f"as_{form}")().strip()
+    output = file.with_name(f"out.{suffix}")
+    assert run("gper", FORMULA, file, "--lam", 9, "--format", form) == 0
+    assert run("gper", FORMULA, file, "--lam", 9, "--output", output) == 0
+    assert capsys.readouterr().out.strip() == output.read_text("utf-8").strip() == expected
+
+
+@pytest.mark.parametrize(("taus", "which"), [([0.85], "scale"), ([0.2, 0.8], "expectile")])
+def test_predict_from_a_saved_fit(births, file, capsys, taus, which):
+    saved = file.with_name("fit.zip")
+    assert run("cogper", FORMULA, file, "--lam", 9, "--tau", *taus, "--save", saved) == 0
+    capsys.readouterr()
+    births["smoke"] = births["smoke"].mask(births.index == 3)
+    expected = rs.cogper(FORMULA, file, lam=9, tau=taus).predict(births, which)
+    births.drop(columns="bwt").to_csv(file, sep=";", index=False)
+    assert run("predict", saved, file, "--which", which) == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("flags", "title"),
+    [("", "Coefficient, with"), ("--plot-kind cv", "Held-out"), ("--plot-term C(race)", "level")],
+)
+def test_plots(file, flags, title):
+    assert run("gper", FORMULA, file, "--plot", file.with_suffix(".svg"), *flags.split()) == 0
+    assert title in file.with_suffix(".svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--penalty lasoo", "'lasso'"),
+        ("--penalti lasso", "--penalty"),
+        ("--tau high", "invalid float"),
+        ("--tails 2", "no argument 'tails'"),
+        ("--output {0}", "would be overwritten"),
+        ("--output {0}/no/out.txt", "Cannot write"),
+        ("--plot {0}.doc", ".png"),
+        ("--plot {0}.png --plot-kind path", "one lambda"),
+        ("--plot {0}.png --plot-term smok", "'smoke'"),
+    ],
+)
+def test_a_wrong_option_is_one_line(file, capsys, flags, message):
+    try:
+        status = run("gper", FORMULA, file, "--lam", 9, *(x.format(file) for x in flags.split()))
+    except SystemExit as stop:
+        status = stop.code
+    error = capsys.readouterr().err
+    assert (status, error.count("\n")) == (2, 1)
+    assert message in error

@@ -60,10 +60,10 @@ def _number(cell: Any, mark: str) -> float:
     return float(re.sub(rf"[^-+\w{mark}]", "", cell.replace("−", "-")).replace(",", "."))
 
 
-def narrowed(numbers: np.ndarray) -> np.ndarray:
-    """Return floats as integers if all are whole, as they are in a file without blank rows."""
-    whole = np.all((numbers == np.rint(numbers)) & (abs(numbers) < 2**53))
-    return numbers.astype(np.int64) if whole else numbers
+def narrowed(values: Any) -> Any:
+    """Return a column of floats as integers if all are whole, and any other as it is."""
+    whole = values.dtype.kind == "f" and np.all((values == np.rint(values)) & (abs(values) < 2**53))
+    return values.astype(np.int64) if whole else values
 
 
 class Column:
@@ -100,7 +100,7 @@ class Column:
         found = np.array(
             [*(_number(x, mark) if x in self._marks else np.nan for x in cells), np.nan]
         )
-        return narrowed(found[self._codes])
+        return found[self._codes]
 
 
 def decimal_mark(columns: list[Column], usual: str | None) -> str:

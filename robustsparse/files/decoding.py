@@ -44,10 +44,15 @@ def decode(content: bytes, encoding: str | None, name: str) -> str:
         raise OptionError(f"encoding={encoding!r} is unknown; try 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
         raise DataError(f"{error}; give its encoding=") from error
-    if re.search(r"[\x00-\x08]", text[:4096].rstrip("\0")):
-        raise DataError("it is not text, or needs another encoding=")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
-    return unicodedata.normalize("NFC", text.replace("\r", "\n").rstrip("\x1a\0"))
+    text = text.replace("\r", "\n").rstrip("\x1a\0")
+    if control := re.search(r"[\x00-\x08]", text):  # pandas would end a cell at a zero byte
+        line = text.count("\n", 0, control.start()) + 1
+        raise DataError(
+            f"line {line} holds the byte {ord(control[0])}, so it is not text, is damaged, or "
+            "needs another encoding="
+        )
+    return unicodedata.normalize("NFC", text)
 
 
 def _encoding(content: bytes, name: str) -> str:

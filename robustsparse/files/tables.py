@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..checks import whole
@@ -116,7 +117,7 @@ def _read(file: Path, given: dict[str, Any]) -> pd.DataFrame:
     else:
         frame, names, usual = *_sheet(content, given["sheet"], given["header"], more), "."
     frame = _converted(trim(frame, names, file.name), {*MISSING, *more}, given["decimal"], usual)
-    frame = label_rows(frame.dropna(how="all").reset_index(drop=True), file.name)
+    frame = label_rows(frame, file.name)
     if repeated := [name for name, count in Counter(frame.columns).items() if count > 1]:
         warn(
             f"{file.name} has more than one column named {listing(map(repr, repeated))}.",
@@ -128,7 +129,7 @@ def _read(file: Path, given: dict[str, Any]) -> pd.DataFrame:
 def _converted(
     frame: pd.DataFrame, missing: set[str], decimal: str | None, usual: str | None
 ) -> pd.DataFrame:
-    """Give each column the type that its cells show."""
+    """Give each column the type that its cells show, and drop the rows that hold nothing."""
     values = dict(enumerate(own.to_numpy() for _, own in frame.items()))
     texts = {
         k: Column(frame.columns[k] or "the row names", frame.iloc[:, k], missing)
@@ -136,8 +137,9 @@ def _converted(
         if own.dtype.kind == "O"
     }
     mark = decimal or decimal_mark(list(texts.values()), usual)
-    values |= {k: narrowed(own) for k, own in values.items() if own.dtype.kind == "f"}
     values |= {k: own.values(mark) for k, own in texts.items()}
+    used = np.any([pd.notna(own) for own in values.values()], axis=0)
+    values = {k: narrowed(own[used]) for k, own in values.items()}
     return pd.DataFrame(values).infer_objects().set_axis(frame.columns, axis=1)
 
 

@@ -64,11 +64,8 @@ def path(res: Results, ax: Any) -> Any:
     shown, model = np.flatnonzero(res.lambdas > 0), res.model
     if len(shown) < 2:
         raise OptionError("plot_path() needs a path; this fit has one lambda.")
-    axes, lambdas, coefficients = (
-        _axes(ax, len(model._groupings)),
-        res.lambdas[shown],
-        res._path[shown],
-    )
+    axes = _axes(ax, len(model._groupings), 4.8)
+    lambdas, coefficients = res.lambdas[shown], res._path[shown]
     used = np.intersect1d(coefficients.indices, np.flatnonzero(model._column >= 0))
     spread = res._column_facts["sd"][model._column[used]].to_numpy()
     values, labels = coefficients[:, used].toarray() * spread, model._group_labels(used)
@@ -98,7 +95,8 @@ def path(res: Results, ax: Any) -> Any:
         own.set_ylabel("Coefficient × its column's standard deviation")
         own.set_title(_BLOCKS[block] if len(axes) == 2 else _text(model.endog_names))
         if lines:
-            own.legend(lines.values(), lines, fontsize="small", frameon=False, loc="upper left")
+            place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 3}
+            own.legend(lines.values(), lines, fontsize="small", frameon=False, **place)
     return _returned(axes)
 
 
@@ -155,8 +153,11 @@ def forest(results: Sequence[Results], ax: Any, alpha: float) -> Any:
         names = [model._design.names[column] for column in model._column[own]]
         ax.set_yticks(places, [_text(name) for name in names])
         ax.set_ylim(max(most, 1) - 0.4, -0.6)
-        ax.axvline(0.0, **_GUIDE)
-        ax.set_xlabel(f"Coefficient, with its {_caveat(results[0], alpha)}")
+        if count:
+            ax.axvline(0.0, **_GUIDE)
+            ax.set_xlabel(f"Coefficient, with its {_caveat(results[0], alpha)}")
+        else:
+            ax.set_xticks([])
         title = _BLOCKS[block] if len(axes) == 2 else _text(model.endog_names)
         title += f": the {len(own)} clearest of {count:,}" * (len(own) < count)
         ax.set_title(title + ": nothing was selected" * (not count))
@@ -196,7 +197,8 @@ def term(results: Sequence[Results], name: str, ax: Any, alpha: float) -> Any:
             ax.plot(at, values, "o", color=f"C{k}", label=label)
         else:
             ax.fill_between(found.points, low, high, color=f"C{k}", alpha=0.15, linewidth=0)
-            ax.plot(found.points, values, color=f"C{k}", label=label)
+            style = "--" if k and len(results) == 1 else "-"  # it may lie on the mean's
+            ax.plot(found.points, values, style, color=f"C{k}", label=label)
     if is_factor:
         step = len(found.points) // _MOST_ROWS + 1
         labels = [_text(level, 16) for level in found.points[::step]]

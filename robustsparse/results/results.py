@@ -391,7 +391,7 @@ class Results(Uncertainty, Plottable):
     # Reports
 
     def summary(self) -> Summary:
-        """Return a report to print, or to export as HTML, LaTeX or Markdown."""
+        """Return a report to print, or to export as HTML, LaTeX, Markdown, CSV or JSON."""
         return self._summary
 
     @computed
@@ -405,6 +405,7 @@ class Results(Uncertainty, Plottable):
         ----------
         data
             Whether to include the rows, for ``fittedvalues``, ``resid`` and ``plot_residuals``.
+            Without them the file still holds the summary, which lists any flagged outliers.
         """
         from .saving.fits import save
 

@@ -54,6 +54,7 @@ VARIANTS = {
     "old Mac": CSV.replace("\n", "\r"),
     "title": "Births, 1986\n\nExported by the clinic,,,\n# a, b, c, d\n" + CSV,
     "blank rows": CSV.replace("\n", "\n,,,\n\n"),
+    "dashes": CSV.replace("smokes\n", "smokes\n,-,-,-\n"),
     "padded": CSV.replace("weight,", " weight\u00a0, ").replace("19", " 19 "),
     "trailing commas": CSV.replace("\n", ",,\n"),
     "thousands": CSV.replace("2523.5", '"2,523.5"').replace("-3", "−3"),
@@ -68,6 +69,12 @@ for spelling in ["NA", ".", "-", "?", "n.a.", "#N/A"]:
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_variants_give_the_clean_frame(read, variant):
     check(read(VARIANTS[variant]))
+
+
+def test_no_digit_is_lost(read):
+    values = np.random.default_rng(0).normal(size=200) * np.logspace(-25, 5, 200)
+    text = "\n".join(["y", *map(np.format_float_positional, values)])
+    np.testing.assert_array_equal(read(text)["y"], values)
 
 
 def test_row_names_become_the_index(read):
@@ -109,6 +116,7 @@ def test_an_ambiguous_file_names_its_option(read, text, message, option, expecte
         ("y;x\n1,5;2.5\n", "decimal mark"),
         (gzip.compress(CSV.encode())[:-9], "Cannot read"),
         (bytes(range(9)) * 9, "not text"),
+        pytest.param("y,x\n" + "1,2\n" * 2000 + "1\x005,2\n", "line 2002", id="zero byte"),
     ],
 )
 def test_a_broken_file_is_refused(read, content, message):

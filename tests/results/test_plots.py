@@ -1,0 +1,91 @@
+"""Plots show the fit's own numbers."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from cases import FORMULA, heteroscedastic
+from matplotlib import pyplot
+
+import robustsparse as rs
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_paths_are_coloured_by_group_and_mark_the_choice(births):
+    res = rs.cogper("bwt ~ lwt + C(race) + ui | smoke", births)
+    mean, scale = res.plot_path()
+    assert (legend(mean), legend(scale)) == (["lwt", "C(race)", "ui"], ["smoke"])
+    lwt, black, other, ui = mean.lines[:4]
+    assert black.get_color() == other.get_color() != ui.get_color()
+    np.testing.assert_allclose(lwt.get_ydata(), res.coef_path["lwt"] * births["lwt"].std(ddof=0))
+    assert mean.lines[-1].get_xdata()[0] == scale.lines[-1].get_xdata()[0] == res.lam
+
+
+def test_the_tuning_curve(births):
+    res, given = rs.gper(FORMULA, births), pyplot.subplots()[1]
+    assert res.plot_cv(ax=given) is given
+    np.testing.assert_array_equal(given.lines[0].get_ydata(), res.tuning["criterion"])
+    assert [x.get_xdata()[0] for x in given.lines[-2:]] == [res.lambda_min, res.lambda_1se]
+
+
+def test_curves_and_intervals_are_statsmodels(births):
+    formula = "bwt ~ age + I(age**2) + C(race)"
+    res = rs.gper(formula, births, penalty="none")
+    theirs = smf.ols(formula, births).fit(cov_type="HC3")
+    ax = res.plot_coef()
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    expected = theirs.conf_int().rename(lambda name: name.replace(" ", ""))
+    np.testing.assert_allclose(ends, expected.loc[names], rtol=1e-6)
+
+    ax = res.plot_term("age")
+    age, curve = ax.lines[0].get_data()
+    rows = np.zeros((len(age), 5))
+    rows[:, 3], rows[:, 4] = age - births["age"].mean(), age**2 - (births["age"] ** 2).mean()
+    test = theirs.t_test(rows)
+    np.testing.assert_allclose(curve, test.effect, rtol=1e-6)
+    band = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1]
+    np.testing.assert_allclose(band.agg(["min", "max"]), test.conf_int(), rtol=1e-6)
+    levels = res.plot_term("C(race)").lines[0].get_ydata()
+    np.testing.assert_allclose(levels, [0, *theirs.params.iloc[1:3]], rtol=1e-6)
+
+
+def test_a_curve_for_each_tau_follows_its_predictions(births):
+    res = rs.quantile("bwt ~ bs(lwt,3) + ui", births, tau=[0.25, 0.75], penalty="none")
+    ax = res.plot_term("bs(lwt, 3)")
+    assert legend(ax) == ["τ = 0.25", "τ = 0.75"]
+    for line, own in zip(ax.lines, res.values(), strict=False):
+        predicted = own.predict(pd.DataFrame({"lwt": line.get_xdata(), "ui": 0}))
+        np.testing.assert_allclose(np.diff(line.get_ydata()), np.diff(predicted), atol=1e-8)
+
+
+def test_outliers_are_marked_and_named(births):
+    births.loc[7, "bwt"] *= 10
+    res = rs.outlier_lasso(FORMULA, births)
+    ax = res.plot_residuals()
+    assert [text.get_text() for text in ax.texts] == ["7"]
+    assert ax.collections[1].get_offsets().tolist() == [[res.fittedvalues[7], res.resid[7]]]
+
+
+def test_many_columns_stay_legible():
+    X, y = heteroscedastic(0, 100, 20_000)
+    res = rs.sales(X=X, y=y, select=None, n_lambdas=10, lambda_min_ratio=0.1)
+    names = legend(res.plot_path())
+    assert len(names) == 10
+    assert {"x1", "x2"} < set(names)
+    assert len(res.plot_coef().get_yticklabels()) == 30 < len(res.selected_groups)
+
+
+def test_what_cannot_be_drawn_is_said(births, monkeypatch):
+    res = rs.gper("bwt ~ age * lwt", births, lam=1)
+    for draw in (res.plot_path, res.plot_cv, lambda: res.plot_term("age:lwt")):
+        with pytest.raises(rs.OptionError, match="needs"):
+            draw()
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(rs.MissingExtraError, match=r"robustsparse\[plot\]"):
+        res.plot_coef()
