@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import count, filterfalse
 from typing import NamedTuple
 
 from ..errors import FormulaError
@@ -73,6 +74,13 @@ class Formula:
             self.atoms.append(atom)
         return self._numbers[key]
 
+    def _columns(self, names: Sequence[str]) -> list[int]:
+        """Number the columns that ``.`` stands for, all at once."""
+        new = [name for name in dict.fromkeys(names) if name not in self._numbers]
+        self._numbers.update(zip(new, count(len(self.atoms))))
+        self.atoms += map(Atom, new, new)
+        return [self._numbers[name] for name in names]
+
     def _part(self, tokens: Sequence[Token], others: Sequence[str]) -> Part:
         # Sums are handled here, in linear time, so that thousands of terms cost nothing.
         part, terms, adding = Part(), dict[Term, Term](), True
@@ -94,26 +102,25 @@ class Formula:
                         terms.pop(key, None)
             adding = True
         offsets = {k for k, atom in enumerate(self.atoms) if atom.tokens and _is_offset(atom)}
-        for term in sorted(terms.values(), key=len):  # main effects first, as in R
-            if offsets.isdisjoint(term):
-                part.terms.append(term)
-            elif len(term) == 1:
-                part.offsets.append(term[0])
-            else:
+        # Main effects come first, as in R.
+        part.terms = sorted(filter(offsets.isdisjoint, terms.values()), key=len)
+        for term in filterfalse(offsets.isdisjoint, terms.values()):
+            if len(term) > 1:
                 raise FormulaError("An offset() cannot be part of an interaction.")
+            part.offsets.append(term[0])
         return part
 
     def _expand(self, tokens: Sequence[Token], others: Sequence[str]) -> list[Term]:
         typed = spelling(tokens)
         if typed == ".":
-            return [(self._number(Atom(name, name)),) for name in others]
+            return list(zip(self._columns(others)))
         pieces, k = [], 0
         while k < len(tokens):
             token, stop = tokens[k], _atom_end(tokens, k)
             if stop > k:
                 pieces.append(f"v{self._number(atom_of(tokens[k:stop]))}")
             elif token.text == ".":
-                names = (f"v{self._number(Atom(name, name))}" for name in others)
+                names = (f"v{number}" for number in self._columns(others))
                 pieces.append(f"({' + '.join(names)})")
             else:
                 _check_operator(token, pieces[-1] if pieces else "", typed)

@@ -34,7 +34,8 @@ class Table:
         self.index = self.frame.index
         self.names = [str(label) for label in self.frame.columns.tolist()]
         self.position = {name: k for k, name in enumerate(self.names)}
-        self._repeated = {name for name, count in Counter(self.names).items() if count > 1}
+        counts = Counter(self.names if len(self.position) < len(self.names) else ())
+        self._repeated = {name for name, count in counts.items() if count > 1}
         kinds = [dtype.kind for dtype in self.frame.dtypes.tolist()]
         self.plain = {name for name, kind in zip(self.names, kinds, strict=True) if kind in "iuf"}
         self.plain -= self._repeated

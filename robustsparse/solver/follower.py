@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,18 @@ from .smooth import Descent
 from .solution import Solution
 
 _BATCH = 10  # lambdas that are verified together
-_MARGIN = 0.35  # a unit is a candidate if its gradient may come this near its level ...
-_SPARE = 8  # ... up to this many for each unit that is already moving
-# Designs with fewer elements skip screening. Concave paths jump, which spoils more batches.
-_SMALL, _SMALL_IF_CONCAVE = 100_000, 500_000
 _NEGLIGIBLE = 1e-9  # a gradient below this fraction of its magnitude is rounding error
 _MOST_TRIALS = 60
+
+
+class _Caution(NamedTuple):
+    margin: float  # a unit is a candidate if its gradient may come this near its level ...
+    spare: int  # ... up to this many for each unit that is already moving
+    small: int  # designs with fewer elements skip screening
+
+
+# Concave paths jump, which spoils more batches.
+_CONVEX, _CONCAVE = _Caution(0.15, 8, 100_000), _Caution(0.5, 16, 500_000)
 
 
 class Follower:
@@ -106,8 +113,8 @@ class Follower:
         """
         self._restart(penalty)
         before = now = Point(start or self.null, self._sieve.strengths * (start is None))
-        small = _SMALL if penalty.kind == "lasso" else _SMALL_IF_CONCAVE
-        everything = len(self.problem.sample) * self.problem.first[-1] <= small
+        caution = _CONVEX if penalty.kind == "lasso" else _CONCAVE
+        everything = len(self.problem.sample) * self.problem.first[-1] <= caution.small
         sieve, kinked = copy.copy(self._sieve), self.problem.loss.is_kinked
         done, length, suspects = 0, _BATCH, np.zeros(len(self.factors), dtype=bool)
         while done < len(lambdas):
@@ -117,7 +124,7 @@ class Follower:
             levels = np.atleast_2d(levels)
             least, chosen = levels.min(axis=0), self._usable
             if not everything:
-                chosen = suspects | self._candidates(batch[-1], least, before, now)
+                chosen = suspects | self._candidates(batch[-1], least, before, now, caution)
             solutions, scores = self._solve(np.flatnonzero(chosen), batch, weights, before, now)
 
             worst, accepted = np.zeros(len(batch)), len(batch)
@@ -159,7 +166,9 @@ class Follower:
             above = scores >= np.partition(scores, -limit - 50)[-limit - 50]
         return above
 
-    def _candidates(self, lam: float, levels: Floats, before: Point, now: Point) -> Bools:
+    def _candidates(
+        self, lam: float, levels: Floats, before: Point, now: Point, caution: _Caution
+    ) -> Bools:
         """Choose the units likely to move by ``lam``, from the trend of their gradients."""
         forecast = now.strengths
         last, step = now.solution.lam, before.solution.lam - now.solution.lam
@@ -173,7 +182,7 @@ class Follower:
             required[self.problem.owner[solution.positions]] = True
         required &= self._usable
         gaps[required] = -np.inf
-        return required | self._most(gaps, -_MARGIN, _SPARE * int(required.sum()))
+        return required | self._most(gaps, -caution.margin, caution.spare * int(required.sum()))
 
     def _solve(
         self, candidates: Ints, lambdas: Floats, tangents: Floats | None, before: Point, now: Point

@@ -34,7 +34,7 @@ class Sieve:
         self._where = self._block * len(self._basis.size) + self._group
         # No direction of a unit's columns is longer than this.
         self._reach = np.minimum(problem.spread, 1.0) if problem.standardize else problem.spread
-        self._weights = problem.sample.weights
+        self._inverse = 1.0 / problem.sample.weights
         self._scores, self._lam = scores[: self._blocks], 0.0
         self.strengths = self._earlier = self._exact(scores[None])[0]
         self._mix = np.zeros((0, self._blocks, 2))
@@ -76,9 +76,9 @@ class Sieve:
         """Return, by lambda and block, the nearest mix of the ends, and at least its distance."""
         mix, miss = np.empty((len(scores), self._blocks, 2)), np.empty((len(scores), self._blocks))
         for block, plane in enumerate(ends):
-            own, scaled = scores[:, block], plane / self._weights
+            own, scaled = scores[:, block], plane * self._inverse
             gram, shared = plane @ scaled.T, own @ scaled.T
-            squares = np.square(own) @ (1.0 / self._weights)
+            squares = np.einsum("ki,ki,i->k", own, own, self._inverse)
             # Where the ends are nearly parallel, a slight ridge keeps the mix small.
             gram.flat[::3] = gram.flat[::3] * (1.0 + 1e-10) + 1e-300
             mix[:, block] = np.linalg.solve(gram, shared.T).T
