@@ -21,6 +21,7 @@ import numpy as np
 from designs import Floats
 from peers import ONE_THREAD, run_peer, violations
 from tabulate import tabulate
+from threadpoolctl import threadpool_limits
 
 import robustsparse as rs
 
@@ -85,6 +86,12 @@ def measure(name: str, solver: str, coupled: bool = False, **options: Any) -> tu
     return seconds, f"{seconds:.3g} ({worst:.0e})" + f", {len(path)} λ" * (len(path) < 100)
 
 
+def one_pass(X: Floats, y: Floats) -> float:
+    """Return the time of one product of X with a vector, on one thread."""
+    with threadpool_limits(1):
+        return timed(lambda: y @ X)[0]
+
+
 def show(title: str, headers: list[str], rows: list[list[Any]]) -> None:
     cells = [[f"{x:.2g}" if isinstance(x, float) else x for x in row] for row in rows]
     print(f"\n{title}\n\n{tabulate(cells, headers, 'github', disable_numparse=True)}", flush=True)
@@ -98,7 +105,8 @@ def paths() -> None:
             measure(name, s) for s in ("ours", "glmnet", "adelie", authors)
         )
         ratio = ours[0] / np.fmin(glmnet[0], adelie[0])
-        single.append([name, ours[1], glmnet[1], adelie[1], theirs[1], ratio])
+        passes = f"{ours[0] / one_pass(*workload(name)):.0f}"
+        single.append([name, ours[1], glmnet[1], adelie[1], theirs[1], ratio, passes])
         both, theirs = measure(name, "ours", True), measure(name, authors, True)
         coupled.append([name, both[1], theirs[1], both[0] / theirs[0], both[0] / ours[0]])
         scad, mcp = (measure(name, "ours", penalty=penalty) for penalty in ("scad", "mcp"))
@@ -110,6 +118,7 @@ def paths() -> None:
         "adelie",
         "SALES or GPER",
         "Ours / faster least squares",
+        "Ours in passes over X",
     ]
     show("Expectile path: seconds (certificate)", headers, single)
     headers = ["Workload", "Ours", "SALES or GPER", "Ours / theirs", "Ours / our expectile path"]
