@@ -5,6 +5,7 @@ python benchmarks/speed.py [paths] [tuning] [memory] [startup]
 
 from __future__ import annotations
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -13,6 +14,7 @@ import timeit
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -183,6 +185,7 @@ def startup() -> None:
         "import pandas as pd, statsmodels.formula.api as smf\n"
         f"print(smf.ols({FORMULA!r}, data=pd.read_csv({str(file)!r})).fit().summary())"
     )
+    compileall.compile_dir(Path(rs.__file__).parent, quiet=1)  # as an installation does
     with tempfile.TemporaryDirectory() as folder:
         environment = {**ONE_THREAD, "NUMBA_CACHE_DIR": folder}
 
@@ -193,11 +196,9 @@ def startup() -> None:
         start = time.perf_counter()
         script(ours)
         first = time.perf_counter() - start
-        warm, done = timed(partial(script, ours))
-        try:
-            peer = timed(partial(script, theirs))[0]
-        except subprocess.CalledProcessError:  # statsmodels is not installed
-            peer = np.nan
+        done, codes = script(ours), [ours, theirs][: 1 + bool(find_spec("statsmodels"))]
+        rounds = [[timeit.timeit(partial(script, x), number=1) for x in codes] for _ in range(7)]
+        warm, peer = [*np.median(rounds, axis=0), np.nan][:2]
     headers = ["First run, s", "Later runs, s", "Compiled again", "statsmodels OLS, s", "Ratio"]
     again = "yes" if b"compiling" in done.stderr else "no"
     show("The README example as a script", headers, [[first, warm, again, peer, warm / peer]])

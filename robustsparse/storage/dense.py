@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -53,6 +54,10 @@ class Dense(Tiled):
         self._values, self._kept = values, kept
         self.shape = len(values if kept is None else kept), values.shape[1]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Dask delivers arrays at odd addresses, where products are slower and round differently.
+        vars(self).update(state, _values=np.require(state["_values"], requirements="A"))
+
     @property
     def nbytes(self) -> int:
         return self._values.nbytes
@@ -64,7 +69,8 @@ class Dense(Tiled):
     @property
     def _is_native(self) -> bool:
         values = self._values
-        return self._kept is None and values.dtype == np.float64 and values.flags.forc
+        usable = values.flags.forc and values.flags.aligned  # else NumPy copies it for each product
+        return self._kept is None and values.dtype == np.float64 and usable
 
     def _tiles(self) -> Iterator[Tile]:
         values, (n, p) = np.asarray(self._values), self.shape
