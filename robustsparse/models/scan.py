@@ -206,7 +206,7 @@ def scan(
             done |= store.finished(values)
         jobs = {name: y for name, y in values.items() if name not in done}
         bar.expect(len(jobs))
-        with closing(_fitted(shared, jobs, n_jobs, client)) as results:
+        with closing(_fitted(shared, jobs, n_jobs, client, store is not None)) as results:
             for name, rows in results:
                 done[name] = rows
                 if store is not None and "error" not in rows[0]:
@@ -226,13 +226,13 @@ def _changed(fit: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, A
 
 
 def _fitted(
-    shared: Shared, jobs: dict[str, Floats], n_jobs: int | None, client: Any
+    shared: Shared, jobs: dict[str, Floats], n_jobs: int | None, client: Any, singly: bool
 ) -> Generator[tuple[str, Rows], None, None]:
     """Fit the first response here: that checks the options, and standardizes for the others."""
     if jobs:
         (name, y), *rest = jobs.items()
         yield _attempt(shared, name, y, first=True)
-        yield from as_finished(_attempt, shared, dict(rest), n_jobs, client)
+        yield from as_finished(_attempt, shared, dict(rest), n_jobs, client, singly)
 
 
 def _frame(labels: Mapping[str, Hashable], done: Mapping[str, Rows]) -> pd.DataFrame:

@@ -48,12 +48,18 @@ def as_finished(
     jobs: Mapping[str, Any],
     n_jobs: int | None,
     client: Any,
+    singly: bool,
 ) -> Iterator[tuple[str, Result]]:
-    """Yield ``work(shared, name, value)`` for each job as it ends, from processes or a cluster."""
+    """Yield ``work(shared, name, value)`` for each job as it ends, from processes or a cluster.
+
+    Unless they must come back ``singly``, short jobs travel in batches of up to two seconds.
+    """
     from joblib import Parallel, delayed, parallel_config
 
     def run(names: list[str], n_jobs: int | None) -> Iterator[tuple[str, Result]]:
-        parallel = Parallel(n_jobs, batch_size=1, return_as="generator_unordered")
+        parallel = Parallel(
+            n_jobs, batch_size=1 if singly else "auto", return_as="generator_unordered"
+        )
         return iter(parallel(delayed(work)(shared, name, jobs[name]) for name in names))
 
     if client is None:

@@ -182,7 +182,7 @@ def test_a_cluster_gets_the_design_once(client, monkeypatch):
 
 def test_a_large_design_gives_the_same_digits_on_a_cluster(client):
     X = np.random.default_rng(0).normal(size=(200, 2000))
-    Y, options = X[:, :4] + X[:, 4:8], {"fit": rs.gper, "lam": [0.5, 0.2], "select": None}
+    Y, options = X[:, :12] + X[:, 12:24], {"fit": rs.gper, "n_lambdas": 5, "select": "ebic"}
     data = pd.DataFrame(X).add_prefix("x")
     found, serial = (rs.scan(Y, ".", data, client=own, **options) for own in (client, None))
     pd.testing.assert_frame_equal(found, serial, check_exact=True)
