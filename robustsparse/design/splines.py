@@ -18,7 +18,7 @@ State = dict[str, Any]
 def _vector(x: Any) -> Floats:
     values = numbers(x)
     if values.ndim != 1:
-        raise ValueError("it takes one variable")
+        raise ValueError("it takes one variable; a column named by a number needs backticks")
     if np.isinf(values).any():
         raise DataError(f"{getattr(x, 'name', None) or 'A basis'} has infinite values.")
     return values

@@ -11,24 +11,10 @@ import pandas as pd
 
 from ..errors import DataError
 
-# "None" is not among them, because it is an ordinary level.
+# "None" is not among them, because it is an ordinary level, or stands for zero.
 MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
 # These mean missing only among numbers.
-_NO_NUMBER = {
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    "na",
-    "n.a.",
-    "none",
-    "missing",
-    "nan",
-    "null",
-    "n/a",
-    "nil",
-}
+_NO_NUMBER = {"-", "--", "–", "—", "?", "na", "n.a.", "missing", "nan", "null", "n/a"}
 _NO_NUMBER |= {"#div/0!", "#value!", "#num!", "#null!", "#ref!", "#name?"}
 _TRUTH = {"true": True, "false": False}
 _PADDING = " \t\n\u00a0\u202f\u200b"

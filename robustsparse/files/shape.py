@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import DataError, DataWarning, warn
-from .cells import marks, tidy
+from .cells import MISSING, marks, tidy
 
 Row = Sequence[Any]
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
@@ -35,12 +35,23 @@ def find_header(rows: Sequence[Row]) -> int:
     header = max(above or [k for k in full if k < first] or [first], key=lambda k: (counts[k], -k))
     if first > full[-1]:  # no numbers tell the names from the data
         header = full[0]
-    if header == first and 2 * sum(map(bool, map(marks, cells[header]))) > counts[header]:
-        raise DataError(
-            f"row {header + 1} holds numbers where the columns' names should be. Add the names, "
-            f"or give header={header + 1} if these are they"
+    numeric = 2 * sum(map(bool, map(marks, cells[header]))) > counts[header]
+    if header == first and numeric and not any(_heads(rows[header], x) for x in rows[header + 1 :]):
+        warn(
+            f"Row {header + 1} holds numbers, and was taken for the columns' names. If it is data, "
+            f"add a row of names; if not, give header={header + 1}.",
+            DataWarning,
         )
     return header
+
+
+def _heads(names: Row, row: Row) -> bool:
+    """Whether a word stands above a number, as it would not in a row of data."""
+    pairs = ((tidy(name), tidy(cell)) for name, cell in zip(names, row, strict=False))
+    return any(
+        isinstance(name, str) and name not in MISSING and not marks(name) and marks(cell)
+        for name, cell in pairs
+    )
 
 
 def trim(frame: pd.DataFrame, header: Row, source: str) -> pd.DataFrame:

@@ -6,12 +6,13 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
+from typing import Any
 
 import pandas as pd
 
-from ..errors import DataError
+from ..errors import DataError, DataWarning, listing, warn
 from .cells import marks
 from .shape import filled, find_header
 
@@ -22,13 +23,16 @@ _OLD_PANDAS = [int(part) for part in pd.__version__.split(".")[:2]] < [3, 1]
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
+def _reader(lines: Iterable[str], sep: str) -> Any:
+    lines = (line.strip() for line in lines) if sep == " " else lines
+    return csv.reader(lines, delimiter=sep, skipinitialspace=True)
+
+
 def _sample(text: str, sep: str) -> tuple[list[list[str]], list[int]]:
     """Return the first rows, and where in the text each one ends."""
     stream, rows, ends = io.StringIO(text), [], []
-    lines = iter(stream.readline, "")
-    lines = (line.strip() for line in lines) if sep == " " else lines
     try:
-        for row in islice(csv.reader(lines, delimiter=sep, skipinitialspace=True), _SAMPLE):
+        for row in islice(_reader(iter(stream.readline, ""), sep), _SAMPLE):
             rows.append(row)
             ends.append(stream.tell())
     except csv.Error:  # an endless field: not this separator, or pandas will say what is wrong
@@ -74,12 +78,7 @@ def read_text(
             )
         names.insert(0, "")
     width = max(len(row) for row in [names, *below] if not filled(row[len(names) :]))
-    if short := _ragged(body, sep, len(filled(names)), len(names)):
-        line, count = short
-        raise DataError(
-            f"line {text.count(chr(10), 0, ends[top]) + line} has {count} cells, but there are "
-            f"{len(names)} names. Mend that line, or give sep= or header="
-        )
+    _check_lengths(body, sep, names, text.count("\n", 0, ends[top]))
     # Where 1.234 may be a thousand, or a code may be taken for a number, all is read as text.
     commas = any("," in cell and marks(cell.strip()) for row in below for cell in row[:2000])
     careful = sep == ";" or commas or decimal == ","
@@ -91,24 +90,26 @@ def read_text(
     return frame, names, None if sep == ";" else "."
 
 
-def _ragged(body: str, sep: str, least: int, most: int) -> tuple[int, int] | None:
-    """Return the first line with cells too few or too many, and their number. pandas would pad."""
-    lines = io.StringIO(body)
-    reader = csv.reader(
-        (line.strip() for line in lines) if sep == " " else lines,
-        delimiter=sep,
-        skipinitialspace=True,
-    )
-    note = None
-    for row in reader:
-        if least <= len(row) <= most or not any(row):
-            if note and any(row):
-                return note
-        elif len(row) > most:
-            if filled(row[most:]):
-                return reader.line_num, len(row)
-        elif len(filled(row)) == 1 and not marks(filled(row)[0]):  # allowed below the table
-            note = note or (reader.line_num, len(row))
-        elif filled(row):
-            return reader.line_num, len(row)
-    return None
+def _check_lengths(body: str, sep: str, names: Sequence[str], above: int) -> None:
+    """Refuse a line with too many cells, and name those with too few, which pandas just pads."""
+    reader, least = _reader(io.StringIO(body), sep), len(filled(names))
+    short, notes = list[int](), list[int]()
+    for row in filter(any, reader):
+        line = above + reader.line_num
+        if filled(row[len(names) :]):
+            raise DataError(
+                f"line {line} has {len(row)} cells, but there are {len(names)} names. Mend that "
+                "line, or give sep= or header="
+            )
+        if len(row) >= least:
+            short += notes
+            notes.clear()
+        elif own := filled(row):
+            # A lone word is a note, unless the table goes on below it.
+            (notes if len(own) == 1 and not marks(own[0]) else short).append(line)
+    if short:
+        warn(
+            f"There are fewer cells than names in line {listing(sorted(short))}, whose last "
+            "columns were taken for missing. If an earlier cell is the one lacking, mend the file.",
+            DataWarning,
+        )

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from ..inference.wald import combine, wald
 from . import plots, report
 from .attributes import computed
 from .contrasts import TermTests
+from .coupled import CoupledResults
 from .results import Results
 from .summary import Summary
 
@@ -31,6 +32,12 @@ class ResultsByTau(Mapping[float, Results]):
             if isinstance(tau, Real) and abs(known - tau) < 1e-12:
                 return own
         raise UnknownNameError(f"tau={tau!r} was not fitted; the taus are {list(self)}.")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        hint = ""
+        if not name.startswith("_") and hasattr(CoupledResults, name):
+            hint = f"; choose one first, as in res[{next(iter(self)):g}].{name}"
+        raise AttributeError(f"The results for several taus have no {name!r}{hint}")
 
     def __iter__(self) -> Iterator[float]:
         return iter(self._results)

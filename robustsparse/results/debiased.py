@@ -40,8 +40,9 @@ class DebiasedResults(Results):
     """
 
     def __init__(self, source: Results, terms: Any) -> None:
-        self._source = source
-        super().__init__(source.model, source._fit, source._description, source._point)
+        self._source, fit = source, source._fit
+        source.model._checked()
+        super().__init__(source.model, fit, source._description, source._point)
         self._family = family = Family(source.model, source._inference_task())
         self._targets = family.units(self._wanted(terms))
         self._is_full = is_ample(family.task) or not family.task.factors.any()

@@ -52,8 +52,9 @@ def _returned(axes: list[Any]) -> Any:
 
 
 def _lambda_axis(ax: Any, res: Results) -> None:
+    shown = np.append(res.lambdas, res.lam)
+    ax.set_xlim(1.05 * shown.max(), shown[shown > 0].min() / 1.05)
     ax.set_xscale("log")
-    ax.xaxis.set_inverted(True)
     ax.set_xlabel("λ")
     if res.lam > 0:
         ax.axvline(res.lam, linestyle="--", **_GUIDE)
@@ -91,7 +92,6 @@ def path(res: Results, ax: Any) -> Any:
         own.axhline(0.0, **_GUIDE)
         own.autoscale_view()
         _lambda_axis(own, res)
-        own.set_xlim(lambdas[0], min(lambdas[-1], res.lam or np.inf) * 0.97)
         own.set_ylabel("Coefficient × its column's standard deviation")
         own.set_title(_BLOCKS[block] if len(axes) == 2 else _text(model.endog_names))
         if lines:

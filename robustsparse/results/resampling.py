@@ -117,9 +117,9 @@ class ScaleTest:
 
 def scale_test(res: Results, count: int, seed: int | None) -> ScaleTest:
     """Return the result of `CoupledResults.scale_test`."""
-    count, model = whole("n_resamples", count, 19), res.model
+    count, model, task = whole("n_resamples", count, 19), res.model, res._fit.task
     model._checked()
-    family = Family(model, res._fit.task)
+    family = Family(model, task)
     with single_threaded_blas():
         found = permutation_test(family.task, model._clusters, count, _seed(res, seed))
     if np.isnan(found.pvalue).all():

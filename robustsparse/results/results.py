@@ -13,28 +13,25 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..design.design import Completeness, Rows
 from ..design.names import ByName
-from ..design.values import Bools, Floats, Ints
-from ..errors import OptionError, check_choice
-from ..inference.wald import errors
+from ..design.values import Bools, Floats
+from ..errors import OptionError
 from ..solver.layout import INTERCEPT
 from ..solver.path import Path, position
 from ..solver.penalties import Penalty
 from ..solver.problem import linear_predictors
 from ..solver.sample import Sample
 from ..solver.threads import single_threaded_blas
-from ..storage.matrix import Matrix, chunks
 from ..tuning.information import Information, information
 from ..tuning.progress import Progress
 from ..tuning.search import Fit, check_identified, run
 from ..tuning.task import Prepared, Task
 from . import report, resampling
-from .attributes import NO_FIT, NO_ROWS, computed, lacking
-from .contrasts import Prediction
+from .attributes import NO_FIT, computed, lacking
 from .diagnosis import warn_unconverged
 from .model import Model
 from .plottable import Plottable
+from .predicting import Predicting
 from .summary import Section, Summary
 from .uncertainty import Uncertainty
 
@@ -58,7 +55,7 @@ class Description:
     refitted: bool = False
 
 
-class Results(Uncertainty, Plottable):
+class Results(Uncertainty, Predicting, Plottable):
     """A fitted path, seen at one lambda. The fit functions make these.
 
     Attributes
@@ -77,11 +74,8 @@ class Results(Uncertainty, Plottable):
         The data as fitted: ``endog``, ``exog``, ``exog_names``, ``formula`` and so on.
     """
 
-    _ALSO: tuple[str, ...] = ()  # what predict offers besides the target
     _fit: Fit = lacking(NO_FIT)
     _point: Path = lacking(NO_FIT)
-    _blocks: Floats = lacking(NO_ROWS)
-    fittedvalues: pd.Series = lacking(NO_ROWS)
     _selector: Results | None = None  # for a refit, the fit that selected its groups
 
     def __init__(self, model: Model, fit: Fit, description: Description, point: Path) -> None:
@@ -92,12 +86,6 @@ class Results(Uncertainty, Plottable):
         self.params = pd.Series(self._named(point.coefficients).toarray()[0], index=model._names)
         self.nobs = int(np.sum(model.weights > 0))
         self._evaluate()
-
-    def _evaluate(self) -> None:
-        """Keep each block's fit on the model's rows, since the caller may change X."""
-        design = self.model._design
-        self._blocks = self._linear_predictors(design.X)
-        self.fittedvalues = self._prediction(self._blocks, design.offset, design.index, None)
 
     @cached_property
     def _fits(self) -> Floats:
@@ -116,11 +104,6 @@ class Results(Uncertainty, Plottable):
     @computed
     def _path(self) -> sparse.csr_array:
         return self._named(self._fit.path.coefficients)
-
-    @property
-    def _predictor(self) -> pd.Series:
-        """The coefficients that predict, and that lie on the path."""
-        return self.params
 
     @property
     def coef_path(self) -> pd.DataFrame:
@@ -236,7 +219,6 @@ class Results(Uncertainty, Plottable):
         """
         from .debiased import DebiasedCoupledResults, DebiasedResults
 
-        self.model._checked()
         coupled = len(self.model._groupings) == 2
         return (DebiasedCoupledResults if coupled else DebiasedResults)(self._origin, terms)
 
@@ -295,77 +277,6 @@ class Results(Uncertainty, Plottable):
         groupings = self.model._groupings
         chosen = {x for k in range(len(groupings)) for x in self.model._labels(self._nonzero, k)}
         return [x for x in dict.fromkeys(x for g in groupings for x in g.labels) if x in chosen]
-
-    # Predictions
-
-    def _linear_predictors(self, X: Matrix, rows: Bools | None = None) -> Floats:
-        """Return each block's fit; NaN outside ``rows``."""
-        model, values = self.model, self._predictor.to_numpy()
-        fits, used = np.zeros((len(model._groupings), len(X))), np.flatnonzero(values)
-        for own in (used[chunk] for chunk in chunks(len(used), len(X)) if len(X)):
-            fits += (
-                values[own] * (model._block[own] == np.arange(len(fits))[:, None])
-            ) @ self._columns(X, own)
-        return fits if rows is None else np.where(rows, fits, np.nan)
-
-    def _columns(self, X: Matrix, places: Ints) -> Floats:
-        """Return the columns of some of ``params``, as rows."""
-        column, out = self.model._column[places], np.ones((len(places), len(X)))
-        out[column >= 0] = X.columns(column[column >= 0])
-        return out
-
-    def _prediction(
-        self, fits: Floats, offset: Floats, index: pd.Index, which: str | None
-    ) -> pd.Series:
-        if which == "scale":
-            return pd.Series(fits[1], index, copy=True)
-        return pd.Series(offset + (fits[0] if which == "mean" else fits.sum(axis=0)), index)
-
-    def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.Series:
-        """Return a prediction for each row of ``data``, on its index.
-
-        Parameters
-        ----------
-        data
-            A frame for a formula fit, or a matrix like ``X``. By default the fitted rows.
-            A row with a missing input gives NaN.
-        which
-            By default what was fitted: the "expectile", "quantile" or "mean". Coupled fits also
-            give the "mean", and the "scale": the expectile less the mean.
-        X
-            The matrix, if the fit had both a formula and ``X=``.
-        """
-        check_choice("which", which, (None, self._description.target, *self._ALSO))
-        design = self.model._design
-        if data is None and X is None:
-            return self._prediction(self._blocks, design.offset, design.index, which)
-        return self._predict_rows(design.rows(data, X), which)
-
-    def _predict_rows(self, rows: Rows, which: str | None) -> pd.Series:
-        X, offset, index = rows
-        complete = Completeness(index)
-        complete.check(X, self.model._design.names)
-        complete.check(offset, ["The offset"])
-        return self._prediction(self._linear_predictors(X, ~complete.absent), offset, index, which)
-
-    def get_prediction(
-        self, data: Any = None, which: str | None = None, *, X: Any = None
-    ) -> Prediction:
-        """Return `predict` with standard errors, which take the selection as given."""
-        check_choice("which", which, (None, self._description.target, *self._ALSO))
-        model, used = self.model, self.model._names.get_indexer(self._covariance.index)
-        design = model._checked() if data is None and X is None else model._design
-        rows = design.rows(data, X)
-        mean, gradient = self._predict_rows(rows, which), self._columns(rows.X, used).T
-        if which in self._ALSO:
-            gradient[:, model._block[used] != self._ALSO.index(which)] = 0.0
-        spread = errors(gradient, self._covariance.to_numpy())
-        return Prediction(mean, pd.Series(np.where(mean.isna(), np.nan, spread), mean.index))
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response less ``fittedvalues``."""
-        return self.fittedvalues.rsub(self.model.endog)
 
     # Size and fit
 

@@ -82,6 +82,23 @@ def test_row_names_become_the_index(read):
         assert read(text).to_dict() == {"y": {85: 1, 86: 3}, "x": {85: 2, 86: 4}}
 
 
+def test_a_short_line_is_padded_and_named(read):
+    with pytest.warns(rs.DataWarning, match="fewer cells.*line 3,"):
+        found = read("y,x,z\n1,2,3\n4,5\n6,7,8\n")
+    np.testing.assert_array_equal(found, [[1, 2, 3], [4, 5, np.nan], [6, 7, 8]])
+
+
+def test_names_may_be_numbers(read):
+    assert list(read("y,2019,2020\n1,2,3\n")) == ["y", "2019", "2020"]
+    with pytest.warns(rs.DataWarning, match="header=1"):
+        assert len(read("a,2019,2020\nb,2,3\n")) == 1
+    assert len(read("a,2019,2020\nb,2,3\n", header=1)) == 1
+
+
+def test_none_among_numbers_is_not_missing(read):
+    assert list(read("y,visits\n1,none\n2,1\n3,2\n")["visits"]) == ["none", "1", "2"]
+
+
 def test_what_was_guessed_or_left_out_is_said(read):
     with pytest.warns(rs.DataWarning, match="cp1252.*Zürich.*encoding="):
         check(read(CSV.encode("cp1252")))
@@ -96,7 +113,6 @@ def test_what_was_guessed_or_left_out_is_said(read):
     [
         ("y;x\n2.523;1\n987;2\n", "2.523 or 2523.*decimal=", {"decimal": ","}, [2523, 987]),
         ('y,x\n"2,523",1\n987,2\n', "'2,523' in y", {"decimal": "."}, [2523, 987]),
-        ("y,2019,2020\n1,2,3\n", "header=1", {"header": 1}, [1]),
     ],
 )
 def test_an_ambiguous_file_names_its_option(read, text, message, option, expected):
@@ -110,7 +126,6 @@ def test_an_ambiguous_file_names_its_option(read, text, message, option, expecte
     [
         ("", "empty"),
         ("y,x\n", "no rows"),
-        ("y,x,z\n1,2,3\n4,5\n6,7,8\n", "line 3 has 2 cells"),
         ("y,x,z\n1,2,3\n4,5,5,6\n6,7,8\n", "line 3 has 4 cells"),
         ("y,x\n1,2,3\n4,5,6\n", "2 names"),
         ("y;x\n1,5;2.5\n", "decimal mark"),

@@ -26,6 +26,12 @@ def test_paths_are_coloured_by_group_and_mark_the_choice(births):
     assert mean.lines[-1].get_xdata()[0] == scale.lines[-1].get_xdata()[0] == res.lam
 
 
+def test_a_block_may_stay_empty(births):
+    mean, scale = rs.cogper("bwt ~ ui | 1", births).plot_path()
+    assert scale.get_xlim() == mean.get_xlim()
+    assert scale.xaxis_inverted()
+
+
 def test_the_tuning_curve(births):
     res, given = rs.gper(FORMULA, births), pyplot.subplots()[1]
     assert res.plot_cv(ax=given) is given
@@ -86,6 +92,8 @@ def test_what_cannot_be_drawn_is_said(births, monkeypatch):
     for draw in (res.plot_path, res.plot_cv, lambda: res.plot_term("age:lwt")):
         with pytest.raises(rs.OptionError, match="needs"):
             draw()
+    with pytest.raises(AttributeError, match=r"res\[0.2\].plot_path"):
+        rs.gper("bwt ~ age", births, lam=1, tau=[0.2, 0.8]).plot_path()
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(rs.MissingExtraError, match=r"robustsparse\[plot\]"):
         res.plot_coef()

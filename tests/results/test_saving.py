@@ -80,6 +80,8 @@ def test_rows_are_saved_only_when_asked(again, tmp_path):
     for use in (lambda: loaded.resid, loaded.predict, lambda: loaded.model.exog):
         with pytest.raises(rs.DataError, match="data=True"):
             use()
+    with pytest.raises(rs.DataError, match="before saving"):
+        loaded.debias()
     loaded = again(res, data=True)
     pd.testing.assert_series_equal(loaded.resid, res.resid)
     assert list(loaded.outliers) == [7]
