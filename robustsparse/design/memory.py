@@ -1,8 +1,10 @@
-"""Refusing a design that cannot fit in memory, before it is allocated."""
+"""Memory while a design is built: refusing one that cannot fit, and sparing the collector."""
 
 from __future__ import annotations
 
-from contextlib import suppress
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import DataError
@@ -11,6 +13,18 @@ _SMALL = 1 << 27  # bytes that need no asking
 _SHARE = 0.5  # of the free memory; a fit can need as much again as its design
 # A container's or a cluster job's limit, by version of Linux's control groups.
 _LIMITS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """A genome's terms are so many short-lived objects that they would set off full collections."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def available() -> int:

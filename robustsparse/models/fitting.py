@@ -13,6 +13,7 @@ from ..design.from_formula import from_formula
 from ..design.from_matrix import from_matrix
 from ..design.groups import Grouping, as_names, check_names
 from ..design.joined import from_both
+from ..design.memory import collector_paused
 from ..design.table import Table
 from ..design.values import Floats
 from ..errors import (
@@ -94,7 +95,7 @@ class Setup:
     ) -> None:
         self.options, self._penalty = options, options.solver_penalty()
         lambdas = options.lambdas()
-        with single_threaded_blas():
+        with single_threaded_blas(), collector_paused():
             design, table = read_design(formula, data, options)
         clusters = read_clusters(design, table, options.cluster)
         known = formula.models if isinstance(formula, Reuse) else {}

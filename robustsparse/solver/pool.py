@@ -9,6 +9,8 @@ from .layout import INTERCEPT, spans, starts
 from .problem import Problem
 from .solution import Solution
 
+_FEW = 256  # columns get all their room at once: unused room is free, and moving is not
+
 
 class Pool:
     """Each group is fetched once, whichever blocks use it. Row 0 is the intercept's."""
@@ -52,6 +54,6 @@ class Pool:
 
     def _grow(self, needed: int) -> None:
         whole = self._basis.first[-1] + 1
-        capacity = whole if 4 * needed > whole else 2 * needed
+        capacity = whole if whole < max(4 * needed, _FEW) else 2 * needed
         old, self.columns = self.columns, np.empty((capacity, self.columns.shape[1]))
         self.columns[: self._used] = old[: self._used]
