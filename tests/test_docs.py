@@ -1,29 +1,36 @@
-"""The documentation's examples run, and the README shows real output."""
+"""The documentation's examples run, and the output that it shows is real."""
 
 import re
+import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
+import robustsparse as rs
+from docs.examples import PAGES, blocks, pictures, run
+from robustsparse.cli import main
+
 ROOT = Path(__file__).parents[1]
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
-@pytest.mark.parametrize(
-    "page", ["fitting.md", "coupled.md", "results.md", "robust.md", "quantile.md"]
-)
-def test_examples_run(page, capsys):
-    exec("\n".join(examples(ROOT / "docs" / page)), {})
-    assert "Converged:     yes" in capsys.readouterr().out
-
-
-def test_the_readme_shows_real_output(capsys):
-    exec("\n".join(examples(ROOT / "README.md")), {})
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
+def test_examples_print_what_is_shown(page, tmp_path, capsys):
+    run(page, tmp_path)
     printed = [line.split() for line in capsys.readouterr().out.splitlines()]
-    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
-    lines = [line.split() for line in shown[1].splitlines() if line != "..."]
-    assert len(lines) > 10
-    assert [line for line in lines if line not in printed] == []
+    shown = [line.split() for line in "".join(blocks(page, "text")).splitlines() if line != "..."]
+    assert printed
+    assert [line for line in shown if line and line not in printed] == []
+    assert {file.name for file in tmp_path.glob("*.png")} == pictures(page)
+
+
+def test_the_commands_run(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    commands = "".join(blocks(ROOT / "docs" / "cli.md", "sh")).splitlines()
+    assert {main(shlex.split(command)[1:]) for command in commands} == {0}
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^::: robustsparse\.(\w+)", text, re.MULTILINE)) == set(rs.__all__)
