@@ -133,7 +133,7 @@ def cogper(
     formula : str
         Such as ``"y ~ a + b"``, or ``"y ~ a + b | c"`` to give the scale its own terms. It is
         code: never evaluate one from a stranger.
-    data : DataFrame or dict
+    data : DataFrame, dict or path
     tau : float or sequence of float
         The scale is the distance from the mean to this expectile. It cannot be 0.5.
     scale_ratio : "auto", float or mapping

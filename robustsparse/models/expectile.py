@@ -38,7 +38,7 @@ def sales(
     ----------
     formula : str
         Such as ``"y ~ ."``. It is code: never evaluate one from a stranger.
-    data : DataFrame or dict
+    data : DataFrame, dict or path
     tau : float or sequence of float
         0.5 fits the mean; higher values fit the upper tail.
     delta : float or "auto", optional
@@ -86,7 +86,7 @@ def gper(
     ----------
     formula : str
         Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame or dict
+    data : DataFrame, dict or path
     tau : float or sequence of float
         0.5 fits the mean; higher values fit the upper tail.
     delta : float or "auto", optional

@@ -46,7 +46,7 @@ def outlier_lasso(
     ----------
     formula : str
         Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame or dict
+    data : DataFrame, dict or path
     threshold : {"hard", "soft", "scad", "mcp", "garrote"}
         The rule that P gives. "hard" removes a flagged row from the fit altogether.
     preliminary : {"lasso", "thresholded"}

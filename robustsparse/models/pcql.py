@@ -52,7 +52,7 @@ def pcql(
     ----------
     formula : str
         Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame or dict
+    data : DataFrame, dict or path
     loss : "cqr", "l1l2" or a list of `robustsparse.losses` objects
         "cqr" is a quantile loss at each of ``taus``; "l1l2" is ``|r|`` and ``r²``.
     taus : sequence of float

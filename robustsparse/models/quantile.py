@@ -29,7 +29,7 @@ def quantile(
     ----------
     formula : str
         Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame or dict
+    data : DataFrame, dict or path
     tau : float or sequence of float
         0.5 fits the median.
 

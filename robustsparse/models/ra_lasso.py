@@ -33,7 +33,7 @@ def ra_lasso(
     ----------
     formula : str
         Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame or dict
+    data : DataFrame, dict or path
     loss : {"huber", "catoni"}
     delta : "cv" or float
         In the response's units; the paper's alpha is ``1 / delta``. "cv" tunes it together with
