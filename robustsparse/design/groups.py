@@ -41,13 +41,10 @@ class Grouping:
         self.term_of: Ints = np.repeat(np.arange(len(side.terms)), side.sizes)
         rule = groups if isinstance(groups, str) else default
         check_choice("groups", rule, ("terms", "columns"))
-        self.regroup(
-            *(
-                (self.names, np.arange(len(self.names)))
-                if rule == "columns"
-                else (side.terms, self.term_of)
-            )
-        )
+        if rule == "columns":
+            self.regroup(self.names, np.arange(len(self.names)))
+        else:
+            self.regroup(side.terms, self.term_of)
         if not (groups is None or isinstance(groups, str)):
             owners = list(map(self.labels.__getitem__, self.group_of.tolist()))
             if isinstance(groups, Mapping):
