@@ -4,7 +4,7 @@ The names in ``__all__`` are the public interface; the subpackages are private.
 """
 
 from . import datasets, losses
-from .design.plink import Genotypes, read_plink
+from .design.genotypes import Genotypes, read_plink
 from .errors import (
     ArgumentError,
     ConvergenceWarning,

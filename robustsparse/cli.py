@@ -18,6 +18,7 @@ import robustsparse as rs
 
 from .errors import OptionError, RobustSparseError, optional, suggestion
 from .files.writing import write_atomically
+from .memory import MAX_BYTES
 from .results import report
 from .results.summary import Summary
 
@@ -33,7 +34,7 @@ _FITS = {
 }
 _FORMATS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
 _FORMATS[".json"] = "json"
-_READING = "sep", "decimal", "encoding", "header", "na_values", "sheet"
+_READING = "sep", "decimal", "encoding", "header", "na_values", "sheet", "text", "max_bytes"
 _EXAMPLES = """examples:
   robustsparse cogper "bwt ~ bs(age,3) + C(race) + smoke" birthwt.csv --save fit.zip
   robustsparse predict fit.zip new.csv --output predictions.csv"""
@@ -58,8 +59,11 @@ class _Parser(argparse.ArgumentParser):
         add("--decimal", help="the decimal mark: . or ,")
         add("--encoding", help="such as utf-8 or cp1252")
         add("--header", type=int, metavar="ROW", help="the row that holds the names, from 1")
+        add("--no-header", dest="header", action="store_false", help="no row holds names")
         add("--na-values", nargs="+", metavar="TEXT", help="further spellings of missing")
-        add("--sheet", help="of a workbook")
+        add("--sheet", help="of a workbook, or the table in a SAS or R file")
+        add("--text", nargs="+", metavar="COLUMN", help="columns to keep as text")
+        add("--max-bytes", type=float, help="that a compressed file may expand to (default 4e9)")
         add = self.add_argument_group("output").add_argument
         add("--format", choices=_FORMATS.values(), help="by default from the output's name")
         add("--output", metavar="FILE", help="write here instead of printing")
@@ -82,7 +86,9 @@ def _fit_parser() -> _Parser:
     parser.add_argument("--version", action="version", version=rs.__version__)
     parser.add_argument("fit", choices=_FITS, metavar="FIT")
     parser.add_argument("formula", metavar="FORMULA", help="it is code, so use only your own")
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS")
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS, R"
+    )
     add = parser.add_argument_group("the loss").add_argument
     add("--tau", type=float, nargs="+", help="the expectile or quantile, or several")
     add("--delta", type=_value, help="where it turns linear: a number, auto, or for ra_lasso cv")
@@ -173,7 +179,9 @@ def _fit(options: dict[str, Any], data: pd.DataFrame, show: Any) -> None:
 
 
 def _predict(options: dict[str, Any], data: pd.DataFrame, show: Any) -> None:
-    found = rs.load(options["saved"]).predict(data, options.get("which"))
+    found = rs.load(options["saved"], max_bytes=options["max_bytes"]).predict(
+        data, options.get("which")
+    )
     table = found.to_frame("prediction") if found.ndim == 1 else found.add_prefix("tau=")
     section = report.section("", table, [report.number] * table.shape[1], len(table))
     show(Summary("Predictions", [section], []), "csv")
@@ -198,12 +206,16 @@ def _run(arguments: Sequence[str]) -> None:
             print(text.encode(encoding, "backslashreplace").decode(encoding), end="", flush=True)
 
     reading = {name: options.pop(name) for name in _READING if name in options}
-    (_predict if predicting else _fit)(options, rs.read_table(options.pop("file"), **reading), show)
+    data = rs.read_table(options.pop("file"), **reading)
+    if predicting:
+        _predict({"max_bytes": MAX_BYTES, **reading, **options}, data, show)
+    else:
+        _fit(options, data, show)
 
 
 def _say(prefix: str, message: object) -> None:
     """Print one line, which names the options for reading as this command spells them."""
-    text = " ".join(str(message).split())
+    text = " ".join(str(message).split()).replace("header=False", "--no-header")
     for name in _READING:
         flag = name.replace("_", "-")
         text = re.sub(rf"\b{name}=(?=['\d])", f"--{flag} ", text).replace(f" {name}=", f" --{flag}")

@@ -43,7 +43,13 @@ class Case:
         given = given or (() if "X" in options else (FORMULA, DATA))
         options = {**FITS[self.name], "n_lambdas": 12, "cv": 3, **options}
         res = getattr(rs, self.name)(*given, **options)
-        assert "Converged" in str(res.summary())
+        converged = all(
+            x.converged for x in (res.values() if isinstance(res, rs.ResultsByTau) else [res])
+        )
+        assert res.summary().tables[0].loc["Converged", "value"][:3] == (
+            "yes" if converged else "NO,"
+        )
+        assert converged or "max_iter" in options
         return res
 
     def moves(self, base=None, **options):
@@ -196,7 +202,11 @@ SHARED = {
         c.fit(cov_type="HC0").bse["a"] ** 2 == pytest.approx(c.res.cov_params("HC0").loc["a", "a"])
     ),
     "tol": lambda c: c.fit(tol=1e-6).optimality.max() <= 1e-6,
-    "n_jobs, progress": lambda c: not c.moves(n_jobs=2, progress=True),
+    "n_jobs, progress": lambda c: (
+        (r := c.fit(n_jobs=2, progress=True)).converged
+        and r.coef_path.equals(c.res.coef_path)
+        and r.tuning.equals(c.res.tuning)
+    ),
 }
 OWN = {
     "taus": ([*EXPECTILES, "quantile"], several_taus),

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, DataError, caller, listing
+from ..errors import ArgumentError, DataError, caller, listing, pandas_lock
 from ..storage.dense import Dense
 from ..storage.matrix import Matrix, chunks
-from .table import Table, aligned, row_labels
+from .labels import RowIndex, row_labels
+from .table import Table
 from .values import Bools, Floats, Ints, numbers
 
 INTERCEPT = "Intercept"
@@ -24,14 +25,14 @@ class Rows(NamedTuple):
 
     X: Matrix
     offset: Floats
-    index: pd.Index
+    labels: RowIndex
 
 
 class Recipe(Protocol):
     """Replays the construction of a design."""
 
-    def rows(self, data: Any) -> Rows:
-        """Build the columns for new data."""
+    def rows(self, data: Any, needed: Collection[str] | None = None) -> Rows:
+        """Build the columns for new data. Genotypes may lack those that are not ``needed``."""
 
     def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
         """Build the columns and the response of a validation set; also return its frame."""
@@ -65,7 +66,7 @@ class Design:
     y: Floats
     offset: Floats
     weights: Floats
-    given: pd.Index
+    given: RowIndex
     kept: Bools
     names: list[str]
     response: str
@@ -77,17 +78,18 @@ class Design:
     @property
     def index(self) -> pd.Index:
         """The labels of the rows that are here."""
-        return self.given[self.kept]
+        return self.given.index[self.kept]
 
-    def rows(self, data: Any, X: Any) -> Rows:
+    def rows(self, data: Any, X: Any, needed: Collection[str]) -> Rows:
         """Return the columns for new data; for none, those that are here."""
         if data is None and X is None:
-            return Rows(self.X, self.offset, self.index)
+            return Rows(self.X, self.offset, RowIndex(self.index))
         if X is not None and not self.from_matrix:
             raise ArgumentError("The fit had no X=; give only the new data.")
         if X is not None and data is not None and self.formula is None:
             raise ArgumentError("The fit had no formula; give only the new X.")
-        return self.recipe.rows(X if data is None else data if X is None else (data, X))
+        with pandas_lock:
+            return self.recipe.rows(X if data is None else data if X is None else (data, X), needed)
 
 
 def calling_scope() -> Mapping[str, Any]:
@@ -96,25 +98,26 @@ def calling_scope() -> Mapping[str, Any]:
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-def read_weights(weights: Any, table: Table | None, index: pd.Index) -> Floats:
+def read_weights(weights: Any, table: Table | None, rows: RowIndex) -> Floats:
     """Return a weight for each row, from a column's name or a vector; NaN where missing."""
     if weights is None:
-        return np.ones(len(index))
-    values = numbers(read_vector(weights, table, index, "weights"), "weights")
+        return np.ones(len(rows.index))
+    values = numbers(read_vector(weights, table, rows, "weights"), "weights")
     bad = (values < 0) | np.isinf(values)
     if bad.any():
-        raise DataError(f"weights must be finite and not negative; see {row_labels(index, bad)}.")
+        where = row_labels(rows.index, bad)
+        raise DataError(f"weights must be finite and not negative; see {where}.")
     return values
 
 
-def read_vector(given: Any, table: Table | None, index: pd.Index, name: str) -> pd.Series:
+def read_vector(given: Any, table: Table | None, rows: RowIndex, name: str) -> pd.Series:
     """Return an argument that is a column's name or has a value for each row."""
     if isinstance(given, str):
         if table is None:
             raise DataError(f"{name}={given!r} names a column, which needs a formula and data=.")
         values = table.column(given)
     else:
-        values = aligned(given, index, name)
+        values = rows.align(given, name)
     if np.ndim(values) == 2 and values.shape[1] == 1:
         return pd.Series(np.asarray(values)[:, 0])
     if not isinstance(values, pd.Series):

@@ -11,7 +11,6 @@ import math
 import operator
 from collections.abc import Collection, Sequence
 from itertools import filterfalse
-from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
@@ -19,28 +18,15 @@ from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Factor, Operator, OrderedSet, Term
-from formulaic.transforms import TRANSFORMS
 
 from ..errors import DataError, FormulaError
-from .memory import check_fits
+from ..memory import check_fits
 
 _BYTES_A_TERM = 2000  # in formulaic's objects and ours
 _HIGHEST_POWER = 64  # far more than could fit
 
 # A term's columns come in pieces; each piece is a product of (atom, reduced to contrasts?).
 Pieces = tuple[tuple[tuple[int, bool], ...], ...]
-
-
-def _treatment(*first: Any, **named: Any) -> Any:
-    if first and not isinstance(first[0], str):
-        raise ValueError("R reads that number as a count of levels; write Treatment(reference=...)")
-    return TRANSFORMS["contr"].treatment(*first, **named)
-
-
-CONTRASTS = SimpleNamespace(
-    treatment=_treatment,
-    **{name: getattr(TRANSFORMS["contr"], name) for name in ("sum", "helmert", "poly", "diff")},
-)
 
 
 def _nested(inner: Any, outer: Any) -> Any:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import builtins
-import warnings
 from collections.abc import Mapping
 from functools import lru_cache, partial
 from types import CodeType
@@ -13,25 +12,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, FormulaError, RobustSparseError
+from ..errors import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    RobustSparseError,
+    collected_warnings,
+    warn,
+)
 from . import functions
 from .factors import Contrasted, plain_values
 from .formula import Atom
+from .labels import RowIndex
 from .operators import HELPERS, Rewriter
 from .pickling import picklable, portable
-from .table import Table, aligned
+from .table import Table
 from .tokens import Token
 from .translate import translate
-from .values import Bools, has_rows, missing, numbers, tidy
+from .values import Bools, Unusable, has_rows, is_text, missing, numbers, tidy
 
 # Foreign functions that are about missing values, and so may turn one into a value.
 _HANDLES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num"}
-_OURS = {id(function) for function in functions.FUNCTIONS.values()}
 
 
 @lru_cache(maxsize=256)
-def _compiled(source: str) -> CodeType:
-    tree = Rewriter().visit(ast.parse(source, mode="eval"))
+def _compiled(source: str, constants: frozenset[str]) -> CodeType:
+    tree = Rewriter(constants).visit(ast.parse(source, mode="eval"))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
@@ -51,6 +57,7 @@ class Expression:
     """
 
     refusal: str | None = None
+    _skipped = ""  # a summary that left out missing values without being told to
 
     def __init__(self, atom: Atom, table: Table, scope: Mapping[str, Any]) -> None:
         self.label = atom.label
@@ -86,11 +93,23 @@ class Expression:
         for value in (value for value, flag in zip(values, is_data, strict=True) if flag):
             absent |= missing(value)
         try:
-            result = self._run(values, len(table))
-        except RobustSparseError:
+            result = self._run(values, table.rows)
+        except (RobustSparseError, Warning):
             raise
         except Exception as error:
-            raise FormulaError(f"Cannot evaluate {self.label}: {error}") from error
+            is_clear = isinstance(error, Unusable) or self._foreign
+            cause = error if is_clear else "its operators do not suit these values"
+            raise FormulaError(f"Cannot evaluate {self.label}: {cause}") from error
+        if (
+            self.rowwise is None
+            and self._skipped
+            and not missing(plain_values(result))[absent].all()
+        ):
+            warn(
+                f"In {self.label}, {self._skipped}() left out missing values. R would give NA "
+                "there; write na.rm=TRUE if this is what you want.",
+                DataWarning,
+            )
         if self.rowwise is None:
             self.rowwise = not self._foreign or self._same_on_some_rows(values, is_data, result)
         return result, absent
@@ -106,20 +125,27 @@ class Expression:
             raise DataError(f"{self.label} needs {name!r}. Define it again, or add it to the data.")
         if source == "constant":
             return scope[name]
-        return aligned(
-            scope[name], table.index, f"The variable {name!r}, which is not in the data,"
-        )
+        if np.ndim(scope[name]) and len(scope[name]) != len(table):  # it is of other data
+            raise DataError(
+                f"The variable {name!r}, which is not in the data, has {len(scope[name]):,} "
+                f"values, but the data have {len(table):,} rows."
+            )
+        return table.rows.align(scope[name], f"the variable {name!r}")
 
-    def _run(self, values: list[Any], n: int) -> Any:
-        names = {f"_{k}": value for k, value in enumerate(values)}
+    def _run(self, values: list[Any], rows: RowIndex) -> Any:
+        def aligned(value: Any) -> Any:
+            has_labels = isinstance(value, pd.Series | pd.DataFrame) and len(value) == n
+            return rows.align(value, f"a variable in {self.label}") if has_labels else value
+
+        names, n = {f"_{k}": value for k, value in enumerate(values)}, len(rows.index)
+        constants = frozenset(f"_{k}" for k, x in enumerate(self.names) if x.source == "constant")
+        names |= {"_call": partial(self._call, n), "_aligned": aligned}
         names["__name__"] = __name__  # so that a warning points past this frame, at the user's
         with np.errstate(all="ignore"):  # the rows that come out NaN or infinite are reported
-            result = eval(
-                _compiled(self.source), {**HELPERS, **names, "_call": partial(self._call, n)}
-            )
+            result = eval(_compiled(self.source, constants), {**HELPERS, **names})
         inner = plain_values(result)
         if np.ndim(inner) not in (1, 2) or len(inner) != n:
-            size = f"{len(inner):,} rows" if np.ndim(inner) else f"a {type(inner).__name__}"
+            size = f"{len(inner):,} rows" if np.ndim(inner) else "one value"
             raise FormulaError(f"{self.label} gives {size}, where the data have {n:,} rows.")
         return result if inner is not result else tidy(result, getattr(result, "name", None))
 
@@ -129,12 +155,22 @@ class Expression:
         owner = getattr(function, "__self__", None)
         inputs = [getattr(owner, "_parent", owner), *args, *kwargs.values()]  # x.str keeps x there
         inputs = [x for x in inputs if has_rows(x, n)]
-        if function in functions.STATEFUL:
-            result = function(*args, **kwargs, state=self.state.setdefault(number, {}))
-        elif id(function) in _OURS:
-            result = function(*args, **kwargs)
+        if id(function) in functions.NAME_OF:
+            state = self.state.setdefault(number, {}) if function in functions.STATEFUL else None
+            result = functions.call(function, args, kwargs, state)
+            if (
+                function in functions.SUMMARIES
+                and "na_rm" not in kwargs
+                and any(missing(x).any() for x in inputs)
+            ):
+                self._skipped = functions.NAME_OF[id(function)]
         else:
-            result = self._call_foreign(number, function, inputs, args, kwargs)
+            try:
+                result = self._call_foreign(number, function, inputs, args, kwargs)
+            except (RobustSparseError, Warning):
+                raise
+            except Exception as error:  # the words of the caller's own function, or a library's
+                raise Unusable(error) from error
         if isinstance(result, Contrasted) or not inputs:
             return result
         if np.ndim(result) and len(result) == n:
@@ -158,7 +194,12 @@ class Expression:
         if isinstance(getattr(function, "__self__", None), pd.Series):
             function = getattr(_unmasked(function.__self__), function.__name__)
         self._foreign |= bool(inputs)
-        result = function(*args, **kwargs)
+        try:
+            result = function(*args, **kwargs)
+        except (TypeError, ValueError):  # a zero-padded number is read from a file as text
+            if not any(map(is_text, args)):
+                raise
+            result = function(*(tidy(numbers(x)) if is_text(x) else x for x in args), **kwargs)
         result = getattr(result, "__wrapped__", result)
         if isinstance(result, dict):
             result = pd.DataFrame(result)
@@ -169,7 +210,7 @@ class Expression:
         return np.where(absent[:, None], np.nan, numbers(result))
 
     def _call_patsy(self, number: int, function: Any, absent: Any, args: Any, kwargs: Any) -> Any:
-        args = [x[~absent] if has_rows(x, len(absent)) else x for x in args]
+        args = [numbers(x)[~absent] if has_rows(x, len(absent)) else x for x in args]
         if number not in self.state:
             self.state[number] = function.__patsy_stateful_transform__()
             self.state[number].memorize_chunk(*args, **kwargs)
@@ -184,9 +225,8 @@ class Expression:
         expected = _some_rows(plain_values(result))
         some = [_some_rows(x) if flag else x for x, flag in zip(values, is_data, strict=True)]
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                again = plain_values(self._run(some, len(expected)))
+            with collected_warnings():
+                again = plain_values(self._run(some, RowIndex.of(len(expected))))
         except Exception:  # the caller's function may fail in any way on fewer rows
             return False
         if np.asarray(expected).dtype.kind == "f" and np.shape(again) == np.shape(expected):

@@ -11,9 +11,19 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, DataWarning, FormulaError, listing, warn
-from .engine import CONTRASTS
+from .contrasts import contrast_matrix
 from .splines import State
-from .values import Bools, Floats, Ints, is_categorical, level_text, numbers, tidy
+from .values import (
+    Bools,
+    Floats,
+    Ints,
+    Unusable,
+    find_levels,
+    is_categorical,
+    level_text,
+    numbers,
+    tidy,
+)
 
 
 @dataclass(frozen=True)
@@ -32,25 +42,28 @@ def plain_values(value: Any) -> Any:
 def _categorical(values: Any) -> pd.Series:
     series = tidy(values, getattr(values, "name", None))
     if not isinstance(series, pd.Series):
-        raise ValueError("a factor is made from one variable")
+        raise Unusable("a factor is made from one variable")
     if series.dtype.kind == "b":
         return series.astype(object).astype(pd.CategoricalDtype([False, True]))
     if is_categorical(series):
         return series
+    if series.dtype.kind == "f":  # R tells levels apart by 15 digits, so 0.1 + 0.2 is 0.3
+        fractions = series[series % 1 > 0].unique().tolist()
+        series = series.map({x: float(f"{x:.15g}") for x in fractions}).astype(float).fillna(series)
     return series.astype(object).astype("category")
 
 
-def _recode(series: pd.Series, levels: list[Any], by_text: bool = False) -> Ints:
+def _recode(series: pd.Series, levels: list[Any]) -> Ints:
     """Return each value's position among ``levels``: -1 if missing, -2 if not one of them."""
-    key = level_text if by_text else lambda level: level
-    position = {key(level): k for k, level in enumerate(levels)}
-    known = [position.get(key(level), -2) for level in series.cat.categories.tolist()]
+    known = [-2 if k < 0 else k for k in find_levels(series.cat.categories.tolist(), levels)]
     return np.array([*known, -1])[series.cat.codes.to_numpy()]
 
 
 def _from_codes(codes: Ints, levels: list[Any], name: Any) -> pd.Series:
-    categories = pd.Index(levels, dtype=object)
-    return pd.Series(pd.Categorical.from_codes(np.maximum(codes, -1), categories), name=name)
+    """Levels that get the same label are merged, as in R."""
+    merged, categories = pd.factorize(pd.Index(levels, dtype=object))
+    codes = np.append(merged, -1)[np.maximum(codes, -1)]
+    return pd.Series(pd.Categorical.from_codes(codes, categories), name=name)
 
 
 def factor(x: Any, levels: Any = None, labels: Any = None, *, state: State) -> pd.Series:
@@ -58,14 +71,17 @@ def factor(x: Any, levels: Any = None, labels: Any = None, *, state: State) -> p
     series = _categorical(x)
     if levels is None and labels is None:
         return series
+    levels = [levels] if isinstance(levels, str | int | float) else levels
     if levels is None:
         seen = series.cat.remove_unused_categories().cat.categories.tolist()
         state.setdefault("levels", seen)
         levels, codes = state["levels"], encode(series, state["levels"], "factor()")
     else:
-        codes = _recode(series, list(levels), by_text=True)
+        codes = _recode(series, list(levels))
+    if isinstance(labels, str):
+        labels = [f"{labels}{k + 1}" for k in range(len(levels))]
     if labels is not None and len(labels) != len(levels):
-        raise ValueError(f"it has {len(levels)} levels but {len(labels)} labels")
+        raise Unusable(f"it has {len(levels)} levels but {len(labels)} labels")
     return _from_codes(codes, list(levels if labels is None else labels), series.name)
 
 
@@ -85,13 +101,14 @@ def relevel(x: Any, ref: Any, *, state: State) -> pd.Series:
         return series
     levels = series.cat.categories.tolist()
     texts = [level_text(level) for level in levels]
-    named = texts.index(level_text(ref)) if level_text(ref) in texts else None
+    (found,) = find_levels([ref], levels)
+    named = None if found < 0 else found
     counted = ref - 1 if type(ref) is int and 1 <= ref <= len(levels) else None
     if None not in (named, counted) and named != counted:
-        raise ValueError(f'R reads ref={ref} as a position; write ref="{ref}" for the level {ref}')
+        raise Unusable(f'R reads ref={ref} as a position; write ref="{ref}" for the level {ref}')
     first = counted if named is None else named
     if first is None:
-        raise ValueError(f"{ref!r} is not one of the levels {listing(texts, 10)}")
+        raise Unusable(f"{ref!r} is not one of the levels {listing(texts, 10)}")
     state["first"] = first
     return series.cat.reorder_categories([levels.pop(first), *levels])
 
@@ -110,15 +127,16 @@ def cut(
     if not state:
         ends = np.sort(np.atleast_1d(numbers(breaks)))
         if len(ends) == 1:
-            ends = np.linspace(np.nanmin(values), np.nanmax(values), int(breaks) + 1)
+            ends = np.linspace(np.nanmin(values), np.nanmax(values), int(ends[0]) + 1)
             ends[[0, -1]] += np.array([-0.001, 0.001]) * np.ptp(ends)
         state["breaks"] = ends.tolist()
     ends = state["breaks"]
     if len(ends) < 2 or len(set(ends)) < len(ends):
-        raise ValueError("its breaks must be distinct")
+        raise Unusable("its breaks must be distinct")
     codes = np.searchsorted(ends, values, side="left" if right else "right") - 1
     opening, closing = "(]" if right else "[)"
-    names = [f"{opening}{low:g},{high:g}{closing}" for low, high in pairwise(ends)]
+    digits = next(k for k in range(6, 18) if len({f"{x:.{k}g}" for x in ends}) == len(ends))
+    names = [f"{opening}{a:.{digits}g},{b:.{digits}g}{closing}" for a, b in pairwise(ends)]
     if include_lowest:
         edge = 0 if right else len(names) - 1
         codes[values == ends[0 if right else -1]] = edge
@@ -127,7 +145,7 @@ def cut(
     if labels is False:
         return pd.Series(np.where(codes < 0, np.nan, codes + 1.0))
     if labels is not None and len(labels) != len(names):
-        raise ValueError(f"it has {len(names)} intervals but {len(labels)} labels")
+        raise Unusable(f"it has {len(names)} intervals but {len(labels)} labels")
     return _from_codes(codes, names if labels is None else list(labels), getattr(x, "name", None))
 
 
@@ -173,10 +191,11 @@ class Coding:
         if contrast is None:
             return cls(levels, np.eye(len(levels))[:, 1:], [f"[T.{x}]" for x in levels[1:]])
         try:
-            return cls(levels, *_contrast_matrix(contrast, levels))
+            return cls(levels, *contrast_matrix(contrast, levels))
         except Exception as error:
             known = listing(map(repr, levels), 10)
-            raise FormulaError(f"Cannot code {label}, with levels {known}: {error}") from error
+            cause = error if isinstance(error, Unusable) else "its contrasts do not suit them"
+            raise FormulaError(f"Cannot code {label}, with levels {known}: {cause}.") from error
 
     def matrix(self, reduced: bool) -> tuple[Floats, list[str]]:
         """Return a row for each level and the suffixes: contrasts, or one indicator a level."""
@@ -192,23 +211,3 @@ def _warn_of_look_alikes(levels: list[Any], label: str) -> None:
         first = seen.setdefault(unicodedata.normalize("NFKC", str(level)).strip(), level)
         if first is not level:
             warn(f"{label} has two levels that look alike, {first!a} and {level!a}.", DataWarning)
-
-
-def _contrast_matrix(contrast: Any, levels: list[Any]) -> tuple[Floats, list[str]]:
-    if getattr(contrast, "__name__", None) in ("sum", "poly"):  # R's C(f, sum) and C(f, poly)
-        contrast = getattr(CONTRASTS, contrast.__name__)
-    if callable(contrast):
-        contrast = contrast()
-    if hasattr(contrast, "code_without_intercept"):
-        contrast = contrast.code_without_intercept(levels)
-    if hasattr(contrast, "column_suffixes"):
-        matrix, suffixes = contrast.matrix, list(contrast.column_suffixes)
-    elif hasattr(contrast, "get_coding_matrix"):
-        matrix, form = contrast.get_coding_matrix(levels), contrast.get_factor_format(levels)
-        suffixes = [form.format(name="", field=field) for field in matrix.columns]
-    else:
-        matrix = np.column_stack([contrast])
-        suffixes = [f"[{k + 1}]" for k in range(matrix.shape[1])]
-    if len(matrix) != len(levels):
-        raise ValueError(f"the contrasts have {len(matrix)} rows")
-    return np.asarray(matrix, dtype=np.float64), suffixes

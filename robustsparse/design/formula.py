@@ -13,6 +13,8 @@ from . import engine
 from .tokens import Token, closing, spelling, split, tokenize
 
 Term = tuple[int, ...]  # the atoms that are multiplied
+# The algebra has none of these, so brackets around one hold a value, as in (age > 40).
+_ONLY_IN_VALUES = ("<", "<=", ">", ">=", "==", "!=", "&", "!", "%%", "%/%")
 
 
 class Atom(NamedTuple):
@@ -124,11 +126,18 @@ class Formula:
                 pieces.append(f"({' + '.join(names)})")
             else:
                 _check_operator(token, pieces[-1] if pieces else "", typed)
+                if token.text == "(":
+                    self._check_left(tokens[k + 1 : closing(tokens, k)], others)
                 pieces.append(token.text)
             k = max(stop, k + 1)
         if len(pieces) == 1 and pieces[0][0] == "v":
             return [(int(pieces[0][1:]),)]
         return engine.expand(" ".join(pieces), typed, self._rows)
+
+    def _check_left(self, tokens: Sequence[Token], others: Sequence[str]) -> None:
+        """R and formulaic make different things of a product with nothing."""
+        if len(list(split(tokens, "-"))) > 1 and not self._expand(tokens, others):
+            raise FormulaError(f"({spelling(tokens)}) leaves no term; take it out of the formula.")
 
 
 def _code(atom: Atom) -> str:
@@ -148,9 +157,12 @@ def _atom_end(tokens: Sequence[Token], k: int) -> int:
     """Return where the atom that starts at k stops, or k if none starts there."""
     if tokens[k].text == "{":
         return closing(tokens, k) + 1
+    if tokens[k].text == "(":
+        end = closing(tokens, k)
+        return end + 1 if len(list(split(tokens[k + 1 : end], *_ONLY_IN_VALUES))) > 1 else k
     if tokens[k].kind not in ("name", "quoted"):
         return k
-    k += 1
+    k += 3 if k + 2 < len(tokens) and tokens[k + 1].text == "::" else 1
     while k < len(tokens) and (
         tokens[k].text in ("(", "[") or (tokens[k].kind == "name" and tokens[k].text[0] == ".")
     ):
@@ -161,6 +173,8 @@ def _atom_end(tokens: Sequence[Token], k: int) -> int:
 def _check_operator(token: Token, previous: str, typed: str) -> None:
     if token.text in ("|", "||"):
         raise FormulaError(f"Random effects such as {typed!r} are not supported.")
+    if token.text in _ONLY_IN_VALUES:
+        raise FormulaError(f"Put {typed!r} inside I(), or its comparison inside brackets.")
     if token.text == "$":
         raise FormulaError(f"Write the column's name alone, without $, in {typed!r}.")
     if token.kind == "number" and previous not in ("^", "**"):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataWarning, FormulaError, warn
+from ..memory import check_fits
 from ..storage.dense import Dense
 from . import engine
 from .design import Completeness, Design, Rows, Side, calling_scope, read_weights
@@ -17,8 +18,8 @@ from .expression import Expression
 from .factors import Coding, Contrasted, count_levels, encode, plain_values
 from .formula import Atom, Formula, Part, Term
 from .given import Given
-from .memory import check_fits
-from .table import Table, row_labels
+from .labels import row_labels
+from .table import Table
 from .values import Bools, Floats, Ints, is_factor, missing, numbers, response_numbers
 
 _BYTES_A_NAME = 300
@@ -49,7 +50,7 @@ class FormulaRecipe:
     names: list[str] = field(default_factory=list)
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
-    def rows(self, data: Any) -> Rows:
+    def rows(self, data: Any, needed: Collection[str] | None = None) -> Rows:
         """Build the columns for new data."""
         table, scope = data if isinstance(data, Table) else Table(data), calling_scope()
         values = {
@@ -78,7 +79,7 @@ class FormulaRecipe:
                 X[:, start : start + product.shape[1]] = product
                 start += product.shape[1]
         offset = sum((ready[atom][:, 0] for atom in self.offsets), np.zeros(n))
-        return Rows(Dense(X), offset, table.index[rows])
+        return Rows(Dense(X), offset, table.rows._replace(index=table.index[rows]))
 
     def term(self, pieces: engine.Pieces, ready: Mapping[int, Any]) -> Floats:
         """Return a term's columns from its atoms' level numbers or columns."""
@@ -205,7 +206,7 @@ def build(
     block = table.block(recipe.plain)
     complete.check(block, recipe.plain)
     if beside is not None:
-        complete.check(beside.matrix, beside.names)
+        beside.check(complete)
     values, factors, suffixes = {}, set(), {}
     for k, expression in recipe.expressions.items():
         label = expression.label
@@ -222,7 +223,7 @@ def build(
             suffixes[k] = [f"[{tag}]" for tag in tags] if values[k].ndim == 2 else [""]
             recipe.widths[k] = 1 if k in recipe.offsets else len(suffixes[k])
             complete.check(values[k], [label] * len(suffixes[k]))
-    row_weights = read_weights(weights, table, table.index)
+    row_weights = read_weights(weights, table, table.rows)
     kept = complete.kept(on_missing, row_weights)
     widths = recipe.widths | {k: count_levels(values[k], kept) for k in factors}
     _check_size([term for term in terms if term not in copied], atoms, widths, factors, kept.sum())
@@ -237,7 +238,7 @@ def build(
     sides = [_lay_out(part, atoms, copied, suffixes, recipe, placed) for part in parts]
     X, offset, _ = recipe.assemble(table, block, values, kept)
     return Design(
-        X, y[kept], offset, row_weights[kept], table.index, kept,
+        X, y[kept], offset, row_weights[kept], table.rows, kept,
         recipe.names, response_name, sides, recipe, text,
     )  # fmt: skip
 

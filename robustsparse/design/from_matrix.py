@@ -2,73 +2,108 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from ..errors import ArgumentError, DataError
+from ..errors import ArgumentError, DataError, listing
 from ..storage.dense import Dense
+from ..storage.matrix import Matrix
 from .design import Completeness, Design, Recipe, Rows, Side, read_vector, read_weights
 from .formula import Atom, Part
 from .from_formula import build
-from .given import Given, is_described, is_frame, labels, matched, stored
-from .plink import Genotypes
+from .genotypes import Genotypes
+from .given import Given, column_names, is_described, is_frame, matched, stored
+from .labels import RowIndex, as_series, index_of, is_default
+from .matching import select_variants
 from .table import Table
 from .values import Floats, Ints, response_numbers
 
 
-def _index(*holders: Any) -> pd.Index | None:
-    indexes = (getattr(holder, "index", None) for holder in holders)
-    return next((index for index in indexes if isinstance(index, pd.Index)), None)
+def as_frame(X: Any) -> Any:
+    """Return a dict of columns as a frame, a Series as one column, and anything else as it is."""
+    if isinstance(X, pd.Series):
+        return X.to_frame("x0" if X.name is None else X.name)
+    if not isinstance(X, Mapping) or sparse.issparse(X):
+        return X
+    if (table := Table(X, "X")).matrices:
+        raise DataError(f"X must hold single columns, unlike {listing(table.matrices)}.")
+    return table.frame
 
 
-def _response(y: Any, index: pd.Index) -> Floats:
+def _response(y: Any, rows: RowIndex) -> Floats:
     y = getattr(y, "__wrapped__", y)
-    return response_numbers(read_vector(y, None, index, "y"), "y")
+    return response_numbers(read_vector(y, None, rows, "y"), "y")
 
 
 def _held_out(recipe: Recipe, validation: Any) -> tuple[Rows, Floats, None]:
     if not (isinstance(validation, tuple | list) and len(validation) == 2):
         raise ArgumentError("With X= and y=, validation must be a pair (X, y).")
-    X, y = validation
+    X, y = validation[0], as_series(validation[1])
     rows = recipe.rows(X)
-    if isinstance(X, Genotypes) and (own := _index(y)) is not None:
-        rows = Rows(matched(rows.X, X, own, "y"), np.zeros(len(own)), own)
-    return rows, _response(y if _index(X) is not None else np.asarray(y), rows.index), None
+    if index_of(y) is not None and isinstance(X, Genotypes):
+        matrix, absent = matched(rows.X, X, RowIndex(y.index), y, "y")
+        rows = Rows(matrix, np.where(absent, np.nan, 0.0), RowIndex(y.index))
+    elif not rows.labels.labelled:
+        rows = rows._replace(labels=RowIndex.of(len(rows.X), y))
+    return rows, _response(y, rows.labels), None
 
 
 @dataclass(frozen=True)
 class MatrixRecipe:
-    """New data are a matrix of ``width`` columns, of which those ``used`` have these ``names``."""
+    """New data are a matrix of ``width`` columns, of which those ``used`` have these ``names``.
+
+    ``variants`` holds the alleles that were counted, if X came from a PLINK file.
+    """
 
     names: list[str]
     width: int
     used: Ints | None
     named: bool
+    variants: pd.DataFrame | None
 
     @classmethod
     def of(cls, given: Given) -> MatrixRecipe:
         """Return the recipe for matrices like this one."""
-        return cls(given.names, given.width, given.used, given.named)
+        return cls(given.names, given.width, given.used, given.named, given.variants)
 
-    def rows(self, data: Any) -> Rows:
-        """Return the columns of a new matrix; a frame's are matched by name if X had names."""
-        index = _index(data) if hasattr(data, "columns") or self.width == 1 else None
-        same = hasattr(data, "columns") and labels(data.columns) == self.names
-        if same or not (self.named and hasattr(data, "columns")):
-            if not hasattr(data, "columns") and np.ndim(data) == 1 and self.width > 1:
-                data = np.reshape(data, (1, -1))
-            X = stored(data)
-            if not same and X.shape[1] != self.width:
-                raise DataError(f"X has {X.shape[1]:,} columns, but the fit had {self.width:,}.")
-            X = X if same or self.used is None else stored(data, self.used)
-        elif isinstance(data, Genotypes):
-            raise DataError("These genotypes must hold the fit's variants, in the same order.")
-        else:
-            X = Dense(Table(getattr(data, "__wrapped__", data)).block(self.names))
-        return Rows(X, np.zeros(len(X)), pd.RangeIndex(len(X)) if index is None else index)
+    def rows(self, data: Any, needed: Collection[str] | None = None) -> Rows:
+        """Return the columns of a new matrix, matched by name if it and X both have names."""
+        if isinstance(data, pd.Series) and self._is_one_row(data):
+            named = not is_default(data.index)
+            data = Table(data).frame if named else data.to_numpy()
+        elif isinstance(data, Mapping | str | os.PathLike) and not sparse.issparse(data):
+            table = Table(data)
+            return Rows(Dense(table.block(self.names)), np.zeros(len(table)), table.rows)
+        X = self._matrix(data, needed)
+        return Rows(X, np.zeros(len(X)), RowIndex.of(len(X), data))
+
+    def _is_one_row(self, data: pd.Series) -> bool:
+        return self.width > 1 or (data.index.dtype.kind == "O" and self.names[0] in data.index)
+
+    def _matrix(self, data: Any, needed: Collection[str] | None) -> Matrix:
+        if isinstance(data, Genotypes) and self.named:
+            return select_variants(data, self.names, self.variants, needed)
+        names = column_names(data)
+        if names == self.names:
+            return stored(data)
+        if names is not None and (self.named or set(names) >= set(self.names)):
+            if is_frame(data):
+                return Dense(Table(getattr(data, "__wrapped__", data)).block(self.names))
+            if absent := [name for name in self.names if name not in names]:
+                raise DataError(f"The new X has no column {listing(absent)}.")
+            return stored(data, np.array([names.index(name) for name in self.names]))
+        if names is None and np.ndim(data) == 1 and self.width > 1:
+            data = np.reshape(data, (1, -1))
+        X = stored(data)
+        if X.shape[1] != self.width:
+            raise DataError(f"X has {X.shape[1]:,} columns, but the fit had {self.width:,}.")
+        return X if self.used is None else stored(data, self.used)
 
     def held_out(self, validation: Any) -> tuple[Rows, Floats, None]:
         """Return the columns and the response of an (X, y) pair."""
@@ -81,7 +116,7 @@ class FrameRecipe:
 
     inner: Recipe
 
-    def rows(self, data: Any) -> Rows:
+    def rows(self, data: Any, needed: Collection[str] | None = None) -> Rows:
         """Code a new frame."""
         return self.inner.rows(data)
 
@@ -93,8 +128,7 @@ class FrameRecipe:
 def from_matrix(X: Any, y: Any, weights: Any, on_missing: str, intercept: bool) -> Design:
     """Return the design of a matrix of any kind, or of a frame that may hold factors."""
     response = str(getattr(y, "name", None) or "y")
-    if isinstance(X, pd.Series):
-        X = X.to_frame("x0" if X.name is None else X.name)
+    X, y = as_frame(X), as_series(y)
     if is_frame(X) and not is_described(X):
         table = Table(X, "X")
         if not all(
@@ -102,25 +136,25 @@ def from_matrix(X: Any, y: Any, weights: Any, on_missing: str, intercept: bool) 
         ):
             atoms = [Atom(name, name) for name in table.names]
             parts = [Part([(k,) for k in range(len(atoms))], [], intercept)]
-            target = _response(y, table.index)
+            table.rows = RowIndex.of(len(table), X, y)
+            target = _response(y, table.rows)
             design = build(None, None, response, target, atoms, parts, table, weights, on_missing)
             return replace(design, recipe=FrameRecipe(design.recipe), from_matrix=len(design.names))
     given = Given.read(X)
-    matrix, index = given.matrix, _index(X, y)
-    if isinstance(X, Genotypes) and (own := _index(y)) is not None:
-        matrix, index = matched(matrix, X, own, "y"), own
-    if index is None or len(index) != len(matrix):
-        index = pd.RangeIndex(len(matrix))
+    rows = RowIndex.of(len(given.matrix), X, y)
+    if isinstance(X, Genotypes) and index_of(y) is not None:
+        rows = RowIndex(y.index)
+        given = given.matched(X, rows, y, "y")
 
-    complete, target = Completeness(index), _response(y, index)
+    matrix, complete, target = given.matrix, Completeness(rows.index), _response(y, rows)
     complete.check(target, [response])
-    complete.check(matrix, given.names)
-    row_weights = read_weights(weights, None, index)
+    given.check(complete)
+    row_weights = read_weights(weights, None, rows)
     kept = complete.kept(on_missing, row_weights)
     columns = np.arange(len(given.names))
     side = Side(given.terms, given.sizes, columns, intercept or given.used is not None)
     return Design(
         matrix if kept.all() else matrix.take(np.flatnonzero(kept)), target[kept],
-        np.zeros(kept.sum()), row_weights[kept], index, kept, given.names, response, [side],
+        np.zeros(kept.sum()), row_weights[kept], rows, kept, given.names, response, [side],
         MatrixRecipe.of(given), None, len(columns),
     )  # fmt: skip

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
+import inspect
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..errors import RobustSparseError, listing, suggestion
 from . import factors, splines
-from .engine import CONTRASTS
+from .contrasts import CONTRASTS
 from .splines import State
-from .values import is_categorical, missing, numbers, tidy
+from .values import Floats, Unusable, is_categorical, level_text, missing, numbers, tidy
 
 
 def identity(x: Any) -> Any:
@@ -25,23 +27,69 @@ def combine(*values: Any) -> list[Any]:
     return [item for value in values for item in (value if np.ndim(value) else [value])]
 
 
+def sequence(
+    from_: Any = 1, to: Any = None, by: Any = None, length_out: Any = None
+) -> list[int] | list[float]:
+    """Return R's ``seq()``, and its ``from:to``."""
+    if any(map(np.ndim, (from_, to, by, length_out))):
+        raise Unusable("a range needs single numbers at its ends")
+    if to is None and length_out is None:
+        from_, to = 1, from_
+    if length_out is None:
+        by = np.sign(to - from_) or 1 if by is None else by
+        length_out = np.floor((to - from_) / by + 1e-10) + 1
+    elif None not in (to, by):
+        raise Unusable("seq takes only two of to, by and length.out")
+    elif to is not None:
+        by = (to - from_) / max(np.ceil(length_out) - 1, 1)
+    if not 1 <= length_out <= _LONGEST:
+        raise Unusable(f"a range must hold between 1 and {_LONGEST:,} numbers")
+    values = from_ + np.arange(np.ceil(length_out)) * (1 if by is None else by)
+    if to is not None and len(values) > 1 and np.isclose(values[-1], to, 1e-10, 0.0):
+        values[-1] = to
+    return list(values.astype(int).tolist() if np.all(values % 1 == 0) else values.tolist())
+
+
 def cbind(*columns: Any) -> Any:
     """Return columns side by side."""
-    return np.column_stack([numbers(column) for column in columns])
+    n = max(len(column) if np.ndim(column) else 1 for column in columns)
+    return np.column_stack([numbers(x) if np.ndim(x) else np.full(n, numbers(x)) for x in columns])
 
 
-def log(x: Any, base: float | None = None) -> Any:
+def log(x: Any, base: Any = None) -> Any:
     """Return the logarithm; NumPy's would take a base for its output array."""
-    return np.log(numbers(x)) / (1.0 if base is None else np.log(base))
+    if np.ndim(base) == 0 and base in (2, 10):  # exact at the base's powers, as in R
+        return (np.log2 if base == 2 else np.log10)(numbers(x))
+    return np.log(numbers(x)) / (1.0 if base is None else np.log(numbers(base)))
+
+
+def rounded(x: Any, digits: int = 0) -> Any:
+    """Take the nearer neighbour as it is stored, as R does: 0.15 lies below the half."""
+    values, power = numbers(x), 10.0**digits
+    below = np.floor(values * power)
+    down, up = below / power, np.ceil(values * power) / power
+    excess = (values - down) - (up - values)
+    return np.where((excess > 0) | ((excess == 0) & (below % 2 == 1)), up, down)
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
     """Choose row by row. A value is missing only if its test or the chosen branch is."""
     if np.ndim(test) == 0:
-        return yes if test else no
+        return np.nan if pd.isna(test) else yes if test else no
     truth = numbers(test)
     yes, no = (np.asarray(tidy(x) if np.ndim(x) else x, dtype=object) for x in (yes, no))
-    return tidy(np.where(np.isnan(truth), np.nan, np.where(truth != 0, yes, no)))
+    if not {yes.shape, no.shape} <= {(), truth.shape}:
+        raise Unusable("ifelse needs one value, or one for each row, in both branches")
+    values = np.where(np.isnan(truth), np.nan, np.where(truth != 0, yes, no))
+    present = ~pd.isna(values)
+    kinds = set(map(type, values[present]))
+    if str in kinds and len(kinds) > 1:  # as in R, all take the most general kind
+        values[present] = [
+            str(x).upper() if isinstance(x, bool) else level_text(x) for x in values[present]
+        ]
+    elif kinds & {int, float}:
+        values = np.where(present, values, np.nan).astype(np.float64)
+    return tidy(values)
 
 
 def scale(x: Any, center: Any = True, scale: Any = True, ddof: int = 1, *, state: State) -> Any:
@@ -75,50 +123,104 @@ def standardize(
 def as_numeric(x: Any) -> Any:
     """Return numbers, but refuse a factor, for which R would give the level codes."""
     if is_categorical(x):
-        raise ValueError("it would be unclear whether a factor's codes or its labels are meant")
+        raise Unusable("it would be unclear whether a factor's codes or its labels are meant")
     return numbers(x)
 
 
-def _elementwise(function: Callable[..., Any]) -> Callable[..., Any]:
-    def apply(*values: Any) -> Any:
-        if len(values) != getattr(function, "nin", len(values)):
-            raise ValueError(f"it has {len(values)} arguments")
-        return function(*map(numbers, values))
-
-    return apply
+def as_integer(x: Any) -> Any:
+    """Drop the fraction. As in R, what an integer cannot hold is missing."""
+    values = as_numeric(x)
+    return np.where(np.isinf(values), np.nan, np.trunc(values))
 
 
-def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
-    def summarize(x: Any, *more: Any, na_rm: bool = True) -> Any:
-        values = numbers(x)
-        return function(values[~np.isnan(values)] if na_rm else values, *more)
+def _elementwise(function: Callable[[Floats], Any]) -> Callable[[Any], Any]:
+    return lambda x: function(numbers(x))
+
+
+def _parallel(keeping: np.ufunc, skipping: np.ufunc) -> Callable[..., Any]:
+    return lambda *values, na_rm=False: reduce(skipping if na_rm else keeping, map(numbers, values))
+
+
+def _present(x: Any, na_rm: bool) -> Floats:
+    values = np.ravel(numbers(x))
+    return values[~np.isnan(values)] if na_rm else values
+
+
+def _summary(function: Callable[[Floats], Any]) -> Callable[..., Any]:
+    def summarize(x: Any, *, na_rm: bool = True) -> Any:
+        values = _present(x, na_rm)
+        return function(values) if len(values) else np.nan
 
     return summarize
 
 
-_ELEMENTWISE = "sqrt exp expm1 log1p log2 log10 exp2 abs sign floor sin cos tan tanh"
+def _over_all(function: Callable[[Floats], Any]) -> Callable[..., Any]:
+    summarize = _summary(function)
+    return lambda *values, na_rm=True: summarize(
+        np.concatenate([np.ravel(numbers(x)) for x in values]), na_rm=na_rm
+    )
+
+
+def quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), *, na_rm: bool = True) -> Any:
+    """Return R's default quantiles to the last digit, since a row can tie with a break."""
+    values, probs = np.sort(_present(x, na_rm)), numbers(probs)
+    if np.any((probs < 0) | (probs > 1)) or not len(values) or np.isnan(values[-1]):
+        raise Unusable("quantile needs probs between 0 and 1, and na.rm=TRUE if values are missing")
+    place = 1 + (len(values) - 1) * probs
+    low, high = (values[end(place).astype(int) - 1] for end in (np.floor, np.ceil))
+    return np.where(low == high, low, (1 - place % 1) * low + place % 1 * high)[()]
+
+
+def total(*values: Any, na_rm: bool = False) -> Any:
+    """Return R's ``sum``; or Python's, of a list of columns."""
+    if len(values) == 1 and isinstance(values[0], list | tuple):
+        return sum(map(numbers, values[0]))
+    return sum(_present(x, na_rm).sum() for x in values)
+
+
+total.__name__ = "sum"  # by which C(f, sum) knows it
+
+
+def extremes(*values: Any, na_rm: bool = True) -> Any:
+    """Return R's ``range``; or Python's, of whole numbers."""
+    if all(isinstance(x, int) for x in values):
+        return range(*values)
+    return _over_all(lambda x: [x.min(), x.max()])(*values, na_rm=na_rm)
+
+
+_LONGEST = 10**6
+_ELEMENTWISE = "sqrt exp expm1 log1p log2 log10 exp2 abs sign floor trunc sin cos tan tanh"
+_SUMMARIES = {
+    "mean": _summary(np.mean),
+    "median": _summary(np.median),
+    "sd": _summary(lambda x: x.std(ddof=1)),
+    "var": _summary(lambda x: x.var(ddof=1)),
+    "IQR": _summary(lambda x: np.ptp(quantile(x, [0.25, 0.75], na_rm=False))),
+    "min": _over_all(np.min),
+    "max": _over_all(np.max),
+}
+SUMMARIES = tuple(_SUMMARIES.values())  # unlike R's, they leave out missing values by default
 
 FUNCTIONS: dict[str, Any] = {
     **{name: _elementwise(getattr(np, name)) for name in _ELEMENTWISE.split()},
+    **_SUMMARIES,
     "ceiling": _elementwise(np.ceil),
-    "pmin": _elementwise(np.minimum),
-    "pmax": _elementwise(np.maximum),
-    "round": lambda x, digits=0: np.round(numbers(x), digits),
+    "pmin": _parallel(np.minimum, np.fmin),
+    "pmax": _parallel(np.maximum, np.fmax),
+    "round": rounded,
     "log": log,
-    "mean": _summary(np.mean),
-    "median": _summary(np.median),
-    "min": _summary(lambda x: x.min()),
-    "max": _summary(lambda x: x.max()),
-    "sd": _summary(lambda x: x.std(ddof=1)),
-    "quantile": _summary(np.quantile),
+    "quantile": quantile,
+    "sum": total,
+    "range": extremes,
+    "seq": sequence,
     "I": identity,
     "offset": identity,
     "c": combine,
     "cbind": cbind,
     "ifelse": ifelse,
-    "is.na": missing,
+    "is.na": lambda x: missing(x),
     "as.numeric": as_numeric,
-    "as.integer": lambda x: np.trunc(as_numeric(x)),
+    "as.integer": as_integer,
     "scale": scale,
     "center": center,
     "standardize": standardize,
@@ -139,9 +241,27 @@ CONSTANTS: dict[str, Any] = {
     **{"TRUE": True, "T": True, "FALSE": False, "F": False, "NULL": None},
     **{"NA": np.nan, "Inf": np.inf, "pi": np.pi, "np": np, "pd": pd},
     **{"contr": CONTRASTS, "helmert": CONTRASTS.helmert, "treatment": CONTRASTS.treatment},
+    **{"SAS": CONTRASTS.SAS, "NA_real_": np.nan, "NA_integer_": np.nan, "NaN": np.nan},
 }
 FROM_PATSY = ("cr", "cc", "te", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 NAMES = (*FUNCTIONS, *CONSTANTS, *FROM_PATSY)
+NAME_OF = {id(function): name for name, function in reversed(FUNCTIONS.items())}
+
+
+def call(function: Any, args: Sequence[Any], kwargs: dict[str, Any], state: State | None) -> Any:
+    """Call one of `FUNCTIONS`. What goes wrong is said in the formula's own spelling."""
+    name, known = NAME_OF[id(function)], inspect.signature(function).parameters
+    spelt = [x.strip("_").replace("_", ".") for x in known if x != "state"]
+    for key in kwargs:
+        if key == "state" or key not in known or known[key].kind is known[key].VAR_POSITIONAL:
+            typed = key.strip("_").replace("_", ".")
+            raise Unusable(f"{name} has no argument {typed}.{suggestion(typed, spelt)}")
+    try:
+        return function(*args, **kwargs, **({} if state is None else {"state": state}))
+    except (Unusable, RobustSparseError, Warning):
+        raise
+    except Exception as error:
+        raise Unusable(f"{name}({listing(spelt, 9)}) cannot take these arguments") from error
 
 
 @cache

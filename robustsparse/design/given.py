@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..errors import DataError, listing
+from ..errors import DataError
 from ..storage.bed import MISSING
 from ..storage.dense import Dense
 from ..storage.matrix import Matrix
 from ..storage.sparse import Sparse
-from .design import INTERCEPT
-from .plink import Genotypes
+from .design import INTERCEPT, Completeness
+from .genotypes import Genotypes
+from .labels import RowIndex, as_text, index_of
+from .matching import find_people
 from .table import Table
-from .values import Ints, numbers, tidy
+from .values import Bools, Ints, numbers, tidy
 
 _WORTH_COPYING = 1 << 24  # bytes; a private copy is safe from later changes by the caller
 
@@ -31,6 +33,14 @@ def is_frame(X: Any) -> bool:
 def is_described(X: Any) -> bool:
     """Whether X is a patsy or formulaic matrix, which knows its terms."""
     return hasattr(X, "design_info") or hasattr(X, "model_spec")
+
+
+def column_names(X: Any) -> list[str] | None:
+    """Return the names of X's columns, if it has any."""
+    if hasattr(X, "columns"):
+        return as_text(X.columns)
+    described = getattr(X, "design_info", None) or getattr(X, "model_spec", None)
+    return None if described is None else list(described.column_names)
 
 
 def _array(X: Any) -> np.ndarray:
@@ -87,6 +97,8 @@ class Given:
         How many columns were given, and which are in the matrix if not all.
     named
         Whether the names are the caller's.
+    variants, absent
+        For genotypes: their table of variants, and the rows of people who have none.
     """
 
     matrix: Matrix
@@ -96,6 +108,8 @@ class Given:
     width: int
     used: Ints | None
     named: bool
+    variants: pd.DataFrame | None
+    absent: Bools
 
     @classmethod
     def read(cls, X: Any) -> Given:
@@ -109,16 +123,26 @@ class Given:
             names = list(X.model_spec.column_names)
             terms = {str(term): len(own) for term, own in X.model_spec.term_indices.items()}
         else:
-            names = labels(X.columns) if named else [f"x{k}" for k in range(width)]
+            names = as_text(X.columns) if named else [f"x{k}" for k in range(width)]
             terms = {}
         if named and len(set(names)) < width:
             repeated = Counter(names).most_common(1)[0][0]
             raise DataError(f"X has more than one column named {repeated!r}; rename them.")
         sizes = np.array([size for size in terms.values() if size] or np.ones(width), np.int64)
-        found = cls(
-            matrix, names, [t for t in terms if terms[t]] or names, sizes, width, None, named
-        )
+        variants = X.variants.copy() if isinstance(X, Genotypes) else None
+        labels, absent = [t for t in terms if terms[t]] or names, np.zeros(len(matrix), bool)
+        found = cls(matrix, names, labels, sizes, width, None, named, variants, absent)
         return found._without_intercept(X) if named and INTERCEPT in names else found
+
+    def matched(self, X: Any, rows: RowIndex, frame: Any, name: str) -> Given:
+        """Return it with the rows that `matched` finds."""
+        matrix, absent = matched(self.matrix, X, rows, frame, name)
+        return replace(self, matrix=matrix, absent=absent)
+
+    def check(self, complete: Completeness) -> None:
+        """Note the rows that lack a value."""
+        complete.note("the genotypes", self.absent)
+        complete.check(self.matrix, self.names)
 
     def _without_intercept(self, X: Any) -> Given:
         k = self.names.index(INTERCEPT)
@@ -136,34 +160,18 @@ class Given:
         )
 
 
-def labels(index: Any) -> list[str]:
-    """Return labels as text."""
-    return list(map(str, index.tolist() if hasattr(index, "tolist") else index))
+def matched(matrix: Matrix, X: Any, rows: RowIndex, frame: Any, name: str) -> tuple[Matrix, Bools]:
+    """Return X's rows for those of ``name``, and which of these have no genotypes.
 
-
-def matched(matrix: Matrix, X: Any, index: pd.Index, name: str) -> Matrix:
-    """Return X's rows for the labels of ``name``: by label if X has any, else by position."""
-    own, by_id = getattr(X, "index", None), isinstance(X, Genotypes)
-    if isinstance(own, pd.Index):
-        wanted = pd.Index(labels(index)) if by_id else index
-        if by_id and isinstance(index, pd.RangeIndex) and index.name is None:
-            raise DataError(
-                f"Index {name} by sample ID, as with .set_index('IID'), so that its rows can be "
-                "matched to the genotypes."
-            )
-        if own.equals(wanted):
-            return matrix
-        if own.is_unique and wanted.isin(own).all():
-            # Default labels that the other side has more or fewer of are no labels at all.
-            if by_id or len(own) == len(index) or not index.equals(pd.RangeIndex(len(index))):
-                return matrix.take(own.get_indexer(wanted).astype(np.int64))
-        elif by_id or not own.equals(pd.RangeIndex(len(own))):
-            cause = (
-                f"X lacks {listing(wanted[~wanted.isin(own)])}"
-                if own.is_unique
-                else "X repeats some"
-            )
-            raise DataError(f"The row labels of X do not match those of {name}: {cause}.")
-    if len(matrix) != len(index):
-        raise DataError(f"X has {len(matrix):,} rows, but {name} has {len(index):,}.")
-    return matrix
+    ``frame`` is the frame or Series that has those rows; it may name its people in columns.
+    """
+    order, theirs = None, index_of(X)
+    if isinstance(X, Genotypes):
+        order = find_people(X, frame, name)
+    elif theirs is not None:
+        order = rows.positions(theirs, "X")
+    if order is not None and not np.array_equal(order, np.arange(len(matrix))):
+        return matrix.take(np.maximum(order, 0)), order < 0
+    if len(matrix) != len(rows.index):
+        raise DataError(f"X has {len(matrix):,} rows, but {name} has {len(rows.index):,}.")
+    return matrix, np.zeros(len(matrix), dtype=bool)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import OptionError, UnknownNameError, check_choice, suggestion
+from ..errors import OptionError, UnknownNameError, check_choice, listing, suggestion
 from .design import Design, Side
+from .labels import is_default
 from .names import ByName
 from .values import Floats, Ints
 
@@ -111,8 +112,8 @@ class Grouping:
         start = len(owners) - design.from_matrix
         term = self.term_of[start:] - self.term_of[start]
         terms = self.side.terms[self.term_of[start] :]
-        if isinstance(groups, pd.Series) and set(map(str, groups.index)) == set(terms):
-            groups = groups.rename(str)[terms]
+        if isinstance(groups, pd.Series):
+            groups = _in_order(groups, terms, self.names[start:])
         labels = groups.tolist() if hasattr(groups, "tolist") else as_names(groups)
         kinds = set(map(type, labels))
         if (
@@ -157,6 +158,23 @@ class Grouping:
         names = iter([self.names[k] for k in self.order.tolist()])
         sizes = zip(self.labels, self.sizes.tolist(), strict=True)
         return {label: list(islice(names, size)) for label, size in sizes}
+
+
+def _in_order(groups: pd.Series, terms: list[str], columns: list[str]) -> pd.Series:
+    """Match labels to X's terms or columns, unless they only number the rows of some table."""
+    by_text = groups.rename(str)
+    for names in terms, columns:
+        if by_text.index.is_unique and set(names) <= set(by_text.index):
+            return by_text[names]
+    numbered = groups.index.dtype.kind in "iu" or columns == [f"x{k}" for k in range(len(columns))]
+    if is_default(groups.index) or (numbered and set(by_text.index).isdisjoint(columns)):
+        return groups
+    lacking = listing(name for name in columns if name not in by_text.index)
+    cause = f"lacks {lacking}" if lacking else "repeats some"
+    raise OptionError(
+        f"The index of groups must name each column of X once, but {cause}. If they are in the "
+        "same order, pass its .to_numpy()."
+    )
 
 
 def check_names(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..errors import ArgumentError
 from ..storage.matrix import Joined
 from .design import Design, Recipe, Rows, Side
 from .from_formula import from_formula
-from .from_matrix import MatrixRecipe
+from .from_matrix import MatrixRecipe, as_frame
 from .given import Given, matched
 from .table import Table
 from .values import Floats
@@ -24,30 +25,33 @@ class JoinedRecipe:
     formula: Recipe
     matrix: MatrixRecipe
 
-    def _beside(self, rows: Rows, X: Any) -> Rows:
-        own = matched(self.matrix.rows(X).X, X, rows.index, "data")
-        return rows._replace(X=Joined([rows.X, own]))
+    def _beside(self, rows: Rows, table: Table, X: Any, needed: Collection[str] | None) -> Rows:
+        X = as_frame(X) if isinstance(X, Mapping) else X
+        matrix, absent = matched(self.matrix.rows(X, needed).X, X, table.rows, table.frame, "data")
+        return Rows(Joined([rows.X, matrix]), np.where(absent, np.nan, rows.offset), rows.labels)
 
-    def rows(self, data: Any) -> Rows:
+    def rows(self, data: Any, needed: Collection[str] | None = None) -> Rows:
         """Build the columns of a (data, X) pair."""
         if not (isinstance(data, tuple) and len(data) == 2):
             raise ArgumentError("The fit had a formula and X=, so new rows need both data and X=.")
-        return self._beside(self.formula.rows(data[0]), data[1])
+        table = Table(data[0])
+        return self._beside(self.formula.rows(table), table, data[1], needed)
 
     def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
         """Build the columns and the response of a (data, X) pair."""
         if not (isinstance(validation, tuple | list) and len(validation) == 2):
             raise ArgumentError("With a formula and X=, validation must be a pair (data, X).")
         rows, y, table = self.formula.held_out(validation[0])
-        return self._beside(rows, validation[1]), y, table
+        assert table is not None
+        return self._beside(rows, table, validation[1], None), y, table
 
 
 def from_both(
     text: str, table: Table, X: Any, weights: Any, on_missing: str, intercept: bool
 ) -> Design:
     """Return the design in which X's columns follow the formula's terms, on every side."""
-    given = Given.read(X)
-    given = replace(given, matrix=matched(given.matrix, X, table.index, "data"))
+    X = as_frame(X)
+    given = Given.read(X).matched(X, table.rows, table.frame, "data")
     design = from_formula(text, table, weights, on_missing, intercept, given)
     own = given.matrix if design.kept.all() else given.matrix.take(np.flatnonzero(design.kept))
     columns = len(design.names) + np.arange(len(given.names))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError, ExtrapolationWarning, warn
-from .values import Floats, numbers
+from .values import Floats, Unusable, numbers
 
 State = dict[str, Any]
 
@@ -18,7 +18,7 @@ State = dict[str, Any]
 def _vector(x: Any) -> Floats:
     values = numbers(x)
     if values.ndim != 1:
-        raise ValueError("it takes one variable; a column named by a number needs backticks")
+        raise Unusable("it takes one variable; a column named by a number needs backticks")
     if np.isinf(values).any():
         raise DataError(f"{getattr(x, 'name', None) or 'A basis'} has infinite values.")
     return values
@@ -26,7 +26,7 @@ def _vector(x: Any) -> Floats:
 
 def _whole(value: Any, name: str, least: int) -> int:
     if np.ndim(value) or value != int(value) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        raise Unusable(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
@@ -42,11 +42,9 @@ def _learn_knots(x: Floats, df: Any, knots: Any, base: int, bounds: Any, state: 
         knots = np.quantile(x[(x >= low) & (x <= high)], np.arange(1, count + 1) / (count + 1))
     knots = np.sort(np.atleast_1d(numbers(knots)))
     if df is not None and len(knots) != df - base:
-        raise ValueError(
-            f"df={df} needs {df - base} knots, not {len(knots)}; give only one of them"
-        )
+        raise Unusable(f"df={df} needs {df - base} knots, not {len(knots)}; give only one of them")
     if low > high or np.any((knots < low) | (knots > high)):
-        raise ValueError(f"its knots must lie between {low:g} and {high:g}")
+        raise Unusable(f"its knots must lie between {low:g} and {high:g}")
     state.update(knots=knots.tolist(), bounds=[float(low), float(high)])
 
 
@@ -124,7 +122,7 @@ def ns(
 def poly(x: Any, degree: int = 1, raw: bool = False, *, state: State) -> Floats:
     """Return orthonormal polynomials, by their three-term recurrence, or plain powers."""
     if not isinstance(raw, bool) or np.ndim(degree):
-        raise ValueError("it takes one variable and a degree; write raw=TRUE for plain powers")
+        raise Unusable("it takes one variable and a degree; write raw=TRUE for plain powers")
     values, degree = _vector(x), _whole(degree, "degree", 1)
     if raw:
         return np.asarray(values[:, None] ** np.arange(1, degree + 1))
@@ -132,9 +130,7 @@ def poly(x: Any, degree: int = 1, raw: bool = False, *, state: State) -> Floats:
     if learning:
         distinct = len(np.unique(values[present]))
         if degree >= distinct:
-            raise ValueError(
-                f"degree {degree} needs more than the {distinct} distinct values found"
-            )
+            raise Unusable(f"degree {degree} needs more than the {distinct} distinct values found")
         state.update(centers=[], norms=[float(np.sqrt(present.sum()))])
     centers, norms = state["centers"], state["norms"]
     columns = [np.zeros(len(values)), np.full(len(values), 1.0 / norms[0])]

@@ -6,14 +6,15 @@ import copy
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from ..errors import ArgumentError, DataError, listing, suggestion
 from ..files.tables import read_table
+from .labels import RowIndex, as_series, index_of
 from .values import Floats, numbers, tidy
 
 
@@ -30,8 +31,9 @@ class Table:
 
     def __init__(self, data: Any, argument: str = "data") -> None:
         self.matrices: dict[str, Any] = data.matrices if isinstance(data, Table) else {}
+        self._labelled: bool = data._labelled if isinstance(data, Table) else True
         self.frame = self._as_frame(data, argument)
-        self.index = self.frame.index
+        self.rows = RowIndex(self.frame.index, self._labelled)
         self.names = [str(label) for label in self.frame.columns.tolist()]
         self.position = {name: k for k, name in enumerate(self.names)}
         counts = Counter(self.names if len(self.position) < len(self.names) else ())
@@ -47,6 +49,9 @@ class Table:
             return data
         if isinstance(data, str | os.PathLike):
             return read_table(data)
+        if isinstance(data, pd.Series):  # one row
+            return data.to_frame(0 if data.name is None else data.name).T.infer_objects()
+        self._labelled = False
         if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "get_columns"):
             return pd.DataFrame(
                 {column.name: _from_polars(column) for column in data.get_columns()}
@@ -57,15 +62,31 @@ class Table:
             raise ArgumentError(
                 f"{argument} must be a DataFrame, a dict or a path, not {type(data).__name__}."
             )
-        self.matrices = {str(name): value for name, value in data.items() if np.ndim(value) == 2}
-        columns = {name: value for name, value in data.items() if np.ndim(value) != 2}
+        return self._from_columns({name: as_series(x) for name, x in data.items()}, argument)
+
+    def _from_columns(self, data: dict[Any, Any], argument: str) -> pd.DataFrame:
         lengths = {name: len(value) for name, value in data.items() if np.ndim(value)}
         if len(set(lengths.values())) > 1:
             sizes = listing(f"{name} has {size}" for name, size in lengths.items())
             raise DataError(f"The columns of {argument} differ in length: {sizes}.")
-        if any(isinstance(value, pd.Series) for value in columns.values()):
-            return pd.DataFrame(columns)
-        return pd.DataFrame(columns, index=pd.RangeIndex(max(lengths.values(), default=1)))
+        indexes = [index for index in map(index_of, data.values()) if index is not None]
+        index = indexes[0] if indexes else pd.RangeIndex(max(lengths.values(), default=1))
+        if not all(map(index.equals, indexes)):
+            if len(indexes) < len(lengths) or not all(x.is_unique for x in indexes):
+                raise DataError(
+                    f"The Series in {argument} have different indexes, which cannot be matched "
+                    "beside arrays or where labels repeat. Put the columns in one DataFrame."
+                )
+            index = reduce(pd.Index.union, indexes)
+            data = {name: x.reindex(index) if np.ndim(x) else x for name, x in data.items()}
+        self._labelled = bool(indexes)
+        self.matrices = {str(name): value for name, value in data.items() if np.ndim(value) == 2}
+        return pd.DataFrame({name: x for name, x in data.items() if np.ndim(x) != 2}, index=index)
+
+    @property
+    def index(self) -> pd.Index:
+        """The rows' labels."""
+        return self.rows.index
 
     def __len__(self) -> int:
         return len(self.index)
@@ -112,24 +133,3 @@ def _from_polars(column: Any) -> Any:
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     return pd.Series(column.to_list(), dtype=object)
-
-
-def aligned(values: Any, index: pd.Index, name: str) -> Any:
-    """Return a vector or matrix with a row for each label, matched by its index if any."""
-    if np.ndim(values) == 0 or len(values) != len(index):
-        size = f"has {len(values):,} values" if np.ndim(values) else f"is {values!r}"
-        raise DataError(f"{name} {size}, but the data have {len(index):,} rows.")
-    if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(index):
-        if values.index.is_unique and index.is_unique and index.isin(values.index).all():
-            values = values.loc[index]
-        elif not values.index.equals(pd.RangeIndex(len(index))):
-            raise DataError(
-                f"The index of {name} does not match the data's. If the rows are in the same "
-                "order, pass its .to_numpy()."
-            )
-    return tidy(values, name)
-
-
-def row_labels(index: pd.Index, rows: NDArray[np.bool_]) -> str:
-    """Name some rows for a message."""
-    return f"row{'s' * int(rows.sum() > 1)} {listing(index[rows].tolist())}"

@@ -11,18 +11,23 @@ from typing import Any, NamedTuple
 from ..errors import FormulaError, suggestion
 from . import functions
 from .formula import atom_of
+from .precedence import bracketed
 from .table import Table
 from .tokens import Token, spelling
 from .values import has_rows
 
 # Replaced before parsing, so that they get R's precedence: x > 1 & z < 2 compares first.
 _OPERATORS = {
-    **{"^": "**", "%%": "%", "%/%": "//", "%in%": "in"},
+    **{"^": "**", "%%": "%", "%/%": "//", "%in%": "in", "%*%": "@"},
     **{"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"},
 }
 # A function of one of our names that was imported from these is not the caller's own.
 _LIBRARIES = {"patsy", "formulaic", "numpy", "scipy", "pandas", "sklearn", "statsmodels"}
 _LIBRARIES |= {"math", "statistics", "builtins"}
+# Functions that can stand as an argument. Any other that is not called is a column that is missing.
+_PASSED = {"sum", "poly", "float", "int", "str", "bool", "object", "len", "abs", "min", "max"}
+_PASSED |= {"round", "log", "sqrt", "exp", "mean", "median"}
+_PACKAGES = ("base", "stats", "splines")
 
 
 class Name(NamedTuple):
@@ -44,9 +49,11 @@ def resolve(name: str, called: bool, table: Table, scope: Mapping[str, Any]) -> 
             listed = isinstance(value, list | tuple) and len(value) == len(table)
             is_vector = listed or has_rows(value, len(table))
             return Name("vector" if is_vector else "constant", name)
-    if name in functions.NAMES:
+    if name in functions.NAMES and (called or name not in functions.FUNCTIONS or name in _PASSED):
         return Name("ours", name)
-    return Name("builtin", name) if hasattr(builtins, name) else None
+    return (
+        Name("builtin", name) if hasattr(builtins, name) and (called or name in _PASSED) else None
+    )
 
 
 def unknown(name: str, called: bool, table: Table) -> FormulaError:
@@ -72,6 +79,7 @@ def translate(
     k = 0
     if tokens[0].text == "{" and tokens[-1].text == "}":  # formulaic's spelling of I()
         tokens = tokens[1:-1]
+    typed, tokens = spelling(tokens), bracketed(_without_packages(tokens))
     while k < len(tokens):
         token = tokens[k]
         following = tokens[k + 1].text if k + 1 < len(tokens) else ""
@@ -84,8 +92,11 @@ def translate(
             if found is None:
                 raise unknown(name, False, table)
             k += 3 * (quoted is not None)
+        elif token.kind == "ours":
+            found, attributes = Name("ours", token.text), ""
         elif token.kind != "name" or _is_syntax(token.text, pieces, following, table):
             text = token.text.rstrip("L") if token.kind == "number" else token.text
+            text += "_" * (text == "from" and following == "=")
             pieces.append(
                 text.replace(".", "_") if following == "=" else _OPERATORS.get(text, text)
             )
@@ -101,10 +112,24 @@ def translate(
     try:
         ast.parse(source, mode="eval")
     except SyntaxError:
-        hint = " Write a range such as 1:3 as c(1, 2, 3)." * (":" in pieces)
-        hint += " Write the column's name alone, without $." * ("$" in pieces)
-        raise FormulaError(f"Cannot read {spelling(tokens)!r}.{hint}") from None
+        hint = " Write the column's name alone, without $." * ("$" in pieces)
+        raise FormulaError(f"Cannot read {typed!r}.{hint}") from None
+    if len(tokens) == 1 and names and names[0].source in ("ours", "builtin"):
+        raise unknown(typed, False, table)
     return source, names
+
+
+def _without_packages(tokens: Sequence[Token]) -> list[Token]:
+    """Read ``splines::ns`` as our ``ns``."""
+    kept: list[Token] = []
+    for token in tokens:
+        if len(kept) > 1 and kept[-1].text == "::":
+            package, kept = kept[-2].text, kept[:-2]
+            if package not in _PACKAGES or token.text not in functions.NAMES:
+                raise FormulaError(f"R's {package}::{token.text} is not available in a formula.")
+            token = token._replace(kind="ours")
+        kept.append(token)
+    return kept
 
 
 def _is_syntax(text: str, pieces: list[str], following: str, table: Table) -> bool:

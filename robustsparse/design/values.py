@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,10 @@ Bools = NDArray[np.bool_]
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _NEARLY = re.compile(r"[^\w]{0,3}\d[\d.,\s']*[^\d]{0,8}")  # a number with a unit or a sign
 _MOST_CODES = 10  # whole numbers stored as text are level codes if there are no more than this
+
+
+class Unusable(ValueError):
+    """Says, in words for the formula's author, why one of our functions cannot go on."""
 
 
 def tidy(values: Any, name: str | None = None) -> Any:
@@ -143,6 +149,49 @@ def is_factor(values: Any, name: str, bare: bool) -> bool:
 
 def level_text(level: object) -> str:
     """Spell a level as R does: 2, not 2.0."""
-    if isinstance(level, float) and level.is_integer():
-        return str(int(level))
+    if isinstance(level, float):
+        return str(int(level)) if level.is_integer() else f"{level:.15g}"
     return str(level)
+
+
+def as_number(level: object) -> float | None:
+    """Return the number that a level is or spells, if any."""
+    try:
+        return float(level) if isinstance(level, str | Real | np.bool_) else None
+    except ValueError:
+        return None
+
+
+def find_levels(values: Sequence[Any], levels: Sequence[Any]) -> list[int]:
+    """Return each value's position among ``levels``, or -1.
+
+    One file gives text where another gives numbers, so a value also matches its own text. Two
+    texts match only if they are equal: 042 and 42 are different codes.
+    """
+    exact = {level: k for k, level in enumerate(levels)}
+    for_text, for_others = dict[Any, int](), dict[Any, int]()
+    for k, level in enumerate(levels):
+        if not isinstance(level, str):
+            for_text[_key(level)] = k
+        elif not re.match(r"0\d", level):
+            for_others[_key(level)] = -1 if _key(level) in for_others else k
+    for_others |= {x: k for x, k in exact.items() if isinstance(x, str)}
+
+    def find(value: Any) -> int:
+        if value in exact:
+            return exact[value]
+        if isinstance(value, str) or _key(value) in for_text:
+            return for_text.get(_key(value), -1)
+        return for_others.get(level_text(value), for_others.get(_key(value), -1))
+
+    return list(map(find, values))
+
+
+def _key(level: object) -> object:
+    """Return what a level and its spellings have in common."""
+    if str(level).lower() in ("true", "false"):
+        return (str(level).lower(),)
+    number = as_number(level)
+    if number is not None and abs(number) < 2**53:
+        return float(f"{number:.15g}")
+    return (str(level).removesuffix(" 00:00:00"),)

@@ -17,6 +17,7 @@ MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "n
 _NO_NUMBER = {"-", "--", "–", "—", "?", "na", "n.a.", "missing", "nan", "null", "n/a"}
 _NO_NUMBER |= {"#div/0!", "#value!", "#num!", "#null!", "#ref!", "#name?"}
 _TRUTH = {"true": True, "false": False}
+_ZERO_PADDED = re.compile(r"0\d+(\.\d*)?")
 _PADDING = " \t\n\u00a0\u202f\u200b"
 
 
@@ -52,6 +53,23 @@ def narrowed(values: Any) -> Any:
     return values.astype(np.int64) if whole else values
 
 
+def spelt(values: Any, missing: Collection[str]) -> Any:
+    """Return a column as text. A whole number has no decimals."""
+    cells = (int(x) if isinstance(x, float) and x.is_integer() else tidy(x) for x in values)
+    return np.array([None if pd.isna(x) or x in missing else str(x) for x in cells], dtype=object)
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether a cell would be missing in a column of numbers."""
+    return cell in MISSING or str(cell).lower() in _NO_NUMBER
+
+
+def numeric_codes(spellings: Collection[str], mark: str) -> list[float]:
+    """Return the numbers among the spellings of missing. A code such as 007 is only text."""
+    plain = (x for x in spellings if marks(x) and not _ZERO_PADDED.fullmatch(x))
+    return [_number(x, mark if "," in x and mark in marks(x) else max(marks(x))) for x in plain]
+
+
 class Column:
     """The distinct cells of a column that a reader left as text."""
 
@@ -73,13 +91,25 @@ class Column:
         both = (x for x, own in self._marks.items() if len(own) == 2 and isinstance(x, str))
         return [cell for cell in both if "." in cell or "," in cell]
 
-    def values(self, mark: str) -> Any:
-        """Return numbers, truth values or text."""
+    def _holds_codes(self) -> bool:
+        """As numbers, long identifiers would merge, and so would 042 and 0042."""
+        texts = [x for x in self._marks if isinstance(x, str)]
+        padded = any(map(_ZERO_PADDED.fullmatch, texts)) and not any("," in x for x in texts)
+        return padded or any(re.fullmatch(r"\d{16,}", str(x)) for x in self._marks)
+
+    def _is_absent(self, cell: Any, mark: str, codes: Collection[float]) -> bool:
+        if cell not in self._marks:
+            return self.is_numeric
+        comparable = mark in self._marks[cell] and not _ZERO_PADDED.fullmatch(str(cell))
+        return comparable and _number(cell, mark) in codes
+
+    def values(self, mark: str, codes: Collection[float]) -> Any:
+        """Return numbers, truth values or text. Cells of text that equal ``codes`` are missing."""
         cells: list[Any] = self._cells
         if self._is_truth:
             return pd.array([*(_TRUTH.get(str(x).lower()) for x in cells), None])[self._codes]
-        if not self.is_numeric or any(re.fullmatch(r"\d{16,}", str(x)) for x in cells):
-            # Long identifiers would merge as floats.
+        if not self.is_numeric or self._holds_codes():
+            cells = [None if self._is_absent(x, mark, codes) else x for x in cells]
             return pd.Series([*cells, None], dtype=object).to_numpy()[self._codes]
         if wrong := self.example("," if mark == "." else "."):
             raise DataError(f"{self.name} holds {wrong!r}, though the decimal mark is {mark!r}")

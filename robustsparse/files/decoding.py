@@ -2,38 +2,16 @@
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
 import re
 import unicodedata
-import zipfile
 
-from ..errors import DataError, DataWarning, OptionError, listing, warn
+from ..errors import DataError, DataWarning, OptionError, warn
 
-_PACKERS = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
 _MARKS = {
     **dict.fromkeys([codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE], "utf-32"),
     **dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16"),
 }
-
-
-def unpack(content: bytes) -> bytes:
-    """Undo any compression. A workbook, which is a zip archive too, is left as it is."""
-    for magic, decompress in _PACKERS.items():
-        if content.startswith(magic):
-            return decompress(content)
-    if not content.startswith(b"PK\x03\x04"):
-        return content
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    names = [x for x in archive.namelist() if not x.endswith("/") and not x.startswith("__MACOSX")]
-    if {"[Content_Types].xml", "mimetype"} & set(names):
-        return content
-    if len(names) != 1:
-        raise DataError(f"it holds {len(names)} files ({listing(names)}); unpack the one to read")
-    return archive.read(names[0])
 
 
 def decode(content: bytes, encoding: str | None, name: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import DataError, DataWarning, warn
-from .cells import MISSING, marks, tidy
+from .cells import is_missing, marks, tidy
 
 Row = Sequence[Any]
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
@@ -33,23 +33,50 @@ def find_header(rows: Sequence[Row]) -> int:
     first = next((k for k in full if any(map(marks, cells[k]))), full[-1] + 1)
     above = [k for k in full if k < first and not str(cells[k][0]).startswith("# ")]
     header = max(above or [k for k in full if k < first] or [first], key=lambda k: (counts[k], -k))
-    if first > full[-1]:  # no numbers tell the names from the data
-        header = full[0]
-    numeric = 2 * sum(map(bool, map(marks, cells[header]))) > counts[header]
-    if header == first and numeric and not any(_heads(rows[header], x) for x in rows[header + 1 :]):
-        warn(
-            f"Row {header + 1} holds numbers, and was taken for the columns' names. If it is data, "
-            f"add a row of names; if not, give header={header + 1}.",
-            DataWarning,
-        )
-    return header
+    return full[0] if first > full[-1] else header  # without numbers, nothing tells them apart
+
+
+def may_be_data(rows: Sequence[Row]) -> bool:
+    """Whether the first of these rows could just as well be one of the others."""
+    names, cells = rows[0], filled(rows[0])
+    below = [row for row in rows[1:] if filled(row) not in ([], cells)]
+    if any(marks(cell) and not str(cell).isdigit() and cell != _whole(cell) for cell in cells):
+        return True  # a name can be a year or an ID, but hardly a fraction
+    if any(_heads(names, row) for row in below):
+        return False
+    recurs = (
+        tidy(name) == tidy(cell) and bool(filled([name]))
+        for row in below
+        for name, cell in zip(names, row, strict=False)
+    )
+    return (
+        any(map(marks, cells)) or any(marks(tidy(x)) for row in below for x in row) or any(recurs)
+    )
+
+
+def _whole(cell: Any) -> Any:
+    return None if isinstance(cell, str) else cell // 1
+
+
+def announce_header(number: int) -> None:
+    """Warn that a row which may be data was taken for the names."""
+    warn(
+        f"Row {number} looks like data, and was taken for the columns' names. If it is data, give "
+        f"header=False; if not, give header={number}.",
+        DataWarning,
+    )
+
+
+def numbered_names(count: int) -> list[str]:
+    """Return R's names for columns that have none."""
+    return [f"V{k + 1}" for k in range(count)]
 
 
 def _heads(names: Row, row: Row) -> bool:
     """Whether a word stands above a number, as it would not in a row of data."""
     pairs = ((tidy(name), tidy(cell)) for name, cell in zip(names, row, strict=False))
     return any(
-        isinstance(name, str) and name not in MISSING and not marks(name) and marks(cell)
+        isinstance(name, str) and not is_missing(name) and not marks(name) and marks(cell)
         for name, cell in pairs
     )
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import io
 import os
+import zipfile
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ..checks import whole
+from ..checks import number, whole
 from ..errors import (
     ArgumentError,
     DataError,
@@ -22,25 +23,31 @@ from ..errors import (
     check_choice,
     listing,
     optional,
+    pandas_lock,
     suggestion,
     warn,
 )
-from .cells import MISSING, Column, decimal_mark, narrowed
-from .decoding import decode, unpack
-from .shape import find_header, label_rows, trim
-from .text import read_text
+from ..memory import MAX_BYTES, check_expansion
+from . import statistical
+from .cells import MISSING, Column, decimal_mark, narrowed, numeric_codes, spelt
+from .decoding import decode
+from .packing import ZIP, declared_size, unpack
+from .shape import announce_header, find_header, label_rows, may_be_data, numbered_names, trim
+from .text import Layout, read_text
 
-# Formats by their first bytes, and the extra and the library that pandas needs for each.
-_FORMATS = {
-    **{b"PK\x03\x04": "xlsx", b"\xd0\xcf\x11\xe0": "xls", b"PAR1": "parquet", b"$FL": "spss"},
+_FORMATS = {  # by their first bytes
+    **{ZIP: "xlsx", b"\xd0\xcf\x11\xe0": "xls", b"PAR1": "parquet", b"$FL": "spss"},
     **{b"<stata_dta>": "stata", b"HEADER RECORD*": "xport", b"\0" * 12 + b"\xc2\xea": "sas7bdat"},
-    **dict.fromkeys([b"X\n\0\0\0", b"RDX"], "R"),
+    **dict.fromkeys([b"X\n\0\0\0", b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n"], "R"),
 }
-_NEEDS = {"xlsx": ("openpyxl", "excel"), "xls": ("xlrd", "excel")}
-_NEEDS |= {"parquet": ("pyarrow", "parquet"), "spss": ("pyreadstat", "spss")}
-_APPLIES: dict[str, Sequence[str]] = {"text": ("sep", "decimal", "encoding", "header", "na_values")}
-_APPLIES |= dict.fromkeys(["xlsx", "xls"], ("sheet", "decimal", "header", "na_values"))
-_APPLIES |= dict.fromkeys(["xport", "sas7bdat"], ("encoding",))
+_APPLIES: dict[str, Sequence[str]] = {
+    "text": ("sep", "decimal", "encoding", "header"),
+    **dict.fromkeys(["xlsx", "xls"], ("sheet", "decimal", "header")),
+    **dict.fromkeys(["xport", "R"], ("encoding", "sheet")),
+    **dict.fromkeys(["sas7bdat", "stata", "spss"], ("encoding",)),
+}
+_BYTES_A_CELL = 32  # while pandas parses text
+_TEXT_COPIES = 4.0
 
 
 def read_table(
@@ -49,27 +56,36 @@ def read_table(
     sep: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    header: int | None = None,
-    na_values: str | Sequence[str] | None = None,
+    header: int | Literal[False] | None = None,
+    na_values: str | float | Sequence[str | float] | None = None,
     sheet: str | None = None,
+    text: str | Sequence[str] = (),
+    max_bytes: float = MAX_BYTES,
 ) -> pd.DataFrame:
-    """Read delimited text, Excel, Parquet, Stata, SAS or SPSS, as people save them.
+    """Read delimited text, Excel, Parquet, Stata, SAS, SPSS or R data, as people save them.
 
     The options are found from the file. Where it is ambiguous, a message names the one to give.
 
     Parameters
     ----------
+    path : str or path
     sep : str, optional
-        One character; a space stands for any run of them.
+        The character between cells; a space stands for any run of spaces and tabs.
     decimal : {".", ","}, optional
-        The other one may then separate thousands.
+        The decimal mark. The other one may then separate thousands.
     encoding : str, optional
-    header : int, optional
-        The row that holds the columns' names, counted from 1.
-    na_values : str or list of str, optional
-        Further spellings of missing, such as "-999".
+        Such as "utf-8" or "cp1252".
+    header : int or False, optional
+        The row that holds the columns' names, counted from 1. With False there is none, and the
+        columns are called V1, V2 and so on.
+    na_values : str, number or list of them, optional
+        Further spellings of missing. A number, such as -999, matches however it is written.
     sheet : str, optional
-        Of a workbook.
+        The sheet of a workbook, the member of a SAS transport file, or the object in an R file.
+    text : str or list of str, optional
+        Columns to keep as text, such as codes that look like numbers.
+    max_bytes : float
+        The most that a compressed file may expand to.
     """
     if not isinstance(path, str | os.PathLike):
         raise ArgumentError(f"path must be a file's name, not {type(path).__name__}.")
@@ -77,47 +93,58 @@ def read_table(
     sep = {"\\t": "\t", "tab": "\t"}.get(sep, sep) if isinstance(sep, str) else sep
     if sep is not None and not (isinstance(sep, str) and len(sep) == 1):
         raise OptionError(f"sep must be one character, not {sep!r}.")
-    header = None if header is None else whole("header", header, 1)
+    if header is not None and header is not False:
+        whole("header", header, 1)
+    if isinstance(na_values, Mapping):
+        raise ArgumentError("na_values must be a list of codes, which apply to every column.")
+    max_bytes = number("max_bytes", max_bytes, lambda x: x > 0, "a positive number")
     given: dict[str, Any] = {"sep": sep, "decimal": decimal, "encoding": encoding, "header": header}
-    given |= {"na_values": na_values, "sheet": sheet}
+    given["sheet"] = sheet
     file = Path(path).expanduser()
     if not file.exists():  # pandas would fetch a URL
         near = os.listdir(file.parent) if file.parent.is_dir() else ()
         raise DataError(f"There is no file {path}.{suggestion(file.name, near)}")
     try:
-        return _read(file, given)
+        with pandas_lock:
+            return _read(file, given, _texts(na_values), _texts(text), max_bytes)
     except Exception as error:  # each format's library has errors of its own
-        if isinstance(error, RobustSparseError) and not isinstance(error, DataError):
+        if isinstance(error, RobustSparseError | Warning) and not isinstance(error, DataError):
             raise
         cause = getattr(error, "strerror", None) or " ".join(str(error).split())
         raise DataError(f"Cannot read {path}: {cause.rstrip('.')}.") from error
 
 
-def _read(file: Path, given: dict[str, Any]) -> pd.DataFrame:
-    content = unpack(file.read_bytes())
-    kind = next((own for magic, own in _FORMATS.items() if content.startswith(magic)), "text")
+def _texts(given: Any) -> list[str]:
+    several = () if given is None else given if pd.api.types.is_list_like(given) else [given]
+    return list(map(str, several))
+
+
+def _read(
+    file: Path, given: dict[str, Any], codes: list[str], as_text: list[str], max_bytes: float
+) -> pd.DataFrame:
+    content = unpack(file, max_bytes)
+    kind = next((name for magic, name in _FORMATS.items() if content.startswith(magic)), "text")
     kind = "stata" if file.suffix.lower() == ".dta" else kind
-    if kind == "R" or content[30:38] == b"mimetype":
-        raise DataError("it is an R or OpenDocument file; save it as CSV")
+    if content[30:38] == b"mimetype":
+        raise DataError("it is an OpenDocument file; save it as CSV")
     for name, value in given.items():
         if value is not None and name not in _APPLIES.get(kind, ()):
             raise OptionError(f"{name} has no effect on {file.name}, which is a {kind} file.")
-    if kind in _NEEDS:
-        optional(*_NEEDS[kind])
     if kind not in ("text", "xlsx", "xls"):
-        return _typed(file, content, kind, given["encoding"])
+        return _typed(content, kind, given, codes, as_text, max_bytes)
 
-    more = [] if given["na_values"] is None else given["na_values"]
-    more = [str(x) for x in (more if pd.api.types.is_list_like(more) else [more])]
     if kind == "text":
-        text = decode(content, given["encoding"], file.name)
-        frame, names, usual = read_text(
-            text, given["sep"], given["header"], given["decimal"], MISSING + more
-        )
+        cells = sum(map(content.count, (b",", b";", b"\t", b" ", b"|", b"\n")))
+        copies = _TEXT_COPIES + _BYTES_A_CELL * cells / max(len(content), 1)
+        check_expansion(len(content), np.inf, copies)
+        layout = Layout(given["sep"], given["header"], given["decimal"], as_text)
+        text, suffix = decode(content, given["encoding"], file.name), _suffix(file)
+        frame, names, usual = read_text(text, layout, MISSING + codes, suffix)
     else:
-        frame, names, usual = *_sheet(content, given["sheet"], given["header"], more), "."
-    frame = _converted(trim(frame, names, file.name), {*MISSING, *more}, given["decimal"], usual)
-    frame = label_rows(frame, file.name)
+        frame, names, usual = *_sheet(content, kind, given, codes, max_bytes), "."
+    frame = trim(frame, names, file.name)
+    _check_columns(as_text, frame)
+    frame = label_rows(_converted(frame, codes, as_text, given["decimal"], usual), file.name)
     if repeated := [name for name, count in Counter(frame.columns).items() if count > 1]:
         warn(
             f"{file.name} has more than one column named {listing(map(repr, repeated))}.",
@@ -126,55 +153,97 @@ def _read(file: Path, given: dict[str, Any]) -> pd.DataFrame:
     return frame
 
 
+def _suffix(file: Path) -> str:
+    plain = file.with_suffix("") if file.suffix in (".gz", ".bz2", ".xz", ".zip") else file
+    return plain.suffix.lower()
+
+
+def _check_columns(as_text: list[str], frame: pd.DataFrame) -> None:
+    for name in as_text:
+        if name not in frame.columns:
+            hint = suggestion(name, frame.columns)
+            raise OptionError(f"text names {name!r}, which is not a column of the file.{hint}")
+
+
+def _without_codes(values: Any, codes: list[float]) -> Any:
+    if codes and values.dtype.kind in "iuf" and (found := np.isin(values, codes)).any():
+        return np.where(found, np.nan, values)
+    return values
+
+
 def _converted(
-    frame: pd.DataFrame, missing: set[str], decimal: str | None, usual: str | None
+    frame: pd.DataFrame,
+    codes: list[str],
+    as_text: list[str],
+    decimal: str | None,
+    usual: str | None,
 ) -> pd.DataFrame:
     """Give each column the type that its cells show, and drop the rows that hold nothing."""
-    values = dict(enumerate(own.to_numpy() for _, own in frame.items()))
+    values, missing = dict(enumerate(x.to_numpy() for _, x in frame.items())), {*MISSING, *codes}
+    kept = {k: spelt(values[k], missing) for k, name in enumerate(frame) if name in as_text}
     texts = {
         k: Column(frame.columns[k] or "the row names", frame.iloc[:, k], missing)
-        for k, own in values.items()
-        if own.dtype.kind == "O"
+        for k, column in values.items()
+        if column.dtype.kind == "O" and k not in kept
     }
     mark = decimal or decimal_mark(list(texts.values()), usual)
-    values |= {k: own.values(mark) for k, own in texts.items()}
-    used = np.any([pd.notna(own) for own in values.values()], axis=0)
-    values = {k: narrowed(own[used]) for k, own in values.items()}
+    numbers = numeric_codes(codes, mark)
+    values |= kept | {k: column.values(mark, numbers) for k, column in texts.items()}
+    values = {k: _without_codes(column, numbers) for k, column in values.items()}
+    used = np.any([pd.notna(column) for column in values.values()], axis=0)
+    values = {k: narrowed(column[used]) for k, column in values.items()}
     return pd.DataFrame(values).infer_objects().set_axis(frame.columns, axis=1)
 
 
 def _sheet(
-    content: bytes, sheet: str | None, header: int | None, missing: list[str]
+    content: bytes, kind: str, given: dict[str, Any], missing: list[str], max_bytes: float
 ) -> tuple[pd.DataFrame, list[Any]]:
     """Return the rows below the names, and the names."""
+    optional("openpyxl" if kind == "xlsx" else "xlrd", "excel")
+    if kind == "xlsx":
+        check_expansion(declared_size(zipfile.ZipFile(io.BytesIO(content))), max_bytes, 3.0)
     options = {"header": None, "dtype": object, "keep_default_na": False}
     sheets = pd.read_excel(io.BytesIO(content), None, na_values=["", *missing], **options)
-    if sheet is None:
-        tables = [x for x, own in sheets.items() if (own.notna().sum(axis=1) > 1).sum() > 1]
-        if len(tables) > 1:
-            raise DataError(f"the sheets {listing(map(repr, tables))} hold tables; give sheet=")
-        sheet = (tables or list(sheets))[0]
-    check_choice("sheet", sheet, tuple(sheets))
-    rows = sheets[sheet]
-    top = find_header(rows.head(60).to_numpy().tolist()) if header is None else header - 1
-    if top + 1 >= len(rows):
+    tables = [name for name, x in sheets.items() if (x.notna().sum(axis=1) > 1).sum() > 1]
+    names = list(sheets) if given["sheet"] else tables or list(sheets)[:1]
+    rows, header = sheets[statistical.choose(names, given["sheet"], "sheets")], given["header"]
+    if header is False:
+        rows = rows.dropna(axis=1, how="all")
+        return rows, numbered_names(rows.shape[1])
+    if header is None:
+        header = find_header(first := rows.head(60).to_numpy().tolist()) + 1
+        if may_be_data(first[header - 1 :]):
+            announce_header(header)
+    if header >= len(rows):
         raise DataError("it has no rows below the columns' names")
-    return rows.iloc[top + 1 :], rows.iloc[top].tolist()
+    return rows.iloc[header:], rows.iloc[header - 1].tolist()
 
 
-def _typed(file: Path, content: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
+def _typed(
+    content: bytes,
+    kind: str,
+    given: dict[str, Any],
+    codes: list[str],
+    as_text: list[str],
+    max_bytes: float,
+) -> pd.DataFrame:
     """Read a format that knows its columns' types."""
+    labels: Mapping[str, Any] = {}
+    choices = given["encoding"], given["sheet"]
     if kind == "parquet":
-        return pd.read_parquet(io.BytesIO(content))
-    if kind in ("xport", "sas7bdat"):
-        usual = "latin-1" if kind == "xport" else "infer"
-        frame = pd.read_sas(io.BytesIO(content), format=kind, encoding=encoding or usual)
-        # pandas reads a transport file's zero as this number.
-        frame = frame.replace(16.0**-65, 0.0) if kind == "xport" else frame
+        frame = statistical.read_parquet(content, max_bytes)
+    elif kind == "R":
+        frame = statistical.read_r(content, *choices)
     else:
-        frame = pd.read_spss(file) if kind == "spss" else pd.read_stata(io.BytesIO(content))
-    for name in frame.select_dtypes("category"):
-        # A number with a few labelled values, such as 999 for "refused", is not a factor.
-        if any(not isinstance(level, str) for level in frame[name].cat.categories):
-            frame[name] = frame[name].astype(object).infer_objects()
-    return frame.replace("", None)  # how these formats store missing text
+        frame, labels = statistical.read_labelled(content, kind, *choices, max_bytes)
+    _check_columns(as_text, frame)
+    absent = [*codes, *numeric_codes(codes, ".")]
+    for name in frame.columns if codes else ():
+        found = frame[name].astype(object).isin(absent)
+        if frame[name].dtype.kind != "b" and found.any():
+            frame[name] = frame[name].mask(found)
+    for name in as_text:
+        frame[name] = spelt(frame[name], ())
+    for name in set(labels).difference(as_text).intersection(frame.columns):
+        frame[name] = statistical.with_labels(frame[name], labels[name], kind == "stata")
+    return frame

@@ -13,7 +13,6 @@ from ..design.from_formula import from_formula
 from ..design.from_matrix import from_matrix
 from ..design.groups import Grouping, as_names, check_names
 from ..design.joined import from_both
-from ..design.memory import collector_paused
 from ..design.table import Table
 from ..design.values import Floats
 from ..errors import (
@@ -23,8 +22,10 @@ from ..errors import (
     OptionError,
     TuningWarning,
     listing,
+    pandas_lock,
     warn,
 )
+from ..memory import collector_paused
 from ..results.by_tau import ResultsByTau
 from ..results.diagnosis import edge_of_grid, warn_unconverged
 from ..results.model import Model
@@ -95,9 +96,9 @@ class Setup:
     ) -> None:
         self.options, self._penalty = options, options.solver_penalty()
         lambdas = options.lambdas()
-        with single_threaded_blas(), collector_paused():
+        with pandas_lock, single_threaded_blas(), collector_paused():
             design, table = read_design(formula, data, options)
-        clusters = read_clusters(design, table, options.cluster)
+            clusters = read_clusters(design, table, options.cluster)
         known = formula.models if isinstance(formula, Reuse) else {}
         if grouped_by not in known:
             self.groupings: Sequence[Grouping] = _groupings(design, options, grouped_by, blocks)

@@ -83,6 +83,11 @@ def by_name(
     return {key: number(f"{name}[{key!r}]", x, holds, wanted) for key, x in values.items()}
 
 
+def by_row(option: Any) -> bool:
+    """Whether an option gives a value for each row, or names a column that does."""
+    return isinstance(option, str | Mapping) or np.ndim(option) > 0
+
+
 def is_several(tau: Any) -> bool:
     """Whether ``tau`` is a collection, even of one."""
     return isinstance(tau, Iterable) and not isinstance(tau, str) and getattr(tau, "ndim", 1) > 0
@@ -143,13 +148,14 @@ class Options:
                 raise ArgumentError(f"{function.__name__}() has no argument {name!r}.{hint}")
 
     @classmethod
-    def read(cls, function: Callable[..., Any], given: Mapping[str, Any]) -> Options:
-        """Check the keywords that were passed to ``function``."""
+    def read(
+        cls, function: Callable[..., Any], given: Mapping[str, Any], cov_type: str = "sandwich"
+    ) -> Options:
+        """Check the keywords of ``function``, whose default is ``cov_type``."""
         cls.check_names(function, given)
-        # With clusters, a fit function's default covariance gives way to theirs.
-        default = inspect.signature(function).parameters["cov_type"].default
-        if given.get("cluster") is not None and given.get("cov_type", default) == default:
-            given = {**given, "cov_type": "cluster"}
+        if given.get("cov_type") is None:
+            clustered = given.get("cluster") is not None
+            given = {**given, "cov_type": "cluster" if clustered else cov_type}
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -174,7 +180,7 @@ class Options:
         if self.screen is not None:
             whole("screen", self.screen, 1)
         whole("seed", self.seed, 0)
-        if np.ndim(self.cv) == 0 and not isinstance(self.cv, str):
+        if not by_row(self.cv):
             whole("cv", self.cv, 2)
         self._check_combinations()
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .. import losses
 from ..checks import check_flag, number
+from ..design.labels import as_series
 from ..design.values import Floats
 from ..errors import ArgumentError, OptionError, check_choice
 from ..results.composite import CompositeResults
@@ -39,7 +40,7 @@ def pcql(
     penalty: str = "scad",
     lla_start: str = "lasso",
     lla_steps: int | None = 1,
-    cov_type: str = "cql",
+    cov_type: str | None = None,
     **options: Any,
 ) -> CompositeResults:
     """Fit a sparse regression with a loss that is nearly efficient for the errors at hand.
@@ -84,7 +85,7 @@ def pcql(
         given["lla_start"] = lla_start
     if (penalty in ("scad", "mcp") and options.get("algorithm") != "direct") or lla_steps != 1:
         given["lla_steps"] = lla_steps
-    checked = Options.read(pcql, given)
+    checked = Options.read(pcql, given, "cql")
     check_flag("one_step", one_step)
     parts = {part.name: part._channel for part in _parts(loss, taus)}
     mixture = Mixture(parts, _weights(loss_weights, list(parts)), bool(one_step))
@@ -128,7 +129,10 @@ def _weights(given: Any, names: list[str]) -> Floats | None:
     if isinstance(given, str):
         check_choice("loss_weights", given, ("optimal", "equal"))
         return None if given == "optimal" else np.full(len(names), 1 / len(names))
-    if isinstance(given, pd.Series) and set(given.index) == set(names):
+    given = as_series(given)
+    if isinstance(given, pd.Series) and given.index.dtype.kind not in "iu":
+        if sorted(map(str, given.index)) != sorted(names):
+            raise OptionError(f"The labels of loss_weights must be {', '.join(names)}.")
         given = given[names]
     wanted = "'optimal', 'equal' or numbers of at least 0"
     values = given if is_several(given) else [given]

@@ -14,7 +14,8 @@ import pandas as pd
 from ..checks import check_jobs, check_progress
 from ..design.design import Design, read_vector
 from ..design.groups import as_names
-from ..design.table import Table, aligned, row_labels
+from ..design.labels import RowIndex, row_labels
+from ..design.table import Table
 from ..design.values import Floats, response_numbers, tidy
 from ..errors import (
     ArgumentError,
@@ -25,12 +26,12 @@ from ..errors import (
     collected_warnings,
 )
 from ..results.results import Results
-from ..tuning.parallel import as_finished
 from ..tuning.progress import Progress
 from .checkpoint import Checkpoint, Rows, digest
 from .coupled import cogper
 from .fitting import Reuse, read_design
-from .options import Options
+from .options import Options, by_row
+from .workers import Lost, on_cluster, on_processes
 
 _COLUMNS: dict[str, Any] = {"response": object, "tau": float, "block": object, "group": object}
 _COLUMNS |= {"column": object, "coef": float, "lam": float, "nobs": "Int64", "converged": "boolean"}
@@ -83,13 +84,13 @@ def _failure(error: Exception) -> Rows:
     return [{"error": str(error) if known else f"{type(error).__name__}: {error}"}]
 
 
-def _attempt(shared: Shared, name: str, y: Floats, first: bool = False) -> tuple[str, Rows]:
+def _attempt(shared: Shared, name: str, y: Floats, first: bool) -> Rows:
     try:
-        return name, shared.rows(name, y)
+        return shared.rows(name, y)
     except Exception as error:
         if first and isinstance(error, ArgumentError | FormulaError | OptionError):
             raise  # it would be the same for every response
-        return name, _failure(error)
+        return _failure(error)
 
 
 def _read(
@@ -97,12 +98,12 @@ def _read(
 ) -> tuple[pd.DataFrame, Design]:
     """Return the responses and the design; turn options that name a column into its values."""
     table = None if data is None else Table(data)
-    if np.ndim(responses) == 2:
-        frame = (
-            Table(responses).frame
-            if hasattr(responses, "columns")
-            else pd.DataFrame(tidy(responses)).add_prefix("y")
-        )
+    labelled = False  # whether the responses have row labels of their own
+    if isinstance(responses, Mapping) or hasattr(responses, "columns"):
+        given = Table(responses, "responses")
+        frame, labelled = given.frame, given.rows.labelled
+    elif np.ndim(responses) == 2:
+        frame = pd.DataFrame(tidy(responses)).add_prefix("y")
     elif table is not None:
         names = [str(name) for name in as_names(responses)]
         frame = pd.concat([table.column(name) for name in names] or [pd.DataFrame()], axis=1)
@@ -119,7 +120,8 @@ def _read(
         if name in options
     }
     if rhs is None:
-        design = read_design(None, None, Options(y=pd.Series(0.0, frame.index), **own))[0]
+        y = pd.Series(0.0, frame.index) if labelled else np.zeros(len(frame))
+        design = read_design(None, None, Options(y=y, **own))[0]
     else:
         others = None if table is None else table.replaced(names, _STAND_IN)
         text = f"{_STAND_IN} ~ {rhs.lstrip().removeprefix('~')}"
@@ -127,9 +129,10 @@ def _read(
     for name in ("X", "weights", "fit_intercept"):
         options.pop(name, None)
     for name in ("cluster", "cv"):
-        if np.ndim(options.get(name, 0)) or isinstance(options.get(name), str):
+        if by_row(options.get(name)):
             options[name] = read_vector(options[name], table, design.given, name).to_numpy()
-    return aligned(frame, design.given, "responses")[design.kept], design
+    rows = design.given if labelled else RowIndex(pd.RangeIndex(len(design.kept)))
+    return rows.align(frame, "responses")[design.kept], design
 
 
 def scan(
@@ -217,22 +220,25 @@ def scan(
 
 def _changed(fit: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
     """Leave out the options that are at their defaults, so that new ones cannot break a resume."""
-    defaults = inspect.signature(fit).parameters
+    defaults = {name: x.default for name, x in inspect.signature(fit).parameters.items()}
+    defaults["cov_type"] = "cql" if fit.__name__ == "pcql" else "sandwich"
     return {
-        name: value
-        for name, value in options.items()
-        if digest(value) != digest(defaults[name].default)
+        name: value for name, value in options.items() if digest(value) != digest(defaults[name])
     }
 
 
 def _fitted(
     shared: Shared, jobs: dict[str, Floats], n_jobs: int | None, client: Any, singly: bool
 ) -> Generator[tuple[str, Rows], None, None]:
-    """Fit the first response here: that checks the options, and standardizes for the others."""
-    if jobs:
-        (name, y), *rest = jobs.items()
-        yield _attempt(shared, name, y, first=True)
-        yield from as_finished(_attempt, shared, dict(rest), n_jobs, client, singly)
+    """Fit the first response alone: that checks the options, and standardizes for the others."""
+    tasks: list[Any] = [(name, y, k == 0) for k, (name, y) in enumerate(jobs.items())]
+    if client is not None:
+        finished = on_cluster(_attempt, shared, tasks, client)
+    else:
+        finished = on_processes(_attempt, shared, tasks, n_jobs, singly)
+    with closing(finished):
+        for name, rows in finished:
+            yield name, [{"error": str(rows)}] if isinstance(rows, Lost) else rows
 
 
 def _frame(labels: Mapping[str, Hashable], done: Mapping[str, Rows]) -> pd.DataFrame:

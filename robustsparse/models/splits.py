@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..design.design import Completeness, Design, read_vector, read_weights
-from ..design.table import Table, row_labels
+from ..design.labels import row_labels
+from ..design.table import Table
 from ..design.values import Ints
 from ..errors import DataError, OptionError
 from ..solver.sample import Sample
 from ..tuning.validation import random_folds
-from .options import Options
+from .options import Options, by_row
 
 
 def read_clusters(design: Design, table: Table | None, given: Any) -> Ints | None:
@@ -36,7 +37,7 @@ def read_folds(
 ) -> Ints:
     """Return each row's fold. Unless ``strict``, there may be fewer folds than were asked for."""
     used = design.weights > 0
-    if np.ndim(options.cv) == 0 and not isinstance(options.cv, str):
+    if not by_row(options.cv):
         weights = design.weights if clusters is None else np.bincount(clusters, design.weights)
         count, what = np.sum(weights > 0), "rows" if clusters is None else "clusters"
         if strict and options.cv > count:
@@ -57,11 +58,11 @@ def read_folds(
 
 def read_validation(design: Design, options: Options) -> Sample:
     """Return the complete rows of the validation set, weighted if a column holds the weights."""
-    (X, offset, index), y, table = design.recipe.held_out(options.validation)
+    (X, offset, rows), y, table = design.recipe.held_out(options.validation)
     weights = read_weights(
-        options.weights if isinstance(options.weights, str) else None, table, index
+        options.weights if isinstance(options.weights, str) else None, table, rows
     )
-    complete = Completeness(index)
+    complete = Completeness(rows.index)
     complete.check(X, design.names)
     complete.check(y - offset, [f"The validation set's {design.response}"])
     kept = complete.kept(options.missing, weights)

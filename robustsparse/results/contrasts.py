@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from ..design.labels import RowIndex, is_default
 from ..design.values import Floats
 from ..errors import OptionError
 from . import report
@@ -29,9 +30,12 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
     """Return R and q of the constraints ``R params = q``."""
     from patsy import DesignInfo, PatsyError
 
-    if isinstance(given, pd.DataFrame | pd.Series):
-        labels = given.columns if isinstance(given, pd.DataFrame) else given.index
-        if list(labels) != list(names):
+    matrix = given[0] if isinstance(given, tuple) and len(given) == 2 else given
+    if isinstance(matrix, pd.DataFrame) and matrix is not given and isinstance(given[1], pd.Series):
+        given = matrix, RowIndex(matrix.index).align(given[1], "q").to_numpy()
+    if isinstance(matrix, pd.DataFrame | pd.Series):
+        labels = matrix.columns if isinstance(matrix, pd.DataFrame) else matrix.index
+        if list(labels) != list(names) and (matrix is given or not is_default(labels)):
             raise OptionError("Constraints with labels must have those of params, in their order.")
     try:
         found = DesignInfo(list(names)).linear_constraint(given)

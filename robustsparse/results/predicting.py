@@ -80,10 +80,15 @@ class Predicting:
         design = self.model._design
         if data is None and X is None:
             return self._prediction(self._blocks, design.offset, design.index, which)
-        return self._predict_rows(design.rows(data, X), which)
+        return self._predict_rows(design.rows(data, X, self._needed()), which)
+
+    def _needed(self, also: Any = ()) -> set[str]:
+        """Return the names of the columns that a prediction reads."""
+        places = np.append(np.flatnonzero(self._predictor), also).astype(np.int64)
+        return {self.model._design.names[k] for k in self.model._column[places] if k >= 0}
 
     def _predict_rows(self, rows: Rows, which: str | None) -> pd.Series:
-        X, offset, index = rows
+        X, offset, (index, _) = rows
         complete = Completeness(index)
         complete.check(X, self.model._design.names)
         complete.check(offset, ["The offset"])
@@ -96,7 +101,7 @@ class Predicting:
         check_choice("which", which, (None, self._description.target, *self._ALSO))
         model, used = self.model, self.model._names.get_indexer(self._covariance.index)
         design = model._checked() if data is None and X is None else model._design
-        rows = design.rows(data, X)
+        rows = design.rows(data, X, self._needed(used))
         mean, gradient = self._predict_rows(rows, which), self._columns(rows.X, used).T
         if which in self._ALSO:
             gradient[:, model._block[used] != self._ALSO.index(which)] = 0.0

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..design.table import row_labels
+from ..design.labels import row_labels
 from ..errors import listing
 from ..inference.debias import MANY_TIES
 from ..inference.sandwich import CLUSTERED
@@ -90,7 +90,12 @@ def _loss_facts(results: Sequence[Results]) -> dict[str, str]:
         facts["Loss"] = f"{how['loss']}, delta = {number(first.delta)}"
         facts["Loss"] += f" ({first.delta / scale:.3g} robust scales)" if scale else ""
         facts["Loss"] += f", {how['delta']}"
-    return facts | first._own_facts()
+    by_tau = [res._own_facts() for res in results]
+    for name in by_tau[0]:
+        values = [own[name] for own in by_tau]
+        each = (f"at tau={res.tau:g}: {x}" for res, x in zip(results, values, strict=True))
+        facts[name] = values[0] if len(set(values)) == 1 else "; ".join(each)
+    return facts
 
 
 def _block_titles(res: Results, tau: str) -> list[str]:

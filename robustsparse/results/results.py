@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..design.names import ByName
 from ..design.values import Bools, Floats
-from ..errors import OptionError
+from ..errors import OptionError, pandas_lock
 from ..solver.layout import INTERCEPT
 from ..solver.path import Path, position
 from ..solver.penalties import Penalty
@@ -307,7 +307,8 @@ class Results(Uncertainty, Predicting, Plottable):
 
     @computed
     def _summary(self) -> Summary:
-        return report.of_fit(self)
+        with pandas_lock:
+            return report.of_fit(self)
 
     def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
         """Write a file that `load` reads in this and every later version.

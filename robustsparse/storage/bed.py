@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .dense import CACHED, Tile, Tiled
-from .matrix import Floats, Ints, Matrix
+from .matrix import Bools, Floats, Ints
 
 MISSING = -127  # bed-reader's code
 _AT_ONCE = 1 << 23  # genotypes in one read
@@ -26,6 +26,7 @@ class Bed(Tiled):
 
     def __init__(self, reader: Any) -> None:
         self._reader, self._kept, self.shape = reader, np.arange(reader.iid_count), reader.shape
+        self._variants, self._flipped = np.arange(self.shape[1]), np.zeros(self.shape[1], bool)
         self.means, self.missing = np.zeros((2, self.shape[1]))
         for across, counts in self._reads():
             absent = np.count_nonzero(counts == MISSING, axis=0)
@@ -38,7 +39,12 @@ class Bed(Tiled):
         return 2 * self.means.nbytes
 
     def _read(self, rows: Ints, columns: Ints) -> np.ndarray:
-        return np.asarray(self._reader.read((rows, columns), "int8", num_threads=1))
+        counts = np.asarray(
+            self._reader.read((rows, self._variants[columns]), "int8", num_threads=1)
+        )
+        if (flipped := self._flipped[columns]).any():
+            np.subtract(2, counts, out=counts, where=flipped & (counts != MISSING))
+        return counts
 
     def _reads(self) -> Iterator[tuple[slice, np.ndarray]]:
         step = _AT_ONCE // max(len(self), 1) + 1
@@ -63,7 +69,17 @@ class Bed(Tiled):
         counts = self._read(self._kept if rows is None else self._kept[rows], columns)
         return np.ascontiguousarray(self._imputed(counts, columns).T)
 
-    def take(self, rows: Ints) -> Matrix:
+    def take(self, rows: Ints) -> Bed:
         other = copy.copy(self)
+        vars(other).pop("first_probe", None)
         other._kept, other.shape = self._kept[rows], (len(rows), self.shape[1])
+        return other
+
+    def select(self, columns: Ints, flipped: Bools) -> Bed:
+        """Return these variants, counting the other allele of those that are ``flipped``."""
+        other = copy.copy(self)
+        vars(other).pop("first_probe", None)
+        other._variants, other._flipped = self._variants[columns], self._flipped[columns] ^ flipped
+        other.means = np.where(flipped, 2.0 - self.means[columns], self.means[columns])
+        other.missing, other.shape = self.missing[columns], (len(self), len(columns))
         return other

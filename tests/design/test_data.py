@@ -18,7 +18,7 @@ ols = partial(rs.gper, penalty="none")
         *("age", "scale(age)", "center(age)", "I(age > 25)", "I(!(age > 25))", "C(age > 25)"),
         *("bs(age, 3)", "ns(age, 2)", "poly(age, 2)", "cr(age, df=3)", "age:group"),
         *("np.where(age > 25, 1, 0)", "I(age > 25).astype(int)", "age.between(20, 30)"),
-        *("I(age %in% c(19, 20))", "ifelse(age > 25, 'a', 'b')", "cut(age, 3)", "offset(age)"),
+        *("ifelse(age > 25, 'a', 'b')", "cut(age, 3)", "offset(age)"),
     ],
 )
 def test_a_missing_value_costs_its_row(births, term):

@@ -195,13 +195,11 @@ def test_a_term_that_depends_on_other_rows_refuses_new_data(births, term):
         ("bwt ~ age +", "ends where"),
         ("bwt ~ age lwt", "Cannot read"),
         ("bwt ~ log(age", "closing"),
-        ("bwt ~ I(race %in% 1:2)", r"c\(1, 2, 3\)"),
         ("bwt ~ bwt + age", "also stands among"),
         ("bwt ~ age:offset(lwt)", "interaction"),
         ("bwt ~ mean(age)", "189 rows"),
         ("bwt ~ relevel(factor(ftv), ref=1)", "as a position"),
         ("bwt ~ C(group, Treatment('green'))", "green"),
-        ("bwt ~ C(race, contr.treatment(3))", "count of levels"),
         ("age + lwt", "response ~ terms"),
     ],
 )

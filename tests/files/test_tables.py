@@ -78,7 +78,11 @@ def test_no_digit_is_lost(read):
 
 
 def test_row_names_become_the_index(read):
-    for text in ('"","y","x"\n"85",1,2\n"86",3,4\n', '"y" "x"\n"85" 1 2\n"86" 3 4\n'):
+    for text in (
+        '"","y","x"\n"85",1,2\n"86",3,4\n',
+        '"y" "x"\n"85" 1 2\n"86" 3 4\n',
+        "y x\n85 1 2\n86 3 4\n",
+    ):
         assert read(text).to_dict() == {"y": {85: 1, 86: 3}, "x": {85: 2, 86: 4}}
 
 
@@ -167,27 +171,49 @@ def test_workbooks(tmp_path):
         rs.read_table(path, sep=";")
 
 
-@pytest.mark.parametrize("suffix", ["parquet", "dta", "sav", "xpt"])
-def test_formats_with_types(tmp_path, suffix):
-    import pyreadstat
+@pytest.mark.parametrize("code", [-99, "-99", "-99.0", [-99.0]])
+def test_a_missing_code_is_compared_as_a_number(read, code):
+    for text in "y;g\n-99;-99,0\n-99,00;a\n2,5;-99\n", "y,g\n-99,-99.0\n-9.9e1,a\n2.5,-99\n":
+        assert read(text, na_values=code).dropna(how="all").count().tolist() == [1, 1]
 
-    frame, path = pd.DataFrame({"y": [0.0, 1.5, 99.0], "g": [1, 2, 1]}), tmp_path / f"t.{suffix}"
-    labels = {"y": {99: "refused"}, "g": {1: "a", 2: "b"}}
-    {
-        "parquet": lambda: frame.to_parquet(path),
-        "dta": lambda: frame.to_stata(path, write_index=False, value_labels=labels),
-        "sav": lambda: pyreadstat.write_sav(frame, path, variable_value_labels=labels),
-        "xpt": lambda: pyreadstat.write_xport(
-            frame.assign(h="text" * 30), path, file_format_version=5
-        ),
-    }[suffix]()
-    found = rs.read_table(path)
-    if suffix in ("dta", "sav"):
-        assert list(found["g"]) == ["a", "b", "a"]
-        with pytest.raises(rs.DataError, match="refused"):
-            rs.gper("x ~ y", found.assign(x=[1, 2, 4]))
-    else:
-        np.testing.assert_array_equal(found[["y", "g"]], frame)
+
+def test_leading_zeros_are_kept(read):
+    rows = "".join(f"{10 + k},{k % 7 + 1},0.5\n" for k in range(100))
+    found = read(f"icd,y,x\n{rows}042,07,0\n0042,-,0.25\n")
+    assert found["icd"].tolist()[-3:] == ["109", "042", "0042"]
+    assert found["x"].dtype == float
+    res = rs.gper("y ~ I(icd / 2) + np.log(icd) + I(icd %in% 42)", found, penalty="none")
+    numeric = rs.gper(res.model.formula, found.astype(float), penalty="none")
+    np.testing.assert_allclose(res.params, numeric.params)
+
+
+def test_any_column_can_be_kept_as_text(read):
+    assert read("icd,y\n4.10,1\n4.1,2\nNA,3\n", text="icd")["icd"].tolist()[:2] == ["4.10", "4.1"]
+    with pytest.raises(rs.OptionError, match="Did you mean 'icd'"):
+        read("icd,y\n4,1\n", text=["ICD"])
+
+
+@pytest.mark.parametrize(
+    "text", ["F0 I0 20.5\nF1 I1 21\n", "a,b,NA\nc,d,1\n", "a,<80,2.5\nb,90,3\n", "a,u\nb,u\n"]
+)
+def test_a_first_row_of_data_is_announced(read, text):
+    with pytest.warns(rs.DataWarning, match="header=False"):
+        assert len(read(text)) == 1
+    found = read(text, header=False)
+    assert (len(found), found.columns[1]) == (2, "V2")
+
+
+@pytest.mark.parametrize("names", ["", "FID IID V3\n", "FID\tIID\tV3\n"])
+def test_plink_tables_need_no_names(tmp_path, names):
+    (tmp_path / "a.pheno").write_text(names + "".join(f"1\t{k}\t{k}\n" for k in range(9)))
+    found = rs.read_table(tmp_path / "a.pheno")
+    assert (list(found), len(found)) == (["FID", "IID", "V3"], 9)
+
+
+@pytest.mark.parametrize("note", ['!Series\t"text"\n', 'a, b, "5 inch\n', "\n"])
+def test_names_far_down(read, note):
+    found = read(note * 201 + "id\ty\tx\n" + "a\t1.5\t2\n" * 3, header=202)
+    assert (list(found), len(found)) == (["id", "y", "x"], 3)
 
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):

@@ -1,8 +1,11 @@
 """Designs that are too large, groups wider than the sample, Ctrl-C and threads."""
 
 import signal
+import sys
 import threading
 import tracemalloc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -11,7 +14,7 @@ from oracles import Objective
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import robustsparse as rs
-from robustsparse.design import memory
+from robustsparse import memory
 from robustsparse.solver import interrupts, kinks, smooth
 
 
@@ -111,3 +114,18 @@ def test_blas_has_one_thread_in_a_fit_and_its_own_afterwards(monkeypatch):
         before = counts()
         rs.sales(X=X, y=y, n_lambdas=5, n_jobs=2, select="cv1se").stability(2)
         assert (seen, counts()) == ({1}, before)
+
+
+def test_fits_in_threads_leave_the_warning_filters_alone(births):
+    def fit(_):
+        return rs.gper("bwt ~ np.log(lwt) + group * (age > 20)", births, lam=10.0).summary()
+
+    fit(0)
+    before, interval = list(warnings.filters), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(fit, range(60)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert warnings.filters == before

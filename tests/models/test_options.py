@@ -86,3 +86,11 @@ def test_fit_intercept_is_minus_one(births):
     pd.testing.assert_series_equal(
         res.params, rs.gper("bwt ~ group + age - 1", births, lam=5).params
     )
+
+
+@pytest.mark.parametrize(("fit", "kind"), [(rs.gper, "sandwich"), (rs.pcql, "cql")])
+def test_an_explicit_cov_type_is_honoured_beside_clusters(births, fit, kind):
+    given = {"formula": "bwt ~ lwt + smoke", "data": births, "penalty": "none", "cluster": "age"}
+    usual, explicit = fit(**given), fit(**given, cov_type=kind)
+    assert (usual.cov_type, explicit.cov_type) == ("cluster", kind)
+    assert explicit.cov_params().equals(usual.cov_params(kind))

@@ -1,6 +1,7 @@
 """scan: its results, its checkpoints, and its workers."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -161,12 +162,15 @@ def test_processes_give_the_serial_result():
     pd.testing.assert_frame_equal(serial, parallel, check_exact=True)
 
 
+CLUSTER = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+CLUSTER |= {"threads_per_worker": 1, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+
+
 @pytest.fixture(scope="module")
 def client():
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as own, Client(own) as client:
+    with LocalCluster(n_workers=2, **CLUSTER) as own, Client(own) as client:
         yield client
 
 
@@ -204,8 +208,6 @@ def test_folds_and_halves_run_on_a_cluster(client):
 
 @pytest.mark.parametrize("lost", [1, 2])
 def test_a_scan_survives_the_loss_of_workers(client, tmp_path, lost):
-    import os
-
     import psutil
 
     client.wait_for_workers(2, timeout=60)
@@ -223,3 +225,37 @@ def test_a_scan_survives_the_loss_of_workers(client, tmp_path, lost):
     found = rs.scan(Y, RHS, data, client=client, checkpoint=tmp_path, **OPTIONS)
     assert killed[0] < 40
     pd.testing.assert_frame_equal(found, rs.scan(Y, RHS, data, **OPTIONS), check_exact=True)
+
+
+@pytest.mark.parametrize("where", ["cluster", "processes"])
+def test_a_response_that_kills_its_worker_gets_an_error(client, monkeypatch, where):
+    Y, data = study(5)
+    expected = rs.scan(Y.drop(columns="y2"), RHS, data, **OPTIONS)
+
+    def fatal(shared, name, y, first):  # as running out of memory would be
+        return os._exit(1) if name == "y2" else shared.rows(name, y)
+
+    monkeypatch.setattr(module, "_attempt", fatal)
+    workers = {"client": client} if where == "cluster" else {"n_jobs": 2}
+    found = rs.scan(Y, RHS, data, **workers, **OPTIONS)
+    failed = found["response"] == "y2"
+    assert found.loc[failed, "error"].str.contains("worker died").tolist() == [True]
+    pd.testing.assert_frame_equal(found[~failed].reset_index(drop=True), expected)
+
+
+def test_one_worker_fits_every_response(fitted):
+    from distributed import Client
+
+    Y, data = study(3)
+    with Client(n_workers=1, **CLUSTER) as one:
+        found = rs.scan(Y, RHS, data, client=one, **OPTIONS)
+    assert not fitted
+    assert found["converged"].all()
+
+
+def test_joblibs_multiprocessing_backend():
+    Y, data = study(3)
+    with parallel_config(backend="multiprocessing", n_jobs=2):
+        found, res = rs.scan(Y, RHS, data, **OPTIONS), rs.sales(X=data, y=Y["y0"])
+    pd.testing.assert_frame_equal(found, rs.scan(Y, RHS, data, **OPTIONS))
+    pd.testing.assert_frame_equal(res.tuning, rs.sales(X=data, y=Y["y0"]).tuning)

@@ -79,3 +79,10 @@ def test_tails_is_one_or_two(births):
     assert rs.cogper("bwt ~ ui", births).kappa is None
     with pytest.raises(rs.OptionError, match="1 or 2"):
         rs.cogper("bwt ~ ui", births, tails=3)
+
+
+def test_each_tau_prints_its_own_kappa(births):
+    res = rs.cogper("lwt ~ age", births, tau=[0.7, 0.9], tails=2, lam=1)
+    fact = res.summary().tables[0].loc["Tails", "value"]
+    assert all(f"{own.kappa:.4f}" in fact for own in res.values())
+    assert res[0.7].kappa != pytest.approx(res[0.9].kappa, abs=1e-3)

@@ -153,8 +153,8 @@ def test_damaged_and_newer_files(births, tmp_path):
             pd.testing.assert_series_equal(rs.load(bad).predict(births), expected)
         except rs.DataError as error:
             assert "damaged" in str(error)
-    with pytest.raises(rs.DataError, match=r"format 2.*Upgrade"):
-        rs.load(edited(good, bad, lambda record: record.update(format=2)))
+    with pytest.raises(rs.DataError, match=r"format 99.*Upgrade"):
+        rs.load(edited(good, bad, lambda record: record.update(format=99)))
 
 
 def test_a_failed_save_leaves_the_old_file(births, tmp_path, monkeypatch):

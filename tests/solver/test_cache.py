@@ -73,3 +73,22 @@ def test_runs_without_a_writable_cache(copy):
     process = start(SMALL, copy, HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
     assert process.communicate()[0] == "0.75\n"
     assert not list(copy.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+def test_a_truncated_cache_is_a_miss_and_is_mended(copy, pattern):
+    def run():
+        return start(SMALL, copy, NUMBA_CACHE_DIR=str(copy / "cache")).communicate()
+
+    run()
+    (file,) = (copy / "cache").rglob(pattern)
+    file.write_bytes(file.read_bytes()[:30])
+    assert [(out, "compiling" in notice) for out, notice in (run(), run())] == [
+        ("0.75\n", True),
+        ("0.75\n", False),
+    ]
+
+
+def test_a_full_disk_is_a_miss(copy):
+    full = "import os\ndef full(*_): raise OSError(28, 'No space')\nos.replace = full\n"
+    assert start(full + SMALL, copy, NUMBA_CACHE_DIR=str(copy)).communicate()[0] == "0.75\n"

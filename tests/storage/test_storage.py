@@ -210,8 +210,8 @@ def test_plink_mistakes(plink, monkeypatch):
     path, _, small = plink
     with pytest.raises(rs.DataError, match="by sample ID"):
         rs.sales("y ~ age", small.reset_index(drop=True), X=rs.read_plink(f"{path}.bed"))
-    with pytest.raises(rs.DataError, match="X lacks 5"):
-        rs.sales("y ~ age", small.rename({1000: 5}), X=rs.read_plink(path))
+    with pytest.warns(rs.DataWarning, match="no genotypes.*: 5"):
+        rs.sales("y ~ age", small.rename({1000: 5}), X=rs.read_plink(path), lam=0.1)
     file = path.with_name("a.b.bed")
     file.write_bytes(file.read_bytes()[:-9])
     with pytest.raises(rs.DataError, match="Cannot read"):

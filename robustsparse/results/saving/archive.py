@@ -15,8 +15,11 @@ import numpy as np
 import pandas as pd
 
 from ...errors import DataError
+from ...files.packing import declared_size, read_member
+from ...memory import check_expansion
 
-FORMAT = 1
+FORMAT = 2
+_JSON_COPIES = 20.0  # Python's objects, beside their text
 _NAME = "robustsparse fit"
 # Values that are written as text: by tag, their type and how to read them.
 _SPELT: dict[str, tuple[type, Callable[[str], Any]]] = {
@@ -98,14 +101,17 @@ def pack(record: dict[str, Any], version: str) -> bytes:
     return buffer.getvalue()
 
 
-def unpack(file: Any) -> dict[str, Any]:
+def unpack(file: Any, max_bytes: float) -> dict[str, Any]:
     """Return the record in an archive, whose checksums show any damage."""
     with zipfile.ZipFile(file) as archive:
+        spelt = archive.getinfo("fit.json").file_size
+        size = declared_size(archive)
+        check_expansion(size, max_bytes, 2.0 + _JSON_COPIES * spelt / max(size, 1))
         readers: dict[str, Callable[..., Any]] = {
             "mapping": lambda keys, values: dict(zip(keys, values, strict=True)),
             "tuple": lambda *items: items,
             "objects": lambda items: np.array(items, dtype=object),
-            "array": lambda k: np.load(io.BytesIO(archive.read(f"{k}.npy")), allow_pickle=False),
+            "array": lambda k: np.load(io.BytesIO(read_member(archive, f"{k}.npy"))),
             "index": _index,
             "series": lambda values, index, name: pd.Series(values, index, name=name),
             "frame": lambda values, index, columns: pd.DataFrame(
@@ -120,7 +126,7 @@ def unpack(file: Any) -> dict[str, Any]:
             tag = next(iter(own), "")
             return readers[tag[1:]](*own[tag]) if tag.startswith("$") else own
 
-        text = archive.read("fit.json")
+        text = read_member(archive, "fit.json")
         header = json.loads(text)
         if header["kind"] != _NAME:
             raise ValueError("it is of another kind")

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...design import functions
-from ...design.engine import CONTRASTS
+from ...design.contrasts import CONTRASTS
 from ...design.expression import Expression
 from ...design.pickling import picklable
 from ...design.translate import Name

@@ -15,9 +15,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...checks import check_flag
+from ...checks import check_flag, number
 from ...errors import ArgumentError, DataError
 from ...files.writing import write_atomically
+from ...memory import MAX_BYTES
 from ..by_tau import ResultsByTau
 from ..composite import CompositeResults
 from ..coupled import CoupledResults
@@ -121,7 +122,12 @@ def save(fit: Results | ResultsByTau, path: str | os.PathLike[str], data: bool) 
     write_atomically(path, archive.pack(record, __version__))
 
 
-def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str],
+    functions: Mapping[str, Any] | None = None,
+    *,
+    max_bytes: float = MAX_BYTES,
+) -> Any:
     """Return the results that ``save`` wrote.
 
     They report, test, plot and predict as they did. What needs another fit, such as ``refit`` or
@@ -131,6 +137,8 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
     ----------
     functions : dict, optional
         The functions of your own that the formula used, by name. A file holds no code.
+    max_bytes : float
+        The most that the file may expand to.
 
     Returns
     -------
@@ -138,11 +146,12 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, Any] | None = Non
     """
     if not isinstance(path, str | os.PathLike) or not isinstance(functions or {}, Mapping):
         raise ArgumentError("load() takes a file's name, and a dict of functions by name.")
+    max_bytes = number("max_bytes", max_bytes, lambda x: x > 0, "a positive number")
     file = Path(path).expanduser()
     if not file.is_file():
         raise DataError(f"There is no file {path}.")
     try:
-        record = archive.unpack(file)
+        record = archive.unpack(file, max_bytes)
         model = models.restore(record["model"], functions or {})
         fits = [_restore(own, model) for own in record["fits"]]
         if record["by_tau"] is None:

@@ -14,8 +14,9 @@ from ...design.from_formula import FormulaRecipe
 from ...design.from_matrix import FrameRecipe, MatrixRecipe
 from ...design.groups import Grouping
 from ...design.joined import JoinedRecipe
-from ...design.memory import check_fits
+from ...design.labels import RowIndex
 from ...errors import DataWarning, warn
+from ...memory import check_fits
 from ...storage.dense import Dense
 from ..model import Model
 from . import expressions
@@ -24,7 +25,7 @@ from . import expressions
 def _recipe(recipe: Recipe) -> dict[str, Any]:
     if isinstance(recipe, MatrixRecipe):
         own = {"names": recipe.names, "width": recipe.width, "used": recipe.used}
-        return {"kind": "matrix", **own, "named": recipe.named}
+        return {"kind": "matrix", **own, "named": recipe.named, "variants": recipe.variants}
     if isinstance(recipe, FrameRecipe):
         return {"kind": "frame", "inner": _recipe(recipe.inner)}
     if isinstance(recipe, JoinedRecipe):
@@ -51,7 +52,10 @@ def _recipe(recipe: Recipe) -> dict[str, Any]:
 
 def _restored_recipe(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Any:
     if record["kind"] == "matrix":
-        return MatrixRecipe(record["names"], record["width"], record["used"], record["named"])
+        variants = record.get("variants")  # format 1 has none
+        return MatrixRecipe(
+            record["names"], record["width"], record["used"], record["named"], variants
+        )
     if record["kind"] == "frame":
         return FrameRecipe(_restored_recipe(record["inner"], functions))
     if record["kind"] == "joined":
@@ -101,7 +105,7 @@ def restore(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Model:
     rows = record["rows"] or {**empty, "index": pd.RangeIndex(0)}
     sides = [Side(x["terms"], x["sizes"], x["columns"], x["intercept"]) for x in record["blocks"]]
     design = Design(
-        Dense(rows["X"]), rows["y"], rows["offset"], rows["weights"], rows["index"],
+        Dense(rows["X"]), rows["y"], rows["offset"], rows["weights"], RowIndex(rows["index"]),
         np.ones(len(rows["y"]), dtype=bool), names, record["response"], sides,
         _restored_recipe(record["recipe"], functions), record["formula"], record["from_matrix"],
     )  # fmt: skip

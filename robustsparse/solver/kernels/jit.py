@@ -5,12 +5,14 @@ from __future__ import annotations
 import hashlib
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,15 +37,31 @@ def _source_digest() -> str:
 _DIGEST = _source_digest()
 
 
+class _ForgivingCache(FunctionCache):
+    """A file that is damaged, or that cannot be written, costs a compilation and nothing else."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file can fail in any way
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # it reads the index first, which may still be damaged
+            super().save_overload(signature, compiled)
+
+
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls, and keep it on disk with all that it calls."""
     # numba names the cache after the function and checks only the function's own file. The
     # digest in the name retires the cache when a callee in any kernel file changes.
     function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no writable cache folder: compile in every process
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    kernel = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # no writable cache folder: compile in every process
+        kernel._cache = _ForgivingCache(function)
+    return cast(Function, kernel)
 
 
 def inner(function: Function) -> Function:
