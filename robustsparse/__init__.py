@@ -28,18 +28,13 @@ from .models.quantile import quantile
 from .models.ra_lasso import ra_lasso
 from .models.scan import scan
 from .models.screen import Screening, screen
+from .report.summary import Summary
 from .results.by_tau import ResultsByTau
-from .results.composite import CompositeResults
-from .results.contrasts import Prediction, TermTests, TTest, WaldTest
-from .results.coupled import CoupledResults
-from .results.debiased import DebiasedResults
-from .results.resampling import ScaleTest
-from .results.results import Results
-from .results.robust import OutlierResults, RobustResults
-from .results.saving.fits import load
-from .results.summary import Summary
-
-__version__ = "0.3.0"
+from .results.contrasts import Prediction, ScaleTest, TermTests, TTest, WaldTest
+from .results.loading import load
+from .results.methods import CompositeResults, OutlierResults, RobustResults
+from .results.results import CoupledResults, DebiasedResults, Results
+from .version import __version__ as __version__
 
 __all__ = [
     "ArgumentError",

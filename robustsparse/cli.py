@@ -19,8 +19,8 @@ import robustsparse as rs
 from .errors import OptionError, RobustSparseError, optional, suggestion
 from .files.writing import write_atomically
 from .memory import MAX_BYTES
-from .results import report
-from .results.summary import Summary
+from .report.summary import Summary
+from .report.tables import number, section
 
 _FITS = {
     "sales": "an expectile, selecting columns",
@@ -183,8 +183,8 @@ def _predict(options: dict[str, Any], data: pd.DataFrame, show: Any) -> None:
         data, options.get("which")
     )
     table = found.to_frame("prediction") if found.ndim == 1 else found.add_prefix("tau=")
-    section = report.section("", table, [report.number] * table.shape[1], len(table))
-    show(Summary("Predictions", [section], []), "csv")
+    shown = section("", table, [number] * table.shape[1], len(table))
+    show(Summary("Predictions", [shown], []), "csv")
 
 
 def _run(arguments: Sequence[str]) -> None:

@@ -35,34 +35,30 @@ class Grouping:
         The group and the term of each column.
     """
 
-    def __init__(self, design: Design, side: Side, groups: Any, default: str) -> None:
-        self.side = side
-        whole = len(side.columns) == len(design.names) and np.all(np.diff(side.columns) == 1)
-        self.names = design.names if whole else [design.names[k] for k in side.columns.tolist()]
+    def __init__(self, names: list[str], side: Side, labels: list[Any], group_of: Ints) -> None:
+        self.names, self.side, self.labels, self.group_of = names, side, labels, group_of
         self.term_of: Ints = np.repeat(np.arange(len(side.terms)), side.sizes)
+        self.sizes: Ints = np.bincount(group_of, minlength=len(labels))
+        self.order: Ints = np.argsort(group_of, kind="stable")
+
+    @classmethod
+    def read(cls, design: Design, side: Side, groups: Any, default: str) -> Grouping:
+        """Return the groups that the option ``groups`` asks for."""
+        whole = len(side.columns) == len(design.names) and np.all(np.diff(side.columns) == 1)
+        names = design.names if whole else [design.names[k] for k in side.columns.tolist()]
         rule = groups if isinstance(groups, str) else default
         check_choice("groups", rule, ("terms", "columns"))
-        if rule == "columns":
-            self.regroup(self.names, np.arange(len(self.names)))
+        labels, sizes = (names, 1) if rule == "columns" else (side.terms, side.sizes)
+        plain = cls(names, side, labels, np.repeat(np.arange(len(labels)), sizes))
+        if groups is None or isinstance(groups, str):
+            return plain
+        owners = list(map(labels.__getitem__, plain.group_of.tolist()))
+        if isinstance(groups, Mapping):
+            owners = plain._join(owners, groups)
         else:
-            self.regroup(side.terms, self.term_of)
-        if not (groups is None or isinstance(groups, str)):
-            owners = list(map(self.labels.__getitem__, self.group_of.tolist()))
-            if isinstance(groups, Mapping):
-                owners = self._join(owners, groups)
-            else:
-                owners = self._by_label(owners, groups, design)
-            labels = list(dict.fromkeys(owners))
-            number = dict(zip(labels, range(len(labels)), strict=True))
-            self.regroup(labels, np.fromiter(map(number.get, owners), np.int64, len(owners)))
-
-    def regroup(self, labels: list[Any], group_of: Ints) -> None:
-        """Set the groups."""
-        self.labels: list[Any] = labels
-        self.group_of: Ints = group_of
-        self.sizes: Ints = np.bincount(self.group_of, minlength=len(self.labels))
-        self.order: Ints = np.argsort(self.group_of, kind="stable")
-        vars(self).pop("_lookups", None)
+            owners = plain._by_label(owners, groups, design)
+        number = {label: k for k, label in enumerate(dict.fromkeys(owners))}
+        return cls(names, side, list(number), np.fromiter(map(number.get, owners), np.int64))
 
     @cached_property
     def _lookups(self) -> list[tuple[ByName[int], Ints, Ints]]:

@@ -16,8 +16,8 @@ from ..solver.layout import INTERCEPT
 from ..solver.penalties import Penalty
 from ..solver.pool import Pool
 from ..solver.problem import Problem
+from ..tuning.forward import Forward, Rule, finish
 from ..tuning.task import Task
-from .selection import Forward, finish
 
 AMPLE = 10  # rows for each column, from which nothing needs to be selected
 _FALSE_ALARMS = 0.02  # a false term soaks up noise, and biases every estimate of a tail
@@ -58,6 +58,7 @@ class Refitter:
         self.problem = Problem(task.sample(), layout, task.loss, True)
         self.pool, self.optimality = Pool(self.problem), 0.0
         self.blocks = np.unique(layout.block[layout.group != INTERCEPT])
+        self.shares_slopes = len(self.blocks) < 2 <= len(task.loss.channels)
         self.room = _ROOM / np.sum(self.problem.sample.weights**2)
         self.size = task.response_scale()
         own = layout.coefficient_column != INTERCEPT
@@ -121,13 +122,14 @@ class Refitter:
         if not score.any() or on_kink(fit.residuals[0], self.size).all():
             return []
         own, score = self.task.layout.block == block, score / np.linalg.norm(score)
-        forced = np.flatnonzero(own & fit.units)
-        search = Forward(self.pool, score, forced, own & ~fit.units, self.room)
-        (search,) = finish(self.problem, [search], _FALSE_ALARMS)
+        basis, group = self.problem.basis, self.task.layout.group
+        rule = Rule(_FALSE_ALARMS, self.room)
+        search = Forward(basis, score, group[own & fit.units], group[own & ~fit.units], rule)
+        (search,) = finish(basis, [search])
         if search.crowded:
             raise DataError(
                 f"The response depends on more columns than {len(weights):,} rows can support. "
                 f"Inference after selection needs a model of at most {int(self.room):,} columns; "
                 "use fewer or smaller terms, or report stability()."
             )
-        return search.chosen
+        return np.flatnonzero(own & np.isin(group, search.chosen)).tolist()

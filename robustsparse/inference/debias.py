@@ -18,10 +18,10 @@ from ..solver.curvature import on_kink
 from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import INTERCEPT, spans
+from ..tuning.forward import Forward, Rule, finish
 from ..tuning.progress import Progress
 from .base import Refit, Refitter
 from .sandwich import sandwich
-from .selection import Forward, finish
 
 MANY_TIES = 0.05  # of the rows
 _FALSE_ALARMS = 0.5  # a needless neighbour costs only width
@@ -30,7 +30,7 @@ _LEAST_TAIL = 10  # rows
 _WIDEST = 0.5  # columns for each row
 
 
-class Estimates(NamedTuple):
+class Debiased(NamedTuple):
     """For some coefficients: the estimate, and each independent unit's influence; NaN if none."""
 
     values: Floats
@@ -44,7 +44,7 @@ def decorrelate(
     cov_type: str,
     clusters: Ints,
     progress: Progress,
-) -> Estimates:
+) -> Debiased:
     """Return the estimates for the coefficients of the units ``targets``, end to end."""
     problem, layout = refitter.problem, refitter.task.layout
     owner = layout.coefficient_unit[spans(layout.first, targets)]
@@ -67,25 +67,24 @@ def decorrelate(
         if distance > _FAR:
             found, _ = _step(refitter, refitter.fit(units), units, target, cov_type, clusters)
         values[own], influence[:, own] = found
-    return Estimates(values, influence)
+    return Debiased(values, influence)
 
 
 def _step(
     refitter: Refitter, fit: Refit, units: Bools, target: Ints, cov_type: str, clusters: Ints
-) -> tuple[Estimates, float]:
+) -> tuple[Debiased, float]:
     """Take Newton's step from ``fit`` in a larger model; also return its size in errors."""
     layout, sample = refitter.task.layout, refitter.problem.sample
     used = spans(layout.first, np.flatnonzero(units))
     column, own = layout.coefficient_column[used], np.isin(layout.coefficient_unit[used], target)
-    columns = np.ones((len(used), len(sample)))
-    columns[column != INTERCEPT] = sample.columns(column[column != INTERCEPT])
+    columns = sample.design(column)
     roles = layout.coefficient_block[used], column == INTERCEPT, refitter.task.loss.loadings
     found = sandwich(columns, *roles, sample.weights, fit.psi, fit.curvature, cov_type, clusters)
     errors = np.sqrt(np.diag(found.matrix))
     unknown = np.where(np.isnan(errors[own]), np.nan, 0.0)
     values = fit.coefficients.toarray()[0, used[own]] + found.step[own]
     distance = np.max(np.abs(found.step[errors > 0]) / errors[errors > 0], initial=0.0)
-    return Estimates(values + unknown, found.influence[:, own] + unknown), float(distance)
+    return Debiased(values + unknown, found.influence[:, own] + unknown), float(distance)
 
 
 def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
@@ -102,16 +101,16 @@ def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
         for target in targets[slopes[targets]]:
             response, others = pool.weighted(np.array([target])), ~refitter.twins(alone(target))
             for own in sides.values():
-                forced = np.flatnonzero(own & ~slopes)
-                yield Forward(pool, response, forced, own & slopes & others, refitter.room)
+                choices = layout.group[own & ~slopes], layout.group[own & slopes & others]
+                yield Forward(problem.basis, response, *choices, Rule(_FALSE_ALARMS, refitter.room))
 
-    finished = finish(problem, searches(), _FALSE_ALARMS)
+    finished = finish(problem.basis, searches())
     for target in targets:
         if not slopes[target]:
             yield ~slopes | _off_centre(refitter)
             continue
         units, own = alone(target), [next(finished) for _ in sides]
-        units[[unit for search in own for unit in search.chosen]] = True
+        units |= np.isin(layout.group, [group for search in own for group in search.chosen])
         yield None if any(search.crowded for search in own) else units
 
 
@@ -135,7 +134,7 @@ def check_support(refitter: Refitter, fit: Refit) -> None:
             f"{tied:,} of {n:,} rows lie exactly on the fit, so debias() cannot estimate the "
             "errors' density. For a discrete response use an expectile or Huber fit."
         )
-    if refitter.task.mixture is not None:  # its losses share their slopes, and so their rows
+    if refitter.shares_slopes:  # the losses share their slopes, and so their rows
         return
     for errors, (below, above) in zip(fit.residuals, loss.channels[:, [BELOW, ABOVE]], strict=True):
         tail = np.sum((errors * (above - below) >= 0) | on_kink(errors, refitter.size))

@@ -18,9 +18,9 @@ from ..solver.mixture import intercept
 from ..solver.pool import Pool
 from ..solver.problem import Problem
 from ..solver.spread import robust_scale, tied_share
+from ..tuning.forward import beyond, shares
 from ..tuning.task import Task
 from .base import Refitter, is_ample
-from .selection import beyond, shares
 
 LEVEL = 0.05  # at which a term is taken into account in the tests of the others
 _AT_ONCE = 1 << 21  # resamples times groups, or times rows
@@ -127,7 +127,7 @@ def permutation_test(task: Task, clusters: Ints | None, resamples: int, seed: in
         rows -= rows @ span.T @ span
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         spare = 1.0 / np.sum(sample.weights**2) - len(span)
-        return np.asarray(shares(problem, rows)[:, layout.group[units[own]]] * (spare / left))
+        return np.asarray(shares(problem.basis, rows)[:, layout.group[units[own]]] * (spare / left))
 
     def least(values: Floats, own: Ints) -> Floats:
         """Return each row's least chi-squared p-value: one scale for terms of any size."""
@@ -135,7 +135,9 @@ def permutation_test(task: Task, clusters: Ints | None, resamples: int, seed: in
         return np.asarray(np.min(by_df, axis=0))
 
     while True:
-        left = 1.0 - shares(problem, span).sum(axis=0)[layout.group[units]] / np.maximum(df, 1)
+        left = 1.0 - shares(problem.basis, span).sum(axis=0)[layout.group[units]] / np.maximum(
+            df, 1
+        )
         own = np.setdiff1d(np.flatnonzero((df > 0) & (left > 1e-9)), order)
         rest = np.setdiff1d(np.arange(len(units)), order)
         statistic[rest] = pvalue[rest] = np.nan

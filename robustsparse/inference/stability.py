@@ -28,9 +28,7 @@ def halves(weights: Floats, clusters: Ints | None, count: int, seed: int) -> Ite
 def _select(
     task: Task, rows: Bools, lam: float, grid: Floats, tick: Callable[[], object]
 ) -> tuple[Ints, float]:
-    if task.shifts is not None:  # it would keep the preliminary path of every half
-        fresh = replace(task.shifts.preliminary, _paths={})
-        task = replace(task, shifts=replace(task.shifts, preliminary=fresh))
+    task = replace(task, steps=tuple(step.for_half(NOISIER) for step in task.steps))
     prepared = Prepared(task, task.sample(task.weights * rows))
     check_identified(prepared, False)
     point = prepared.path(np.array([lam]), grid)
@@ -48,8 +46,6 @@ def selections(
     tick: Callable[[], object],
 ) -> tuple[list[Ints], float]:
     """Return the units that each half selects at ``lam``, and the worst certificate."""
-    if task.pilot_lam is not None:
-        task = replace(task, pilot_lam=NOISIER * task.pilot_lam)
     grid = NOISIER * grid[:: _STRIDE if task.penalty.kind == "lasso" else 1]
     found = each(((_select, task, rows, lam, grid, tick) for rows in samples), n_jobs)
     return [chosen for chosen, _ in found], max(worst for _, worst in found)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
-from scipy.special import chdtrc
+from numbers import Real
+from typing import Any
 
+import numpy as np
+from scipy.special import chdtrc, ndtr, ndtri
+
+from ..errors import OptionError
 from ..solver.kernels.records import Floats
 
 _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix
@@ -37,3 +41,16 @@ def wald(effect: Floats, covariance: Floats) -> tuple[float, int, float]:
         return np.nan, len(effect), np.nan
     statistic = float(np.sum((effect / scale @ vectors) ** 2 / values))
     return statistic, len(effect), float(chdtrc(len(effect), statistic))
+
+
+def two_sided(statistic: Any) -> Any:
+    """Return the p-values of normal statistics."""
+    return 2.0 * ndtr(-np.abs(statistic))
+
+
+def interval(centre: Any, error: Any, alpha: float) -> tuple[Any, Any]:
+    """Return the ends of normal intervals of level ``1 - alpha``."""
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise OptionError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+    half = ndtri(1.0 - alpha / 2.0) * error
+    return centre - half, centre + half

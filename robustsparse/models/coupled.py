@@ -13,15 +13,17 @@ from ..checks import number, positive
 from ..design.groups import check_names
 from ..design.values import Floats
 from ..errors import OptionError, check_choice
-from ..results.coupled import CoupledResults
+from ..fits.coupled import CoupledFit
 from ..solver.losses import coupled
 from ..solver.problem import Problem
 from ..tuning.scale_ratio import automatic
 from ..tuning.search import run
+from ..tuning.steps import Balance
 from ..tuning.tails import tune_tails
-from .fitting import Method, Setup
+from .fitting import Method
 from .huberized import Delta
 from .options import Options, by_name, fit_function, is_several, taus
+from .setup import set_up
 
 Ratio: TypeAlias = "str | float | Mapping[Any, float] | pd.Series"
 
@@ -59,13 +61,16 @@ def _fit(
         common = positive("scale_ratio", scale_ratio)
 
     huber = Delta(delta)
-    setup = Setup(formula, data, options, grouped_by, blocks=2, piloted=huber.is_learnt)
-    mean, scale = setup.groupings
+    setup = set_up(formula, data, options, grouped_by, coupled=True, piloted=huber.is_learnt)
+    mean, scale = setup.spec.groupings
     check_names("scale_ratio", named, [scale])
     by_block = [np.ones(len(mean.labels)), scale.per_group(named, common, "scale_ratio")]
-    fixed = partial(_fixed, setup.model._by_unit(by_block, 1.0))
-    balance = automatic if isinstance(scale_ratio, str) else fixed
-    method = Method(title, "expectile", CoupledResults, run if tails == 1 else tune_tails, balance)
+    fixed = partial(_fixed, setup.spec.by_unit(by_block, 1.0))
+    steps = (Balance(automatic if isinstance(scale_ratio, str) else fixed),)
+    tune = run if tails == 1 else tune_tails
+    method = Method(
+        title, "expectile", CoupledFit, tune, steps if np.any(setup.factors > 0) else ()
+    )
     return huber.fit(setup, method, losses, is_several(tau))
 
 

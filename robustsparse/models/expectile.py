@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..solver.losses import expectile
-from .fitting import Method, Setup
+from .fitting import Method
 from .huberized import Delta
 from .options import Options, fit_function, is_several, taus
+from .setup import set_up
 
 
 def _fit(
@@ -16,7 +17,7 @@ def _fit(
 ) -> Any:
     losses = {level: expectile(level) for level in taus(tau)}
     huber = Delta(delta)
-    setup = Setup(formula, data, options, grouped_by, piloted=huber.is_learnt)
+    setup = set_up(formula, data, options, grouped_by, piloted=huber.is_learnt)
     return huber.fit(setup, Method(title, "expectile"), losses, is_several(tau))
 
 

@@ -10,7 +10,8 @@ from typing import Any
 from ..checks import positive_or
 from ..solver.losses import Loss
 from ..tuning.delta import set_delta
-from .fitting import Method, Setup
+from .fitting import Method, fit_each
+from .setup import Setup
 
 
 class Delta:
@@ -28,4 +29,4 @@ class Delta:
         elif self._given:
             losses = {tau: loss.with_delta(self._given) for tau, loss in losses.items()}
             method = replace(method, how={"loss": "Huberized", "delta": "given"})
-        return setup.fit(method, losses, several)
+        return fit_each(setup, method, losses, several)

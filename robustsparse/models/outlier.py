@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..checks import positive
 from ..errors import OptionError, check_choice
-from ..results.robust import OutlierResults
+from ..fits.robust import OutlierFit
+from ..results.methods import OutlierResults
 from ..solver.losses import THRESHOLDS, shifted
 from ..tuning.outliers import tune_outliers
 from ..tuning.progress import Progress
 from ..tuning.search import CRITERIA, Fit, Search
 from ..tuning.shifts import Preliminary, Shifts
 from ..tuning.task import Task
-from .fitting import Method, Setup
+from .fitting import Method, criterion, fit_each
 from .options import Options, fit_function
+from .setup import set_up
 
 
 @fit_function
@@ -85,17 +86,21 @@ def outlier_lasso(
 
     def tune(task: Task, search: Search, progress: Progress) -> Fit:
         thresholded = preliminary == "thresholded"
-        first = Preliminary(task.factors, task.screen, thresholded, task.tol, task.max_iter)
-        shifts = Shifts(first, threshold, task.adaptive, scale, level)
-        return tune_outliers(replace(task, adaptive=False, shifts=shifts), search, progress)
+        first = Preliminary(task.factors, checked.screen, thresholded, task.tol, task.max_iter)
+        shifts = Shifts(first, threshold, checked.penalty == "adaptive", scale, level)
+        return tune_outliers(shifts, task, search, progress)
 
-    setup = Setup(formula, data, checked, "terms", piloted=True)
+    setup = set_up(formula, data, checked, "terms", piloted=True)
     how = {
         "threshold": threshold.upper() if threshold in ("scad", "mcp") else threshold,
-        "outlier_lam": f"chosen {setup.criterion('bic')}" if outlier_lam is None else "given",
+        "outlier_lam": f"chosen {criterion(setup.search, 'bic')}"
+        if outlier_lam is None
+        else "given",
         "sigma": "estimated" if sigma is None else "given",
     }
     title = "Sparse regression with outlier shifts (outlier_lasso)"
-    method = Method(title, "mean", OutlierResults, tune, how=how)
-    results: OutlierResults = setup.fit(method, {None: shifted(threshold, np.array([np.inf]))})
+    method = Method(title, "mean", OutlierFit, tune, how=how)
+    results: OutlierResults = fit_each(
+        setup, method, {None: shifted(threshold, np.array([np.inf]))}
+    )
     return results

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,16 +14,15 @@ from ..checks import check_flag, number
 from ..design.labels import as_series
 from ..design.values import Floats
 from ..errors import ArgumentError, OptionError, check_choice
-from ..results.composite import CompositeResults
+from ..fits.composite import CompositeFit
+from ..results.methods import CompositeResults
 from ..solver.losses import composite
 from ..solver.mixture import Mixture
 from ..tuning.composite import tune_composite
-from ..tuning.progress import Progress
-from ..tuning.search import Fit, Search
-from ..tuning.task import Task
-from .fitting import Method, Setup
+from .fitting import Method, fit_each
 from .options import Options, fit_function, is_several
 from .options import taus as read_taus
+from .setup import set_up
 
 _DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
@@ -90,17 +89,15 @@ def pcql(
     parts = {part.name: part._channel for part in _parts(loss, taus)}
     mixture = Mixture(parts, _weights(loss_weights, list(parts)), bool(one_step))
 
-    setup = Setup(formula, data, checked, "terms", piloted=True)
-    if not setup.groupings[0].side.intercept:
+    setup = set_up(formula, data, checked, "terms", piloted=True)
+    if not setup.spec.groupings[0].side.intercept:
         raise OptionError("pcql needs an intercept: each of its losses has its own.")
 
-    def tune(task: Task, search: Search, progress: Progress) -> Fit:
-        return tune_composite(replace(task, mixture=mixture), search, progress)
-
+    tune = partial(tune_composite, mixture)
     how = {"loss_weights": loss_weights if isinstance(loss_weights, str) else "given"}
-    method = Method("Composite quasi-likelihood (pcql)", "median", CompositeResults, tune, how=how)
+    method = Method("Composite quasi-likelihood (pcql)", "median", CompositeFit, tune, how=how)
     every = composite(list(parts.values()), np.ones(len(parts)))
-    results: CompositeResults = setup.fit(method, {None: every})
+    results: CompositeResults = fit_each(setup, method, {None: every})
     return results
 
 

@@ -7,8 +7,9 @@ from typing import Any
 
 from ..solver.losses import check
 from ..tuning.composite import tune_quantile
-from .fitting import Method, Setup
+from .fitting import Method, fit_each
 from .options import Options, fit_function, is_several, taus
+from .setup import set_up
 
 
 @fit_function
@@ -50,6 +51,6 @@ def quantile(
     """
     checked = Options.read(quantile, options)
     losses = {level: check(level) for level in taus(tau)}
-    setup = Setup(formula, data, checked, "terms", piloted=checked.is_concave)
+    setup = set_up(formula, data, checked, "terms", piloted=checked.is_concave)
     method = Method("Quantile regression (quantile)", "quantile", tune=tune_quantile)
-    return setup.fit(method, losses, is_several(tau))
+    return fit_each(setup, method, losses, is_several(tau))

@@ -7,12 +7,14 @@ from typing import Any
 
 from ..checks import positive_or
 from ..errors import check_choice
-from ..results.robust import RobustResults
+from ..fits.robust import RobustFit
+from ..results.methods import RobustResults
 from ..solver.losses import ROBUST, robust
 from ..tuning.delta import tune_delta
 from ..tuning.search import run
-from .fitting import Method, Setup
+from .fitting import Method, criterion, fit_each
 from .options import Options, fit_function
+from .setup import set_up
 
 
 @fit_function
@@ -60,13 +62,16 @@ def ra_lasso(
     checked = Options.read(ra_lasso, options)
     check_choice("loss", loss, tuple(ROBUST))
     given = positive_or("delta", delta, "cv")
-    setup = Setup(formula, data, checked, "terms", piloted=True)
+    setup = set_up(formula, data, checked, "terms", piloted=True)
     method = Method(
         "Robust mean regression (ra_lasso)",
         "mean",
-        RobustResults,
+        RobustFit,
         run if given else tune_delta,
-        how={"loss": loss.title(), "delta": "given" if given else f"chosen {setup.criterion()}"},
+        how={
+            "loss": loss.title(),
+            "delta": "given" if given else f"chosen {criterion(setup.search)}",
+        },
     )
-    results: RobustResults = setup.fit(method, {None: robust(loss, given or math.inf)})
+    results: RobustResults = fit_each(setup, method, {None: robust(loss, given or math.inf)})
     return results

@@ -25,12 +25,13 @@ from ..errors import (
     RobustSparseError,
     collected_warnings,
 )
+from ..record.spec import ROLES
 from ..results.results import Results
 from ..tuning.progress import Progress
 from .checkpoint import Checkpoint, Rows, digest
 from .coupled import cogper
-from .fitting import Reuse, read_design
 from .options import Options, by_row
+from .setup import Reuse, read_design
 from .workers import Lost, on_cluster, on_processes
 
 _COLUMNS: dict[str, Any] = {"response": object, "tau": float, "block": object, "group": object}
@@ -68,14 +69,14 @@ class Shared:
 def _tidy(res: Results, warning: str | None) -> Iterator[dict[str, Any]]:
     common: dict[str, Any] = {"tau": res.tau, "lam": res.lam, "nobs": res.nobs}
     common |= {"converged": res.converged, "warning": warning}
-    model, values = res.model, res.params.to_numpy()
+    spec, values = res._spec, res.params.to_numpy()
     places = np.flatnonzero(values)
     if not len(places):
         yield common
-    blocks = ("mean", "scale") if len(model._groupings) == 2 else (res._description.target,)
-    for k, group in zip(places, model._group_labels(places), strict=True):
-        column = model._design.names[model._column[k]] if model._column[k] >= 0 else group
-        own = {"block": blocks[model._block[k]], "group": str(group), "column": column}
+    blocks = ROLES if spec.is_coupled else (res._estimates.target,)
+    for k, group in zip(places, spec.group_labels(places), strict=True):
+        column = spec.design.names[spec.column[k]] if spec.column[k] >= 0 else group
+        own = {"block": blocks[spec.block[k]], "group": str(group), "column": column}
         yield {**common, **own, "coef": float(values[k])}
 
 

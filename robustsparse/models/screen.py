@@ -17,8 +17,8 @@ from ..solver.losses import expectile
 from ..solver.problem import Problem
 from ..solver.threads import single_threaded_blas
 from ..tuning.screening import rank_block
-from .fitting import Setup
 from .options import Options
+from .setup import set_up
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,8 +91,8 @@ def screen(
     options = Options(
         X, y, select=None, groups=groups, unpenalized=unpenalized, weights=weights, missing=missing
     )
-    setup = Setup(formula, data, options, "terms")
-    task, grouping = setup.task(expectile(0.5)), setup.groupings[0]
+    setup = set_up(formula, data, options, "terms")
+    task, grouping = setup.task(expectile(0.5)), setup.spec.groupings[0]
     with single_threaded_blas():
         problem = Problem(task.sample(), task.layout, task.loss, True)
         ranking = rank_block(problem, task.factors, 0, method == "robust")

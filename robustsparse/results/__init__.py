@@ -1,1 +1,1 @@
-"""What a fit returns, and how it is shown."""
+"""The public classes. Each holds a record, or a live fit that stands in for one."""

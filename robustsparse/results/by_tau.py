@@ -4,28 +4,34 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
 from numbers import Real
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from ..errors import OptionError, UnknownNameError
+from ..fits.taus import LiveJoint
 from ..inference.wald import combine, wald
-from . import plots, report
-from .attributes import computed
+from ..record.record import Joint
+from ..record.saving.fits import save
+from ..report import plots
+from ..report.summary import Summary
+from ..report.tables import test_table
 from .contrasts import TermTests
-from .coupled import CoupledResults
-from .results import Results
-from .summary import Summary
+from .results import CoupledResults, Results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class ResultsByTau(Mapping[float, Results]):
     """A mapping from tau to `Results`. Each tau was tuned on its own, on the same folds."""
 
-    def __init__(self, results: Iterable[Results]) -> None:
+    def __init__(self, results: Iterable[Results], joint: Joint | LiveJoint | None = None) -> None:
         self._results = {own.tau: own for own in results if own.tau is not None}
+        self._between = joint or LiveJoint([res._live for res in self.values()])
+        self._records = [res._record for res in self.values()]
 
     def __getitem__(self, tau: float) -> Results:
         for known, own in self._results.items():
@@ -33,11 +39,16 @@ class ResultsByTau(Mapping[float, Results]):
                 return own
         raise UnknownNameError(f"tau={tau!r} was not fitted; the taus are {list(self)}.")
 
-    def __getattr__(self, name: str) -> NoReturn:
-        hint = ""
-        if not name.startswith("_") and hasattr(CoupledResults, name):
-            hint = f"; choose one first, as in res[{next(iter(self)):g}].{name}"
-        raise AttributeError(f"The results for several taus have no {name!r}{hint}")
+    if not TYPE_CHECKING:  # else a checker would accept any attribute
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = ""
+            if not name.startswith("_") and name in {
+                *dir(CoupledResults),
+                *vars(self[next(iter(self))]),
+            }:
+                hint = f"; choose one first, as in res[{next(iter(self)):g}].{name}"
+            raise AttributeError(f"The results for several taus have no {name!r}{hint}")
 
     def __iter__(self) -> Iterator[float]:
         return iter(self._results)
@@ -58,18 +69,11 @@ class ResultsByTau(Mapping[float, Results]):
         """Return `Results.predict`, with a column for each tau."""
         return self._side_by_side([own.predict(data, which, X=X) for own in self.values()])
 
-    @cached_property
+    @property
     def _joint(self) -> pd.DataFrame:
-        """The covariance of the coefficients that are in each tau's model."""
-        if next(iter(self.values())).cov_type == "cql":
+        if self._between.covariance is None:
             raise OptionError("cov_type='cql' gives no covariance between taus; use a sandwich.")
-        found = [own._sandwich(own.cov_type, joint=True) for own in self.values()]
-        keys = [(tau, name) for tau, own in zip(self, found, strict=True) for name in own.matrix]
-        influence = np.hstack([own.influence for own in found if len(own.matrix)] or [np.eye(0)])
-        unknown = np.isnan(np.concatenate([np.diag(own.matrix) for own in found]))
-        matrix = np.where(unknown[:, None] | unknown, np.nan, influence.T @ influence)
-        index = pd.MultiIndex.from_tuples(keys, names=["tau", None])
-        return pd.DataFrame(matrix, index, index)
+        return self._between.covariance
 
     def cov_params(self) -> pd.DataFrame:
         """Return the joint covariance, by tau and name; NaN outside the selected columns."""
@@ -83,16 +87,15 @@ class ResultsByTau(Mapping[float, Results]):
         is tested only if each fit selected the same columns of it. Shrinkage differs by tau too,
         so test a model chosen in advance, with ``penalty="none"``.
         """
-        first, params, tests = next(iter(self.values())), self.params, {}
-        if len(self) < 2 or len(first.model._groupings) > 1:
+        first, params, tests = self._records[0], self.params, {}
+        spec = first.estimates.spec
+        if len(self) < 2 or spec.is_coupled:
             raise OptionError(
                 "equality_test needs at least two taus, of sales, gper or quantile. A coupled "
                 "fit's scale differs by tau in any case."
             )
-        for term, names in list(first.model._terms.items())[
-            first.model._groupings[0].side.intercept :
-        ]:
-            kept = [[x for x in names if x in own._covariance.index] for own in self.values()]
+        for term, names in list(spec.terms.items())[spec.groupings[0].side.intercept :]:
+            kept = [[x for x in names if x in fit.uncertainty.covariance] for fit in self._records]
             tests[term] = (np.nan, 0, np.nan)
             if kept[0] and all(own == kept[0] for own in kept):
                 keys = [(tau, name) for tau in self for name in kept[0]]
@@ -102,29 +105,24 @@ class ResultsByTau(Mapping[float, Results]):
                 covariance = combine(steps, self._joint.loc[keys, keys].to_numpy())
                 tests[term] = wald(steps @ params.loc[kept[0]].to_numpy().T.ravel(), covariance)
         title = f"Test of equal effects at tau = {', '.join(f'{tau:g}' for tau in self)}"
-        return TermTests._of(title, tests, first._cautions)
+        return TermTests(test_table(tests), title, first.uncertainty.cautions)
 
     def summary(self) -> Summary:
         """Return a report with the taus side by side."""
-        return self._summary
-
-    @computed
-    def _summary(self) -> Summary:
-        return report.of_taus(list(self.values()))
+        return Summary(*self._between.report)
 
     def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
         """Write all the taus to one file, as `Results.save` does."""
-        from .saving.fits import save
-
-        save(self, path, data)
+        joint = Joint(self._between.report, self._between.covariance)
+        save([fit.record() for fit in self._records], joint, path, data)
 
     def plot_coef(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Draw `Results.plot_coef` with a colour for each tau."""
-        return plots.forest(list(self.values()), ax, alpha)
+        return plots.forest(self._records, ax, alpha)
 
-    def plot_term(self, term: str, ax: Any = None, *, alpha: float = 0.05) -> Any:
+    def plot_term(self, term: str, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """Draw `Results.plot_term` with a curve for each tau."""
-        return plots.term(list(self.values()), term, ax, alpha)
+        return plots.term(self._records, term, ax, alpha)
 
     def __repr__(self) -> str:
         return f"<Results for tau in {list(self)}; see .summary()>"

@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from ..design.labels import RowIndex, is_default
 from ..design.values import Floats
 from ..errors import OptionError
-from . import report
-from .summary import Summary
+from ..inference.permutation import LEVEL
+from ..inference.wald import interval, two_sided
+from ..report.summary import Summary
+from ..report.tables import (
+    COEFFICIENT_FORMATS,
+    number,
+    probability,
+    section,
+    term_tests,
+    test_table,
+)
 
-
-def interval(centre: Any, error: Any, alpha: float) -> tuple[Any, Any]:
-    """Return the ends of normal intervals of level ``1 - alpha``."""
-    if not isinstance(alpha, Real) or not 0 < alpha < 1:
-        raise OptionError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-    half = ndtri(1.0 - alpha / 2.0) * error
-    return centre - half, centre + half
+_MOST_ROWS = 20  # of the terms without evidence, in a summary
 
 
 def read_constraints(given: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -72,7 +73,7 @@ class TTest:
     @property
     def pvalue(self) -> Floats:
         """Two-sided, from the normal distribution."""
-        return np.asarray(2.0 * ndtr(-np.abs(self.tvalue)))
+        return np.asarray(two_sided(self.tvalue))
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return an interval for each effect, as rows."""
@@ -88,7 +89,7 @@ class TTest:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a report."""
-        table = report.section("", self.summary_frame(alpha), report.COEFFICIENT_FORMATS)
+        table = section("", self.summary_frame(alpha), COEFFICIENT_FORMATS)
         return Summary("Test of each constraint", [table], self._notes)
 
     def __repr__(self) -> str:
@@ -107,7 +108,7 @@ class WaldTest:
     def summary(self) -> Summary:
         """Return a report."""
         row = {"joint": (self.statistic, self.df, self.pvalue)}
-        return TermTests._of("Wald test", row, self._notes).summary()
+        return TermTests(test_table(row), "Wald test", self._notes).summary()
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -127,22 +128,10 @@ class TermTests:
     _title: str = field(compare=False)
     _notes: Sequence[str] = field(compare=False)
 
-    @classmethod
-    def _of(
-        cls, title: str, tests: Mapping[Any, tuple[float, int, float]], notes: Sequence[str]
-    ) -> TermTests:
-        """Build from each term's statistic, degrees of freedom and p-value."""
-        table = pd.DataFrame(
-            list(tests.values()),
-            pd.Index(tests, tupleize_cols=False),
-            ["statistic", "df_constraint", "pvalue"],
-        )
-        return cls(table[["statistic", "pvalue", "df_constraint"]], title, notes)
-
     def summary(self) -> Summary:
         """Return a report of the terms that are in the model."""
         shown = self.table[self.table["df_constraint"] > 0]
-        return Summary(self._title, [report.term_tests("", shown)], self._notes)
+        return Summary(self._title, [term_tests("", shown)], self._notes)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -165,3 +154,39 @@ class Prediction:
         values = np.column_stack([mean, error, *interval(mean, error, alpha)])
         columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(values, self.predicted_mean.index, columns)
+
+
+@dataclass(frozen=True, repr=False)
+class ScaleTest:
+    """Whether the spread depends on any term, and on which.
+
+    Attributes
+    ----------
+    pvalue : float
+        For "the spread depends on no term".
+    table : DataFrame
+        ``statistic``, ``df`` and ``pvalue`` by term, the strongest first. Each p-value is adjusted
+        for the number of terms, and takes the significant terms above it as given.
+    """
+
+    pvalue: float
+    table: pd.DataFrame
+    _resamples: int = field(compare=False)
+
+    def summary(self) -> Summary:
+        """Return a report."""
+        shown = self.table.iloc[: int(np.sum(self.table["pvalue"] <= LEVEL)) + _MOST_ROWS]
+        title = f"Any term: p = {self.pvalue:.3g}, from {self._resamples:,} permutations"
+        title += f" ({len(shown)} of {len(self.table):,} terms shown)" * (
+            len(shown) < len(self.table)
+        )
+        table = section(title, shown, [number, "{:.0f}".format, probability])
+        notes = [
+            "P-values are adjusted for the number of terms. Each term is tested beyond the "
+            f"terms above it that are significant at {LEVEL:g}.",
+            "A curve or an interaction that the mean's formula lacks can pass for spread.",
+        ]
+        return Summary("Test of whether the spread depends on the terms", [table], notes)
+
+    def __repr__(self) -> str:
+        return str(self.summary())

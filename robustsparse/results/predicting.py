@@ -2,65 +2,45 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..design.design import Completeness, Rows
-from ..design.values import Bools, Floats, Ints
+from ..design.values import Floats
 from ..errors import check_choice
 from ..inference.wald import errors
-from ..storage.matrix import Matrix, chunks
-from .attributes import NO_ROWS, lacking
+from ..record.spec import MEAN, ROLES, SCALE
 from .contrasts import Prediction
-from .model import Model
+from .estimated import Estimated
 
 
-class Predicting:
+def _prediction(fits: Floats, offset: Floats, index: pd.Index, block: int | None) -> pd.Series:
+    if block == SCALE:
+        return pd.Series(fits[SCALE], index, copy=True)
+    return pd.Series(offset + (fits[MEAN] if block == MEAN else fits.sum(axis=0)), index)
+
+
+class Predicting(Estimated):
     """The part of `Results` that applies the coefficients to rows."""
 
-    model: Model
-    params: pd.Series
-    _description: Any
-    _covariance: Any
-    _ALSO: tuple[str, ...] = ()  # what predict offers besides the target
-    _blocks: Floats = lacking(NO_ROWS)
-    fittedvalues: pd.Series = lacking(NO_ROWS)
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted expectile, quantile or mean of each complete row."""
+        return self._estimates.fitted
 
     @property
-    def _predictor(self) -> pd.Series:
-        """The coefficients that predict, and that lie on the path."""
-        return self.params
+    def resid(self) -> pd.Series:
+        """The response less ``fittedvalues``."""
+        return self.fittedvalues.rsub(self.model.endog)
 
-    def _evaluate(self) -> None:
-        """Keep each block's fit on the model's rows, since the caller may change X."""
-        design = self.model._design
-        self._blocks = self._linear_predictors(design.X)
-        self.fittedvalues = self._prediction(self._blocks, design.offset, design.index, None)
-
-    def _linear_predictors(self, X: Matrix, rows: Bools | None = None) -> Floats:
-        """Return each block's fit; NaN outside ``rows``."""
-        model, values = self.model, self._predictor.to_numpy()
-        fits, used = np.zeros((len(model._groupings), len(X))), np.flatnonzero(values)
-        for own in (used[chunk] for chunk in chunks(len(used), len(X)) if len(X)):
-            fits += (
-                values[own] * (model._block[own] == np.arange(len(fits))[:, None])
-            ) @ self._columns(X, own)
-        return fits if rows is None else np.where(rows, fits, np.nan)
-
-    def _columns(self, X: Matrix, places: Ints) -> Floats:
-        """Return the columns of some of ``params``, as rows."""
-        column, out = self.model._column[places], np.ones((len(places), len(X)))
-        out[column >= 0] = X.columns(column[column >= 0])
-        return out
-
-    def _prediction(
-        self, fits: Floats, offset: Floats, index: pd.Index, which: str | None
-    ) -> pd.Series:
-        if which == "scale":
-            return pd.Series(fits[1], index, copy=True)
-        return pd.Series(offset + (fits[0] if which == "mean" else fits.sum(axis=0)), index)
+    def _block(self, which: str | None) -> int | None:
+        """Return the one block that is asked for; None for their sum."""
+        roles = ROLES if self._spec.is_coupled else ()
+        check_choice("which", which, (None, self._estimates.target, *roles))
+        return ROLES.index(which) if which in roles else None
 
     def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.Series:
         """Return a prediction for each row of ``data``, on its index.
@@ -76,39 +56,36 @@ class Predicting:
         X
             The matrix, if the fit had both a formula and ``X=``.
         """
-        check_choice("which", which, (None, self._description.target, *self._ALSO))
-        design = self.model._design
+        block = self._block(which)
         if data is None and X is None:
-            return self._prediction(self._blocks, design.offset, design.index, which)
-        return self._predict_rows(design.rows(data, X, self._needed()), which)
+            design = self._spec.with_rows()
+            return _prediction(self._estimates.blocks, design.offset, design.index, block)
+        return self._predict_rows(self._rows(data, X), block)
 
-    def _needed(self, also: Any = ()) -> set[str]:
-        """Return the names of the columns that a prediction reads."""
-        places = np.append(np.flatnonzero(self._predictor), also).astype(np.int64)
-        return {self.model._design.names[k] for k in self.model._column[places] if k >= 0}
+    def _rows(self, data: Any, X: Any, also: Any = ()) -> Rows:
+        """Return rows that have the columns of the non-zero ``params``, and ``also`` of these."""
+        spec = self._spec
+        places = np.append(np.flatnonzero(self._estimates.predictor), also).astype(np.int64)
+        design = spec.checked() if data is None and X is None else spec.design
+        return design.rows(data, X, {design.names[k] for k in spec.column[places] if k >= 0})
 
-    def _predict_rows(self, rows: Rows, which: str | None) -> pd.Series:
+    def _predict_rows(self, rows: Rows, block: int | None) -> pd.Series:
         X, offset, (index, _) = rows
         complete = Completeness(index)
-        complete.check(X, self.model._design.names)
+        complete.check(X, self._spec.design.names)
         complete.check(offset, ["The offset"])
-        return self._prediction(self._linear_predictors(X, ~complete.absent), offset, index, which)
+        fits = self._spec.linear_predictors(X, self._estimates.predictor.to_numpy())
+        return _prediction(np.where(complete.absent, np.nan, fits), offset, index, block)
 
     def get_prediction(
         self, data: Any = None, which: str | None = None, *, X: Any = None
     ) -> Prediction:
         """Return `predict` with standard errors, which take the selection as given."""
-        check_choice("which", which, (None, self._description.target, *self._ALSO))
-        model, used = self.model, self.model._names.get_indexer(self._covariance.index)
-        design = model._checked() if data is None and X is None else model._design
-        rows = design.rows(data, X, self._needed(used))
-        mean, gradient = self._predict_rows(rows, which), self._columns(rows.X, used).T
-        if which in self._ALSO:
-            gradient[:, model._block[used] != self._ALSO.index(which)] = 0.0
-        spread = errors(gradient, self._covariance.to_numpy())
+        block, covariance = self._block(which), self._record.uncertainty.covariance
+        used = self._spec.names.get_indexer(covariance.index)
+        rows = self._rows(data, X, used)
+        mean, gradient = self._predict_rows(rows, block), self._spec.columns(rows.X, used).T
+        if block is not None:
+            gradient[:, self._spec.block[used] != block] = 0.0
+        spread = errors(gradient, covariance.to_numpy())
         return Prediction(mean, pd.Series(np.where(mean.isna(), np.nan, spread), mean.index))
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response less ``fittedvalues``."""
-        return self.fittedvalues.rsub(self.model.endog)

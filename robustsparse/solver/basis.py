@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .kernels.records import Floats, Ints
-from .layout import Groups, spans, starts
+from .layout import INTERCEPT, Groups, spans, starts
 from .sample import Sample
 
 CONSTANT = 1e-13  # a column is constant if its spread is below this fraction of its mean
@@ -144,6 +144,16 @@ class Basis:
                 np.multiply(columns, own, out=out[place])
             else:
                 out[place] = own @ columns
+
+    def weighted(self, chosen: Ints) -> Floats:
+        """Return the basis columns of some groups or INTERCEPT, times the roots of the weights."""
+        groups = chosen[chosen != INTERCEPT]
+        lead = int(len(groups) < len(chosen))
+        out = np.ones(
+            (lead + np.sum(self.first[groups + 1] - self.first[groups]), len(self.sample))
+        )
+        self.fetch(groups, out[lead:])
+        return np.asarray(out * np.sqrt(self.sample.weights))
 
     def strengths_of(self, chosen: Ints, scores: Floats) -> Floats:
         """Return `strengths` for some groups, of rank at least 1, reading only their columns."""

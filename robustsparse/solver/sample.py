@@ -52,6 +52,13 @@ class Sample:
         """Return a copy of some columns, one in each row."""
         return self.X.columns(columns, None if self._whole else self.rows)
 
+    def design(self, columns: Ints) -> Floats:
+        """Return `columns`, with ones where a negative number stands for an intercept."""
+        out, slopes = np.ones((len(columns), len(self))), np.flatnonzero(columns >= 0)
+        for chunk in self.chunks(len(slopes)):
+            out[slopes[chunk]] = self.columns(columns[slopes[chunk]])
+        return out
+
     def chunks(self, count: int, width: int = 1) -> Iterator[slice]:
         """Split ``count`` runs of ``width`` columns into slices that are cheap to copy."""
         return chunks(count, len(self), width)

@@ -9,10 +9,11 @@ import numpy as np
 from ..errors import OptionError
 from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.losses import composite
-from ..solver.mixture import best_weights, scores
+from ..solver.mixture import Mixture, best_weights, scores
 from .pilot import KNEE, robust_pilot, sharpened
 from .progress import Progress
 from .search import Fit, Search, run
+from .steps import PilotLasso, Screen
 from .task import Task
 
 _LEAST_L1_RATIO = 0.01
@@ -29,39 +30,29 @@ def tune_quantile(task: Task, search: Search, progress: Progress) -> Fit:
     return pilot.counted_in(run(_with_knee(task, pilot.scale, noise), search, progress))
 
 
-def tune_composite(task: Task, search: Search, progress: Progress) -> Fit:
+def tune_composite(mixture: Mixture, task: Task, search: Search, progress: Progress) -> Fit:
     """Learn the losses' weights unless they are given, drop those of weight zero, and fit."""
-    mixture = task.mixture
-    assert mixture is not None
     _check_solvable(task)
     parts, weights, pilot = list(mixture.parts.values()), mixture.weights, None
-    if weights is None or task.penalty.kind != "lasso" or task.adaptive:
+    lasso = task.step(PilotLasso)
+    if weights is None or task.penalty.kind != "lasso" or lasso:
         pilot = sharpened(robust_pilot(task, search, progress), progress)
         seen = scores(parts, pilot.residuals, pilot.weights, task.response_scale())
         weights = best_weights(seen.M, seen.a) if weights is None else weights
-        task = replace(task, pilot_loss=pilot.fit.task.loss)
+        task = task.with_step(replace(lasso, loss=pilot.fit.task.loss)) if lasso else task
     # The penalty should not jump when a kinked loss's weight reaches zero.
     has_knee = task.loss.is_kinked and task.penalty.steps is not None
     kept = np.flatnonzero(weights)
-    task = replace(
-        task,
-        loss=composite([parts[k] for k in kept], weights[kept]),
-        layout=task.layout.with_intercepts(len(kept) - 1),
-        factors=np.append(task.factors, np.zeros(len(kept) - 1)),
-        mixture=replace(mixture, weights=weights),
-    )
-    if pilot is None:
-        return run(task, search, progress)
-    if has_knee or task.loss.is_kinked:
+    task = task.with_intercepts(composite([parts[k] for k in kept], weights[kept]))
+    if pilot and (has_knee or task.loss.is_kinked):
         task = _with_knee(task, pilot.scale, float(weights @ seen.M @ weights) ** 0.5 or 0.5)
-    return pilot.counted_in(run(task, search, progress))
+    fit = run(task, search, progress).noting(mixture=replace(mixture, weights=weights))
+    return pilot.counted_in(fit) if pilot else fit
 
 
 def _with_knee(task: Task, scale: float, noise: float) -> Task:
     """Lambda is in units of psi, whose size is ``noise``; a coefficient in those of the errors."""
-    return replace(
-        task, penalty=replace(task.penalty, knee=float(KNEE * scale / noise)), scale=scale
-    )
+    return replace(task, penalty=replace(task.penalty, knee=float(KNEE * scale / noise)))
 
 
 def _check_solvable(task: Task) -> None:
@@ -69,7 +60,7 @@ def _check_solvable(task: Task) -> None:
         return
     if task.penalty.direct:
         raise OptionError("algorithm='direct' needs a smooth loss; one with kinks takes 'lla'.")
-    width = len(task.layout.groups.columns) if task.screen is None else 0
+    width = len(task.layout.groups.columns) if task.step(Screen) is None else 0
     if task.penalty.l1_ratio < _LEAST_L1_RATIO and width > _WIDEST_RIDGE:
         raise OptionError(
             f"With l1_ratio={task.penalty.l1_ratio:g} all {width:,} columns stay in the fit, and "

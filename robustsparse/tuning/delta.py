@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from ..solver.losses import robust
 from ..solver.spread import median, quantile, winsorize
+from .criterion import Criterion
 from .pilot import Pilot, robust_pilot
 from .progress import Progress
 from .search import CRITERIA, Fit, Search, Tune, best_of
@@ -23,7 +24,7 @@ _JUMP = 3.0  # a ratio of neighbouring quantiles that parts the errors from gros
 def set_delta(then: Tune, task: Task, search: Search, progress: Progress) -> Fit:
     """Put delta at a fixed number of robust scales, and ``then`` fit."""
     pilot = robust_pilot(task, search, progress)
-    task = replace(task, loss=task.loss.with_delta(AUTOMATIC * pilot.scale), scale=pilot.scale)
+    task = replace(task, loss=task.loss.with_delta(AUTOMATIC * pilot.scale))
     return pilot.counted_in(then(task, search, progress))
 
 
@@ -44,7 +45,7 @@ def tune_delta(task: Task, search: Search, progress: Progress) -> Fit:
     # A smaller delta brings bias, so it must gain as much as a useless coefficient would.
     tame = winsorize(pilot.residuals, pilot.weights, 0.0)
     margin = 1.0 if search.select in CRITERIA else score.rows(tame[None])[0, 0] @ pilot.weights / n
-    task = replace(task, score=score, scale=pilot.scale)
+    task = replace(task, criterion=Criterion(score))
     tasks = [replace(task, loss=task.loss.with_delta(delta)) for delta in deltas]
     return pilot.counted_in(best_of(tasks, search, progress, "cv", float(margin)))
 

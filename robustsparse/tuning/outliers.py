@@ -15,7 +15,7 @@ from ..solver.spread import robust_scale, shortest_half, tied_share
 from .progress import Progress
 from .scores import residuals
 from .search import Fit, Search, best_of
-from .shifts import Shifts
+from .shifts import ShiftCriterion, Shifts
 from .task import Task
 
 _LEVELS = np.geomspace(64.0, 2.0, 6)
@@ -25,10 +25,8 @@ _CLEAN = 2.5  # residuals within this many sigmas estimate it
 _LEAST_SIGMA = 1e-4  # of the response's scale, for a perfect fit
 
 
-def tune_outliers(task: Task, search: Search, progress: Progress) -> Fit:
-    """Fit and tune; NaN in the task's ``shifts`` marks what is to be learnt."""
-    shifts = task.shifts
-    assert shifts is not None
+def tune_outliers(shifts: Shifts, task: Task, search: Search, progress: Progress) -> Fit:
+    """Fit and tune; NaN in ``shifts`` marks what is to be learnt."""
     if np.isnan(shifts.sigma):
         shifts = replace(shifts, sigma=_sigma(task, shifts, progress))
     levels = _levels(task, shifts.sigma) if np.isnan(shifts.level) else [shifts.level]
@@ -43,8 +41,8 @@ def _levels(task: Task, sigma: float) -> Floats:
 def _best(task: Task, shifts: Shifts, levels: Floats, search: Search, progress: Progress) -> Fit:
     # A held-out row has no shift of its own. It costs what BIC would charge for one.
     cut = shifts.sigma * np.sqrt(2.0 * np.log(np.sum(task.weights > 0)))
-    task = replace(task, score=shifted("hard", np.array([cut])), scale=shifts.sigma)
-    tasks = [replace(task, shifts=replace(shifts, level=float(level))) for level in levels]
+    task = replace(task, criterion=ShiftCriterion(shifted("hard", np.array([cut])), shifts.sigma))
+    tasks = [replace(task, steps=(replace(shifts, level=float(level)),)) for level in levels]
     return best_of(tasks, search, progress, "bic")
 
 
@@ -63,7 +61,7 @@ def _sigma(task: Task, shifts: Shifts, progress: Progress) -> float:
     del problem
 
     coarse = replace(shifts, threshold="hard", adaptive=True)
-    task = replace(task.plain(), shifts=coarse)
+    task = task.derived("lasso")
     for _ in range(_ROUNDS):
         levels = _levels(task, sigma)[2:5]
         fit = _best(

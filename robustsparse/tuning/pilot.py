@@ -14,6 +14,7 @@ from ..solver.spread import robust_scale, tied_share
 from .progress import Progress
 from .scores import residuals
 from .search import Fit, Search, run
+from .steps import PilotLasso
 from .task import Task
 from .validation import out_of_fold
 
@@ -33,9 +34,10 @@ class Pilot(NamedTuple):
     fit: Fit
 
     def counted_in(self, fit: Fit) -> Fit:
-        """Return a fit whose convergence includes the pilot's."""
+        """Return a fit whose convergence includes the pilot's, and that knows its scale."""
         worst = self.fit.worst_optimality * fit.task.allowed / self.fit.task.allowed
-        return replace(fit, hidden_optimality=max(fit.hidden_optimality, worst))
+        worst = max(fit.hidden_optimality, worst)
+        return replace(fit, hidden_optimality=worst).noting(scale=self.scale)
 
 
 def robust_pilot(task: Task, search: Search, progress: Progress) -> Pilot:
@@ -69,7 +71,8 @@ def sharpened(pilot: Pilot, progress: Progress) -> Pilot:
     if first.curve is None:
         return pilot
     penalty = Penalty("scad", 3.7, steps=1, knee=KNEE * pilot.scale / (2.0 * delta))
-    task = replace(first.task, loss=robust("huber", delta), penalty=penalty, from_lasso=True)
+    steps = (*first.task.steps, PilotLasso(adaptive=False))
+    task = replace(first.task, loss=robust("huber", delta), penalty=penalty, steps=steps)
     fit = pilot.counted_in(run(task, first.search, progress))
     errors, weights, fit = _unseen_residuals(fit, first.search)
     sample = task.sample()

@@ -9,6 +9,7 @@ with far less noise. So they decide which groups get a low level, and which a hi
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -18,14 +19,23 @@ from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss
 from ..solver.problem import Problem
 from ..solver.spread import ranks, robust_scale, winsorize
-from .stepwise import Selection, select_forward
+from .forward import Forward, Rule, finish
 
 FALSE_ALARMS = 0.1  # groups that are expected to pass a forward selection by chance
 WITH_EVIDENCE = 0.25  # times the noise ratio
 WITHOUT_EVIDENCE = 2.0
 _ROUNDS = 4
+_MOST_STEPS = 50
 _LEAST_SPREAD = 0.05  # of the average
 _TAME = 3.0  # robust scales: pulling in smaller residuals would hide their spread
+
+
+class Selection(NamedTuple):
+    """The groups that were added, the residuals scaled to undo their leverage, and the fit."""
+
+    groups: list[int]
+    residuals: Floats
+    fitted: Floats
 
 
 def automatic(problem: Problem, factors: Floats) -> Floats:
@@ -58,7 +68,18 @@ def _select(
     own = (layout.block == block) & (layout.group != INTERCEPT)
     forced = np.append(layout.group[own & (factors == 0)], np.array(also, dtype=np.int64))
     candidates = layout.group[own & (factors > 0) & np.isfinite(factors)]
-    return select_forward(problem.standardized, response, forced, candidates, FALSE_ALARMS)
+    basis, root = problem.standardized, np.sqrt(problem.sample.weights)
+    rule = Rule(FALSE_ALARMS, 1.0 / np.sum(root**4) / 3 + 1, 5, False, _MOST_STEPS)
+    left = root * (response - root**2 @ response)
+    target = left[None] / (np.linalg.norm(left) or 1.0)
+    (found,) = finish(
+        basis, [Forward(basis, target, np.append(INTERCEPT, forced), candidates, rule)]
+    )
+    left -= found.span.T @ (found.span @ left)
+    if np.linalg.norm(left) <= 1e-10 * np.linalg.norm(root * response):
+        return Selection(found.chosen, np.zeros(len(root)), response)
+    free = np.maximum(1.0 - np.sum(found.span**2, axis=0), 0.01)
+    return Selection(found.chosen, left / root / np.sqrt(free), response - left / root)
 
 
 def mean_residuals(problem: Problem, factors: Floats) -> Floats:

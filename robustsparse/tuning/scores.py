@@ -39,7 +39,7 @@ def held_out_losses(
     the criterion's standard error. One so far out that it would drown the others in rounding error
     is scored by how far its loss exceeds that of the median response.
     """
-    score, bound = task.score or task.loss, np.inf
+    score, bound = task.criterion.score or task.loss, np.inf
     far, centre = np.zeros(len(sample), dtype=bool), 0.0
     if score.reach < np.inf:
         whole, scale = task.sample(), task.response_scale()

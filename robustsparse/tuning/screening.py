@@ -12,8 +12,8 @@ from ..solver.kernels.records import Floats, Ints
 from ..solver.layout import INTERCEPT
 from ..solver.problem import Problem
 from ..solver.spread import ranks
+from .forward import beyond
 from .scale_ratio import mean_residuals, spread_scores
-from .stepwise import extend
 
 _DEPENDENT = 1e-9  # what is left of a direction that the unpenalized groups hold
 
@@ -34,7 +34,7 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
     """
     sample, widths = basis.sample, np.diff(basis.first)[candidates]
     root = np.sqrt(sample.weights)
-    span = extend(root[None, :], basis, forced)
+    span = np.vstack([root, beyond(root[None], basis.weighted(forced))])
     residual = root * response
     size = residual @ residual
     residual -= span.T @ (span @ residual)
@@ -42,9 +42,7 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
     for width in np.unique(widths[widths > 0]):
         own = np.flatnonzero(widths == width)
         for chunk in sample.chunks(len(own), width):
-            block = np.empty((len(own[chunk]) * width, len(sample)))
-            basis.fetch(candidates[own[chunk]], block)
-            block *= root
+            block = basis.weighted(candidates[own[chunk]])
             pull = (block @ residual).reshape(-1, 1, width)
             shared = (block @ span.T).reshape(-1, width, len(span))
             left, axes = np.linalg.eigh(np.eye(width) - shared @ shared.transpose(0, 2, 1))

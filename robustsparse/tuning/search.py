@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ..solver.path import Path
 from ..solver.sample import Sample
 from .information import information
 from .progress import Progress
+from .steps import PilotLasso
 from .task import Prepared, Task
 from .validation import Curve, cross_validate, validate
 
@@ -55,6 +57,8 @@ class Fit:
         error of it.
     hidden_optimality
         The worst certificate among the folds and pilot fits.
+    learnt
+        What the method found on the way and will report, such as the errors' robust ``scale``.
     """
 
     task: Task
@@ -69,6 +73,11 @@ class Fit:
     curve: Curve | None = None
     best: int | None = None
     simplest: int | None = None
+    learnt: Mapping[str, Any] = field(default_factory=dict)
+
+    def noting(self, **learnt: Any) -> Fit:
+        """Return the fit with more that was learnt."""
+        return replace(self, learnt={**learnt, **self.learnt})
 
     @property
     def chosen(self) -> int:
@@ -88,7 +97,7 @@ Tune = Callable[[Task, Search, Progress], Fit]
 def best_of(
     tasks: Iterable[Task], search: Search, progress: Progress, default: str, margin: float = 0.0
 ) -> Fit:
-    """Fit each task, and keep the first within ``margin`` of the best; they share a ``score``.
+    """Fit each task, and keep the first within ``margin`` of the best; they share a criterion.
 
     If lambda is not to be tuned, the criterion ``default`` compares them at the smallest one.
     """
@@ -108,9 +117,9 @@ def best_of(
 def run(task: Task, search: Search, progress: Progress, always_score: bool = False) -> Fit:
     """Fit and tune. A single lambda is scored only with ``always_score``."""
     hidden = 0.0
-    if task.adaptive or task.from_lasso:
-        pilot = run(task.pilot(), search.for_pilot(), progress)
-        task = replace(task, pilot_lam=float(pilot.path.lambdas[pilot.chosen]))
+    if step := task.step(PilotLasso):
+        pilot = run(step.of(task), search.for_pilot(), progress)
+        task = task.with_step(replace(step, lam=float(pilot.path.lambdas[pilot.chosen])))
         hidden = pilot.worst_optimality * task.allowed / pilot.task.allowed
 
     prepared = Prepared(task, task.sample())

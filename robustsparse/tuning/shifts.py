@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from ..solver.penalties import Penalty
 from ..solver.pool import Pool
 from ..solver.problem import Problem
 from ..solver.solution import Solution
+from .criterion import Criterion, Misfit
 from .screening import screened
+from .task import Start, Step, Task
 
 CAP = 100.0  # the paper's R_w
 _STEP = 0.85  # between the preliminary lambdas
@@ -32,15 +34,6 @@ class Candidate(NamedTuple):
     threshold: float
     squares: float
     size: int
-
-
-class Start(NamedTuple):
-    """The problem with each row's threshold, the units' adaptive weights, and the start."""
-
-    problem: Problem
-    weights: Floats
-    anchor: Solution
-    optimality: float
 
 
 @dataclass(frozen=True)
@@ -107,7 +100,7 @@ class Preliminary:
 
 
 @dataclass(frozen=True)
-class Shifts:
+class Shifts(Step):
     """The outlier model: row i is shifted if its residual exceeds ``level`` times its weight."""
 
     preliminary: Preliminary
@@ -115,12 +108,19 @@ class Shifts:
     adaptive: bool
     sigma: float = np.nan
     level: float = np.nan
+    kept_in = ("lasso", "mean", "refit")
+    screens = True
 
-    def start(self, problem: Problem, pool: Pool) -> Start:
+    def for_half(self, noisier: float) -> Self:
+        """Else the preliminary path of every half would be kept."""
+        return replace(self, preliminary=replace(self.preliminary, _paths={}))
+
+    def apply(self, task: Task, start: Start) -> Start:
         """Choose the preliminary estimate by BIC, and turn it into weights in units of sigma.
 
         The charge is half of the final criterion's: a row or term missed here cannot come back.
         """
+        problem, pool = start.problem, start.pool
         n, candidates = len(problem.sample), self.preliminary.candidates(problem, pool)
         best = min(candidates, key=lambda c: c.squares / self.sigma**2 + np.log(n) * c.size)
         anchor, shifts, _ = self.preliminary.estimate(problem, pool, *best[:3])
@@ -132,9 +132,23 @@ class Shifts:
             allowed = screened(problem, self.preliminary.factors, self.preliminary.screen) < np.inf
             by_unit = np.where(allowed, 1.0, np.inf)
         cuts = np.where(shifts != 0, self.level * by_row, np.inf)
-        return Start(
-            problem.with_loss(shifted(self.threshold, cuts)),
-            by_unit,
-            anchor,
-            max(candidate.solution.violation for candidate in candidates),
+        return start.weighted(by_unit)._replace(
+            problem=problem.with_loss(shifted(self.threshold, cuts)),
+            anchor=anchor,
+            optimality=max(candidate.solution.violation for candidate in candidates),
         )
+
+
+@dataclass(frozen=True)
+class ShiftCriterion(Criterion):
+    """Katayama and Fujisawa's BIC: squares over ``sigma``², and twice the usual charge."""
+
+    sigma: float = np.nan
+    bic_charge = 2.0
+
+    def misfit(self, problem: Problem, errors: Floats, used: float) -> Misfit:
+        loss, weights = problem.loss, problem.sample.weights
+        _, psi, curvature = loss.rows(errors)
+        deviance = len(weights) * weights @ (psi[0] / self.sigma) ** 2
+        count = int(np.sum(np.abs(errors) > loss.cuts))
+        return Misfit(deviance, np.maximum(curvature @ weights, 1e-12), np.ones(1), count)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..solver.kernels.records import Floats
@@ -21,13 +19,7 @@ def tune_tails(task: Task, search: Search, progress: Progress) -> Fit:
     errors = mean_residuals(problem, task.factors)
     ratio = kappa(problem, errors, pilot_spread(problem, task.factors, errors))
     del problem
-    task = replace(
-        task,
-        loss=two_tailed(task.loss, ratio),
-        layout=task.layout.with_intercepts(1),
-        factors=np.append(task.factors, 0.0),
-    )
-    return run(task, search, progress)
+    return run(task.with_intercepts(two_tailed(task.loss, ratio)), search, progress)
 
 
 def kappa(problem: Problem, errors: Floats, spread: Floats) -> float:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -12,16 +14,73 @@ from ..solver.kernels.records import Floats
 from ..solver.kinks import GAP_SHARE
 from ..solver.layout import Layout
 from ..solver.losses import Loss
-from ..solver.mixture import Mixture
 from ..solver.path import Path, lambda_grid, solve_path
 from ..solver.penalties import LEAST_L1_RATIO, Penalty
 from ..solver.pool import Pool
 from ..solver.problem import Problem
 from ..solver.sample import Sample
+from ..solver.solution import Solution
 from ..solver.spread import robust_scale
 from ..storage.matrix import Matrix
-from .screening import screened
-from .shifts import Shifts
+from .criterion import Criterion
+
+Purpose = Literal["lasso", "mean", "refit"]
+
+
+class Start(NamedTuple):
+    """What a path starts from on one sample.
+
+    Attributes
+    ----------
+    factors, balance
+        The penalty factor of each unit, and the part of it that balances the blocks.
+    anchor
+        The solution from which every lambda starts, if not from its neighbour's.
+    pilot_norms
+        The norm of each unit in the fit from which SCAD or MCP starts, if not from zero.
+    optimality
+        The worst certificate of the fits that all this needed.
+    """
+
+    problem: Problem
+    pool: Pool
+    factors: Floats
+    balance: Floats
+    anchor: Solution | None = None
+    pilot_norms: Floats | None = None
+    optimality: float = 0.0
+
+    def weighted(self, weights: Floats) -> Start:
+        """Multiply the factors. An unpenalized unit stays so, even under an infinite weight."""
+        factors = self.factors
+        product = np.multiply(factors, weights, out=np.zeros(len(factors)), where=factors > 0)
+        return self._replace(factors=product)
+
+
+class Step(ABC):
+    """What a method learns from each sample before its path is solved, and so in every fold.
+
+    Attributes
+    ----------
+    kept_in
+        The tasks, of those that `Task.derived` makes, that take this step too.
+    screens
+        Whether it rules candidates out, which EBIC must still count.
+    """
+
+    kept_in: ClassVar[tuple[Purpose, ...]] = ()
+    screens: ClassVar[bool] = False
+
+    @abstractmethod
+    def apply(self, task: Task, start: Start) -> Start:
+        """Return the start, with what was learnt."""
+
+    def for_half(self, noisier: float) -> Self:
+        """Return the step for one of many half-samples, whose gradients are so much noisier."""
+        return self
+
+
+SomeStep = TypeVar("SomeStep", bound=Step)
 
 
 @dataclass(frozen=True)
@@ -34,22 +93,8 @@ class Task:
         The response less its offset.
     factors
         The penalty factor of each unit.
-    balance
-        Learns a further multiplier for each unit from a problem and its factors.
-    adaptive, from_lasso
-        What a pilot lasso at ``pilot_lam`` is for: penalty factors, or the start of SCAD or MCP.
-    score
-        The loss by which fits are compared, if it is not their own.
-    scale
-        The errors' robust scale, if one was needed.
-    shifts
-        The outlier model, which gives the loss its thresholds on each sample.
-    mixture
-        The losses from which a composite one is made.
-    pilot_loss
-        That of the pilot lasso, if it is not the task's own.
-    screen
-        How many penalized groups of each block are kept by their marginal strength.
+    steps, criterion
+        The method's own preparation, in order, and its way of comparing fits.
     """
 
     X: Matrix
@@ -62,16 +107,8 @@ class Task:
     standardize: bool
     tol: float
     max_iter: int
-    balance: Callable[[Problem, Floats], Floats] | None = None
-    adaptive: bool = False
-    from_lasso: bool = False
-    pilot_lam: float | None = None
-    score: Loss | None = None
-    scale: float | None = None
-    shifts: Shifts | None = None
-    mixture: Mixture | None = None
-    pilot_loss: Loss | None = None
-    screen: int | None = None
+    steps: tuple[Step, ...] = ()
+    criterion: Criterion = Criterion()  # noqa: RUF009
 
     def __sizeof__(self) -> int:
         """Dask sends what it sees to be large to each worker once."""
@@ -82,22 +119,30 @@ class Task:
         """The largest certificate that meets ``tol``."""
         return self.tol * (GAP_SHARE if self.loss.is_kinked else 1.0)
 
-    def pilot(self) -> Task:
-        """Return the lasso that an adaptive or lasso-started fit begins with."""
-        return self.plain() if self.pilot_loss is None else self.of_mean(self.pilot_loss)
+    def step(self, kind: type[SomeStep]) -> SomeStep | None:
+        """Return the step of one kind, if there is one."""
+        return next((step for step in self.steps if isinstance(step, kind)), None)
+
+    def with_step(self, new: Step) -> Task:
+        """Return the task with this step in place of that of its kind."""
+        return replace(self, steps=tuple(new if type(x) is type(new) else x for x in self.steps))
+
+    def derived(self, purpose: Purpose) -> Task:
+        """Return the task with a lasso, and the steps that serve this purpose."""
+        steps = tuple(step for step in self.steps if purpose in step.kept_in)
+        return replace(self, penalty=Penalty(l1_ratio=self.penalty.l1_ratio), steps=steps)
 
     def of_mean(self, loss: Loss) -> Task:
         """Return the lasso of the first block alone, under another loss."""
-        layout, own = self.layout, self.layout.block == 0
-        layout = Layout(layout.groups, layout.group[own], layout.block[own])
-        return replace(
-            self.plain(), layout=layout, factors=self.factors[own], loss=loss, balance=None
-        )
+        layout, first = self.layout, self.layout.block == 0
+        layout = Layout(layout.groups, layout.group[first], layout.block[first])
+        return replace(self.derived("mean"), layout=layout, factors=self.factors[first], loss=loss)
 
-    def plain(self) -> Task:
-        """Return the task with a lasso that needs no pilot."""
-        lasso = Penalty(l1_ratio=self.penalty.l1_ratio)
-        return replace(self, penalty=lasso, adaptive=False, from_lasso=False, pilot_lam=None)
+    def with_intercepts(self, loss: Loss) -> Task:
+        """Return the task of a loss that has further blocks, each with only an intercept."""
+        more = len(loss.loadings) - 1 - self.layout.block.max()
+        factors = np.append(self.factors, np.zeros(more))
+        return replace(self, loss=loss, layout=self.layout.with_intercepts(more), factors=factors)
 
     def response_scale(self) -> float:
         """Return the response's robust scale, by which rounding error is judged."""
@@ -114,43 +159,20 @@ class Prepared:
 
     Attributes
     ----------
-    balance
-        The multipliers that the task's ``balance`` gave.
     optimality
         The worst certificate of the fits that the preparation itself needed.
     """
 
     def __init__(self, task: Task, sample: Sample) -> None:
-        self.task = task
         problem = Problem(sample, task.layout, task.loss, task.standardize)
-        self.pool, anchor = Pool(problem), None
-        factors = screened(problem, task.factors, None if task.shifts else task.screen)
-        self.balance = np.ones(len(task.factors))
-        if task.balance is not None:
-            self.balance = task.balance(problem, factors)
-        factors = factors * self.balance
-        self._start: Floats | None = None
-        self.optimality = 0.0
-        if task.shifts is not None:
-            problem, weights, anchor, self.optimality = task.shifts.start(problem, self.pool)
-            factors = _weighted(factors, weights)
-        self.problem, limits = problem, (task.tol, task.max_iter)
-        if task.pilot_lam is not None:
-            first = task.pilot()
-            lasso, own, count = first.penalty, problem, len(first.factors)
-            if task.pilot_loss is not None:
-                own = Problem(sample, first.layout, first.loss, task.standardize)
-            follower = Follower(own, factors[:count], lasso, *limits)
-            route = lambda_grid(follower, 25, None)
-            pilot = solve_path(follower, lasso, np.array([task.pilot_lam]), route)
-            sizes = np.append(pilot.norms.toarray()[0], np.zeros(len(factors) - count))
-            self.optimality = float(pilot.optimality[0]) * task.allowed / first.allowed
-            if task.adaptive:
-                factors = _adaptive(problem, factors, sizes)
-            else:
-                self._start = sizes
-        self.follower = Follower(problem, factors, task.penalty, *limits, anchor, self.pool)
-        self.optimality = max(self.optimality, self.follower.null.violation)
+        start = Start(problem, Pool(problem), task.factors, np.ones(len(task.factors)))
+        for step in task.steps:
+            start = step.apply(task, start)
+        self.task, self.problem, self.pool = task, start.problem, start.pool
+        self.balance, self._start = start.balance, start.pilot_norms
+        rest = task.penalty, task.tol, task.max_iter, start.anchor, start.pool
+        self.follower = Follower(start.problem, start.factors, *rest)
+        self.optimality = max(start.optimality, self.follower.null.violation)
 
     def grid(self, count: int, ratio: float | None) -> Floats:
         """Return lambdas from the empty model down."""
@@ -175,15 +197,3 @@ class Prepared:
         """Solve at ``lambdas``, by way of ``grid``."""
         penalty = self.task.penalty
         return solve_path(self.follower, penalty, lambdas, grid, self._start, may_stop, tick, count)
-
-
-def _adaptive(problem: Problem, factors: Floats, sizes: Floats) -> Floats:
-    """Divide by the pilot's size for each column, in units of the response; zero stays out."""
-    scale = problem.response_scale * problem.root_size
-    weights = np.divide(scale, sizes, out=np.full(len(sizes), np.inf), where=sizes > 0)
-    return _weighted(factors, weights)
-
-
-def _weighted(factors: Floats, weights: Floats) -> Floats:
-    """An unpenalized unit stays so, even under an infinite weight."""
-    return np.multiply(factors, weights, out=np.zeros(len(factors)), where=factors > 0)

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from .jit import inner, leaf
-from .linalg import add, clear, copy, dot, factorize, norm, solve
-from .penalties import threshold, violation
-from .records import LEVEL, RIDGE, Data, Floats, Shape, Working
+from .linalg import add, clear, copy, dot, factorize, solve
+from .penalties import prox, violation
+from .records import Data, Floats, Shape, Working
 
 MEMORY = 6  # sweeps between extrapolations
 
@@ -57,12 +57,10 @@ def sweep(
         while j < stop:
             pull[j] += bounds[u] * theta[j]
             j += 1
-        strength, curvature = norm(pull, start, stop), bounds[u] + work.terms[u, RIDGE]
-        size = threshold(shape, work.terms[u, LEVEL], norm(theta, start, stop), strength, curvature)
-        shrink = size / strength if size > 0.0 else 0.0
+        prox(shape, work, u, theta, pull, bounds[u])
         for j in range(start, stop):
-            step = theta[j] - shrink * pull[j]
-            theta[j] = shrink * pull[j]
+            step = theta[j] - pull[j]
+            theta[j] = pull[j]
             if len(gram):
                 add(state, step, gram[j])
                 continue

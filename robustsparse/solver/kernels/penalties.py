@@ -51,7 +51,7 @@ def total(shape: Shape, work: Working, theta: Floats) -> float:
 
 
 @tiny
-def threshold(shape: Shape, level: float, size: float, pull: float, curvature: float) -> float:
+def _shrunk_norm(shape: Shape, level: float, size: float, pull: float, curvature: float) -> float:
     """Return a t >= 0 that lowers curvature * t²/2 - pull * t + P(t) from its value at ``size``.
 
     That is the minimizer with P replaced by its tangent at ``size``. The direct algorithm keeps
@@ -64,6 +64,22 @@ def threshold(shape: Shape, level: float, size: float, pull: float, curvature: f
     if pull <= level + curvature * knee:
         return max(pull - level, 0.0) / curvature
     return min((pull - level - rate * knee) / (curvature - rate), pull / curvature)
+
+
+@tiny
+def prox(shape: Shape, work: Working, u: int, theta: Floats, target: Floats, bound: float) -> None:
+    """Overwrite member u's ``target`` with a b that lowers ``bound |b|²/2 - target'b + P(b)``.
+
+    Descent knows a penalty only by this, `total` and `violation`, which see whole coefficients.
+    One that is not a function of the norm adds its case to these three.
+    """
+    start, stop = work.first[u], work.first[u + 1]
+    length, curvature = norm(target, start, stop), bound + work.terms[u, RIDGE]
+    size = _shrunk_norm(shape, work.terms[u, LEVEL], norm(theta, start, stop), length, curvature)
+    shrink = size / length if size > 0.0 else 0.0
+    while start < stop:
+        target[start] *= shrink
+        start += 1
 
 
 @tiny

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..design.values import Floats
 from ..errors import OptionError, optional
-from ..inference.wald import errors
-from .contrasts import interval
+from ..inference.wald import errors, interval
+from ..record.record import Fitted
 from .profiles import profile
-
-if TYPE_CHECKING:
-    from .results import Results
 
 _MOST_GROUPS = 9  # with a colour and a label
 _COLOURS = [f"C{k}" for k in (0, 1, 2, 3, 4, 5, 6, 8, 9)]  # the eighth is grey
@@ -51,36 +48,39 @@ def _returned(axes: list[Any]) -> Any:
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def _lambda_axis(ax: Any, res: Results) -> None:
-    shown = np.append(res.lambdas, res.lam)
+def _lambda_axis(ax: Any, res: Fitted) -> None:
+    shown = np.append(res.estimates.lambdas, res.estimates.lam)
     ax.set_xlim(1.05 * shown.max(), shown[shown > 0].min() / 1.05)
     ax.set_xscale("log")
     ax.set_xlabel("λ")
-    if res.lam > 0:
-        ax.axvline(res.lam, linestyle="--", **_GUIDE)
+    if res.estimates.lam > 0:
+        ax.axvline(res.estimates.lam, linestyle="--", **_GUIDE)
 
 
-def path(res: Results, ax: Any) -> Any:
+def path(res: Fitted, ax: Any) -> Any:
     """Draw `Results.plot_path`."""
-    shown, model = np.flatnonzero(res.lambdas > 0), res.model
+    shown, spec = np.flatnonzero(res.estimates.lambdas > 0), res.estimates.spec
     if len(shown) < 2:
         raise OptionError("plot_path() needs a path; this fit has one lambda.")
-    axes = _axes(ax, len(model._groupings), 4.8)
-    lambdas, coefficients = res.lambdas[shown], res._path[shown]
-    used = np.intersect1d(coefficients.indices, np.flatnonzero(model._column >= 0))
-    spread = res._column_facts["sd"][model._column[used]].to_numpy()
-    values, labels = coefficients[:, used].toarray() * spread, model._group_labels(used)
+    axes = _axes(ax, len(spec.groupings), 4.8)
+    lambdas, coefficients = res.estimates.lambdas[shown], res.path[shown]
+    used = np.intersect1d(coefficients.indices, np.flatnonzero(spec.column >= 0))
+    spread = res.column_facts["sd"][spec.column[used]].to_numpy()
+    values, labels = coefficients[:, used].toarray() * spread, spec.group_labels(used)
     # Colours go to the groups that are largest at the chosen lambda, then to the first to enter.
-    size, entry = np.abs(res._predictor.to_numpy()[used] * spread), np.argmax(values != 0, axis=0)
+    size, entry = (
+        np.abs(res.estimates.predictor.to_numpy()[used] * spread),
+        np.argmax(values != 0, axis=0),
+    )
     chosen: dict[Any, None] = {}
     for block in reversed(range(len(axes))):  # the scale's few groups must not be crowded out
-        order = [k for k in np.lexsort((entry, -size)) if model._block[used[k]] == block]
+        order = [k for k in np.lexsort((entry, -size)) if spec.block[used[k]] == block]
         own = dict.fromkeys(labels[k] for k in order if size[k] or not block)
         chosen |= dict.fromkeys(list(own)[: _MOST_GROUPS // 3 if block else None])
     colours = dict(zip(chosen, _COLOURS, strict=False))
     collections = optional("matplotlib.collections", "plot")
     for block, own in enumerate(axes):
-        here = np.flatnonzero(model._block[used] == block)
+        here = np.flatnonzero(spec.block[used] == block)
         rest = [np.column_stack([lambdas, values[:, k]]) for k in here if labels[k] not in colours]
         others = len({labels[k] for k in here} - set(colours))
         lines = {}
@@ -93,18 +93,18 @@ def path(res: Results, ax: Any) -> Any:
         own.autoscale_view()
         _lambda_axis(own, res)
         own.set_ylabel("Coefficient × its column's standard deviation")
-        own.set_title(_BLOCKS[block] if len(axes) == 2 else _text(model.endog_names))
+        own.set_title(_BLOCKS[block] if len(axes) == 2 else _text(spec.design.response))
         if lines:
             place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 3}
             own.legend(lines.values(), lines, fontsize="small", frameon=False, **place)
     return _returned(axes)
 
 
-def tuning(res: Results, ax: Any) -> Any:
+def tuning(res: Fitted, ax: Any) -> Any:
     """Draw `Results.plot_cv`."""
-    if res.tuning is None:
+    if res.estimates.tuning is None:
         raise OptionError("plot_cv() needs a tuned fit; this one's lambda was not chosen.")
-    (ax,), curve = _axes(ax), res.tuning[res.lambdas > 0]
+    (ax,), curve = _axes(ax), res.estimates.tuning[res.estimates.lambdas > 0]
     value, error = curve["criterion"], curve["se"]
     ax.plot(curve.index, value)
     if error.notna().any():
@@ -112,32 +112,36 @@ def tuning(res: Results, ax: Any) -> Any:
             curve.index, value - error, value + error, alpha=0.2, label="± 1 standard error"
         )
     _lambda_axis(ax, res)
-    marks = [("Least", res.lambda_min, "o"), ("One standard error rule", res.lambda_1se, "s")]
+    marks = [
+        ("Least", res.estimates.lambda_min, "o"),
+        ("One standard error rule", res.estimates.lambda_1se, "s"),
+    ]
     for label, lam, marker in marks:
         if lam:
             ax.plot(lam, value[lam], marker, color="black", fillstyle="none", label=label)
     ax.set_ylabel("Held-out loss" if error.notna().any() else "Information criterion")
-    ax.set_title(f"λ = {res.lam:.4g}, {res._description.choice}", fontsize="medium")
+    ax.set_title(f"λ = {res.estimates.lam:.4g}, {res.estimates.choice}", fontsize="medium")
     ax.legend(fontsize="small", frameon=False)
     return ax
 
 
-def _series(results: Sequence[Results]) -> list[str | None]:
-    return [f"τ = {res.tau:g}" if len(results) > 1 else None for res in results]
+def _series(results: Sequence[Fitted]) -> list[str | None]:
+    return [f"τ = {res.estimates.tau:g}" if len(results) > 1 else None for res in results]
 
 
-def _caveat(res: Results, alpha: float) -> str:
-    naive = any("optimistic" in note for note in res._cautions)
+def _caveat(res: Fitted, alpha: float) -> str:
+    naive = res.uncertainty.ignores_selection
     return f"{100 * (1 - alpha):g}% interval" + ", ignoring selection" * naive
 
 
-def forest(results: Sequence[Results], ax: Any, alpha: float) -> Any:
+def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
     """Draw `Results.plot_coef`, with a row of points for each fit."""
-    model, rows = results[0].model, []
-    kept = np.any([model._names.isin(res._covariance.index) for res in results], axis=0)
-    strength = pd.concat([res.tvalues.abs() for res in results], axis=1).max(axis=1).to_numpy()
-    for block in range(len(model._groupings)):
-        own = np.flatnonzero(kept & (model._column >= 0) & (model._block == block))
+    spec, rows = results[0].estimates.spec, []
+    kept = np.any([spec.names.isin(res.uncertainty.covariance.index) for res in results], axis=0)
+    tables = [(res.estimates.params, res.uncertainty.errors(spec.names)) for res in results]
+    strength = pd.concat([(b / se).abs() for b, se in tables], axis=1).max(axis=1).to_numpy()
+    for block in range(len(spec.groupings)):
+        own = np.flatnonzero(kept & (spec.column >= 0) & (spec.block == block))
         rows.append(
             (np.sort(own[np.argsort(-strength[own], kind="stable")][:_MOST_ROWS]), len(own))
         )
@@ -145,12 +149,12 @@ def forest(results: Sequence[Results], ax: Any, alpha: float) -> Any:
     axes = _axes(ax, len(rows), 1.6 + most * (0.18 + 0.07 * len(results)))
     for block, (own, count) in enumerate(rows):
         ax, places = axes[block], np.arange(len(own))
-        for k, (res, label) in enumerate(zip(results, _series(results), strict=True)):
-            values, ends = res.params.iloc[own], res.conf_int(alpha).iloc[own]
+        for k, ((params, bse), label) in enumerate(zip(tables, _series(results), strict=True)):
+            values, ends = params.iloc[own], interval(params.iloc[own], bse.iloc[own], alpha)
             at = places + 0.6 * ((k + 0.5) / len(results) - 0.5)
             ax.hlines(at, ends[0], ends[1], color=f"C{k}")
             ax.plot(values, at, "o", color=f"C{k}", markersize=4, label=label)
-        names = [model._design.names[column] for column in model._column[own]]
+        names = [spec.design.names[column] for column in spec.column[own]]
         ax.set_yticks(places, [_text(name) for name in names])
         ax.set_ylim(max(most, 1) - 0.4, -0.6)
         if count:
@@ -158,7 +162,7 @@ def forest(results: Sequence[Results], ax: Any, alpha: float) -> Any:
             ax.set_xlabel(f"Coefficient, with its {_caveat(results[0], alpha)}")
         else:
             ax.set_xticks([])
-        title = _BLOCKS[block] if len(axes) == 2 else _text(model.endog_names)
+        title = _BLOCKS[block] if len(axes) == 2 else _text(spec.design.response)
         title += f": the {len(own)} clearest of {count:,}" * (len(own) < count)
         ax.set_title(title + ": nothing was selected" * (not count))
     if len(results) > 1:
@@ -166,27 +170,29 @@ def forest(results: Sequence[Results], ax: Any, alpha: float) -> Any:
     return _returned(axes)
 
 
-def _effect(res: Results, columns: Any, basis: Floats, blocks: int) -> tuple[Floats, Floats]:
+def _effect(res: Fitted, columns: Any, basis: Floats, blocks: int) -> tuple[Floats, Floats]:
     """Return the contribution of some design columns in the first blocks, and its errors."""
-    model = res.model
-    own = np.flatnonzero(np.isin(model._column, columns) & (model._block < blocks))
-    gradient = pd.DataFrame(basis, columns=columns)[model._column[own]].set_axis(
-        model._names[own], axis=1
+    spec = res.estimates.spec
+    own = np.flatnonzero(np.isin(spec.column, columns) & (spec.block < blocks))
+    gradient = pd.DataFrame(basis, columns=columns)[spec.column[own]].set_axis(
+        spec.names[own], axis=1
     )
-    values = gradient.to_numpy() @ res.params.to_numpy()[own]
+    values = gradient.to_numpy() @ res.estimates.params.to_numpy()[own]
     if np.isnan(values).any():
         raise OptionError("That term has no debiased estimate; name it in debias(terms=).")
-    known = gradient.columns.intersection(res._covariance.index)
-    return values, errors(gradient[known].to_numpy(), res._covariance.loc[known, known].to_numpy())
+    known = gradient.columns.intersection(res.uncertainty.covariance.index)
+    return values, errors(
+        gradient[known].to_numpy(), res.uncertainty.covariance.loc[known, known].to_numpy()
+    )
 
 
-def term(results: Sequence[Results], name: str, ax: Any, alpha: float) -> Any:
+def term(results: Sequence[Fitted], name: str, ax: Any, alpha: float) -> Any:
     """Draw `Results.plot_term`, with a curve for each fit."""
     first = results[0]
     found = profile(first, name)
     curves = [(res, 2, label) for res, label in zip(results, _series(results), strict=True)]
-    if len(results) == 1 < len(first.model._groupings):
-        curves = [(first, 1, "Mean"), (first, 2, f"{first.tau:g} expectile")]
+    if len(results) == 1 and first.estimates.spec.is_coupled:
+        curves = [(first, 1, "Mean"), (first, 2, f"{first.estimates.tau:g} expectile")]
     effects = [_effect(res, found.columns, found.basis, blocks) for res, blocks, _ in curves]
     (ax,), is_factor = _axes(ax), isinstance(found.points, list)
     for k, ((_, _, label), (values, spread)) in enumerate(zip(curves, effects, strict=True)):
@@ -207,7 +213,7 @@ def term(results: Sequence[Results], name: str, ax: Any, alpha: float) -> Any:
     ax.axhline(0.0, **_GUIDE)
     ax.set_xlabel(_text(found.variable))
     against = "the first level" if is_factor else "the average"
-    ax.set_ylabel(f"{_text(first.model.endog_names)}, relative to {against}")
+    ax.set_ylabel(f"{_text(first.estimates.spec.design.response)}, relative to {against}")
     absent = not any(values.any() for values, _ in effects)
     note = "not selected" if absent else _caveat(first, alpha)
     ax.set_title(
@@ -218,11 +224,14 @@ def term(results: Sequence[Results], name: str, ax: Any, alpha: float) -> Any:
     return ax
 
 
-def residuals(res: Results, ax: Any) -> Any:
+def residuals(res: Fitted, ax: Any) -> Any:
     """Draw `Results.plot_residuals`."""
-    used = res.model.weights > 0
-    fitted, left = res.fittedvalues[used], res.resid[used]
-    shifts = getattr(res, "outlier_shifts", 0.0 * res.resid)[used].to_numpy()
+    design = res.estimates.spec.with_rows()
+    used = design.weights > 0
+    fitted = res.estimates.fitted[used]
+    left, shifts = design.y[used] - fitted, np.zeros(len(fitted))
+    if res.estimates.kind == "outlier":
+        shifts = res.value("outlier_shifts").to_numpy()[used]
     (ax,), flagged, many = _axes(ax), shifts != 0, len(left) > 2000
     size, alpha = (3, 0.3) if many else (14, 0.7)
     ax.scatter(fitted[~flagged], left[~flagged], size, alpha=alpha, linewidths=0, rasterized=many)
@@ -234,7 +243,9 @@ def residuals(res: Results, ax: Any) -> Any:
             ax.annotate(_text(left.index[k], 16), place, (5, -3), fontsize="small", **options)
         ax.legend(fontsize="small")
     ax.axhline(0.0, **_GUIDE)
-    level = "" if res.tau is None else f"{res.tau:g} "
-    ax.set_xlabel(f"Fitted {level}{res._description.target} of {_text(res.model.endog_names)}")
+    level = "" if res.estimates.tau is None else f"{res.estimates.tau:g} "
+    ax.set_xlabel(
+        f"Fitted {level}{res.estimates.target} of {_text(res.estimates.spec.design.response)}"
+    )
     ax.set_ylabel("Residual")
     return ax

@@ -18,7 +18,7 @@ from ...design.labels import RowIndex
 from ...errors import DataWarning, warn
 from ...memory import check_fits
 from ...storage.dense import Dense
-from ..model import Model
+from ..spec import ModelSpec
 from . import expressions
 
 
@@ -74,11 +74,11 @@ def _restored_recipe(record: Mapping[str, Any], functions: Mapping[str, Any]) ->
     )
 
 
-def record(model: Model, data: bool) -> dict[str, Any]:
+def record(model: ModelSpec, data: bool) -> dict[str, Any]:
     """Return what is saved of a model; with ``data``, its rows too."""
-    design, rows = model._design, None
+    design, rows = model.design, None
     if data:
-        n, p = model._checked().X.shape
+        n, p = model.checked().X.shape
         check_fits(
             24.0 * n * p, f"Saving {n:,} rows of {p:,} columns copies them", "Omit data=True."
         )
@@ -89,7 +89,7 @@ def record(model: Model, data: bool) -> dict[str, Any]:
             **{"terms": own.side.terms, "sizes": own.side.sizes, "columns": own.side.columns},
             **{"intercept": own.side.intercept, "groups": own.labels, "group_of": own.group_of},
         }
-        for own in model._groupings
+        for own in model.groupings
     ]
     return {
         **{"formula": design.formula, "response": design.response, "columns": design.names},
@@ -98,7 +98,7 @@ def record(model: Model, data: bool) -> dict[str, Any]:
     }
 
 
-def restore(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Model:
+def restore(record: Mapping[str, Any], functions: Mapping[str, Any]) -> ModelSpec:
     """Return the model of a record."""
     names, none = record["columns"], np.zeros(0)
     empty = {"X": np.zeros((0, len(names))), "y": none, "offset": none, "weights": none}
@@ -109,7 +109,8 @@ def restore(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Model:
         np.ones(len(rows["y"]), dtype=bool), names, record["response"], sides,
         _restored_recipe(record["recipe"], functions), record["formula"], record["from_matrix"],
     )  # fmt: skip
-    groupings = [Grouping(design, side, None, "terms") for side in sides]
-    for grouping, block in zip(groupings, record["blocks"], strict=True):
-        grouping.regroup(block["groups"], block["group_of"])
-    return Model(design, groupings, None)
+    groupings = [
+        Grouping([names[k] for k in side.columns.tolist()], side, x["groups"], x["group_of"])
+        for side, x in zip(sides, record["blocks"], strict=True)
+    ]
+    return ModelSpec.of(design, groupings, None)

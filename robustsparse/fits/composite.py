@@ -1,4 +1,4 @@
-"""The results of a fit with a weighted sum of losses."""
+"""A fit with a weighted sum of losses."""
 
 from __future__ import annotations
 
@@ -12,6 +12,9 @@ from scipy import sparse
 from ..design.values import Bools, Floats, Ints
 from ..inference.composite import constant_variance, newton_step
 from ..inference.sandwich import Covariance, with_intercepts
+from ..record.record import Section
+from ..record.spec import ModelSpec
+from ..report.tables import number, section
 from ..solver.layout import INTERCEPT
 from ..solver.losses import check
 from ..solver.mixture import Mixture, Scores, best_weights, scores, variance
@@ -19,26 +22,27 @@ from ..solver.path import Path
 from ..solver.spread import median
 from ..tuning.scores import residuals
 from ..tuning.search import Fit
-from . import report
-from .attributes import computed
-from .model import Model
-from .results import Description, Results
-from .summary import Section
+from .live import LiveFit, Request
 
 _FAINT = 1e-8  # the weight at which a loss sets the intercept and leaves the slopes alone
 
 
-class CompositeResults(Results):
-    """`Results` of `pcql`. The ``Intercept`` is the median of the response less the terms.
+class CompositeFit(LiveFit):
+    """The fit of `pcql`."""
 
-    With ``one_step`` the path and its tuning are those of the convex fit, before the step.
-    """
+    kind, value_names = "composite", ("loss_weights", "intercepts", "sigma_w")
 
-    def __init__(self, model: Model, fit: Fit, description: Description, point: Path) -> None:
-        assert fit.task.mixture is not None and fit.task.mixture.weights is not None
-        self._mixture: Mixture = fit.task.mixture
-        self._weights: Floats = fit.task.mixture.weights
-        super().__init__(model, fit, description, self._stepped(fit, point))
+    def __init__(
+        self,
+        spec: ModelSpec,
+        fit: Fit,
+        request: Request,
+        point: Path,
+        selector: LiveFit | None = None,
+    ) -> None:
+        self._mixture: Mixture = fit.learnt["mixture"]
+        self._weights = np.asarray(self._mixture.weights)
+        super().__init__(spec, fit, request, self._stepped(fit, point), selector)
 
     def _scores_of(self, fit: Fit, point: Path) -> tuple[Scores, Floats]:
         """Return the scores of a median and then of each loss, and the residuals."""
@@ -66,7 +70,7 @@ class CompositeResults(Results):
         return replace(point, coefficients=sparse.csr_array(coefficients))
 
     def _named(self, coefficients: sparse.csr_array) -> sparse.csr_array:
-        named, task = super()._named(coefficients), self._fit.task
+        named, task = super()._named(coefficients), self.task
         sample = task.sample()
         moves = [[median(e[0], sample.weights)] for e in residuals(task, sample, coefficients)]
         first = sparse.csr_array(named[:, [0]].toarray() + moves)
@@ -75,25 +79,25 @@ class CompositeResults(Results):
     @property
     def _first_intercept(self) -> float:
         """The solver's own, which belongs to the first loss that it was given."""
-        return float(self._point.coefficients[0, 0])
+        return float(self.point.coefficients[0, 0])
 
     @cached_property
     def _seen(self) -> tuple[Scores, Floats]:
-        self.model._checked()
-        return self._scores_of(self._fit, self._point)
+        self.spec.checked()
+        return self._scores_of(self.fit, self.point)
 
-    @computed
+    @property
     def loss_weights(self) -> pd.Series:
         """The weight of each loss. Those of ``one_step`` have signs, and sizes that sum to 1."""
         return pd.Series(self._weights, list(self._mixture.parts), copy=True)
 
-    @computed
+    @property
     def intercepts(self) -> pd.Series:
         """The intercept of each loss, also of those with weight zero."""
         own = self._seen[0].intercepts[1:] + self._first_intercept
         return pd.Series(own, list(self._mixture.parts))
 
-    @computed
+    @property
     def sigma_w(self) -> float:
         """What takes the place of least squares' sigma in the slopes' standard errors."""
         seen = self._seen[0]
@@ -102,11 +106,16 @@ class CompositeResults(Results):
     @property
     def _inflation(self) -> float:
         """Residuals are smaller than errors, by the degrees of freedom."""
-        spare = self.nobs - 1 - self.df_model
-        return self.nobs / spare if spare > 0 else np.nan
+        spare = self.estimates.nobs - 1 - self.criteria.df_model
+        return self.estimates.nobs / spare if spare > 0 else np.nan
 
     def _estimate(
-        self, columns: Floats, block: Ints, is_intercept: Bools, cov_type: str, units: Ints | None
+        self,
+        columns: Floats,
+        block: Ints,
+        is_intercept: Bools,
+        cov_type: str,
+        clusters: Ints | None,
     ) -> Covariance:
         seen, weights = self._seen[0], self._weights
         if cov_type == "cql":
@@ -126,11 +135,11 @@ class CompositeResults(Results):
         loadings[0] = 1.0
         roles = block, is_intercept, loadings
         return with_intercepts(
-            columns, *roles, 1, seen.row_weights, psi, curvature, cov_type, units
+            columns, *roles, 1, seen.row_weights, psi, curvature, cov_type, clusters
         )
 
-    def _own_facts(self) -> dict[str, str]:
-        (seen, errors), how = self._seen, self._description.how["loss_weights"]
+    def facts(self) -> dict[str, str]:
+        (seen, errors), how = self._seen, self.request.how["loss_weights"]
         rows = seen.row_weights
         least_squares = float(rows @ (errors - rows @ errors) ** 2) * self._inflation
         efficiency = least_squares / self.sigma_w**2 if self.sigma_w > 0 else np.nan
@@ -138,16 +147,17 @@ class CompositeResults(Results):
         return {
             "Loss": f"{used} of {len(self._weights)} losses, {how} weights"
             + ", then one step with free weights" * self._mixture.one_step,
-            "Efficiency": f"{report.number(efficiency)} times that of least squares "
-            f"(estimated; sigma_w = {report.number(self.sigma_w)})",
+            "Efficiency": f"{number(efficiency)} times that of least squares "
+            f"(estimated; sigma_w = {number(self.sigma_w)})",
         }
 
-    def _own_sections(self) -> list[Section]:
+    def sections(self) -> list[Section]:
         table = pd.DataFrame({"weight": self.loss_weights, "intercept": self.intercepts})
-        return [report.section("Losses", table, [report.number] * 2)]
+        return [section("Losses", table, [number] * 2)]
 
-    def _own_notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         return [
+            *super().notes(),
             "All the losses share one set of slopes. That assumes that the terms shift the "
-            "response without changing its spread or shape."
+            "response without changing its spread or shape.",
         ]

@@ -10,10 +10,10 @@ import math
 import re
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
-import pandas as pd
 from tabulate import tabulate
+
+from ..record.record import Section
 
 _WIDTH = 88
 _WIDEST = 100
@@ -23,16 +23,6 @@ _LATEX = {
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
     "*": "{*}",
 }
-
-
-@dataclass(frozen=True)
-class Section:
-    """A table as data and as text. Without ``headers`` it is a list of labelled facts."""
-
-    title: str
-    table: pd.DataFrame
-    cells: Sequence[Sequence[str]]
-    headers: Sequence[str] = ()
 
 
 def _one_line(text: str) -> str:

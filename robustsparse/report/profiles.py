@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..design.from_formula import FormulaRecipe
 from ..design.groups import check_names
 from ..design.values import Floats, Ints
 from ..errors import OptionError
-
-if TYPE_CHECKING:
-    from .results import Results
+from ..record.record import Fitted, facts_of
 
 _POINTS = 100
 
@@ -32,14 +31,21 @@ def _formula(recipe: Any) -> FormulaRecipe:
     return inner if isinstance(inner, FormulaRecipe) else FormulaRecipe(None, {}, [])
 
 
-def profile(res: Results, name: str) -> Profile:
+def _facts(res: Fitted, columns: Ints) -> pd.DataFrame:
+    """The record's own are for a fit that was saved without its rows."""
+    if len(res.estimates.spec.design.y) or not np.isin(columns, res.column_facts.index).all():
+        return facts_of(res.estimates.spec, columns)
+    return res.column_facts.loc[columns]
+
+
+def profile(res: Fitted, name: str) -> Profile:
     """Return that of a factor, or of all numeric terms in one variable, as in ``x + I(x^2)``."""
-    model, recipe = res.model, _formula(res.model._design.recipe)
+    spec, recipe = res.estimates.spec, _formula(res.estimates.spec.design.recipe)
     built = dict(recipe.built)
     variable: Any = name
     if name not in recipe.ranges:
-        check_names("term", [name], model._groupings, groups_too=False)
-        grouping = next(own for own in model._groupings if own.knows(name, False))
+        check_names("term", [name], spec.groupings, groups_too=False)
+        grouping = next(own for own in spec.groupings if own.knows(name, False))
         own = grouping.term_of == grouping.term_of[grouping.positions(name, False)[0]]
         columns, label = grouping.side.columns[own], grouping.side.terms[grouping.term_of[own][0]]
         atoms = {atom for piece in built.get(columns[0], ()) for atom, _ in piece}
@@ -54,13 +60,11 @@ def profile(res: Results, name: str) -> Profile:
         if variable is None or (not atoms and len(columns) > 1):
             raise OptionError(f"plot_term() needs a term in one variable, unlike {label}.")
     starts = [start for start, pieces in built.items() if recipe.variable(pieces) == variable]
-    names = model._design.names
+    names = spec.design.names
     plain = (
         [names.index(variable)] if variable in names and names.index(variable) not in built else []
     )
-    low, high = (
-        recipe.ranges.get(variable) or res._facts_of(np.array(plain))[["min", "max"]].iloc[0]
-    )
+    low, high = recipe.ranges.get(variable) or _facts(res, np.array(plain))[["min", "max"]].iloc[0]
     points = np.linspace(low, high, _POINTS)
     parts = [points[:, None]] * len(plain) + [
         recipe.along(built[k], variable, points) for k in starts
@@ -70,8 +74,8 @@ def profile(res: Results, name: str) -> Profile:
     )
     terms = dict.fromkeys(
         own.side.terms[t]
-        for own in model._groupings
+        for own in spec.groupings
         for t in own.term_of[np.isin(own.side.columns, columns)]
     )
-    basis = np.hstack(parts) - res._facts_of(columns)["mean"].to_numpy()
+    basis = np.hstack(parts) - _facts(res, columns)["mean"].to_numpy()
     return Profile(variable, list(terms), points, columns, basis)

@@ -12,9 +12,9 @@ from ..design.design import INTERCEPT
 from ..design.groups import Grouping, as_names, check_names
 from ..design.values import Bools, Ints
 from ..inference.base import AMPLE
+from ..record.spec import PREFIXES, ModelSpec
 from ..solver.layout import Layout
 from ..tuning.task import Task
-from .model import PREFIXES, Model
 
 
 class Family:
@@ -30,11 +30,11 @@ class Family:
         Where each of their coefficients stands in ``params``.
     """
 
-    def __init__(self, model: Model, task: Task) -> None:
-        self._model, self.terms, self.labels = model, list[Hashable](), list[Hashable]()
+    def __init__(self, spec: ModelSpec, task: Task) -> None:
+        self._spec, self.terms, self.labels = spec, list[Hashable](), list[Hashable]()
         blocks, factors, positions, start = [], [], [], 0
-        for block, grouping in enumerate(model._groupings):
-            own = model._by_group(task.factors, block)[grouping.group_of]
+        for block, grouping in enumerate(spec.groupings):
+            own = spec.by_group(task.factors, block)[grouping.group_of]
             wholes = _wholes(grouping, np.isfinite(own), len(task.sample()) // AMPLE)
             order = np.array([k for columns in wholes.values() for k in columns], dtype=np.int64)
             sizes = np.array([len(columns) for columns in wholes.values()], dtype=np.int64)
@@ -49,11 +49,9 @@ class Family:
         hidden = len(task.loss.loadings) - len(blocks)
         self.position: Ints = np.concatenate(positions)
         self.task = replace(
-            task.plain(),
+            task.derived("refit"),
             layout=Layout.of_blocks(blocks).with_intercepts(hidden),
             factors=np.append(factors, np.zeros(hidden)),
-            balance=None,
-            screen=None,
         )
 
     def units(self, marked: Bools) -> Ints:
@@ -63,8 +61,8 @@ class Family:
 
     def named(self, terms: Any) -> Bools:
         """Mark the ``params`` of some terms, columns or groups: in every block, unless prefixed."""
-        groupings, prefix = self._model._groupings, PREFIXES[1]
-        marks = [np.zeros(len(names), dtype=bool) for names in self._model._block_names]
+        groupings, prefix = self._spec.groupings, PREFIXES[1]
+        marks = [np.zeros(len(names), dtype=bool) for names in self._spec.block_names]
         for name in as_names(terms):
             blocks = range(len(groupings))
             if str(name).startswith(prefix) and not any(g.knows(name, True) for g in groupings):

@@ -4,10 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..design.values import Ints
 from ..errors import ConvergenceWarning, warn
+from ..inference.sandwich import CLUSTERED
 from ..solver.path import Path
 from ..tuning.search import Fit
 from ..tuning.task import Task
+
+_FEW_CLUSTERS = 100
+_SANDWICH = "Standard errors are sandwich ({}) and assume independent rows."
+_CQL = "Standard errors (cql) assume independent rows whose errors have one distribution."
 
 
 def tolerance(task: Task) -> str:
@@ -15,6 +21,26 @@ def tolerance(task: Task) -> str:
     if task.loss.is_kinked:
         return f"a duality gap of {task.allowed:g}"
     return f"tol={task.tol:g}"
+
+
+def convergence(task: Task, worst: float) -> str:
+    """Say whether the worst certificate meets ``tol``."""
+    tol = tolerance(task).replace("=", " = ")
+    if worst <= task.allowed:
+        return f"yes, every fit is certified to {tol}"
+    return f"NO, the numbers below may be wrong (optimality {worst:.1e}, {tol})"
+
+
+def about_covariance(cov_type: str, clusters: Ints | None) -> list[str]:
+    """Return what the standard errors assume."""
+    kind = "HC3" if cov_type == "sandwich" else cov_type
+    notes = [_CQL if kind == "cql" else _SANDWICH.format(kind)]
+    if kind in CLUSTERED and clusters is not None:
+        count = clusters.max() + 1
+        notes = [f"Standard errors allow for correlation within each of {count:,} clusters."]
+        if kind == "cluster" and count < _FEW_CLUSTERS:
+            notes.append("With so few clusters they tend to be too small; see cov_type='CR3'.")
+    return notes
 
 
 def warn_unconverged(path: Path, hidden_optimality: float, task: Task) -> None:

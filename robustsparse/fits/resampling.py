@@ -1,0 +1,87 @@
+"""The tables of `Results.stability` and `CoupledResults.scale_test`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..checks import check_jobs, positive, whole
+from ..errors import DataError, OptionError
+from ..inference.permutation import permutation_test
+from ..inference.stability import NOISIER, error_bound, halves, selections
+from ..record.spec import PREFIXES
+from ..solver.threads import single_threaded_blas
+from ..tuning.progress import Progress
+from .diagnosis import warn_refits
+from .family import Family
+from .live import LiveFit
+
+
+def stability(
+    res: LiveFit, count: int, lam: float | None, seed: int | None, n_jobs: int | None
+) -> pd.DataFrame:
+    """Return the table of `Results.stability`."""
+    spec, fit = res.spec, res.fit
+    if whole("n_resamples", count, 2) % 2:
+        raise OptionError(f"n_resamples must be even, since halves come in pairs, not {count}.")
+    check_jobs(n_jobs)
+    candidates = (fit.task.factors > 0) & np.isfinite(fit.task.factors)
+    lam = NOISIER * res.estimates.lam if lam is None else positive("lam", lam)
+    if not lam or not candidates.any():
+        raise OptionError("stability() needs a fit that selects: a penalty, and lambda above 0.")
+    if res.estimates.nobs < 4:
+        raise DataError(f"stability() needs at least 4 rows, not {res.estimates.nobs}.")
+    samples = halves(spec.checked().weights, spec.clusters, count, _seed(res, seed))
+    with Progress(res.request.progress) as progress:
+        progress.expect(count)
+        jobs = n_jobs or fit.search.n_jobs
+        chosen, worst = selections(fit.task, samples, lam, fit.grid, jobs, progress.tick)
+    warn_refits(worst, fit.task)
+
+    labels = spec.all_labels
+    number = {label: k for k, label in enumerate(labels)}
+    group = spec.by_unit([np.array([number[x] for x in g.labels]) for g in spec.groupings], -1)
+    group = np.append(group, np.full(len(candidates) - len(group), -1)).astype(np.int64)
+    parts = {"": group >= 0}
+    if spec.is_coupled:
+        for block, prefix in enumerate(("mean_", PREFIXES[1])):
+            parts[prefix] = (group >= 0) & (fit.task.layout.block == block)
+    table: dict[str, np.ndarray] = {}
+    for prefix, own in parts.items():
+        hits = np.concatenate([np.unique(group[units[own[units]]]) for units in chosen])
+        frequency, bound = (
+            np.bincount(hits, minlength=len(labels)) / count,
+            np.full(len(labels), np.nan),
+        )
+        open_ = np.setdiff1d(group[own & candidates], group[own & (fit.task.factors == 0)])
+        bound[open_] = error_bound(frequency[open_])
+        frequency[np.setdiff1d(np.arange(len(labels)), group[own])] = np.nan
+        table |= {f"{prefix}frequency": frequency, f"{prefix}error_bound": bound}
+    frame = pd.DataFrame(table, _index(labels, "group"))
+    return frame.sort_values("frequency", ascending=False, kind="stable")
+
+
+def _seed(res: LiveFit, seed: int | None) -> int:
+    return res.request.seed if seed is None else whole("seed", seed, 0)
+
+
+def _index(labels: Sequence[Hashable], name: str) -> pd.Index:
+    return pd.Index(labels, name=name, tupleize_cols=False)
+
+
+def scale_test(res: LiveFit, count: int, seed: int | None) -> pd.DataFrame:
+    """Return the table of `CoupledResults.scale_test`."""
+    count, spec, task = whole("n_resamples", count, 19), res.spec, res.task
+    spec.checked()
+    family = Family(spec, task)
+    with single_threaded_blas():
+        found = permutation_test(family.task, spec.clusters, count, _seed(res, seed))
+    if np.isnan(found.pvalue).all():
+        raise DataError("The scale has no term that varies, so there is nothing to test.")
+    warn_refits(found.optimality, family.task)
+    index = _index([family.terms[unit] for unit in found.units], "term")
+    return pd.DataFrame(
+        {"statistic": found.statistic, "df": found.df, "pvalue": found.pvalue}, index
+    )

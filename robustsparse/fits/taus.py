@@ -1,0 +1,39 @@
+"""What the fits of one model at several taus have between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..record.record import Report
+from ..report import summaries
+from .live import LiveFit
+
+
+class LiveJoint:
+    """Has the parts of a `Joint`, and works each out when it is first read."""
+
+    def __init__(self, fits: Sequence[LiveFit]) -> None:
+        self._fits = fits
+
+    @cached_property
+    def report(self) -> Report:
+        """The summary, with the taus side by side."""
+        return summaries.of_taus([fit.account() for fit in self._fits])
+
+    @cached_property
+    def covariance(self) -> pd.DataFrame | None:
+        """That of the coefficients that are in each tau's model."""
+        cov_type = self._fits[0].request.cov_type
+        if cov_type == "cql":
+            return None
+        found = [fit.sandwich(cov_type, joint=True) for fit in self._fits]
+        keys = [(fit.request.tau, name) for fit in self._fits for name in fit.used_names]
+        influence = np.hstack([x.influence for x in found if len(x.matrix)] or [np.eye(0)])
+        unknown = np.isnan(np.concatenate([np.diag(x.matrix) for x in found]))
+        matrix = np.where(unknown[:, None] | unknown, np.nan, influence.T @ influence)
+        index = pd.MultiIndex.from_tuples(keys, names=["tau", None])
+        return pd.DataFrame(matrix, index, index)

@@ -1,0 +1,1 @@
+"""A fit as plain frozen data, and the files that hold it."""

@@ -1,0 +1,129 @@
+"""Saving and loading records.
+
+A file holds what a fit reports and what it needs to predict, never the solver's state. The names
+in this module are the format: renaming an attribute must not rename them.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ...checks import check_flag
+from ...errors import DataError
+from ...files.writing import write_atomically
+from ...version import __version__
+from ..record import Criteria, Estimates, Joint, Record, Report, Section, Uncertainty
+from ..spec import ModelSpec
+from . import archive, models
+
+_ESTIMATES = ["tau", "delta", "cov_type", "nobs", "lam", "lambdas", "lambda_min", "lambda_1se"]
+_ESTIMATES += ["tuning", "optimality", "converged"]
+_WORDS = ["kind", "title", "target", "choice"]
+_BY_ROW = ["outlier_shifts"]
+
+
+def _report(report: Report) -> dict[str, Any]:
+    sections = [
+        {"title": x.title, "table": x.table, "cells": x.cells, "headers": list(x.headers)}
+        for x in report.sections
+    ]
+    return {"title": report.title, "sections": sections, "notes": list(report.notes)}
+
+
+def _restored_report(saved: Mapping[str, Any]) -> Report:
+    sections = [
+        Section(x["title"], x["table"], x["cells"], x["headers"]) for x in saved["sections"]
+    ]
+    return Report(saved["title"], sections, saved["notes"])
+
+
+def _covariance(matrix: pd.DataFrame) -> list[Any]:
+    """One that is wholly unknown can be very large, and is left out."""
+    return [matrix.index, None if np.isnan(np.diag(matrix)).all() else matrix.to_numpy()]
+
+
+def _restored_covariance(names: pd.Index, values: Any) -> pd.DataFrame:
+    unknown = np.broadcast_to(np.nan, (len(names), len(names)))
+    return pd.DataFrame(unknown if values is None else values, names, names, copy=False)
+
+
+def _fit(record: Record, data: bool) -> dict[str, Any]:
+    estimates, uncertainty, path = record.estimates, record.uncertainty, record.path
+    values = {name: x for name, x in record.values.items() if data or name not in _BY_ROW}
+    values |= {name: getattr(estimates, name) for name in _ESTIMATES} | record.criteria._asdict()
+    values |= {"nonzero_units": estimates.nonzero, "column_facts": record.column_facts}
+    values |= {"cautions": list(uncertainty.cautions), "term_tests": uncertainty.term_tests}
+    return {
+        **{name: getattr(estimates, name) for name in _WORDS},
+        "values": {**values, "ignores_selection": uncertainty.ignores_selection},
+        "params": estimates.params.to_numpy(),
+        "source": {"params": estimates.predictor.to_numpy()},
+        "covariance": _covariance(uncertainty.covariance),
+        "path": [path.data, path.indices, path.indptr],
+        "summary": _report(record.report),
+    }
+
+
+def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
+    values, predictor = dict(saved["values"]), (saved["source"] or saved)["params"]
+    estimates = Estimates(
+        spec=spec,
+        params=pd.Series(saved["params"], spec.names),
+        predictor=pd.Series(predictor, spec.names),
+        blocks=spec.linear_predictors(spec.design.X, predictor),
+        nonzero=values.pop("nonzero_units"),
+        **{name: saved[name] for name in _WORDS},
+        **{name: values.pop(name) for name in _ESTIMATES},
+    )
+    path = sparse.csr_array(tuple(saved["path"]), shape=(len(estimates.lambdas), len(spec.names)))
+    path.check_format()  # SciPy would follow a wrong index out of bounds
+    cautions = values.pop("cautions")
+    # Format 1 has no flag for this, only the caution.
+    naive = values.pop("ignores_selection", any("optimistic" in note for note in cautions))
+    covariance = _restored_covariance(*saved["covariance"])
+    uncertainty = Uncertainty(covariance, cautions, naive, values.pop("term_tests", None))
+    criteria = Criteria(*map(values.pop, Criteria._fields))
+    facts, report = values.pop("column_facts"), _restored_report(saved["summary"])
+    return Record(estimates, path, uncertainty, criteria, facts, report, values)
+
+
+def save(
+    records: Sequence[Record], joint: Joint | None, path: str | os.PathLike[str], data: bool
+) -> None:
+    """Write one record, or those of several taus with what is ``joint`` to them."""
+    check_flag("data", data)
+    saved: dict[str, Any] = {"model": models.record(records[0].estimates.spec, data)}
+    saved |= {"fits": [_fit(record, data) for record in records], "by_tau": None}
+    if joint is not None:
+        covariance = None if joint.covariance is None else _covariance(joint.covariance)
+        saved["by_tau"] = {"summary": _report(joint.report), "covariance": covariance}
+    write_atomically(path, archive.pack(saved, __version__))
+
+
+def read(
+    path: str | os.PathLike[str], functions: Mapping[str, Any], max_bytes: float
+) -> tuple[list[Record], Joint | None]:
+    """Return what `save` wrote."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise DataError(f"There is no file {path}.")
+    try:
+        saved = archive.unpack(file, max_bytes)
+        spec = models.restore(saved["model"], functions)
+        records, joint = [_restored_fit(fit, spec) for fit in saved["fits"]], saved["by_tau"]
+        if joint is not None:
+            covariance = joint["covariance"] and _restored_covariance(*joint["covariance"])
+            joint = Joint(_restored_report(joint["summary"]), covariance)
+    except (DataError, PermissionError) as error:
+        raise DataError(f"Cannot load {path}: {error}.") from error
+    except Exception as error:  # damage can show in any way
+        cause = f"{type(error).__name__}: {error}"
+        raise DataError(f"{path} is damaged, or is not a saved fit ({cause}).") from error
+    return records, joint

@@ -1,0 +1,158 @@
+"""The model behind a fit: its data, its blocks, and the names of its coefficients and groups."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from ..design.design import INTERCEPT, Design
+from ..design.groups import Grouping
+from ..design.values import Bools, Floats, Ints
+from ..errors import DataError
+from ..solver.layout import Layout
+from ..storage.matrix import Matrix, chunks
+
+# The roles of the blocks. A fit has a location alone, or a mean and a scale.
+LOCATION = MEAN = 0
+SCALE = 1
+ROLES = ("mean", "scale")
+PREFIXES = ("", "scale_")
+NO_ROWS = "The fit was saved without its rows. Give the data again, or save it with data=True."
+
+
+class LackingError(DataError, AttributeError):
+    """A loaded fit does not hold something. Being an AttributeError lets ``hasattr`` say no."""
+
+
+@dataclass(frozen=True, eq=False)
+class ModelSpec:
+    """A design, with the groups of each block of coefficients.
+
+    Attributes
+    ----------
+    design
+        It has no rows if the fit was saved without them.
+    block_names, names
+        Those of each block's coefficients, and of ``params``.
+    column, block
+        For each of ``params``: its column of the design, or -1 for an intercept; and its block.
+    position
+        Where each of the solver's coefficients stands in ``params``.
+    fingerprint
+        Shows whether the caller has changed X since.
+    """
+
+    design: Design
+    groupings: Sequence[Grouping]
+    clusters: Ints | None
+    block_names: list[list[str]]
+    names: pd.Index
+    layout: Layout
+    column: Ints
+    block: Ints
+    position: Ints
+    fingerprint: Floats
+
+    @classmethod
+    def of(cls, design: Design, groupings: Sequence[Grouping], clusters: Ints | None) -> ModelSpec:
+        """Name and lay out the coefficients."""
+        by_block = [[INTERCEPT] * g.side.intercept + g.names for g in groupings]
+        names = by_block[MEAN] + [PREFIXES[SCALE] + x for rest in by_block[SCALE:] for x in rest]
+        if len(set(names)) < len(names):
+            repeated = Counter(names).most_common(1)[0][0]
+            raise DataError(f"Two coefficients would be named {repeated!r}; rename that column.")
+        if not all(by_block):
+            raise DataError("The model needs a term or an intercept.")
+        blocks = [(g.side.columns[g.order], g.sizes, g.side.intercept) for g in groupings]
+        columns, positions, start = list[Ints](), list[Ints](), 0
+        for grouping in groupings:
+            lead = int(grouping.side.intercept)
+            columns += [np.full(lead, -1), grouping.side.columns]
+            positions += [start + np.arange(lead), start + lead + grouping.order]
+            start += lead + len(grouping.order)
+        block = np.repeat(np.arange(len(groupings)), list(map(len, by_block)))
+        return cls(
+            design, groupings, clusters, by_block, pd.Index(names), Layout.of_blocks(blocks),
+            np.concatenate(columns), block, np.concatenate(positions), design.X.first_probe,
+        )  # fmt: skip
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether there is a block for the scale."""
+        return len(self.groupings) > SCALE
+
+    def with_rows(self) -> Design:
+        """Return the design, if it has its rows."""
+        if not len(self.design.y):
+            raise LackingError(NO_ROWS)
+        return self.design
+
+    def checked(self) -> Design:
+        """Return the design, which may share a large X with the caller."""
+        now, then = self.with_rows().X.probe(), self.fingerprint
+        if not np.allclose(now, then, rtol=1e-6, atol=1e-9 * np.abs(then).max(initial=0.0)):
+            raise DataError("X was changed after the fit. Fit again, or pass a copy of X.")
+        return self.design
+
+    def columns(self, X: Matrix, places: Ints) -> Floats:
+        """Return the columns of some of ``params``, as rows."""
+        column, out = self.column[places], np.ones((len(places), len(X)))
+        out[column >= 0] = X.columns(column[column >= 0])
+        return out
+
+    def linear_predictors(self, X: Matrix, params: Floats) -> Floats:
+        """Return each block's fit on some rows."""
+        fits, used = np.zeros((len(self.groupings), len(X))), np.flatnonzero(params)
+        for places in (used[chunk] for chunk in chunks(len(used), len(X)) if len(X)):
+            in_block = self.block[places] == np.arange(len(fits))[:, None]
+            fits += (params[places] * in_block) @ self.columns(X, places)
+        return fits
+
+    def by_unit(self, by_group: Sequence[Floats], intercept: float) -> Floats:
+        """Lay out one array for each block's groups in the solver's order of units."""
+        parts = zip(self.groupings, by_group, strict=True)
+        return np.concatenate([np.r_[[intercept] * g.side.intercept, x] for g, x in parts])
+
+    def by_group(self, by_unit: np.ndarray, block: int) -> np.ndarray:
+        """Return the values of one block's groups."""
+        members = np.flatnonzero(self.layout.block == block)
+        return by_unit[members[int(self.groupings[block].side.intercept) :]]
+
+    def labels(self, chosen: Bools, block: int) -> list[Hashable]:
+        """Return the labels of one block's groups that are ``chosen``."""
+        labels = self.groupings[block].labels
+        return [labels[g] for g in np.flatnonzero(self.by_group(chosen, block))]
+
+    def chosen_labels(self, chosen: Bools) -> list[Hashable]:
+        """Return those of the groups that are ``chosen`` in any block, in order."""
+        found = {x for k in range(len(self.groupings)) for x in self.labels(chosen, k)}
+        return [x for x in self.all_labels if x in found]
+
+    @cached_property
+    def all_labels(self) -> list[Hashable]:
+        """The label of every group of any block."""
+        return list(dict.fromkeys(x for grouping in self.groupings for x in grouping.labels))
+
+    @cached_property
+    def terms(self) -> dict[str, list[str]]:
+        """The names in ``params`` of each intercept and term, whatever the groups."""
+        terms, names = dict[str, list[str]](), iter(self.names)
+        for prefix, side in zip(PREFIXES, (g.side for g in self.groupings), strict=False):
+            sizes = [*[(INTERCEPT, 1)] * side.intercept, *zip(side.terms, side.sizes, strict=True)]
+            terms |= {f"{prefix}{term}": list(islice(names, size)) for term, size in sizes}
+        return terms
+
+    def group_labels(self, places: Ints) -> list[Hashable]:
+        """Return the group of some of ``params``; an intercept is its own."""
+        labels: list[Hashable] = []
+        for place, block in zip(places, self.block[places], strict=True):
+            grouping = self.groupings[block]
+            k = place - block * len(self.block_names[MEAN]) - grouping.side.intercept
+            labels.append(grouping.labels[grouping.group_of[k]] if k >= 0 else INTERCEPT)
+        return labels

@@ -1,0 +1,74 @@
+"""The numbers that every result has."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import pandas as pd
+
+from ..design.names import ByName
+from ..fits.debiased import DebiasedFit
+from ..fits.live import LiveFit
+from ..record.record import Fitted
+from ..record.spec import LackingError
+from .model import Model
+
+_NO_FIT = "A loaded fit cannot be fitted again. Do this before saving, or call the fit function."
+
+
+class Estimated:
+    """The part of `Results` that shows the estimates and their path."""
+
+    def __init__(self, record: Fitted) -> None:
+        self._record, found = record, record.estimates
+        self._estimates, self._spec, self.model = found, found.spec, Model(found.spec)
+        self.params: pd.Series = found.params
+        self.tuning: pd.DataFrame | None = found.tuning
+        self.tau, self.delta, self.cov_type = found.tau, found.delta, found.cov_type
+        self.lam, self.lambdas, self.nobs = found.lam, found.lambdas, found.nobs
+        self.lambda_min, self.lambda_1se = found.lambda_min, found.lambda_1se
+        self.optimality, self.converged = found.optimality, found.converged
+
+    @property
+    def _live(self) -> LiveFit:
+        if isinstance(self._record, DebiasedFit):
+            return self._record.source
+        if not isinstance(self._record, LiveFit):
+            raise LackingError(_NO_FIT)
+        return self._record
+
+    @property
+    def coef_path(self) -> pd.DataFrame:
+        """The coefficients, with a row for each of ``lambdas``."""
+        index = pd.Index(self.lambdas, name="lambda")
+        return pd.DataFrame(self._record.path.toarray(), index, self._spec.names)
+
+    @cached_property
+    def groups(self) -> dict[Hashable, list[str]]:
+        """The names of each group's columns. Spaces in a key do not matter."""
+        groups: dict[Hashable, list[str]] = {}
+        for grouping in self._spec.groupings:
+            for label, names in grouping.columns_by_group().items():
+                groups[label] = list(dict.fromkeys([*groups.get(label, ()), *names]))
+        return ByName(groups)
+
+    @property
+    def selected_groups(self) -> list[Hashable]:
+        """The groups with non-zero coefficients, in the order of the terms."""
+        return self._spec.chosen_labels(self._estimates.nonzero)
+
+    @property
+    def df_model(self) -> float:
+        """The rank of the selected groups, without intercepts; a ridge part lowers it."""
+        return self._record.criteria.df_model
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, as ``select="aic"`` uses it."""
+        return self._record.criteria.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, as ``select="bic"`` uses it."""
+        return self._record.criteria.bic

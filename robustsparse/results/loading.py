@@ -1,0 +1,44 @@
+"""Reading saved fits."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from ..checks import number
+from ..errors import ArgumentError
+from ..memory import MAX_BYTES
+from ..record.saving.fits import read
+from .by_tau import ResultsByTau
+from .results import results_of
+
+
+def load(
+    path: str | os.PathLike[str],
+    functions: Mapping[str, Any] | None = None,
+    *,
+    max_bytes: float = MAX_BYTES,
+) -> Any:
+    """Return the results that ``save`` wrote.
+
+    They report, test, plot and predict as they did. What needs another fit, such as ``refit`` or
+    ``debias``, is refused; call it before saving, and save its results.
+
+    Parameters
+    ----------
+    functions : dict, optional
+        The functions of your own that the formula used, by name. A file holds no code.
+    max_bytes : float
+        The most that the file may expand to.
+
+    Returns
+    -------
+    Results, or ResultsByTau
+    """
+    if not isinstance(path, str | os.PathLike) or not isinstance(functions or {}, Mapping):
+        raise ArgumentError("load() takes a file's name, and a dict of functions by name.")
+    max_bytes = number("max_bytes", max_bytes, lambda x: x > 0, "a positive number")
+    records, joint = read(path, functions or {}, max_bytes)
+    fits = [results_of(record) for record in records]
+    return fits[0] if joint is None else ResultsByTau(fits, joint)

@@ -1,0 +1,115 @@
+"""Forward selection of groups by least squares, for many responses with one pass over X a step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from ..solver.basis import Basis
+from ..solver.kernels.records import Floats, Ints
+
+_AT_ONCE = 1 << 22  # searches times groups, or times the rows that they hold
+_DEPENDENT = 1e-7  # the length of what is left of a direction that the model holds
+
+
+class Rule(NamedTuple):
+    """When a search ends.
+
+    Attributes
+    ----------
+    false_alarms, fewest
+        So many groups pass by chance, if there are at least ``fewest`` candidates.
+    room, most_steps
+        The most columns that the model may hold, and the most groups that may be added.
+    partial
+        Whether a group is judged by its partial correlation. Else one that the model nearly holds
+        already seems weak, which keeps a pilot small.
+    """
+
+    false_alarms: float
+    room: float
+    fewest: int = 10
+    partial: bool = True
+    most_steps: float = np.inf
+
+
+def beyond(span: Floats, rows: Floats) -> Floats:
+    """Return an orthonormal basis of what rows of about unit length hold beyond ``span``."""
+    if not len(rows):
+        return rows
+    _, singular, directions = np.linalg.svd(rows - rows @ span.T @ span, full_matrices=False)
+    return np.asarray(directions[singular > _DEPENDENT])
+
+
+def shares(basis: Basis, directions: Floats) -> Floats:
+    """Return, by direction and group, the sum of squared correlations with its basis columns."""
+    return basis.strengths(directions * np.sqrt(basis.sample.weights)) ** 2
+
+
+class Forward:
+    """Adds the most significant group, until none passes a Bonferroni threshold.
+
+    The basis must be standardized. ``response`` has one or more rows, of about unit length and
+    multiplied by the roots of the weights. ``forced`` may hold INTERCEPT.
+
+    Attributes
+    ----------
+    chosen, span
+        The groups that were added, and an orthonormal basis of the whole model.
+    crowded
+        Whether a significant group was left out for lack of room.
+    """
+
+    def __init__(
+        self, basis: Basis, response: Floats, forced: Ints, candidates: Ints, rule: Rule
+    ) -> None:
+        self.basis, self._rule, ranks = basis, rule, np.diff(basis.first)[candidates]
+        self._candidates, self._ranks = candidates[ranks > 0], ranks[ranks > 0]
+        self._left = np.ones(len(self._candidates))
+        self.span, self._response = response[:0], response
+        self.chosen: list[int] = []
+        self.crowded = False
+        self._take(forced)
+
+    def _take(self, groups: Ints) -> None:
+        new = beyond(self.span, self.basis.weighted(groups))
+        self.span = np.vstack([self.span, new])
+        self._response = beyond(self.span, self._response)
+        self.pending = np.vstack([self._response, new]) if self._rule.partial else self._response
+
+    def advance(self, found: Floats) -> bool:
+        """Take the `shares` of ``pending``; return whether a group was added."""
+        count, rule, found = len(self._response), self._rule, found[:, self._candidates]
+        self._left -= found[count:].sum(axis=0) / self._ranks
+        if not count or not len(self._candidates) or len(self.chosen) == rule.most_steps:
+            return False
+        spare = max(1.0 / np.sum(self.basis.sample.weights**2) - len(self.span), 1.0)
+        left = np.where(self._left > 1e-9, self._left, np.inf)
+        ranks, which = np.unique(self._ranks, return_inverse=True)
+        critical = chdtri(count * ranks, rule.false_alarms / max(len(left), rule.fewest))[which]
+        evidence = spare * found[:count].sum(axis=0) / left / critical
+        best = int(np.argmax(evidence))
+        if evidence[best] <= 1.0:
+            return False
+        self.crowded = bool(len(self.span) + self._ranks[best] > rule.room)
+        if not self.crowded:
+            self.chosen.append(int(self._candidates[best]))
+            self._take(self._candidates[best : best + 1])
+        return not self.crowded
+
+
+def finish(basis: Basis, searches: Iterable[Forward]) -> Iterator[Forward]:
+    """Yield each search once it has ended."""
+    size = max(_AT_ONCE // max(4 * len(basis.size), 30 * len(basis.sample)), 1)
+    searches = iter(searches)
+    while batch := list(islice(searches, size)):
+        active = batch
+        while active:
+            found = shares(basis, np.vstack([search.pending for search in active]))
+            parts = np.split(found, np.cumsum([len(search.pending) for search in active])[:-1])
+            active = [x for x, part in zip(active, parts, strict=True) if x.advance(part)]
+        yield from batch
