@@ -13,6 +13,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
@@ -25,7 +26,7 @@ from scipy import sparse
 from speed import TAU, show, status, timed
 
 import robustsparse as rs
-from robustsparse.models import fitting
+from robustsparse.models import huberized
 
 RNG = np.random.default_rng
 
@@ -40,7 +41,7 @@ def call() -> None:
     X, y = designs.gu_zou(RNG(0), 500, 20_000)[:2]
     frame, rows = pd.DataFrame(X).add_prefix("x").assign(y=y), []
     for function in (rs.sales, rs.cogper):
-        inside, fit = [], fitting.Setup.fit
+        inside, fit = [], huberized.fit_each
 
         def clocked(setup, method, *rest, inside=inside, fit=fit):
             def tune(*given):
@@ -48,11 +49,11 @@ def call() -> None:
                 inside.append(seconds)
                 return found
 
-            return fit(setup, fitting.Method(**{**vars(method), "tune": tune}), *rest)
+            return fit(setup, replace(method, tune=tune), *rest)
 
-        fitting.Setup.fit = clocked
+        huberized.fit_each = clocked
         whole = [once(lambda f=function: str(f("y ~ .", frame).summary()))[0] for _ in range(3)]
-        fitting.Setup.fit = fit
+        huberized.fit_each = fit
         rows.append([function.__name__, min(whole), 100 * (1 - sum(inside) / sum(whole))])
     show("y ~ . on 500 x 20,000, to its summary", ["Defaults", "Seconds", "Outside, %"], rows)
 

@@ -1,36 +1,48 @@
 """Imports go one way."""
 
 import ast
+import graphlib
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 import robustsparse as rs
 
-LAYERS = [
-    "files",
-    "storage",
-    "design",
-    "solver",
-    "tuning",
-    "inference",
-    "results",
-    "models",
-]
+ROOT = Path(rs.__file__).parent
+ARRAYS_ONLY = ["storage", "solver", "tuning", "inference"]
+LAYERS = ["files", "storage", "design", "solver", "tuning", "inference"]
+LAYERS += ["record", "report", "fits", "results", "models"]
+FILES = {".".join(x.relative_to(ROOT.parent).with_suffix("").parts): x for x in ROOT.rglob("*.py")}
+
+
+def imports(module):
+    """Those inside a function or under TYPE_CHECKING too."""
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+            for name in (f"{base}.{alias.name}" for alias in node.names):
+                yield (
+                    name
+                    if name in FILES
+                    else base
+                    if base != "robustsparse"
+                    else f"{base}.__init__"
+                )
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_those_below_it(layer):
-    imported = set()
-    for file in (Path(rs.__file__).parent / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                imported |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and node.level != 1:
-                imported.add((node.module or "").split(".")[0])
+    modules = [name for name in FILES if name.split(".")[1] == layer]
+    imported = {x.removeprefix("robustsparse.").split(".")[0] for m in modules for x in imports(m)}
     forbidden = {*LAYERS[LAYERS.index(layer) + 1 :], "numba" if layer != "solver" else ""}
-    forbidden |= (
-        {"pandas", "design"} if layer in ("storage", "solver", "tuning", "inference") else set()
-    )
+    forbidden |= {"pandas", "design"} if layer in ARRAYS_ONLY else set()
     assert "numpy" in imported
     assert not imported & forbidden
+
+
+def test_no_file_imports_one_that_imports_it():
+    graph = {module: set(imports(module)) & set(FILES) for module in FILES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)

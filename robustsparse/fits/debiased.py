@@ -204,5 +204,6 @@ class DebiasedFit:
             uncertainty=self.uncertainty,
             convergence=convergence(self.source.task, self._refits),
             notes=self._notes,
+            loss=(type(self.source) if self.spec.is_coupled else LiveFit).facts(self.source),
         )
         return summaries.of_debiased(account, names, term_tests(title, tests.iloc[shown]))

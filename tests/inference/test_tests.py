@@ -108,7 +108,7 @@ def test_cr3_is_the_jackknife_over_clusters(births):
 
 def test_a_cluster_stays_in_one_fold(births):
     res = rs.gper(FORMULA, births, cluster="age")
-    assert pd.Series(res._fit.search.folds).groupby(births["age"]).nunique().max() == 1
+    assert pd.Series(res._live.fit.search.folds).groupby(births["age"]).nunique().max() == 1
     assert "each of 24 clusters" in str(res.summary())
     assert rs.gper(FORMULA, births, cluster="age", cov_type="HC1").cov_type == "HC1"
 

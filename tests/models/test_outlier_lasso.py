@@ -34,11 +34,15 @@ def data(seed, n=100, p=30, share=0.1):
 
 def inside(res):
     """Return each row's threshold, each coefficient's level, and the start."""
-    prepared = res._prepared()
+    prepared = res._live.prepared()
     follower = prepared.follower
     start = follower._bench.dense(follower._anchor)
     start[0] += prepared.problem.origin
-    return res._fit.loss.cuts, np.where(follower._usable, res.lam * follower.factors, 1e6), start
+    return (
+        res._live.fit.loss.cuts,
+        np.where(follower._usable, res.lam * follower.factors, 1e6),
+        start,
+    )
 
 
 @pytest.mark.parametrize("name", THRESHOLDS)
@@ -72,7 +76,7 @@ def test_descent_is_monotone_and_ends_where_algorithm_1_does(name):
         ]
         return np.mean(rows) + levels @ np.abs(params)
 
-    prepared, values = res._prepared(), [objective(params)]
+    prepared, values = res._live.prepared(), [objective(params)]
     follower = prepared.follower
     object.__setattr__(follower._bench, "max_iter", 1)
     for _ in range(8):  # one step at a time
@@ -97,7 +101,7 @@ def test_the_preliminary_estimate_and_its_weights_are_the_papers():
     X, y, _ = data(2, 60, 20)
     res = rs.outlier_lasso(X=X, y=y, sigma=1.2, outlier_lam=0.5, lam=0.1, tol=1e-8)
     cuts, levels, start = inside(res)
-    (candidates,) = res._fit.task.shifts.preliminary._paths.values()
+    (candidates,) = res._live.task.steps[0].preliminary._paths.values()
     lam = min(candidates, key=lambda c: c.squares / 1.2**2 + np.log(60) * c.size).delta / 60**0.5
     level, beta, gamma = cp.Variable(), cp.Variable(20), cp.Variable(60)
     loss = cp.sum_squares(y - level - X @ beta - np.sqrt(60) * gamma) / 120

@@ -62,7 +62,7 @@ def test_a_loss_of_weight_zero_is_dropped(births):
     options = {"penalty": "lasso", "lam": 0.03}
     res = rs.pcql("bwt ~ lwt + ui", births, taus=[0.2, 0.4, 0.7], loss_weights=[0, 5, 0], **options)
     alone = rs.quantile("bwt ~ lwt + ui", births, tau=0.4, **options)
-    assert len(res._fit.loss.channels) == 1
+    assert len(res._live.fit.loss.channels) == 1
     assert list(res.loss_weights) == [0, 1, 0]
     np.testing.assert_allclose([res.intercepts.iloc[1], *res.params[1:]], alone.params, rtol=1e-5)
 
@@ -95,7 +95,7 @@ def test_the_pilot_is_sound_with_more_columns_than_rows(errors):
     y[0] = 1e8
     res = rs.pcql(X=X, y=y, n_lambdas=25)
     assert np.linalg.norm(res.params[1:] - np.r_[3, 1.5, 2, np.zeros(297)]) < 0.8
-    assert res._fit.task.scale == pytest.approx(1.55, rel=0.4)
+    assert res._live.fit.learnt["scale"] == pytest.approx(1.55, rel=0.4)
     assert "times that of least squares" in str(res.summary())
 
 
