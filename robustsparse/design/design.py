@@ -144,8 +144,8 @@ class Completeness:
         n = len(self._index)
         X = values if isinstance(values, Matrix) else Dense(values.reshape(n, len(names)))
         suspects = np.flatnonzero(~np.isfinite(X.first_probe))
-        for own in (suspects[chunk] for chunk in chunks(len(suspects), n)):
-            for k, column in zip(own.tolist(), X.columns(own), strict=True):
+        for columns in (suspects[chunk] for chunk in chunks(len(suspects), n)):
+            for k, column in zip(columns.tolist(), X.columns(columns), strict=True):
                 if (infinite := np.isinf(column)).any():
                     rows = row_labels(self._index, infinite)
                     raise DataError(f"{names[k]} is infinite in {rows}.")

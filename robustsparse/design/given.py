@@ -118,10 +118,10 @@ class Given:
         width = matrix.shape[1]
         if hasattr(X, "design_info"):
             names, slices = X.design_info.column_names, X.design_info.term_name_slices
-            terms = {term: len(range(width)[own]) for term, own in slices.items()}
+            terms = {term: len(range(width)[places]) for term, places in slices.items()}
         elif hasattr(X, "model_spec"):
             names = list(X.model_spec.column_names)
-            terms = {str(term): len(own) for term, own in X.model_spec.term_indices.items()}
+            terms = {str(term): len(places) for term, places in X.model_spec.term_indices.items()}
         else:
             names = as_text(X.columns) if named else [f"x{k}" for k in range(width)]
             terms = {}

@@ -53,7 +53,7 @@ def from_both(
     X = as_frame(X)
     given = Given.read(X).matched(X, table.rows, table.frame, "data")
     design = from_formula(text, table, weights, on_missing, intercept, given)
-    own = given.matrix if design.kept.all() else given.matrix.take(np.flatnonzero(design.kept))
+    matrix = given.matrix if design.kept.all() else given.matrix.take(np.flatnonzero(design.kept))
     columns = len(design.names) + np.arange(len(given.names))
     sides = [
         Side(
@@ -66,7 +66,7 @@ def from_both(
     ]
     return replace(
         design,
-        X=Joined([design.X, own]),
+        X=Joined([design.X, matrix]),
         names=design.names + given.names,
         sides=sides,
         recipe=JoinedRecipe(design.recipe, MatrixRecipe.of(given)),

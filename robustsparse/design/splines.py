@@ -55,8 +55,8 @@ def _bspline(state: State, degree: int) -> Any:
     (low, high), inner = state["bounds"], np.array(state["knots"])
     # Tied data can put knots on the boundary. Each adds a function that is zero everywhere.
     middle = inner[(inner > low) & (inner < high)]
-    own = len(middle) + degree + 1
-    selector = np.eye(own, len(inner) + degree + 1, k=int(np.sum(inner <= low)))
+    n_basis = len(middle) + degree + 1
+    selector = np.eye(n_basis, len(inner) + degree + 1, k=int(np.sum(inner <= low)))
     if low == high:
         high, selector = low + 1.0, 0.0 * selector
     return BSpline(np.r_[[low] * (degree + 1), middle, [high] * (degree + 1)], selector, degree)

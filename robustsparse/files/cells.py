@@ -84,11 +84,11 @@ class Column:
 
     def example(self, mark: str) -> str | None:
         """Return a cell that is a number under this decimal mark only."""
-        return next((cell for cell, own in self._marks.items() if own == {mark}), None)
+        return next((cell for cell, marks in self._marks.items() if marks == {mark}), None)
 
     def doubtful(self) -> list[str]:
         """Return the cells such as 1,234, which are different numbers under the two marks."""
-        both = (x for x, own in self._marks.items() if len(own) == 2 and isinstance(x, str))
+        both = (x for x, marks in self._marks.items() if len(marks) == 2 and isinstance(x, str))
         return [cell for cell in both if "." in cell or "," in cell]
 
     def _holds_codes(self) -> bool:

@@ -24,7 +24,7 @@ def filled(row: Row) -> list[Any]:
 def find_header(rows: Sequence[Row]) -> int:
     """Return which of a file's first rows holds the names: the fullest one before the numbers."""
     cells = [filled(row) for row in rows]
-    counts = [len(own) for own in cells]
+    counts = [len(row_cells) for row_cells in cells]
     if not any(counts):
         raise DataError("it is empty")
     wide = Counter(count for count in counts if count > 1 or max(counts) == 1)

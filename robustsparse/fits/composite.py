@@ -94,8 +94,8 @@ class CompositeFit(LiveFit):
     @property
     def intercepts(self) -> pd.Series:
         """The intercept of each loss, also of those with weight zero."""
-        own = self._seen[0].intercepts[1:] + self._first_intercept
-        return pd.Series(own, list(self._mixture.parts))
+        values = self._seen[0].intercepts[1:] + self._first_intercept
+        return pd.Series(values, list(self._mixture.parts))
 
     @property
     def sigma_w(self) -> float:

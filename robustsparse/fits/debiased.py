@@ -102,8 +102,8 @@ class DebiasedFit:
         with Progress(self.source.request.progress) as progress:
             found = decorrelate(refitter, base, self._targets, self._cov_type, clusters, progress)
         if "mixture" in self.source.fit.learnt:  # its Intercept is a median, not the solver's
-            own = task.layout.coefficient_column[self._entries] == INTERCEPT
-            found.values[own] = found.influence[:, own] = np.nan
+            is_intercept = task.layout.coefficient_column[self._entries] == INTERCEPT
+            found.values[is_intercept] = found.influence[:, is_intercept] = np.nan
         unknown = self._family.position[self._entries][np.isnan(found.values)]
         self._refits = refitter.optimality
         self._notes = [
@@ -156,8 +156,10 @@ class DebiasedFit:
         for unit, label in enumerate(family.labels):
             test = np.nan, 0, np.nan
             if unit in wanted:
-                own = slice(start, start := start + layout.first[unit + 1] - layout.first[unit])
-                test = wald(values[own], self._influence[:, own].T @ self._influence[:, own])
+                places = slice(start, start := start + layout.first[unit + 1] - layout.first[unit])
+                test = wald(
+                    values[places], self._influence[:, places].T @ self._influence[:, places]
+                )
             if layout.group[unit] != INTERCEPT:
                 tests[label] = test
         return tests

@@ -34,15 +34,17 @@ class Family:
         self._spec, self.terms, self.labels = spec, list[Hashable](), list[Hashable]()
         blocks, factors, positions, start = [], [], [], 0
         for block, grouping in enumerate(spec.groupings):
-            own = spec.by_group(task.factors, block)[grouping.group_of]
-            wholes = _wholes(grouping, np.isfinite(own), len(task.sample()) // AMPLE)
+            by_column = spec.by_group(task.factors, block)[grouping.group_of]
+            wholes = _wholes(grouping, np.isfinite(by_column), len(task.sample()) // AMPLE)
             order = np.array([k for columns in wholes.values() for k in columns], dtype=np.int64)
             sizes = np.array([len(columns) for columns in wholes.values()], dtype=np.int64)
             lead = int(grouping.side.intercept)
             blocks.append((grouping.side.columns[order], sizes, bool(lead)))
-            factors += [0.0] * lead + [float(own[columns].any()) for columns in wholes.values()]
+            factors += [0.0] * lead + [
+                float(by_column[columns].any()) for columns in wholes.values()
+            ]
             positions += [start + np.arange(lead), start + lead + order]
-            start += lead + len(own)
+            start += lead + len(by_column)
             labels = [INTERCEPT] * lead + [label for _, label in wholes]
             self.terms += labels
             self.labels += [f"{PREFIXES[block]}{x}" if block else x for x in labels]

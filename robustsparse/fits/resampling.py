@@ -49,15 +49,15 @@ def stability(
         for block, prefix in enumerate(("mean_", PREFIXES[1])):
             parts[prefix] = (group >= 0) & (fit.task.layout.block == block)
     table: dict[str, np.ndarray] = {}
-    for prefix, own in parts.items():
-        hits = np.concatenate([np.unique(group[units[own[units]]]) for units in chosen])
+    for prefix, inside in parts.items():
+        hits = np.concatenate([np.unique(group[units[inside[units]]]) for units in chosen])
         frequency, bound = (
             np.bincount(hits, minlength=len(labels)) / count,
             np.full(len(labels), np.nan),
         )
-        open_ = np.setdiff1d(group[own & candidates], group[own & (fit.task.factors == 0)])
+        open_ = np.setdiff1d(group[inside & candidates], group[inside & (fit.task.factors == 0)])
         bound[open_] = error_bound(frequency[open_])
-        frequency[np.setdiff1d(np.arange(len(labels)), group[own])] = np.nan
+        frequency[np.setdiff1d(np.arange(len(labels)), group[inside])] = np.nan
         table |= {f"{prefix}frequency": frequency, f"{prefix}error_bound": bound}
     frame = pd.DataFrame(table, _index(labels, "group"))
     return frame.sort_values("frequency", ascending=False, kind="stable")

@@ -70,8 +70,8 @@ class OutlierFit(LiveFit):
         sample, loss = self.task.sample(), self.fit.loss
         errors = loss.residuals(sample.y, fits[:, sample.rows])
         shifts = np.zeros(len(self.estimates.fitted))
-        own = (errors - loss.rows(errors)[1])[0]
-        shifts[sample.rows] = np.where(np.abs(errors[0]) > loss.cuts, own, 0.0)
+        excess = (errors - loss.rows(errors)[1])[0]
+        shifts[sample.rows] = np.where(np.abs(errors[0]) > loss.cuts, excess, 0.0)
         return pd.Series(shifts, self.estimates.fitted.index)
 
     def inference_task(self) -> Task:

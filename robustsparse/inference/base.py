@@ -61,10 +61,10 @@ class Refitter:
         self.shares_slopes = len(self.blocks) < 2 <= len(task.loss.channels)
         self.room = _ROOM / np.sum(self.problem.sample.weights**2)
         self.size = task.response_scale()
-        own = layout.coefficient_column != INTERCEPT
-        entries = layout.coefficient_unit[own], layout.coefficient_column[own]
+        is_slope = layout.coefficient_column != INTERCEPT
+        entries = layout.coefficient_unit[is_slope], layout.coefficient_column[is_slope]
         shape = len(layout.group), task.X.shape[1]
-        self._holds = sparse.csr_array((np.ones(own.sum()), entries), shape=shape)
+        self._holds = sparse.csr_array((np.ones(is_slope.sum()), entries), shape=shape)
 
     def twins(self, units: Bools) -> Bools:
         """Add the units of other blocks that share a column with these."""
@@ -105,7 +105,7 @@ class Refitter:
         """
         fit = self.fit(self.task.factors == 0)
         for _ in range(_ROUNDS):
-            added = next((own for b in self.blocks if (own := self._missing(fit, b))), None)
+            added = next((lacking for b in self.blocks if (lacking := self._missing(fit, b))), None)
             if added is None:
                 break
             units = fit.units.copy()
@@ -121,10 +121,12 @@ class Refitter:
         score *= np.sqrt(weights)
         if not score.any() or on_kink(fit.residuals[0], self.size).all():
             return []
-        own, score = self.task.layout.block == block, score / np.linalg.norm(score)
+        in_block, score = self.task.layout.block == block, score / np.linalg.norm(score)
         basis, group = self.problem.basis, self.task.layout.group
         rule = Rule(_FALSE_ALARMS, self.room)
-        search = Forward(basis, score, group[own & fit.units], group[own & ~fit.units], rule)
+        search = Forward(
+            basis, score, group[in_block & fit.units], group[in_block & ~fit.units], rule
+        )
         (search,) = finish(basis, [search])
         if search.crowded:
             raise DataError(
@@ -132,4 +134,4 @@ class Refitter:
                 f"Inference after selection needs a model of at most {int(self.room):,} columns; "
                 "use fewer or smaller terms, or report stability()."
             )
-        return np.flatnonzero(own & np.isin(group, search.chosen)).tolist()
+        return np.flatnonzero(in_block & np.isin(group, search.chosen)).tolist()

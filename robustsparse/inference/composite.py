@@ -17,13 +17,13 @@ def constant_variance(
     ``columns`` holds one column of the design in each row, and is overwritten.
     """
     ones, block = np.ones((1, len(weights))), np.zeros(len(columns), dtype=np.int64)
-    means, own = columns @ weights, ~is_intercept
+    means, slopes = columns @ weights, ~is_intercept
     unit = sandwich(columns, block, is_intercept, np.ones((1, 1)), weights, ones, ones, "HC0")
     matrix = factor * unit.matrix
     if level is not None:
-        across = -matrix[np.ix_(own, own)] @ means[own]
-        matrix[is_intercept, own] = matrix[own, is_intercept] = across
-        matrix[is_intercept, is_intercept] = level * np.sum(weights**2) - across @ means[own]
+        across = -matrix[np.ix_(slopes, slopes)] @ means[slopes]
+        matrix[is_intercept, slopes] = matrix[slopes, is_intercept] = across
+        matrix[is_intercept, is_intercept] = level * np.sum(weights**2) - across @ means[slopes]
     return Covariance(matrix, unit.leverage)
 
 

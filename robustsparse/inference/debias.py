@@ -56,7 +56,7 @@ def decorrelate(
     groups, first = np.unique(layout.group[targets], return_index=True)
     progress.expect(len(groups))
     for group, near in zip(groups, _neighbours(refitter, targets[first]), strict=True):
-        own, target = layout.group[owner] == group, targets[layout.group[targets] == group]
+        places, target = layout.group[owner] == group, targets[layout.group[targets] == group]
         progress.tick()
         if near is None:
             continue
@@ -66,7 +66,7 @@ def decorrelate(
         found, distance = _step(refitter, base, units, target, cov_type, clusters)
         if distance > _FAR:
             found, _ = _step(refitter, refitter.fit(units), units, target, cov_type, clusters)
-        values[own], influence[:, own] = found
+        values[places], influence[:, places] = found
     return Debiased(values, influence)
 
 
@@ -76,15 +76,15 @@ def _step(
     """Take Newton's step from ``fit`` in a larger model; also return its size in errors."""
     layout, sample = refitter.task.layout, refitter.problem.sample
     used = spans(layout.first, np.flatnonzero(units))
-    column, own = layout.coefficient_column[used], np.isin(layout.coefficient_unit[used], target)
+    column, wanted = layout.coefficient_column[used], np.isin(layout.coefficient_unit[used], target)
     columns = sample.design(column)
     roles = layout.coefficient_block[used], column == INTERCEPT, refitter.task.loss.loadings
     found = sandwich(columns, *roles, sample.weights, fit.psi, fit.curvature, cov_type, clusters)
     errors = np.sqrt(np.diag(found.matrix))
-    unknown = np.where(np.isnan(errors[own]), np.nan, 0.0)
-    values = fit.coefficients.toarray()[0, used[own]] + found.step[own]
+    unknown = np.where(np.isnan(errors[wanted]), np.nan, 0.0)
+    values = fit.coefficients.toarray()[0, used[wanted]] + found.step[wanted]
     distance = np.max(np.abs(found.step[errors > 0]) / errors[errors > 0], initial=0.0)
-    return Debiased(values + unknown, found.influence[:, own] + unknown), float(distance)
+    return Debiased(values + unknown, found.influence[:, wanted] + unknown), float(distance)
 
 
 def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
@@ -92,7 +92,9 @@ def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
     problem, pool, layout = refitter.problem, refitter.pool, refitter.task.layout
     slopes = layout.group != INTERCEPT
     # Blocks with the same terms need one search between them.
-    sides = {layout.group[own].tobytes(): own for own in layout.block == refitter.blocks[:, None]}
+    sides = {
+        layout.group[side].tobytes(): side for side in layout.block == refitter.blocks[:, None]
+    }
 
     def alone(target: int) -> Bools:
         return np.asarray(np.arange(len(slopes)) == target)
@@ -100,8 +102,8 @@ def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
     def searches() -> Iterator[Forward]:
         for target in targets[slopes[targets]]:
             response, others = pool.weighted(np.array([target])), ~refitter.twins(alone(target))
-            for own in sides.values():
-                choices = layout.group[own & ~slopes], layout.group[own & slopes & others]
+            for side in sides.values():
+                choices = layout.group[side & ~slopes], layout.group[side & slopes & others]
                 yield Forward(problem.basis, response, *choices, Rule(_FALSE_ALARMS, refitter.room))
 
     finished = finish(problem.basis, searches())
@@ -109,9 +111,9 @@ def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
         if not slopes[target]:
             yield ~slopes | _off_centre(refitter)
             continue
-        units, own = alone(target), [next(finished) for _ in sides]
-        units |= np.isin(layout.group, [group for search in own for group in search.chosen])
-        yield None if any(search.crowded for search in own) else units
+        units, side = alone(target), [next(finished) for _ in sides]
+        units |= np.isin(layout.group, [group for search in side for group in search.chosen])
+        yield None if any(search.crowded for search in side) else units
 
 
 def _off_centre(refitter: Refitter) -> Bools:

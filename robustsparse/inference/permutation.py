@@ -122,35 +122,41 @@ def permutation_test(task: Task, clusters: Ints | None, resamples: int, seed: in
     span, order, floor = root[None], list[int](), 0.0
     size = max(_AT_ONCE // max(len(root), len(layout.group)), 1)
 
-    def statistics(rows: Floats, own: Ints, left: Floats) -> Floats:
+    def statistics(rows: Floats, testable: Ints, left: Floats) -> Floats:
         rows = rows * root
         rows -= rows @ span.T @ span
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         spare = 1.0 / np.sum(sample.weights**2) - len(span)
-        return np.asarray(shares(problem.basis, rows)[:, layout.group[units[own]]] * (spare / left))
+        return np.asarray(
+            shares(problem.basis, rows)[:, layout.group[units[testable]]] * (spare / left)
+        )
 
-    def least(values: Floats, own: Ints) -> Floats:
+    def least(values: Floats, testable: Ints) -> Floats:
         """Return each row's least chi-squared p-value: one scale for terms of any size."""
-        by_df = [chdtrc(k, values[:, df[own] == k].max(axis=1)) for k in np.unique(df[own])]
+        by_df = [
+            chdtrc(k, values[:, df[testable] == k].max(axis=1)) for k in np.unique(df[testable])
+        ]
         return np.asarray(np.min(by_df, axis=0))
 
     while True:
         left = 1.0 - shares(problem.basis, span).sum(axis=0)[layout.group[units]] / np.maximum(
             df, 1
         )
-        own = np.setdiff1d(np.flatnonzero((df > 0) & (left > 1e-9)), order)
+        testable = np.setdiff1d(np.flatnonzero((df > 0) & (left > 1e-9)), order)
         rest = np.setdiff1d(np.arange(len(units)), order)
         statistic[rest] = pvalue[rest] = np.nan
-        if not len(own):
+        if not len(testable):
             break
         response = response - (response * root) @ span.T @ span / root
-        statistic[own] = statistics(response[None], own, left[own])[0]
+        statistic[testable] = statistics(response[None], testable, left[testable])[0]
         draws = shuffler.batches(resamples, size)
-        null = np.concatenate([least(statistics(response[k], own, left[own]), own) for k in draws])
-        raw = chdtrc(df[own], statistic[own])
+        null = np.concatenate(
+            [least(statistics(response[k], testable, left[testable]), testable) for k in draws]
+        )
+        raw = chdtrc(df[testable], statistic[testable])
         beaten = np.searchsorted(np.sort(null), raw * (1.0 + 1e-9), side="right")
-        pvalue[own] = np.maximum((1 + beaten) / (1 + resamples), floor)
-        best = own[np.lexsort((-statistic[own], raw))[0]]
+        pvalue[testable] = np.maximum((1 + beaten) / (1 + resamples), floor)
+        best = testable[np.lexsort((-statistic[testable], raw))[0]]
         if pvalue[best] > LEVEL or len(span) + df[best] > len(root) / 4:
             break
         order, floor = [*order, int(best)], pvalue[best]

@@ -103,8 +103,10 @@ def sandwich(
         members = np.split(np.argsort(units), np.cumsum(np.bincount(units))[:-1])
         heavy = np.bincount(units, leverage) > 1.0 - 1e-6
         for unit in np.flatnonzero(heavy | (cov_type == "CR3")):
-            own = members[unit]
-            stacked = (design(own) * root[own, :, None]).reshape(-1, len(block)) @ whiten
+            cluster_rows = members[unit]
+            stacked = (design(cluster_rows) * root[cluster_rows, :, None]).reshape(
+                -1, len(block)
+            ) @ whiten
             _, shares, axes = np.linalg.svd(stacked, full_matrices=False)
             # A direction that rests on one cluster, as its own dummy does, has no residual either.
             exact = shares > 1.0 - 1e-9
@@ -126,13 +128,16 @@ def with_intercepts(
     columns: Floats, block: Ints, is_intercept: Bools, loadings: Floats, shown: int, *rest: Any
 ) -> Covariance:
     """Call `sandwich` for a loss whose blocks from ``shown`` on each hold a hidden intercept."""
-    more, own = np.arange(shown, len(loadings)), slice(len(block))
+    more, visible = np.arange(shown, len(loadings)), slice(len(block))
     if len(more):
         columns = np.vstack([columns, np.ones((len(more), columns.shape[1]))])
     roles = np.append(block, more), np.append(is_intercept, more > 0), loadings
     found = sandwich(columns, *roles, *rest)
     return Covariance(
-        found.matrix[own, own], found.leverage, found.influence[:, own], found.step[own]
+        found.matrix[visible, visible],
+        found.leverage,
+        found.influence[:, visible],
+        found.step[visible],
     )
 
 
@@ -170,9 +175,9 @@ def _standardize(
     scale[constant], center[constant], columns[constant] = 1.0, 0.0, 0.0
     columns /= scale[:, None]
     places = np.arange(len(block))
-    own = np.flatnonzero(centred)
+    slopes = np.flatnonzero(centred)
     intercept = np.zeros(block.max() + 1, dtype=np.int64)
     intercept[block[is_intercept]] = places[is_intercept]
-    entries = np.append(places, intercept[block[own]]), np.append(places, own)
-    back = sparse.csr_array((np.append(1.0 / scale, -(center / scale)[own]), entries))
+    entries = np.append(places, intercept[block[slopes]]), np.append(places, slopes)
+    back = sparse.csr_array((np.append(1.0 / scale, -(center / scale)[slopes]), entries))
     return back, rank_tolerance(center / scale)

@@ -33,12 +33,12 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value))):
         return [_plain(value.index), _plain(value.to_numpy())]
     if isinstance(value, Mapping):
-        return sorted([str(key), _plain(own)] for key, own in value.items())
+        return sorted([str(key), _plain(item)] for key, item in value.items())
     if isinstance(value, set | frozenset):
         return sorted(map(str, value))
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple | range):
-        return [_plain(own) for own in value]
+        return [_plain(item) for item in value]
     return float(value) + 0.0 if isinstance(value, int | float) else str(value)
 
 

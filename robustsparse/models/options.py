@@ -247,13 +247,13 @@ class Options:
 def fit_function(function: Function) -> Function:
     """Show the shared options in a fit function's signature and docstring."""
     signature = inspect.signature(function)
-    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    explicit = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     shared = [
         inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
         for option in fields(Options)
         if option.name not in signature.parameters  # it has a default of its own
     ]
-    function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+    function.__signature__ = signature.replace(parameters=explicit + shared)  # type: ignore[attr-defined]
     function._is_fit_function = True  # type: ignore[attr-defined]
     text = inspect.cleandoc(function.__doc__ or "")
     function.__doc__ = text.replace("References\n", inspect.cleandoc(_SHARED) + "\n", 1)

@@ -76,8 +76,8 @@ def _tidy(res: Results, warning: str | None) -> Iterator[dict[str, Any]]:
     blocks = ROLES if spec.is_coupled else (res._estimates.target,)
     for k, group in zip(places, spec.group_labels(places), strict=True):
         column = spec.design.names[spec.column[k]] if spec.column[k] >= 0 else group
-        own = {"block": blocks[spec.block[k]], "group": str(group), "column": column}
-        yield {**common, **own, "coef": float(values[k])}
+        labels = {"block": blocks[spec.block[k]], "group": str(group), "column": column}
+        yield {**common, **labels, "coef": float(values[k])}
 
 
 def _failure(error: Exception) -> Rows:
@@ -115,18 +115,18 @@ def _read(
         raise DataError("responses must hold at least one response, and no name twice.")
     if rhs is not None and (not isinstance(rhs, str) or "~" in rhs.lstrip().removeprefix("~")):
         raise FormulaError(f"rhs is a formula's right-hand side, such as 'age + .', not {rhs!r}.")
-    own = {
+    settings_used = {
         name: options[name]
         for name in ("X", "weights", "missing", "fit_intercept")
         if name in options
     }
     if rhs is None:
         y = pd.Series(0.0, frame.index) if labelled else np.zeros(len(frame))
-        design = read_design(None, None, Options(y=y, **own))[0]
+        design = read_design(None, None, Options(y=y, **settings_used))[0]
     else:
         others = None if table is None else table.replaced(names, _STAND_IN)
         text = f"{_STAND_IN} ~ {rhs.lstrip().removeprefix('~')}"
-        design = read_design(text, others, Options(**own))[0]
+        design = read_design(text, others, Options(**settings_used))[0]
     for name in ("X", "weights", "fit_intercept"):
         options.pop(name, None)
     for name in ("cluster", "cv"):

@@ -153,7 +153,7 @@ def _groupings(design: Design, options: Options, grouped_by: str, blocks: int) -
         raise OptionError(NO_CQL)
     groupings = [Grouping.read(design, side, options.groups, grouped_by) for side in design.sides]
     if isinstance(options.groups, Mapping):
-        members = (x for own in options.groups.values() for x in as_names(own))
+        members = (x for joined in options.groups.values() for x in as_names(joined))
         check_names("groups", members, groupings, groups_too=False)
     return groupings * (blocks // len(groupings))
 

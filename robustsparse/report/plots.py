@@ -75,28 +75,28 @@ def path(res: Fitted, ax: Any) -> Any:
     chosen: dict[Any, None] = {}
     for block in reversed(range(len(axes))):  # the scale's few groups must not be crowded out
         order = [k for k in np.lexsort((entry, -size)) if spec.block[used[k]] == block]
-        own = dict.fromkeys(labels[k] for k in order if size[k] or not block)
-        chosen |= dict.fromkeys(list(own)[: _MOST_GROUPS // 3 if block else None])
+        panel = dict.fromkeys(labels[k] for k in order if size[k] or not block)
+        chosen |= dict.fromkeys(list(panel)[: _MOST_GROUPS // 3 if block else None])
     colours = dict(zip(chosen, _COLOURS, strict=False))
     collections = optional("matplotlib.collections", "plot")
-    for block, own in enumerate(axes):
+    for block, panel in enumerate(axes):
         here = np.flatnonzero(spec.block[used] == block)
         rest = [np.column_stack([lambdas, values[:, k]]) for k in here if labels[k] not in colours]
         others = len({labels[k] for k in here} - set(colours))
         lines = {}
         for k in (k for k in here if labels[k] in colours):
-            lines[_text(labels[k], 24)] = own.plot(lambdas, values[:, k], colours[labels[k]])[0]
+            lines[_text(labels[k], 24)] = panel.plot(lambdas, values[:, k], colours[labels[k]])[0]
         if rest:
             grey = collections.LineCollection(rest, colors="0.8", linewidths=0.5, zorder=1)
-            lines[f"{others:,} other{'s' * (others > 1)}"] = own.add_collection(grey)
-        own.axhline(0.0, **_GUIDE)
-        own.autoscale_view()
-        _lambda_axis(own, res)
-        own.set_ylabel("Coefficient × its column's standard deviation")
-        own.set_title(_BLOCKS[block] if len(axes) == 2 else _text(spec.design.response))
+            lines[f"{others:,} other{'s' * (others > 1)}"] = panel.add_collection(grey)
+        panel.axhline(0.0, **_GUIDE)
+        panel.autoscale_view()
+        _lambda_axis(panel, res)
+        panel.set_ylabel("Coefficient × its column's standard deviation")
+        panel.set_title(_BLOCKS[block] if len(axes) == 2 else _text(spec.design.response))
         if lines:
             place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 3}
-            own.legend(lines.values(), lines, fontsize="small", frameon=False, **place)
+            panel.legend(lines.values(), lines, fontsize="small", frameon=False, **place)
     return _returned(axes)
 
 
@@ -141,20 +141,26 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
     tables = [(res.estimates.params, res.uncertainty.errors(spec.names)) for res in results]
     strength = pd.concat([(b / se).abs() for b, se in tables], axis=1).max(axis=1).to_numpy()
     for block in range(len(spec.groupings)):
-        own = np.flatnonzero(kept & (spec.column >= 0) & (spec.block == block))
+        inside = np.flatnonzero(kept & (spec.column >= 0) & (spec.block == block))
         rows.append(
-            (np.sort(own[np.argsort(-strength[own], kind="stable")][:_MOST_ROWS]), len(own))
+            (
+                np.sort(inside[np.argsort(-strength[inside], kind="stable")][:_MOST_ROWS]),
+                len(inside),
+            )
         )
-    most = max(len(own) for own, _ in rows)
+    most = max(len(inside) for inside, _ in rows)
     axes = _axes(ax, len(rows), 1.6 + most * (0.18 + 0.07 * len(results)))
-    for block, (own, count) in enumerate(rows):
-        ax, places = axes[block], np.arange(len(own))
+    for block, (inside, count) in enumerate(rows):
+        ax, places = axes[block], np.arange(len(inside))
         for k, ((params, bse), label) in enumerate(zip(tables, _series(results), strict=True)):
-            values, ends = params.iloc[own], interval(params.iloc[own], bse.iloc[own], alpha)
+            values, ends = (
+                params.iloc[inside],
+                interval(params.iloc[inside], bse.iloc[inside], alpha),
+            )
             at = places + 0.6 * ((k + 0.5) / len(results) - 0.5)
             ax.hlines(at, ends[0], ends[1], color=f"C{k}")
             ax.plot(values, at, "o", color=f"C{k}", markersize=4, label=label)
-        names = [spec.design.names[column] for column in spec.column[own]]
+        names = [spec.design.names[column] for column in spec.column[inside]]
         ax.set_yticks(places, [_text(name) for name in names])
         ax.set_ylim(max(most, 1) - 0.4, -0.6)
         if count:
@@ -163,7 +169,7 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
         else:
             ax.set_xticks([])
         title = _BLOCKS[block] if len(axes) == 2 else _text(spec.design.response)
-        title += f": the {len(own)} clearest of {count:,}" * (len(own) < count)
+        title += f": the {len(inside)} clearest of {count:,}" * (len(inside) < count)
         ax.set_title(title + ": nothing was selected" * (not count))
     if len(results) > 1:
         axes[0].legend(fontsize="small")
@@ -173,11 +179,11 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
 def _effect(res: Fitted, columns: Any, basis: Floats, blocks: int) -> tuple[Floats, Floats]:
     """Return the contribution of some design columns in the first blocks, and its errors."""
     spec = res.estimates.spec
-    own = np.flatnonzero(np.isin(spec.column, columns) & (spec.block < blocks))
-    gradient = pd.DataFrame(basis, columns=columns)[spec.column[own]].set_axis(
-        spec.names[own], axis=1
+    places = np.flatnonzero(np.isin(spec.column, columns) & (spec.block < blocks))
+    gradient = pd.DataFrame(basis, columns=columns)[spec.column[places]].set_axis(
+        spec.names[places], axis=1
     )
-    values = gradient.to_numpy() @ res.estimates.params.to_numpy()[own]
+    values = gradient.to_numpy() @ res.estimates.params.to_numpy()[places]
     if np.isnan(values).any():
         raise OptionError("That term has no debiased estimate; name it in debias(terms=).")
     known = gradient.columns.intersection(res.uncertainty.covariance.index)

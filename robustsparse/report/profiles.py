@@ -45,9 +45,9 @@ def profile(res: Fitted, name: str) -> Profile:
     variable: Any = name
     if name not in recipe.ranges:
         check_names("term", [name], spec.groupings, groups_too=False)
-        grouping = next(own for own in spec.groupings if own.knows(name, False))
-        own = grouping.term_of == grouping.term_of[grouping.positions(name, False)[0]]
-        columns, label = grouping.side.columns[own], grouping.side.terms[grouping.term_of[own][0]]
+        grouping = next(part for part in spec.groupings if part.knows(name, False))
+        part = grouping.term_of == grouping.term_of[grouping.positions(name, False)[0]]
+        columns, label = grouping.side.columns[part], grouping.side.terms[grouping.term_of[part][0]]
         atoms = {atom for piece in built.get(columns[0], ()) for atom, _ in piece}
         if len(atoms) == 1 and atoms <= set(recipe.codings):
             basis = recipe.term(
@@ -70,12 +70,12 @@ def profile(res: Fitted, name: str) -> Profile:
         recipe.along(built[k], variable, points) for k in starts
     ]
     columns = np.concatenate(
-        [k + np.arange(own.shape[1]) for k, own in zip(plain + starts, parts, strict=True)]
+        [k + np.arange(part.shape[1]) for k, part in zip(plain + starts, parts, strict=True)]
     )
     terms = dict.fromkeys(
-        own.side.terms[t]
-        for own in spec.groupings
-        for t in own.term_of[np.isin(own.side.columns, columns)]
+        part.side.terms[t]
+        for part in spec.groupings
+        for t in part.term_of[np.isin(part.side.columns, columns)]
     )
     basis = np.hstack(parts) - _facts(res, columns)["mean"].to_numpy()
     return Profile(variable, list(terms), points, columns, basis)

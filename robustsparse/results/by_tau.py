@@ -34,9 +34,9 @@ class ResultsByTau(Mapping[float, Results]):
         self._records = [res._record for res in self.values()]
 
     def __getitem__(self, tau: float) -> Results:
-        for known, own in self._results.items():
+        for known, res in self._results.items():
             if isinstance(tau, Real) and abs(known - tau) < 1e-12:
-                return own
+                return res
         raise UnknownNameError(f"tau={tau!r} was not fitted; the taus are {list(self)}.")
 
     if not TYPE_CHECKING:  # else a checker would accept any attribute
@@ -63,11 +63,11 @@ class ResultsByTau(Mapping[float, Results]):
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients, with a column for each tau."""
-        return self._side_by_side([own.params for own in self.values()])
+        return self._side_by_side([res.params for res in self.values()])
 
     def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.DataFrame:
         """Return `Results.predict`, with a column for each tau."""
-        return self._side_by_side([own.predict(data, which, X=X) for own in self.values()])
+        return self._side_by_side([res.predict(data, which, X=X) for res in self.values()])
 
     @property
     def _joint(self) -> pd.DataFrame:
@@ -97,7 +97,7 @@ class ResultsByTau(Mapping[float, Results]):
         for term, names in list(spec.terms.items())[spec.groupings[0].side.intercept :]:
             kept = [[x for x in names if x in fit.uncertainty.covariance] for fit in self._records]
             tests[term] = (np.nan, 0, np.nan)
-            if kept[0] and all(own == kept[0] for own in kept):
+            if kept[0] and all(others == kept[0] for others in kept):
                 keys = [(tau, name) for tau in self for name in kept[0]]
                 steps = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(kept[0]))).astype(
                     float

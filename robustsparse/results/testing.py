@@ -101,10 +101,12 @@ class Testing(Estimated):
         """Test each term, such as a spline or a factor, by its columns that are in the model."""
         covariance, tests = self._record.uncertainty.covariance, {}
         for term, names in self._spec.terms.items():
-            own = [name for name in names if name in covariance.index]
+            inside = [name for name in names if name in covariance.index]
             tests[term] = (np.nan, 0, np.nan)
-            if own:
-                tests[term] = wald(self.params[own].to_numpy(), covariance.loc[own, own].to_numpy())
+            if inside:
+                tests[term] = wald(
+                    self.params[inside].to_numpy(), covariance.loc[inside, inside].to_numpy()
+                )
         return TermTests(
             test_table(tests), "Wald test of each term", self._record.uncertainty.cautions
         )

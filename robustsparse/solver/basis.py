@@ -132,18 +132,18 @@ class Basis:
                 continue
             entries, local = np.unique(transform.indices[stored], return_inverse=True)
             first = starts(transform.indptr[rows + 1] - transform.indptr[rows])
-            own = sparse.csr_array(
+            mapping = sparse.csr_array(
                 (transform.data[stored], local, first), (len(rows), len(entries))
             )
-            yield place, self._centred(entries), own
+            yield place, self._centred(entries), mapping
 
     def fetch(self, chosen: Ints, out: Floats) -> None:
         """Write the basis columns of some groups into the rows of ``out``."""
-        for place, columns, own in self._pieces(chosen):
-            if isinstance(own, np.ndarray):
-                np.multiply(columns, own, out=out[place])
+        for place, columns, mapping in self._pieces(chosen):
+            if isinstance(mapping, np.ndarray):
+                np.multiply(columns, mapping, out=out[place])
             else:
-                out[place] = own @ columns
+                out[place] = mapping @ columns
 
     def weighted(self, chosen: Ints) -> Floats:
         """Return the basis columns of some groups or INTERCEPT, times the roots of the weights."""
@@ -159,9 +159,11 @@ class Basis:
         """Return `strengths` for some groups, of rank at least 1, reading only their columns."""
         first = starts(self.first[chosen + 1] - self.first[chosen])
         pull = np.empty((first[-1], len(scores)))
-        for place, columns, own in self._pieces(chosen):
+        for place, columns, mapping in self._pieces(chosen):
             products = columns @ scores.T
-            pull[place] = own * products if isinstance(own, np.ndarray) else own @ products
+            pull[place] = (
+                mapping * products if isinstance(mapping, np.ndarray) else mapping @ products
+            )
         return np.asarray(np.sqrt(np.add.reduceat(pull**2, first[:-1])).T)
 
     def strengths(self, scores: Floats) -> Floats:

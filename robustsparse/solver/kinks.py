@@ -108,9 +108,9 @@ class Interior:
     ) -> tuple[float, float, float]:
         """Return the loss, objective and gap over all the candidates, which are single columns."""
         data, units = records
-        first, own = np.arange(len(candidates) + 1), theta[units.first[candidates]]
+        first, values = np.arange(len(candidates) + 1), theta[units.first[candidates]]
         work = Working(first, units.row[candidates], units.block[candidates], terms)
-        return measure(data, work, own, psi, self._bench.problem.response_scale)
+        return measure(data, work, values, psi, self._bench.problem.response_scale)
 
     def _convex(
         self,
@@ -135,19 +135,19 @@ class Interior:
         wildest = max(float(np.abs(problem.response).max()), usual)
         rounding = ROUNDING_ERROR * wildest * problem.psi_scale
         if vertex := self._simplex.solve(records, candidates, terms[:, 0], bench.max_iter):
-            own, psi, strengths = vertex
-            loss, objective, gap = self._measure(records, candidates, terms, own, psi)
+            values, psi, strengths = vertex
+            loss, objective, gap = self._measure(records, candidates, terms, values, psi)
             gap = max(gap - rounding, 0.0) / max(objective + constant, least)
             if gap <= 0.1 * allowed:
-                theta[:], self._psi, scores[:] = own, psi, problem.loss.loadings @ psi
+                theta[:], self._psi, scores[:] = values, psi, problem.loss.loadings @ psi
                 self._strengths[candidates] = strengths[candidates]
                 return loss, gap
             self._simplex.fail()
         for scale in (usual, usual, wildest):
-            own, psi = (np.zeros_like(x) if tried else x.copy() for x in (theta, self._psi))
+            values, psi = (np.zeros_like(x) if tried else x.copy() for x in (theta, self._psi))
             strengths, score = self._strengths[candidates], np.empty_like(scores)
             loss, objective, gap = call(
-                solve_one, *records, candidates, terms, inside, own, psi,
+                solve_one, *records, candidates, terms, inside, values, psi,
                 min(max(blend, _LEAST_BLEND), 1.0) if psi.any() else 1.0, scale,
                 _GOAL * allowed, 0.1 * allowed, bench.max_iter, score, strengths,
             )  # fmt: skip
@@ -155,7 +155,7 @@ class Interior:
             gap = max(gap - rounding, 0.0) / max(objective + constant, least) + outside
             # Among runs that failed altogether, the gap says less than the objective.
             rank = (0, gap) if gap < 0.5 else (1, np.nan_to_num(objective, nan=np.inf))
-            tried.append((rank, loss, gap, own, psi, score, strengths))
+            tried.append((rank, loss, gap, values, psi, score, strengths))
             if gap <= 0.5 * allowed:
                 break
         _, loss, gap, *found = min(tried, key=lambda attempt: attempt[0])

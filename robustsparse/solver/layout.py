@@ -65,8 +65,8 @@ class Layout:
             if not any(same):
                 distinct.append(block)
             before = distinct[: same.index(True) if any(same) else -1]
-            own = sum(len(sizes) for _, sizes, _ in before) + np.arange(len(block[1]))
-            group.append(np.concatenate([[INTERCEPT] * block[2], own]).astype(np.int64))
+            indices = sum(len(sizes) for _, sizes, _ in before) + np.arange(len(block[1]))
+            group.append(np.concatenate([[INTERCEPT] * block[2], indices]).astype(np.int64))
         groups = Groups(
             columns=np.concatenate([columns for columns, _, _ in distinct]),
             first=starts(np.concatenate([sizes for _, sizes, _ in distinct])),
@@ -104,6 +104,6 @@ class Layout:
     def coefficient_column(self) -> Ints:
         """The design column of each coefficient, or INTERCEPT."""
         column = np.full(self.first[-1], INTERCEPT)
-        own = spans(self.groups.first, self.group[self.group != INTERCEPT])
-        column[self.group[self.coefficient_unit] != INTERCEPT] = self.groups.columns[own]
+        entries = spans(self.groups.first, self.group[self.group != INTERCEPT])
+        column[self.group[self.coefficient_unit] != INTERCEPT] = self.groups.columns[entries]
         return column

@@ -67,9 +67,11 @@ def scores(parts: Sequence[Loss], errors: Floats, weights: Floats, size: float) 
     intercepts = np.array([intercept(part, errors, weights) for part in parts])
     psi, curvature = np.empty((2, len(parts), len(errors)))
     for k, part in enumerate(parts):
-        own = errors - intercepts[k]
-        psi[k : k + 1], curvature[k : k + 1] = derivatives(part, own[None], weights, size, _WIDER)
-        tied = on_kink(own, size)
+        centred = errors - intercepts[k]
+        psi[k : k + 1], curvature[k : k + 1] = derivatives(
+            part, centred[None], weights, size, _WIDER
+        )
+        tied = on_kink(centred, size)
         if part.is_kinked and tied.any():  # the subgradient that makes the intercept a minimum
             psi[k, tied] = -(weights[~tied] @ psi[k, ~tied]) / weights[tied].sum()
     return Scores(intercepts, psi, curvature, weights)

@@ -24,10 +24,10 @@ def second_moments(variables: Floats, z: float, bound: float, n_jobs: int | None
     out = np.empty((len(variables), len(variables)))
 
     def fill(start: int) -> None:
-        own = slice(start, start + _TILE)
-        piece = np.empty((len(variables) - start, len(variables[own])))
-        product_means(variables[start:], variables[own], z, bound, piece)
-        out[start:, own], out[own, start:] = piece, piece.T
+        tile = slice(start, start + _TILE)
+        piece = np.empty((len(variables) - start, len(variables[tile])))
+        product_means(variables[start:], variables[tile], z, bound, piece)
+        out[start:, tile], out[tile, start:] = piece, piece.T
 
     jobs = (delayed(fill)(start) for start in range(0, len(variables), _TILE))
     Parallel(n_jobs=n_jobs, require="sharedmem")(jobs)

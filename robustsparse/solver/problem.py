@@ -90,9 +90,9 @@ class Problem:
             transform = basis.transform[spans(basis.first, groups)][:, entries]
             slopes = solutions[:, spans(self.first, units)] @ transform
             for unit in np.flatnonzero((layout.block == block) & (layout.group == INTERCEPT)):
-                own = solutions[:, [self.first[unit]]].toarray()[:, 0]
-                own += (self.origin if block == 0 else 0.0) - slopes @ basis.center[entries]
-                parts.append(sparse.csr_array(own[:, None]))
+                constant = solutions[:, [self.first[unit]]].toarray()[:, 0]
+                constant += (self.origin if block == 0 else 0.0) - slopes @ basis.center[entries]
+                parts.append(sparse.csr_array(constant[:, None]))
             parts.append(slopes)
         return sparse.csr_array(sparse.hstack(parts, format="csr"))
 
@@ -106,9 +106,9 @@ def linear_predictors(
     dense = coefficients[:, used].toarray()
     column = layout.coefficient_column[used]
     for block in range(blocks):
-        own = layout.coefficient_block[used] == block
-        fits[:, block] += dense[:, own & (column == INTERCEPT)].sum(axis=1, keepdims=True)
-        slopes = np.flatnonzero(own & (column != INTERCEPT))
+        in_block = layout.coefficient_block[used] == block
+        fits[:, block] += dense[:, in_block & (column == INTERCEPT)].sum(axis=1, keepdims=True)
+        slopes = np.flatnonzero(in_block & (column != INTERCEPT))
         for chunk in sample.chunks(len(slopes)):
             fits[:, block] += dense[:, slopes[chunk]] @ sample.columns(column[slopes[chunk]])
     return fits

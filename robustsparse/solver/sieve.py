@@ -76,9 +76,9 @@ class Sieve:
         """Return, by lambda and block, the nearest mix of the ends, and at least its distance."""
         mix, miss = np.empty((len(scores), self._blocks, 2)), np.empty((len(scores), self._blocks))
         for block, plane in enumerate(ends):
-            own, scaled = scores[:, block], plane * self._inverse
-            gram, shared = plane @ scaled.T, own @ scaled.T
-            squares = np.einsum("ki,ki,i->k", own, own, self._inverse)
+            in_block, scaled = scores[:, block], plane * self._inverse
+            gram, shared = plane @ scaled.T, in_block @ scaled.T
+            squares = np.einsum("ki,ki,i->k", in_block, in_block, self._inverse)
             # Where the ends are nearly parallel, a slight ridge keeps the mix small.
             gram.flat[::3] = gram.flat[::3] * (1.0 + 1e-10) + 1e-300
             mix[:, block] = np.linalg.solve(gram, shared.T).T

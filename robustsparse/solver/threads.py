@@ -24,9 +24,9 @@ def single_threaded_blas() -> Iterator[None]:
         if "controller" not in _state:
             _state["controller"] = ThreadpoolController()
         # Some libraries have one limit for the process, and others one for each thread.
-        first, own = _state["users"] == 0, _state["controller"].limit(limits=1, user_api="blas")
+        first, limit = _state["users"] == 0, _state["controller"].limit(limits=1, user_api="blas")
         if first:
-            _state["limit"] = own
+            _state["limit"] = limit
         _state["users"] += 1
     try:
         yield
@@ -34,6 +34,6 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             _state["users"] -= 1
             if not first:
-                own.restore_original_limits()
+                limit.restore_original_limits()
             if _state["users"] == 0:
                 _state["limit"].restore_original_limits()

@@ -38,12 +38,12 @@ class Tiled(Matrix):
             squares[across] += weights[down] @ np.square(tile)
         variance = squares - mean**2
         far = np.flatnonzero(variance < 1e-3 * squares)
-        for own in (far[chunk] for chunk in chunks(len(far), len(self))):
-            columns = self.columns(own)
-            columns -= mean[own, None]
+        for columns_far in (far[chunk] for chunk in chunks(len(far), len(self))):
+            columns = self.columns(columns_far)
+            columns -= mean[columns_far, None]
             rest = columns @ weights
-            mean[own] += rest
-            variance[own] = np.maximum(np.square(columns) @ weights - rest**2, 0.0)
+            mean[columns_far] += rest
+            variance[columns_far] = np.maximum(np.square(columns) @ weights - rest**2, 0.0)
         return mean, variance
 
 
@@ -106,13 +106,13 @@ class Dense(Tiled):
         height, whole = CACHED // max(len(columns), 1) + 8, values.flags.c_contiguous
         for top in range(0, n, height):
             down = slice(top, top + height)
-            own = np.arange(top, min(top + height, n)) if rows is None else rows[down]
-            low, high = own.min(), own.max() + 1
+            taken = np.arange(top, min(top + height, n)) if rows is None else rows[down]
+            low, high = taken.min(), taken.max() + 1
             if whole and high - low <= 4 * height:  # far faster than indexing in two dimensions
                 piece = values[low:high].take(columns, axis=1)
-                out[:, down] = (piece if rows is None else piece[own - low]).T
+                out[:, down] = (piece if rows is None else piece[taken - low]).T
             else:
-                out[:, down] = values[own, columns[:, None]]
+                out[:, down] = values[taken, columns[:, None]]
         return out
 
     def take(self, rows: Ints) -> Matrix:

@@ -87,9 +87,9 @@ class Joined(Matrix):
     def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
         out = np.empty((len(columns), len(self) if rows is None else len(rows)))
         for part, start, stop in zip(self._parts, self._first, self._first[1:], strict=False):
-            own = (start <= columns) & (columns < stop)
-            if own.any():
-                out[own] = part.columns(columns[own] - start, rows)
+            inside = (start <= columns) & (columns < stop)
+            if inside.any():
+                out[inside] = part.columns(columns[inside] - start, rows)
         return out
 
     def take(self, rows: Ints) -> Matrix:

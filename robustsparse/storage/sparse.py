@@ -28,20 +28,22 @@ class Sparse(Matrix):
         return np.ascontiguousarray((self._columns @ vectors.T).T)
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        own, present = self._columns, np.count_nonzero(weights)
-        mean, variance = own @ weights, np.empty(self.shape[1])
-        step = max(_AT_ONCE * len(mean) // max(own.nnz, 1), 1)
+        matrix, present = self._columns, np.count_nonzero(weights)
+        mean, variance = matrix @ weights, np.empty(self.shape[1])
+        step = max(_AT_ONCE * len(mean) // max(matrix.nnz, 1), 1)
         for left in range(0, len(mean), step):
-            first, centre = own.indptr[left : left + step + 1], mean[left : left + step]
+            first, centre = matrix.indptr[left : left + step + 1], mean[left : left + step]
             stored, count = slice(first[0], first[-1]), len(centre)
             column, share = (
                 np.repeat(np.arange(count), np.diff(first)),
-                weights[own.indices[stored]],
+                weights[matrix.indices[stored]],
             )
             # The zeros' weight is a difference, which must be exact for a column that has none.
             zeros = np.maximum(1.0 - np.bincount(column, share, count), 0.0)
             zeros[np.bincount(column, share > 0, count) == present] = 0.0
-            squares = np.bincount(column, share * (own.data[stored] - centre[column]) ** 2, count)
+            squares = np.bincount(
+                column, share * (matrix.data[stored] - centre[column]) ** 2, count
+            )
             variance[left : left + step] = squares + zeros * centre**2
         return mean, variance
 

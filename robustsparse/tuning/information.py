@@ -42,12 +42,12 @@ def information(prepared: Prepared, path: Path) -> Information:
         used = np.diff(problem.first)[units].sum() / n
         misfit, stiffness, cost, extra = task.criterion.misfit(problem, errors, used)
         for b, span in enumerate(free):
-            own = units[block[units] == b]
-            ranks = np.diff(problem.first)[own]
+            in_block = units[block[units] == b]
+            ranks = np.diff(problem.first)[in_block]
             df[k, b] = len(span) + min(ranks.sum(), n - len(span))
-            if ridge * path.lambdas[k] > 0 and len(own):
-                level = np.repeat(factors[own], ranks) * ridge * path.lambdas[k] / stiffness[b]
-                shrunk = pool.weighted(own) / np.sqrt(level)[:, None]
+            if ridge * path.lambdas[k] > 0 and len(in_block):
+                level = np.repeat(factors[in_block], ranks) * ridge * path.lambdas[k] / stiffness[b]
+                shrunk = pool.weighted(in_block) / np.sqrt(level)[:, None]
                 squares = np.linalg.svd(shrunk - shrunk @ span.T @ span, compute_uv=False) ** 2
                 df[k, b] = len(span) + np.sum(squares / (1.0 + squares))
         effective.append(df[k] @ cost + extra)

@@ -68,8 +68,11 @@ def _sigma(task: Task, shifts: Shifts, progress: Progress) -> float:
             task, replace(coarse, sigma=sigma), levels, Search(count=20, select="bic"), progress
         )
         point = fit.path.at(fit.chosen).coefficients
-        own = next(residuals(task, sample, point))[0]
-        last, sigma = sigma, max(_clean_scale(own, sample.weights, point.nnz / n, skipped), least)
+        errors = next(residuals(task, sample, point))[0]
+        last, sigma = (
+            sigma,
+            max(_clean_scale(errors, sample.weights, point.nnz / n, skipped), least),
+        )
         if abs(sigma / last - 1.0) <= _SETTLED:
             break
     return sigma

@@ -52,8 +52,8 @@ def robust_pilot(task: Task, search: Search, progress: Progress) -> Pilot:
     settings = replace(search.for_pilot(), count=_LAMBDAS)
     delta = 0.5 * spread
     for _ in range(_ROUNDS):
-        own = replace(task.of_mean(robust("huber", delta)), penalty=Penalty(), standardize=True)
-        fit = run(own, settings, progress)
+        huber = replace(task.of_mean(robust("huber", delta)), penalty=Penalty(), standardize=True)
+        fit = run(huber, settings, progress)
         errors, weights, fit = _unseen_residuals(fit, settings)
         scale = max(robust_scale(errors, weights, skipped), _LEAST_SCALE * spread)
         if delta <= _NEAR_ENOUGH * scale:
@@ -85,11 +85,11 @@ def _unseen_residuals(fit: Fit, search: Search) -> tuple[Floats, Floats, Fit]:
     sample = task.sample()
     if fit.curve is None:  # nothing was selected from the data: the degrees of freedom suffice
         used = min(point.coefficients.nnz / len(sample), 0.9)
-        own = next(residuals(task, sample, point.coefficients))[0]
-        return own / np.sqrt(1.0 - used), sample.weights, fit
+        errors = next(residuals(task, sample, point.coefficients))[0]
+        return errors / np.sqrt(1.0 - used), sample.weights, fit
     if search.validation is not None:
         sample = search.validation
         return next(residuals(task, sample, point.coefficients))[0], sample.weights, fit
     assert search.folds is not None
-    own, worst = out_of_fold(task, search.folds, point.lambdas[0], fit.grid, search.n_jobs)
-    return own, sample.weights, replace(fit, hidden_optimality=max(fit.hidden_optimality, worst))
+    errors, worst = out_of_fold(task, search.folds, point.lambdas[0], fit.grid, search.n_jobs)
+    return errors, sample.weights, replace(fit, hidden_optimality=max(fit.hidden_optimality, worst))

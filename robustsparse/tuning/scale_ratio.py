@@ -65,9 +65,9 @@ def _select(
     problem: Problem, factors: Floats, block: int, response: Floats, also: Sequence[int] = ()
 ) -> Selection:
     layout = problem.layout
-    own = (layout.block == block) & (layout.group != INTERCEPT)
-    forced = np.append(layout.group[own & (factors == 0)], np.array(also, dtype=np.int64))
-    candidates = layout.group[own & (factors > 0) & np.isfinite(factors)]
+    in_block = (layout.block == block) & (layout.group != INTERCEPT)
+    forced = np.append(layout.group[in_block & (factors == 0)], np.array(also, dtype=np.int64))
+    candidates = layout.group[in_block & (factors > 0) & np.isfinite(factors)]
     basis, root = problem.standardized, np.sqrt(problem.sample.weights)
     rule = Rule(FALSE_ALARMS, 1.0 / np.sum(root**4) / 3 + 1, 5, False, _MOST_STEPS)
     left = root * (response - root**2 @ response)
@@ -124,10 +124,10 @@ def noise_ratio(loss: Loss, residuals: Floats, weights: Floats) -> float:
     intercepts = np.zeros(len(loss.loadings))
     for _ in range(50):
         fits = np.broadcast_to(intercepts[:, None], (len(intercepts), len(weights)))
-        own = loss.residuals(residuals, fits)
-        _, psi, curvature = loss.rows(own)
+        errors = loss.residuals(residuals, fits)
+        _, psi, curvature = loss.rows(errors)
         # Where the loss is linear, a parabola that lies above it takes Newton's place.
-        np.divide(psi, own, out=curvature, where=curvature == 0)
+        np.divide(psi, errors, out=curvature, where=curvature == 0)
         scores = loss.loadings @ psi
         hessian = loss.loadings * (curvature @ weights) @ loss.loadings.T
         step = np.linalg.solve(hessian, scores @ weights)

@@ -46,9 +46,9 @@ def held_out_losses(
         bound, centre = max(score.reach, WILD * scale), median(whole.y, whole.weights)
         far = (np.abs(sample.y - centre) > max(score.reach, _FAR * scale)) & (not len(score.cuts))
     for fits in _fits(task, sample, coefficients):
-        own = task.loss.residuals(sample.y, fits)
-        full = score.rows(own)[0].sum(axis=0)
+        errors = task.loss.residuals(sample.y, fits)
+        full = score.rows(errors)[0].sum(axis=0)
         if far.any():
             change = task.loss.residuals(np.full(1, centre), fits[:, far])
             full[far] = score.rise(sample.y[far] - centre, change)
-        yield full, full if bound == np.inf else full * (np.abs(own[0]) <= bound)
+        yield full, full if bound == np.inf else full * (np.abs(errors[0]) <= bound)

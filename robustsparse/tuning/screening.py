@@ -40,15 +40,15 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
     residual -= span.T @ (span @ residual)
     total, explained, df = residual @ residual, np.zeros(len(candidates)), np.zeros_like(widths)
     for width in np.unique(widths[widths > 0]):
-        own = np.flatnonzero(widths == width)
-        for chunk in sample.chunks(len(own), width):
-            block = basis.weighted(candidates[own[chunk]])
+        same_width = np.flatnonzero(widths == width)
+        for chunk in sample.chunks(len(same_width), width):
+            block = basis.weighted(candidates[same_width[chunk]])
             pull = (block @ residual).reshape(-1, 1, width)
             shared = (block @ span.T).reshape(-1, width, len(span))
             left, axes = np.linalg.eigh(np.eye(width) - shared @ shared.transpose(0, 2, 1))
             left[left <= _DEPENDENT] = np.inf
-            explained[own[chunk]] = np.sum((pull @ axes)[:, 0] ** 2 / left, axis=1)
-            df[own[chunk]] = np.sum(left < np.inf, axis=1)
+            explained[same_width[chunk]] = np.sum((pull @ axes)[:, 0] ** 2 / left, axis=1)
+            df[same_width[chunk]] = np.sum(left < np.inf, axis=1)
     spare = len(sample) - len(span) - df
     testable = (df > 0) & (spare > 0) & (total > 1e-24 * size)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -66,9 +66,9 @@ def rank_block(problem: Problem, factors: Floats, block: int, robust: bool) -> R
     if block:
         errors = mean_residuals(problem, factors)
         response = spread_scores(errors, weights) if errors.any() else errors
-    own = (layout.block == block) & (layout.group != INTERCEPT)
-    candidates = layout.group[own & (factors > 0) & np.isfinite(factors)]
-    return rank_groups(basis, response, layout.group[own & (factors == 0)], candidates)
+    in_block = (layout.block == block) & (layout.group != INTERCEPT)
+    candidates = layout.group[in_block & (factors > 0) & np.isfinite(factors)]
+    return rank_groups(basis, response, layout.group[in_block & (factors == 0)], candidates)
 
 
 def screened(problem: Problem, factors: Floats, keep: int | None) -> Floats:

@@ -104,7 +104,7 @@ def best_of(
     settings = replace(search, select=search.select or default)
     fits = [run(task, settings, progress, always_score=True) for task in tasks]
     curves = [fit.curve.value for fit in fits if fit.curve is not None]
-    values = np.array([np.nanmin(own) if search.select else own[-1] for own in curves])
+    values = np.array([np.nanmin(curve) if search.select else curve[-1] for curve in curves])
     least = np.fmin.reduce(values)
     good = (values <= least + margin) | np.isclose(values, least, rtol=_TIE, atol=0.0)
     best = fits[int(np.argmax(good))]

@@ -66,8 +66,8 @@ class Preliminary:
         reach = np.max(problem.spread / levels)
         delta, last = problem.response_scale * max(np.sqrt(n) * reach, 5.0), None
         while delta > _LEAST_DELTA * problem.response_scale:
-            own = problem.with_loss(robust("huber", delta))
-            follower = Follower(own, factors, lasso, self.tol, self.max_iter, pool=pool)
+            huber = problem.with_loss(robust("huber", delta))
+            follower = Follower(huber, factors, lasso, self.tol, self.max_iter, pool=pool)
             last = next(follower.follow(lasso, np.array([2.0 * delta / np.sqrt(n)]), last))
             step = []
             for threshold in _THRESHOLDS if self.thresholded else (0.0,):

@@ -69,13 +69,13 @@ def cross_validate(
         count[0] = len(path.lambdas)
         return path
 
-    jobs = ((_score, task, own, route, count, tick) for own in _held_out(task, folds))
+    jobs = ((_score, task, fold, route, count, tick) for fold in _held_out(task, folds))
     path, *scored = each(chain([(first,)], jobs), n_jobs)
     end, weights = len(path.lambdas), [weight for _, weight, _ in scored]
-    losses = np.array([own[:end] for own, _, _ in scored])
+    losses = np.array([fold[:end] for fold, _, _ in scored])
     value, tame = np.average(losses, axis=0, weights=weights).T
     variance = np.average((losses[..., 1] - tame) ** 2, axis=0, weights=weights)
-    worst = float(np.max([own[:end] for _, _, own in scored]))
+    worst = float(np.max([fold[:end] for _, _, fold in scored]))
     return path, Curve(value, np.sqrt(variance / (len(weights) - 1)), worst)
 
 
@@ -90,7 +90,7 @@ def out_of_fold(
     task: Task, folds: Ints, lam: float, grid: Floats, n_jobs: int | None
 ) -> tuple[Floats, float]:
     """Return each row's residual from the fit without its fold, and the worst certificate."""
-    jobs = ((_predict, task, own, lam, grid) for own in _held_out(task, folds))
+    jobs = ((_predict, task, fold, lam, grid) for fold in _held_out(task, folds))
     rows, errors, worst = zip(*each(jobs, n_jobs), strict=True)
     return np.concatenate(errors)[np.argsort(np.concatenate(rows))], max(worst)
 

@@ -50,7 +50,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return [encode(item, arrays) for item in value]
     if isinstance(value, dict):
         if all(isinstance(key, str) and not key.startswith("$") for key in value):
-            return {key: encode(own, arrays) for key, own in value.items()}
+            return {key: encode(entry, arrays) for key, entry in value.items()}
         return tagged("mapping", list(value), list(value.values()))
     if isinstance(value, tuple):
         return tagged("tuple", *value)
@@ -65,7 +65,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return tagged("series", value.to_numpy(), value.index, value.name)
     if isinstance(value, pd.DataFrame):
         return tagged(
-            "frame", [own.to_numpy() for _, own in value.items()], value.index, value.columns
+            "frame", [entry.to_numpy() for _, entry in value.items()], value.index, value.columns
         )
     if isinstance(value, pd.Interval):
         return tagged("interval", value.left, value.right, value.closed)
@@ -122,9 +122,9 @@ def unpack(file: Any, max_bytes: float) -> dict[str, Any]:
             **{tag: reader for tag, (_, reader) in _SPELT.items()},
         }
 
-        def decode(own: dict[str, Any]) -> Any:
-            tag = next(iter(own), "")
-            return readers[tag[1:]](*own[tag]) if tag.startswith("$") else own
+        def decode(item: dict[str, Any]) -> Any:
+            tag = next(iter(item), "")
+            return readers[tag[1:]](*item[tag]) if tag.startswith("$") else item
 
         text = read_member(archive, "fit.json")
         header = json.loads(text)

@@ -82,7 +82,7 @@ def record(expression: Expression) -> dict[str, Any]:
     if isinstance(expression, Loaded):
         return expression.record
     constants, memory = expression.constants, {"state": {}, "summaries": expression.summaries}
-    memory["state"] = {number: _state(own) for number, own in expression.state.items()}
+    memory["state"] = {number: _state(item) for number, item in expression.state.items()}
     return {
         "label": expression.label,
         "source": expression.source,
@@ -90,7 +90,7 @@ def record(expression: Expression) -> dict[str, Any]:
             ["ours", "np"] if source == "constant" and constants.get(name) is np else [source, name]
             for source, name in expression.names
         ],
-        "constants": {name: own for name, own in constants.items() if _savable(own)},
+        "constants": {name: item for name, item in constants.items() if _savable(item)},
         "rowwise": expression.rowwise,
         **(memory if _savable(memory) else {"state": None, "summaries": None}),
     }
@@ -101,7 +101,7 @@ class Loaded(Expression, ast.NodeTransformer):
 
     def __init__(self, record: dict[str, Any], given: Mapping[str, Any]) -> None:
         self.record, self.label, self.rowwise = record, record["label"], bool(record["rowwise"])
-        self.state = {k: _restored_state(own) for k, own in (record["state"] or {}).items()}
+        self.state = {k: _restored_state(item) for k, item in (record["state"] or {}).items()}
         self.summaries, self._foreign = dict(record["summaries"] or {}), False
         self.names, self.constants, self._given = [], {}, given
         self.refusal, self.lacking = None, list[str]()

@@ -24,15 +24,15 @@ from . import expressions
 
 def _recipe(recipe: Recipe) -> dict[str, Any]:
     if isinstance(recipe, MatrixRecipe):
-        own = {"names": recipe.names, "width": recipe.width, "used": recipe.used}
-        return {"kind": "matrix", **own, "named": recipe.named, "variants": recipe.variants}
+        item = {"names": recipe.names, "width": recipe.width, "used": recipe.used}
+        return {"kind": "matrix", **item, "named": recipe.named, "variants": recipe.variants}
     if isinstance(recipe, FrameRecipe):
         return {"kind": "frame", "inner": _recipe(recipe.inner)}
     if isinstance(recipe, JoinedRecipe):
         return {"kind": "joined", "parts": [_recipe(recipe.formula), _recipe(recipe.matrix)]}
     assert isinstance(recipe, FormulaRecipe)
-    atoms = {k: expressions.record(own) for k, own in recipe.expressions.items()}
-    for loaded in (expressions.Loaded(own, {}) for own in atoms.values()):
+    atoms = {k: expressions.record(item) for k, item in recipe.expressions.items()}
+    for loaded in (expressions.Loaded(item, {}) for item in atoms.values()):
         if loaded.refusal and not loaded.lacking:
             warn(f"The saved fit will not predict. {loaded.refusal}", DataWarning)
     return {
@@ -40,7 +40,7 @@ def _recipe(recipe: Recipe) -> dict[str, Any]:
         "atoms": atoms,
         "offsets": recipe.offsets,
         "factors": {
-            k: [own.levels, own.contrasts, own.suffixes] for k, own in recipe.codings.items()
+            k: [item.levels, item.contrasts, item.suffixes] for k, item in recipe.codings.items()
         },
         "widths": recipe.widths,
         "plain": [recipe.plain, recipe.plain_at],
@@ -59,12 +59,12 @@ def _restored_recipe(record: Mapping[str, Any], functions: Mapping[str, Any]) ->
     if record["kind"] == "frame":
         return FrameRecipe(_restored_recipe(record["inner"], functions))
     if record["kind"] == "joined":
-        return JoinedRecipe(*(_restored_recipe(own, functions) for own in record["parts"]))
+        return JoinedRecipe(*(_restored_recipe(item, functions) for item in record["parts"]))
     return FormulaRecipe(
         response=None,
-        expressions={k: expressions.Loaded(own, functions) for k, own in record["atoms"].items()},
+        expressions={k: expressions.Loaded(item, functions) for k, item in record["atoms"].items()},
         offsets=record["offsets"],
-        codings={k: Coding(*own) for k, own in record["factors"].items()},
+        codings={k: Coding(*item) for k, item in record["factors"].items()},
         widths=record["widths"],
         plain=record["plain"][0],
         plain_at=record["plain"][1],
@@ -86,10 +86,10 @@ def record(model: ModelSpec, data: bool) -> dict[str, Any]:
         rows |= {"weights": design.weights, "index": design.index}
     blocks = [
         {
-            **{"terms": own.side.terms, "sizes": own.side.sizes, "columns": own.side.columns},
-            **{"intercept": own.side.intercept, "groups": own.labels, "group_of": own.group_of},
+            **{"terms": x.side.terms, "sizes": x.side.sizes, "columns": x.side.columns},
+            **{"intercept": x.side.intercept, "groups": x.labels, "group_of": x.group_of},
         }
-        for own in model.groupings
+        for x in model.groupings
     ]
     return {
         **{"formula": design.formula, "response": design.response, "columns": design.names},

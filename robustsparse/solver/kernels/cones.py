@@ -80,11 +80,11 @@ def complementarity(work: Working, cone: Floats, part: Floats, length: float) ->
     """Return the sum of ``t level - theta'v`` after a step of that length."""
     total = 0.0
     for u in range(len(work.terms)):
-        own = (cone[T, u] + length * cone[T_STEP, u]) * work.terms[u, LEVEL]
+        term = (cone[T, u] + length * cone[T_STEP, u]) * work.terms[u, LEVEL]
         for j in range(work.first[u], work.first[u + 1]):
             theta = part[THETA, j] + length * part[THETA_STEP, j]
-            own -= theta * (part[V, j] + length * part[V_STEP, j])
-        total += own
+            term -= theta * (part[V, j] + length * part[V_STEP, j])
+        total += term
     return total
 
 

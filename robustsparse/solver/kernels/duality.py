@@ -46,7 +46,7 @@ def measure(
     for u in range(len(work.terms)):
         start, stop = work.first[u], work.first[u + 1]
         level, ridge, size = work.terms[u, LEVEL], work.terms[u, RIDGE], norm(theta, start, stop)
-        own = size * (level + 0.5 * ridge * size)
+        term = size * (level + 0.5 * ridge * size)
         excess = max(shrink * norm(pull, start, stop) - level, 0.0)
         conjugate = 0.5 * excess * excess / ridge if ridge > 0.0 else excess * size
         if level == ridge == 0.0:
@@ -54,8 +54,8 @@ def measure(
             for i in range(n):
                 squares += data.weights[i] * column[i] * column[i]
             conjugate += excess * scale / math.sqrt(squares)
-        penalty += own
-        gap += abs(own + conjugate - shrink * dot(theta[start:stop], pull[start:]))
+        penalty += term
+        gap += abs(term + conjugate - shrink * dot(theta[start:stop], pull[start:]))
     fit_blocks(data, work, theta, rows[5:])
     residual, value = rows[0], rows[1]
     for m in range(len(psi)):
@@ -67,6 +67,6 @@ def measure(
         for i in range(n):
             dual = psi[m, i] = shrink * psi[m, i]
             factor = data.weights[i] * data.losses[m, BELOW if dual < 0.0 else ABOVE]
-            own = abs(value[i] + dual * (0.5 * softness * dual / factor - residual[i]))
-            gap += 0.0 if own <= _ROUNDING * value[i] else own
+            term = abs(value[i] + dual * (0.5 * softness * dual / factor - residual[i]))
+            gap += 0.0 if term <= _ROUNDING * value[i] else term
     return loss, loss + penalty, gap

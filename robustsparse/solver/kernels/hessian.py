@@ -49,13 +49,13 @@ def accumulate(data: Data, work: Working, gram: Floats, start: int, change: Floa
 @inner
 def add_column(data: Data, work: Working, gram: Floats, j: int, modelled: Floats) -> None:
     """Fill in gram[j]. For a few columns that beats `accumulate`, which copies all the others."""
-    own, weighted = data.columns[work.row[j]], np.empty(modelled.shape[1])
+    column, weighted = data.columns[work.row[j]], np.empty(modelled.shape[1])
     for block in range(len(data.loadings)):
         clear(weighted)
         for channel in range(len(modelled)):
             both = data.loadings[block, channel] * data.loadings[work.block[j], channel]
-            for i in range(len(own) if both != 0.0 else 0):
-                weighted[i] += both * modelled[channel, i] * own[i]
+            for i in range(len(column) if both != 0.0 else 0):
+                weighted[i] += both * modelled[channel, i] * column[i]
         for k in range(len(work.row)):
             if work.block[k] == block:
                 gram[j, k] = dot(weighted, data.columns[work.row[k]])

@@ -66,8 +66,8 @@ def solve_one(
         packed, count = np.empty(len(work.row)), 0
         for c in range(len(candidates)):
             if inside[c]:
-                own = packed[work.first[count] : work.first[count + 1]]
-                copy(own, theta[units.first[candidates[c]] :])
+                target = packed[work.first[count] : work.first[count + 1]]
+                copy(target, theta[units.first[candidates[c]] :])
                 work.terms[count, LEVEL] = terms[c, LEVEL]
                 work.terms[count, RIDGE] = terms[c, RIDGE]
                 count += 1

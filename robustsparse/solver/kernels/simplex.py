@@ -110,14 +110,14 @@ def _stop(found: Floats, count: int, descent: float) -> int:
 @leaf
 def _exchange(at: Vertex, e: int, values: Floats) -> None:
     """Put in the elbow's place e a row with these values in the active columns."""
-    own = at.inverse[e, : at.size[0]]
-    factor = 1.0 / dot(own, values)
-    for a in range(len(own)):
-        own[a] *= factor
-    for k in range(len(own)):
+    pivot_row = at.inverse[e, : at.size[0]]
+    factor = 1.0 / dot(pivot_row, values)
+    for a in range(len(pivot_row)):
+        pivot_row[a] *= factor
+    for k in range(len(pivot_row)):
         if k != e:
-            other = at.inverse[k, : len(own)]
-            add(other, -dot(other, values), own)
+            other = at.inverse[k, : len(pivot_row)]
+            add(other, -dot(other, values), pivot_row)
 
 
 @leaf
@@ -135,10 +135,10 @@ def _drop(at: Vertex, e: int, a: int) -> None:
 def _enter(data: Data, units: Units, at: Vertex, u: int, sign: float) -> None:
     """Add a column at zero. A new place in the elbow holds it there."""
     m = at.size[0]
-    own = at.inverse[m, :m]
-    clear(own)
+    new_row = at.inverse[m, :m]
+    clear(new_row)
     for e in range(m):
-        add(own, -_entry(data, units, u, at.elbow[e]), at.inverse[e])
+        add(new_row, -_entry(data, units, u, at.elbow[e]), at.inverse[e])
         at.inverse[e, m] = 0.0
     at.inverse[m, m], at.active[m], at.theta[m], at.sign[m] = 1.0, u, 0.0, sign
     at.size[0], at.is_active[u] = m + 1, True
@@ -181,9 +181,9 @@ def pivot(
             )
         best, e, entering, descent, squares = 0.0, -1, -1, 0.0, 1.0
         for k in range(m):
-            row, own = at.elbow[k], at.inverse[k, :m]
-            at.psi[row] += dot(own, step)
-            low, high, length = at.ends[0, row], at.ends[1, row], dot(own, own)
+            row, inverse_row = at.elbow[k], at.inverse[k, :m]
+            at.psi[row] += dot(inverse_row, step)
+            low, high, length = at.ends[0, row], at.ends[1, row], dot(inverse_row, inverse_row)
             excess, squares = max(at.psi[row] - high, low - at.psi[row]), squares + length
             if excess > _TIE * (high - low) and excess * excess > best * length:
                 best, e, descent = excess * excess / length, k, excess
