@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from .checks import positive
 from .models.options import taus
-from .solver import losses as _channels
+from .solver import losses as _components
 
 __all__ = ["Loss", "absolute", "expectile", "huber", "quantile", "squared"]
 
@@ -16,7 +16,7 @@ class Loss:
     """A loss of the residual r. The functions of this module make these."""
 
     name: str
-    _channel: _channels.Loss = field(compare=False)
+    _component: _components.Loss = field(compare=False)
 
     def __repr__(self) -> str:
         return self.name
@@ -24,27 +24,27 @@ class Loss:
 
 def absolute() -> Loss:
     """Return ``|r|``."""
-    return Loss("absolute", _channels.absolute())
+    return Loss("absolute", _components.absolute())
 
 
 def squared() -> Loss:
     """Return ``r²``."""
-    return Loss("squared", _channels.robust("huber", float("inf")))
+    return Loss("squared", _components.robust("huber", float("inf")))
 
 
 def huber(delta: float) -> Loss:
     """Return ``r²`` up to ``|r| = delta``, then ``2 delta |r| - delta²``."""
     delta = positive("delta", delta)
-    return Loss(f"huber({delta:g})", _channels.robust("huber", delta))
+    return Loss(f"huber({delta:g})", _components.robust("huber", delta))
 
 
 def quantile(tau: float) -> Loss:
     """Return ``r (tau - 1(r < 0))``."""
     (tau,) = taus([tau])
-    return Loss(f"quantile({tau:g})", _channels.check(tau))
+    return Loss(f"quantile({tau:g})", _components.check(tau))
 
 
 def expectile(tau: float) -> Loss:
     """Return ``|tau - 1(r < 0)| r²``."""
     (tau,) = taus([tau])
-    return Loss(f"expectile({tau:g})", _channels.expectile(tau))
+    return Loss(f"expectile({tau:g})", _components.expectile(tau))

@@ -24,7 +24,7 @@ from ..solver.layout import INTERCEPT, spans
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
 from .diagnosis import about_covariance, convergence, warn_refits
-from .family import Family
+from .hypotheses import Hypotheses
 from .live import LiveFit
 
 _ALL_UP_TO = 1000  # columns
@@ -37,12 +37,12 @@ class DebiasedFit:
     def __init__(self, source: LiveFit, terms: Any) -> None:
         self.source, self.spec, self._cov_type = source, source.spec, source.request.cov_type
         self.spec.checked()
-        self._family = family = Family(source.spec, source.inference_task())
-        self._targets = family.units(self._wanted(terms))
-        self._is_full = is_ample(family.task) or not family.task.factors.any()
+        self._hypotheses = hypotheses = Hypotheses(source.spec, source.inference_task())
+        self._targets = hypotheses.units(self._wanted(terms))
+        self._is_full = is_ample(hypotheses.task) or not hypotheses.task.factors.any()
         with single_threaded_blas():
             found = self._of_full_model() if self._is_full else self._decorrelated()
-        self._influence, self._places = found.influence, family.position[self._entries]
+        self._influence, self._places = found.influence, hypotheses.position[self._entries]
         self.estimates = replace(
             source.estimates,
             kind="debiased" + " coupled" * self.spec.is_coupled,
@@ -53,8 +53,8 @@ class DebiasedFit:
 
     def _wanted(self, terms: Any) -> Any:
         if terms is not None:
-            marked = self._family.named(terms)
-            if not len(self._family.units(marked)):
+            marked = self._hypotheses.named(terms)
+            if not len(self._hypotheses.units(marked)):
                 raise OptionError("terms must name at least one term that the fit could select.")
             return marked
         if self.spec.design.X.shape[1] <= _ALL_UP_TO:
@@ -65,7 +65,7 @@ class DebiasedFit:
 
     @property
     def _entries(self) -> Ints:
-        return spans(self._family.task.layout.first, self._targets)
+        return spans(self._hypotheses.task.layout.first, self._targets)
 
     def _by_name(self, values: Floats) -> pd.Series:
         out = np.full(len(self.spec.names), np.nan)
@@ -75,9 +75,9 @@ class DebiasedFit:
     def _of_full_model(self) -> Debiased:
         full = self.source.unpenalized(np.isfinite(self.source.task.factors))
         self._refits, self._notes = full.worst, full.notes()
-        refitter = Refitter(self._family.task)
+        refitter = Refitter(self._hypotheses.task)
         check_support(refitter, refitter.fit(np.isfinite(refitter.task.factors)))
-        names = self.spec.names[self._family.position[self._entries]]
+        names = self.spec.names[self._hypotheses.position[self._entries]]
         matrix = full.uncertainty.covariance.loc[names, names].to_numpy()
         # Any root of the covariance serves as influences do.
         size = np.sqrt(np.diag(matrix))
@@ -87,13 +87,13 @@ class DebiasedFit:
         return Debiased(np.where(np.isnan(size), np.nan, full.estimates.params[names]), root)
 
     def _decorrelated(self) -> Debiased:
-        task, refitter = self._family.task, Refitter(self._family.task)
+        task, refitter = self._hypotheses.task, Refitter(self._hypotheses.task)
         # The residuals are those of a smaller model than the step's, so HC3 would overcorrect.
         self._cov_type = "HC2" if self._cov_type in ("sandwich", "cql") else self._cov_type
         base, rows = refitter.sparse_fit(), refitter.problem.sample.rows
         check_support(refitter, base)
         self._base = [
-            self._family.labels[u]
+            self._hypotheses.labels[u]
             for u in np.flatnonzero(base.units & (task.layout.group != INTERCEPT))
         ]
         clusters = np.arange(len(rows))
@@ -104,7 +104,7 @@ class DebiasedFit:
         if "mixture" in self.source.fit.learnt:  # its Intercept is a median, not the solver's
             is_intercept = task.layout.coefficient_column[self._entries] == INTERCEPT
             found.values[is_intercept] = found.influence[:, is_intercept] = np.nan
-        unknown = self._family.position[self._entries][np.isnan(found.values)]
+        unknown = self._hypotheses.position[self._entries][np.isnan(found.values)]
         self._refits = refitter.optimality
         self._notes = [
             f"There is no estimate of {listing(self.spec.names[unknown])}: it is tied too "
@@ -150,10 +150,14 @@ class DebiasedFit:
 
     @cached_property
     def _tests(self) -> dict[Hashable, Test]:
-        family, tests, values = self._family, {}, self.estimates.params.to_numpy()[self._places]
-        layout, start = family.task.layout, 0
+        hypotheses, tests, values = (
+            self._hypotheses,
+            {},
+            self.estimates.params.to_numpy()[self._places],
+        )
+        layout, start = hypotheses.task.layout, 0
         wanted = set(self._targets.tolist())
-        for unit, label in enumerate(family.labels):
+        for unit, label in enumerate(hypotheses.labels):
             test = np.nan, 0, np.nan
             if unit in wanted:
                 places = slice(start, start := start + layout.first[unit + 1] - layout.first[unit])
@@ -167,7 +171,7 @@ class DebiasedFit:
     def _cautions(self) -> list[str]:
         notes = about_covariance(self._cov_type, self.spec.clusters)
         if self._is_full:
-            if self._family.task.factors.any():
+            if self._hypotheses.task.factors.any():
                 notes.append(
                     f"With at least {AMPLE} rows for each column nothing needs to be selected: "
                     "these are the estimates of the model with every term."
@@ -188,18 +192,18 @@ class DebiasedFit:
     @cached_property
     def report(self) -> Report:
         """A report of the terms with the smallest p-values, or of all if they are few."""
-        family, tests = self._family, adjusted_table(self._tests)
-        slopes = np.flatnonzero(family.task.layout.group != INTERCEPT)
+        hypotheses, tests = self._hypotheses, adjusted_table(self._tests)
+        slopes = np.flatnonzero(hypotheses.task.layout.group != INTERCEPT)
         asked = np.flatnonzero(np.isin(slopes, self._targets))
         strongest = np.argsort(tests["pvalue"].to_numpy()[asked], kind="stable")[:_MOST_ROWS]
         shown = np.sort(asked[strongest])
         entries = spans(
-            family.task.layout.first, np.setdiff1d(self._targets, np.delete(slopes, shown))
+            hypotheses.task.layout.first, np.setdiff1d(self._targets, np.delete(slopes, shown))
         )
         title = f"Whole terms, with p-values adjusted over {len(tests):,} candidates"
         if len(shown) < len(asked):
             title += f" (the {len(shown)} strongest of {len(asked):,} tested)"
-        names = set(self.spec.names[family.position[entries]])
+        names = set(self.spec.names[hypotheses.position[entries]])
         account = replace(
             self.source.account(),
             estimates=self.estimates,

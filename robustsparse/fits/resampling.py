@@ -15,7 +15,7 @@ from ..record.spec import PREFIXES
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
 from .diagnosis import warn_refits
-from .family import Family
+from .hypotheses import Hypotheses
 from .live import LiveFit
 
 
@@ -75,13 +75,13 @@ def scale_test(res: LiveFit, count: int, seed: int | None) -> pd.DataFrame:
     """Return the table of `CoupledResults.scale_test`."""
     count, spec, task = whole("n_resamples", count, 19), res.spec, res.task
     spec.checked()
-    family = Family(spec, task)
+    hypotheses = Hypotheses(spec, task)
     with single_threaded_blas():
-        found = permutation_test(family.task, spec.clusters, count, _seed(res, seed))
+        found = permutation_test(hypotheses.task, spec.clusters, count, _seed(res, seed))
     if np.isnan(found.pvalue).all():
         raise DataError("The scale has no term that varies, so there is nothing to test.")
-    warn_refits(found.optimality, family.task)
-    index = _index([family.terms[unit] for unit in found.units], "term")
+    warn_refits(found.optimality, hypotheses.task)
+    index = _index([hypotheses.terms[unit] for unit in found.units], "term")
     return pd.DataFrame(
         {"statistic": found.statistic, "df": found.df, "pvalue": found.pvalue}, index
     )

@@ -9,12 +9,12 @@ from scipy import sparse
 
 from ..errors import DataError
 from ..solver.curvature import derivatives, on_kink
-from ..solver.follower import Follower
+from ..solver.path_solver import PathSolver
 from ..solver.kernels.losses import CHECK, KIND
 from ..solver.kernels.records import Bools, Floats
 from ..solver.layout import INTERCEPT
 from ..solver.penalties import Penalty
-from ..solver.pool import Pool
+from ..solver.column_cache import ColumnCache
 from ..solver.problem import Problem
 from ..tuning.forward import Forward, Rule, finish
 from ..tuning.task import Task
@@ -26,7 +26,7 @@ _ROUNDS = 10
 
 
 class Refit(NamedTuple):
-    """The units, their coefficients on the user's scale, and the rest by channel and row."""
+    """The units, their coefficients on the user's scale, and the rest by component and row."""
 
     units: Bools
     coefficients: sparse.csr_array
@@ -56,9 +56,9 @@ class Refitter:
     def __init__(self, task: Task) -> None:
         self.task, layout = task, task.layout
         self.problem = Problem(task.sample(), layout, task.loss, True)
-        self.pool, self.optimality = Pool(self.problem), 0.0
+        self.cache, self.optimality = ColumnCache(self.problem), 0.0
         self.blocks = np.unique(layout.block[layout.group != INTERCEPT])
-        self.shares_slopes = len(self.blocks) < 2 <= len(task.loss.channels)
+        self.shares_slopes = len(self.blocks) < 2 <= len(task.loss.components)
         self.room = _ROOM / np.sum(self.problem.sample.weights**2)
         self.size = task.response_scale()
         is_slope = layout.coefficient_column != INTERCEPT
@@ -76,9 +76,9 @@ class Refitter:
         """Return the fit of these units alone."""
         problem, task, loss = self.problem, self.task, self.task.loss
         factors, limits = np.where(units, 0.0, np.inf), (task.tol, task.max_iter)
-        found = Follower(problem, factors, Penalty(), *limits, pool=self.pool).null
+        found = PathSolver(problem, factors, Penalty(), *limits, cache=self.cache).null
         self.optimality = max(self.optimality, found.violation)
-        errors = loss.residuals(problem.response, self.pool.fits(found))
+        errors = loss.residuals(problem.response, self.cache.fits(found))
         psi, curvature = derivatives(loss, errors, problem.sample.weights, self.size)
         if loss.is_kinked:
             self._settle(units, errors, psi)
@@ -89,13 +89,15 @@ class Refitter:
     def _settle(self, units: Bools, errors: Floats, psi: Floats) -> None:
         """Give the rows on a kink the subgradients at which the fit is stationary."""
         problem, loss = self.problem, self.task.loss
-        tied = on_kink(errors, self.size) & (loss.channels[:, [KIND]] == CHECK)
-        channel, row = np.nonzero(tied)
+        tied = on_kink(errors, self.size) & (loss.components[:, [KIND]] == CHECK)
+        component, row = np.nonzero(tied)
         psi[tied] = 0.0
-        columns = self.pool.weighted(np.flatnonzero(units)) * np.sqrt(problem.sample.weights)
+        columns = self.cache.weighted(np.flatnonzero(units)) * np.sqrt(problem.sample.weights)
         loadings = loss.loadings[problem.layout.block[problem.owner[units[problem.owner]]]]
-        pull = np.sum(loadings * (columns @ psi.T), axis=1)
-        psi[tied] = np.linalg.lstsq(loadings[:, channel] * columns[:, row], -pull, None)[0]
+        neg_gradient = np.sum(loadings * (columns @ psi.T), axis=1)
+        psi[tied] = np.linalg.lstsq(loadings[:, component] * columns[:, row], -neg_gradient, None)[
+            0
+        ]
 
     def sparse_fit(self) -> Refit:
         """Refit, and add the units on which the scores still depend, until there are none.

@@ -89,7 +89,7 @@ def _step(
 
 def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
     """Yield each target with the units that predict its columns; None if they are too many."""
-    problem, pool, layout = refitter.problem, refitter.pool, refitter.task.layout
+    problem, cache, layout = refitter.problem, refitter.cache, refitter.task.layout
     slopes = layout.group != INTERCEPT
     # Blocks with the same terms need one search between them.
     sides = {
@@ -101,7 +101,7 @@ def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
 
     def searches() -> Iterator[Forward]:
         for target in targets[slopes[targets]]:
-            response, others = pool.weighted(np.array([target])), ~refitter.twins(alone(target))
+            response, others = cache.weighted(np.array([target])), ~refitter.twins(alone(target))
             for side in sides.values():
                 choices = layout.group[side & ~slopes], layout.group[side & slopes & others]
                 yield Forward(problem.basis, response, *choices, Rule(_FALSE_ALARMS, refitter.room))
@@ -138,7 +138,9 @@ def check_support(refitter: Refitter, fit: Refit) -> None:
         )
     if refitter.shares_slopes:  # the losses share their slopes, and so their rows
         return
-    for errors, (below, above) in zip(fit.residuals, loss.channels[:, [BELOW, ABOVE]], strict=True):
+    for errors, (below, above) in zip(
+        fit.residuals, loss.components[:, [BELOW, ABOVE]], strict=True
+    ):
         tail = np.sum((errors * (above - below) >= 0) | on_kink(errors, refitter.size))
         if below != above and tail < _LEAST_TAIL:
             raise DataError(

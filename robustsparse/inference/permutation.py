@@ -15,7 +15,7 @@ from ..solver.kernels.records import Floats, Ints
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss, two_tailed
 from ..solver.mixture import intercept
-from ..solver.pool import Pool
+from ..solver.column_cache import ColumnCache
 from ..solver.problem import Problem
 from ..solver.spread import robust_scale, tied_share
 from ..tuning.forward import beyond, shares
@@ -46,8 +46,10 @@ def contrast(loss: Loss, errors: Floats, weights: Floats) -> Floats:
     would dominate the permutations, and take the test's power.
     """
     tails, bound = [], _BOUND * robust_scale(errors, weights, tied_share(errors, weights))
-    for channel in two_tailed(loss.with_delta(min(loss.reach, bound or np.inf)), -1.0).channels[1:]:
-        part = Loss(channel[None])
+    for component in two_tailed(loss.with_delta(min(loss.reach, bound or np.inf)), -1.0).components[
+        1:
+    ]:
+        part = Loss(component[None])
         _, psi, curvature = part.rows(errors[None] - intercept(part, errors, weights))[:, 0]
         tails.append(psi / (curvature @ weights or 1.0))
     return np.asarray(tails[0] - tails[1])
@@ -55,11 +57,11 @@ def contrast(loss: Loss, errors: Floats, weights: Floats) -> Floats:
 
 def _mean_errors(task: Task) -> tuple[Floats, float]:
     """Return the residuals of the mean, enlarged to undo their leverage."""
-    mean = task.of_mean(Loss(task.loss.channels[:1]))
+    mean = task.of_mean(Loss(task.loss.components[:1]))
     refitter = Refitter(mean)
     everything = np.ones(len(mean.factors), dtype=bool)
     fit = refitter.fit(everything) if is_ample(mean) else refitter.sparse_fit()
-    columns = refitter.pool.weighted(np.flatnonzero(fit.units))
+    columns = refitter.cache.weighted(np.flatnonzero(fit.units))
     span = beyond(columns[:0], columns)
     left, errors = 1.0 - np.sum(span**2, axis=0), fit.residuals[0]
     if len(errors) - len(span) < _LEAST_ROWS or len(span) > len(errors) / 2:
@@ -114,7 +116,7 @@ def permutation_test(task: Task, clusters: Ints | None, resamples: int, seed: in
     row_weights[task.sample().rows[np.isnan(errors)]] = 0.0
     sample = replace(task, weights=row_weights).sample()
     problem, layout = Problem(sample, task.layout, task.loss, True), task.layout
-    pool, root = Pool(problem), np.sqrt(sample.weights)
+    cache, root = ColumnCache(problem), np.sqrt(sample.weights)
     shuffler = Shuffler(np.arange(len(root)) if clusters is None else clusters[sample.rows], seed)
     response = contrast(task.loss, errors[~np.isnan(errors)], sample.weights)
     units = np.flatnonzero((layout.block == 1) & (layout.group != INTERCEPT))
@@ -160,7 +162,7 @@ def permutation_test(task: Task, clusters: Ints | None, resamples: int, seed: in
         if pvalue[best] > LEVEL or len(span) + df[best] > len(root) / 4:
             break
         order, floor = [*order, int(best)], pvalue[best]
-        span = np.vstack([span, beyond(span, pool.weighted(units[[best]]))])
+        span = np.vstack([span, beyond(span, cache.weighted(units[[best]]))])
     raw = chdtrc(df[rest], statistic[rest])
     order += rest[np.lexsort((-statistic[rest], raw))].tolist()
     return Outcome(units[order], statistic[order], df[order], pvalue[order], optimality)

@@ -1,4 +1,4 @@
-"""Heteroscedasticity-consistent covariances for a loss made of channels."""
+"""Heteroscedasticity-consistent covariances for a loss made of components."""
 
 from __future__ import annotations
 
@@ -48,11 +48,11 @@ def sandwich(
         For each coefficient: its column of the design, as a row, and its role. ``columns`` is
         overwritten.
     loadings
-        Blocks by channels.
+        Blocks by components.
     weights, psi, curvature
-        The rows' weights, summing to 1, and the loss's derivatives by channel and row.
+        The rows' weights, summing to 1, and the loss's derivatives by component and row.
     cov_type
-        HC2 and HC3 treat a row's channels together: its leverage is a small matrix. CR3 does
+        HC2 and HC3 treat a row's components together: its leverage is a small matrix. CR3 does
         for a cluster what HC3 does for a row.
     units
         For each row, the number from 0 of the independent unit that it belongs to.
@@ -63,7 +63,7 @@ def sandwich(
     pieces = [slice(start, start + height) for start in range(0, n, height)]
 
     def design(rows: slice | Ints) -> Floats:
-        """By row, channel and coefficient."""
+        """By row, component and coefficient."""
         return np.asarray(columns[:, rows].T[:, None, :] * loadings[block].T)
 
     triangle = np.empty((0, len(block)))
@@ -80,7 +80,7 @@ def sandwich(
     to_user = back @ whiten
     meat, leverage = np.zeros((0, len(singular))), np.empty(n)
     sums = np.zeros((0 if units is None else units.max() + 1, len(singular)))
-    pull = np.zeros(len(singular))
+    neg_gradient = np.zeros(len(singular))
 
     def rule_out(blind: Floats) -> None:
         unknown = np.sum((blind @ to_user.T) ** 2, axis=0)
@@ -88,7 +88,7 @@ def sandwich(
 
     for rows in pieces:
         whitened = np.tensordot(design(rows), whiten, 1)
-        pull += np.tensordot(scores[rows], whitened, 2)
+        neg_gradient += np.tensordot(scores[rows], whitened, 2)
         influence, blind, leverage[rows] = _influence(whitened, scores[rows], root[rows], cov_type)
         if units is None:
             meat = np.asarray(np.linalg.qr(np.vstack([meat, influence]), mode="r"))  # its root
@@ -121,7 +121,7 @@ def sandwich(
         roots[:, ~estimable] = np.nan
         matrix = factor * (roots.T @ roots)
     sums = np.sqrt(factor) * sums @ to_user.T
-    return Covariance(matrix, leverage, sums, to_user @ pull)
+    return Covariance(matrix, leverage, sums, to_user @ neg_gradient)
 
 
 def with_intercepts(

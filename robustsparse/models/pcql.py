@@ -86,7 +86,7 @@ def pcql(
         given["lla_steps"] = lla_steps
     checked = Options.read(pcql, given, "cql")
     check_flag("one_step", one_step)
-    parts = {part.name: part._channel for part in _parts(loss, taus)}
+    parts = {part.name: part._component for part in _parts(loss, taus)}
     mixture = Mixture(parts, _weights(loss_weights, list(parts)), bool(one_step))
 
     setup = set_up(formula, data, checked, "terms", piloted=True)

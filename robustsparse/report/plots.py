@@ -139,12 +139,12 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
     spec, rows = results[0].estimates.spec, []
     kept = np.any([spec.names.isin(res.uncertainty.covariance.index) for res in results], axis=0)
     tables = [(res.estimates.params, res.uncertainty.errors(spec.names)) for res in results]
-    strength = pd.concat([(b / se).abs() for b, se in tables], axis=1).max(axis=1).to_numpy()
+    gradient_norm = pd.concat([(b / se).abs() for b, se in tables], axis=1).max(axis=1).to_numpy()
     for block in range(len(spec.groupings)):
         inside = np.flatnonzero(kept & (spec.column >= 0) & (spec.block == block))
         rows.append(
             (
-                np.sort(inside[np.argsort(-strength[inside], kind="stable")][:_MOST_ROWS]),
+                np.sort(inside[np.argsort(-gradient_norm[inside], kind="stable")][:_MOST_ROWS]),
                 len(inside),
             )
         )

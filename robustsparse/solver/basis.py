@@ -155,25 +155,27 @@ class Basis:
         self.fetch(groups, out[lead:])
         return np.asarray(out * np.sqrt(self.sample.weights))
 
-    def strengths_of(self, chosen: Ints, scores: Floats) -> Floats:
-        """Return `strengths` for some groups, of rank at least 1, reading only their columns."""
+    def gradient_norms_of(self, chosen: Ints, scores: Floats) -> Floats:
+        """Return `gradient_norms` for some groups, of rank at least 1, reading only their columns."""
         first = starts(self.first[chosen + 1] - self.first[chosen])
-        pull = np.empty((first[-1], len(scores)))
+        neg_gradient = np.empty((first[-1], len(scores)))
         for place, columns, mapping in self._pieces(chosen):
             products = columns @ scores.T
-            pull[place] = (
+            neg_gradient[place] = (
                 mapping * products if isinstance(mapping, np.ndarray) else mapping @ products
             )
-        return np.asarray(np.sqrt(np.add.reduceat(pull**2, first[:-1])).T)
+        return np.asarray(np.sqrt(np.add.reduceat(neg_gradient**2, first[:-1])).T)
 
-    def strengths(self, scores: Floats) -> Floats:
+    def gradient_norms(self, scores: Floats) -> Floats:
         """Return the norm of each group's basis columns times each row of ``scores``."""
         products = self.sample.products(scores)
         out = np.zeros((len(scores), len(self.size)))
         for score, product, target in zip(scores, products, out, strict=True):
-            pull = self.transform @ (product.take(self.groups.columns) - score.sum() * self.center)
-            pull *= pull
-            target[:] = np.bincount(self._owner, pull, len(target))
+            neg_gradient = self.transform @ (
+                product.take(self.groups.columns) - score.sum() * self.center
+            )
+            neg_gradient *= neg_gradient
+            target[:] = np.bincount(self._owner, neg_gradient, len(target))
         return np.sqrt(out, out=out)
 
 

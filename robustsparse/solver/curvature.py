@@ -40,7 +40,7 @@ def on_kink(residuals: Floats, size: float) -> Bools:
 def derivatives(
     loss: Loss, residuals: Floats, weights: Floats, size: float, wider: float = 1.0
 ) -> tuple[Floats, Floats]:
-    """Return psi and the curvature, by channel and row.
+    """Return psi and the curvature, by component and row.
 
     Where psi rises within a range too narrow to hold many residuals, as at a kink, its rise is
     spread over a kernel (Powell, 1991). On a kink psi is given its root mean square. ``size``
@@ -50,19 +50,19 @@ def derivatives(
     if len(loss.cuts):
         return psi, curvature
     n = 1.0 / np.sum(weights**2)
-    for m, channel in enumerate(loss.channels):
-        if channel[DELTA] == np.inf:
+    for m, component in enumerate(loss.components):
+        if component[DELTA] == np.inf:
             continue
-        below, above, zero = channel[BELOW], channel[ABOVE], on_kink(residuals[m], size)
-        if channel[KIND] == CHECK:
+        below, above, zero = component[BELOW], component[ABOVE], on_kink(residuals[m], size)
+        if component[KIND] == CHECK:
             psi[m, zero] = math.sqrt(below * above)
         if zero.all():
             continue
         scale = robust_scale(residuals[m, ~zero], weights[~zero]) or size
         width = bandwidth(above / (below + above), scale, n)
-        if channel[DELTA] < width:
-            far = channel[DELTA] + 1.0
-            rise = np.ptp(Loss(channel[None]).rows(np.array([[-far, far]]))[1, 0])
+        if component[DELTA] < width:
+            far = component[DELTA] + 1.0
+            rise = np.ptp(Loss(component[None]).rows(np.array([[-far, far]]))[1, 0])
             # A kernel adds to the variance. Drawing the residuals together first undoes that.
             stretch = math.hypot(1.0, width / scale)
             moved = residuals[m] + (stretch - 1.0) * median(residuals[m], weights)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .bench import Bench, Point
+from .context import SolverContext, Point
 from .interrupts import call
 from .kernels.duality import measure
 from .kernels.kinked import solve_one
@@ -30,28 +30,28 @@ class Interior:
     """
 
     def __init__(
-        self, bench: Bench, penalty: Penalty, empty: tuple[Solution, Floats] | None = None
+        self, context: SolverContext, penalty: Penalty, empty: tuple[Solution, Floats] | None = None
     ) -> None:
-        self._bench, self._penalty, self._empty = bench, penalty, empty
-        self.inside = np.zeros(len(bench.factors), dtype=bool)
-        self._strengths = np.zeros(len(bench.factors))
-        self._psi = np.zeros((len(bench.problem.loss.channels), len(bench.problem.sample)))
-        self._ridge = penalty.shape(bench.problem).ridge
-        self._simplex = Simplex(bench.problem, self._ridge)
+        self._context, self._penalty, self._empty = context, penalty, empty
+        self.inside = np.zeros(len(context.factors), dtype=bool)
+        self._gradient_norms = np.zeros(len(context.factors))
+        self._psi = np.zeros((len(context.problem.loss.components), len(context.problem.sample)))
+        self._ridge = penalty.shape(context.problem).ridge
+        self._simplex = Simplex(context.problem, self._ridge)
 
     def solve(
         self, candidates: Ints, lambdas: Floats, tangents: Floats, before: Point, now: Point
     ) -> tuple[list[Solution], Floats]:
         """Return the solution at each lambda, and its scores by block and row."""
-        bench, problem = self._bench, self._bench.problem
-        np.copyto(self._strengths, now.strengths, where=now.strengths > 0)
-        theta, last = bench.dense(now.solution), now.solution.lam
+        context, problem = self._context, self._context.problem
+        np.copyto(self._gradient_norms, now.gradient_norms, where=now.gradient_norms > 0)
+        theta, last = context.dense(now.solution), now.solution.lam
         scores = np.empty((len(lambdas), len(problem.loss.loadings), len(problem.sample)))
-        solutions, records = [], bench.records(candidates)
+        solutions, records = [], context.records(candidates)
         for lam, weights, score in zip(lambdas.tolist(), tangents, scores, strict=True):
             if self._empty and lam >= self._empty[0].lam and np.all(weights == 1.0):
                 solutions.append(self._empty[0]._replace(lam=lam))
-                theta, score[:] = bench.dense(self._empty[0]), self._empty[1]
+                theta, score[:] = context.dense(self._empty[0]), self._empty[1]
             else:
                 blend = 1.5 * abs(np.log(last / lam)) if last * lam > 0 else 1.0
                 loss, gap = self._stationary(records, candidates, lam, weights, blend, theta, score)
@@ -72,18 +72,18 @@ class Interior:
         scores: Floats,
     ) -> tuple[float, float]:
         """Solve one lambda in place; return the loss and the certificate."""
-        bench, problem, penalty = self._bench, self._bench.problem, self._penalty
-        full, tol = lam * bench.factors[candidates], bench.tol
+        context, problem, penalty = self._context, self._context.problem, self._penalty
+        full, tol = lam * context.factors[candidates], context.tol
 
         def sizes() -> Floats:
-            return np.sqrt(np.bincount(problem.owner, theta**2, len(bench.factors))[candidates])
+            return np.sqrt(np.bincount(problem.owner, theta**2, len(context.factors))[candidates])
 
         def tangents(sizes: Floats) -> Floats:
             return weights if penalty.kind == "lasso" else penalty.tangents(problem, full, sizes)
 
         norms, inside = sizes(), np.zeros(len(candidates), dtype=bool)
         shares = tangents(norms)
-        for _ in range(min(_MOST_ROUNDS, bench.max_iter)):
+        for _ in range(min(_MOST_ROUNDS, context.max_iter)):
             terms = np.column_stack([full * penalty.l1_ratio * shares, full * self._ridge])
             inside |= (norms > 0) | (terms[:, 0] == 0)
             # A concave penalty's tangent leaves out a constant of at least this.
@@ -110,7 +110,7 @@ class Interior:
         data, units = records
         first, values = np.arange(len(candidates) + 1), theta[units.first[candidates]]
         work = Working(first, units.row[candidates], units.block[candidates], terms)
-        return measure(data, work, values, psi, self._bench.problem.response_scale)
+        return measure(data, work, values, psi, self._context.problem.response_scale)
 
     def _convex(
         self,
@@ -125,39 +125,39 @@ class Interior:
     ) -> tuple[float, float]:
         """Solve one weighted lasso in place; return the loss and the relative gap.
 
-        If the warm start fails, a cold one follows; and then one on the scale of the wildest row,
+        If the warm start fails, a cold one follows; and then one on the scale of the farthest row,
         in case the solution passes through it.
         """
-        bench, problem = self._bench, self._bench.problem
-        allowed, usual = GAP_SHARE * bench.tol, problem.response_scale
+        context, problem = self._context, self._context.problem
+        allowed, usual = GAP_SHARE * context.tol, problem.response_scale
         # A perfect fit has an objective of zero, and no gap is small beside that.
         least, tried = _PERFECT * usual * problem.psi_scale, list[tuple[Any, ...]]()
-        wildest = max(float(np.abs(problem.response).max()), usual)
-        rounding = ROUNDING_ERROR * wildest * problem.psi_scale
-        if vertex := self._simplex.solve(records, candidates, terms[:, 0], bench.max_iter):
-            values, psi, strengths = vertex
+        farthest = max(float(np.abs(problem.response).max()), usual)
+        rounding = ROUNDING_ERROR * farthest * problem.psi_scale
+        if vertex := self._simplex.solve(records, candidates, terms[:, 0], context.max_iter):
+            values, psi, gradient_norms = vertex
             loss, objective, gap = self._measure(records, candidates, terms, values, psi)
             gap = max(gap - rounding, 0.0) / max(objective + constant, least)
             if gap <= 0.1 * allowed:
                 theta[:], self._psi, scores[:] = values, psi, problem.loss.loadings @ psi
-                self._strengths[candidates] = strengths[candidates]
+                self._gradient_norms[candidates] = gradient_norms[candidates]
                 return loss, gap
             self._simplex.fail()
-        for scale in (usual, usual, wildest):
+        for scale in (usual, usual, farthest):
             values, psi = (np.zeros_like(x) if tried else x.copy() for x in (theta, self._psi))
-            strengths, score = self._strengths[candidates], np.empty_like(scores)
+            gradient_norms, score = self._gradient_norms[candidates], np.empty_like(scores)
             loss, objective, gap = call(
                 solve_one, *records, candidates, terms, inside, values, psi,
                 min(max(blend, _LEAST_BLEND), 1.0) if psi.any() else 1.0, scale,
-                _GOAL * allowed, 0.1 * allowed, bench.max_iter, score, strengths,
+                _GOAL * allowed, 0.1 * allowed, context.max_iter, score, gradient_norms,
             )  # fmt: skip
-            outside = np.max(strengths[~inside] / terms[~inside, 0], initial=1.0) - 1.0
+            outside = np.max(gradient_norms[~inside] / terms[~inside, 0], initial=1.0) - 1.0
             gap = max(gap - rounding, 0.0) / max(objective + constant, least) + outside
             # Among runs that failed altogether, the gap says less than the objective.
             rank = (0, gap) if gap < 0.5 else (1, np.nan_to_num(objective, nan=np.inf))
-            tried.append((rank, loss, gap, values, psi, score, strengths))
+            tried.append((rank, loss, gap, values, psi, score, gradient_norms))
             if gap <= 0.5 * allowed:
                 break
         _, loss, gap, *found = min(tried, key=lambda attempt: attempt[0])
-        theta[:], self._psi, scores[:], self._strengths[candidates] = found
+        theta[:], self._psi, scores[:], self._gradient_norms[candidates] = found
         return loss, gap

@@ -1,4 +1,4 @@
-"""Every loss is a sum of channels over one design."""
+"""Every loss is a sum of components over one design."""
 
 from __future__ import annotations
 
@@ -25,69 +25,69 @@ THRESHOLDS = {
 
 @dataclass(frozen=True)
 class Loss:
-    """Channel m has the residual ``y - sum_b loadings[b, m] * fit_b``, for the blocks b.
+    """Component m has the residual ``y - sum_b loadings[b, m] * fit_b``, for the blocks b.
 
     Attributes
     ----------
-    channels
-        A row of parameters for each channel, as `kernels.losses.evaluate` reads them.
+    components
+        A row of parameters for each component, as `kernels.losses.evaluate` reads them.
     loadings
-        Blocks by channels. The first block enters every channel with loading 1.
+        Blocks by components. The first block enters every component with loading 1.
     cuts
         In the outlier model, the threshold of each row of the sample, or one for all rows.
     """
 
-    channels: Floats
+    components: Floats
     loadings: Floats = field(default_factory=lambda: np.ones((1, 1)))
     cuts: Floats = field(default_factory=lambda: np.zeros(0))
 
     @cached_property
     def reach(self) -> float:
         """The size of residual beyond which psi grows no more; infinite for squares."""
-        return float(self.channels[:, DELTA].max())
+        return float(self.components[:, DELTA].max())
 
     @cached_property
     def is_kinked(self) -> bool:
-        """Whether some channel is a check loss."""
-        return bool(np.any(self.channels[:, KIND] == kernel.CHECK))
+        """Whether some component is a check loss."""
+        return bool(np.any(self.components[:, KIND] == kernel.CHECK))
 
     @property
     def is_robust(self) -> bool:
-        """Whether some channel's psi is bounded."""
-        return bool(self.channels[:, DELTA].min() < math.inf)
+        """Whether some component's psi is bounded."""
+        return bool(self.components[:, DELTA].min() < math.inf)
 
     def psi_size(self, residual: float) -> float:
         """Return the order of size of psi, or for a smooth loss of its rounding error."""
         if not self.is_kinked:
             return residual
-        sizes = np.where(self.channels[:, KIND] == kernel.CHECK, 1.0, residual)
-        return float(sizes @ self.channels[:, [BELOW, ABOVE]].max(axis=1))
+        sizes = np.where(self.components[:, KIND] == kernel.CHECK, 1.0, residual)
+        return float(sizes @ self.components[:, [BELOW, ABOVE]].max(axis=1))
 
     def with_delta(self, delta: float) -> Loss:
-        """Return the loss that turns linear at ``delta`` in every channel."""
-        channels = self.channels.copy()
-        channels[:, DELTA] = delta
-        return replace(self, channels=channels)
+        """Return the loss that turns linear at ``delta`` in every component."""
+        components = self.components.copy()
+        components[:, DELTA] = delta
+        return replace(self, components=components)
 
     def residuals(self, y: Floats, fits: Floats) -> Floats:
-        """Return each channel's residuals; ``fits`` has each block's linear predictor in a row."""
+        """Return each component's residuals; ``fits`` has each block's linear predictor in a row."""
         return np.asarray(y - np.dot(self.loadings.T, fits))
 
     def rows(self, residuals: Floats) -> Floats:
-        """Return the loss, psi and curvature, each by channel and row."""
+        """Return the loss, psi and curvature, each by component and row."""
         out, ones = np.empty((3, *residuals.shape)), np.ones(residuals.shape[1])
         out[0], unused = residuals, np.empty_like(ones)
         cuts = self.cuts * ones if len(self.cuts) == 1 else self.cuts
-        for m, parameters in enumerate(self.channels):
+        for m, parameters in enumerate(self.components):
             evaluate(parameters, cuts, out[0, m], ones, out[1, m], out[2, m], unused)
         return out
 
     def rise(self, residuals: Floats, change: Floats) -> Floats:
         """Return by how much each row's loss rises if ``change`` is added to the residuals.
 
-        Subtracting two losses would lose that to rounding wherever a residual is wild.
+        Subtracting two losses would lose that to rounding wherever a residual is outlying.
         """
-        bound = np.abs(change) + self.channels[:, [DELTA]]
+        bound = np.abs(change) + self.components[:, [DELTA]]
         near = np.clip(residuals, -bound, bound)
         return np.asarray((self.rows(near + change)[0] - self.rows(near)[0]).sum(axis=0))
 
@@ -97,7 +97,7 @@ class Loss:
         The scale is profiled out, as if the loss were quadratic throughout. At tau = 0.5 this is
         the normal log-likelihood. A kinked loss gives that of the asymmetric Laplace density.
         """
-        below, above = self.channels[:, [BELOW, ABOVE]].sum(axis=0)
+        below, above = self.components[:, [BELOW, ABOVE]].sum(axis=0)
         width = 0.5 * math.sqrt(math.pi) * (below**-0.5 + above**-0.5)
         if mean_loss <= 0.0:
             return math.inf
@@ -106,56 +106,58 @@ class Loss:
         return -n * (0.5 * math.log(2.0 * mean_loss) + math.log(width) + 0.5)
 
 
-def _channel(
+def _component(
     below: float, above: float, delta: float = math.inf, kind: int = kernel.HUBER
 ) -> Floats:
-    channel = np.empty((1, 4))
-    channel[0, [BELOW, ABOVE, DELTA, KIND]] = below, above, delta, kind
-    return channel
+    component = np.empty((1, 4))
+    component[0, [BELOW, ABOVE, DELTA, KIND]] = below, above, delta, kind
+    return component
 
 
 def expectile(tau: float) -> Loss:
     """Return ``|tau - 1(r < 0)| r²``."""
-    return Loss(_channel(1.0 - tau, tau))
+    return Loss(_component(1.0 - tau, tau))
 
 
 def coupled(tau: float, mean_weight: float) -> Loss:
     """Return ``mean_weight r²/2`` plus the expectile loss of ``r - s``; s is the second block."""
-    channels = np.vstack([_channel(mean_weight / 2, mean_weight / 2), _channel(1.0 - tau, tau)])
-    return Loss(channels, np.array([[1.0, 1.0], [0.0, 1.0]]))
+    components = np.vstack(
+        [_component(mean_weight / 2, mean_weight / 2), _component(1.0 - tau, tau)]
+    )
+    return Loss(components, np.array([[1.0, 1.0], [0.0, 1.0]]))
 
 
 def two_tailed(loss: Loss, kappa: float) -> Loss:
     """Add to a coupled loss that of ``r - kappa s`` at 1 - tau. A third block is its intercept."""
-    channels = loss.channels[[0, 1, 1]]
-    channels[2, [BELOW, ABOVE]] = channels[1, [ABOVE, BELOW]]
-    return Loss(channels, np.array([[1.0, 1.0, 1.0], [0.0, 1.0, kappa], [0.0, 0.0, 1.0]]))
+    components = loss.components[[0, 1, 1]]
+    components[2, [BELOW, ABOVE]] = components[1, [ABOVE, BELOW]]
+    return Loss(components, np.array([[1.0, 1.0, 1.0], [0.0, 1.0, kappa], [0.0, 0.0, 1.0]]))
 
 
 def robust(name: str, delta: float) -> Loss:
     """Return Huber's or Catoni's loss: r² near zero, and linear beyond ``delta``."""
-    return Loss(_channel(1.0, 1.0, delta, ROBUST[name]))
+    return Loss(_component(1.0, 1.0, delta, ROBUST[name]))
 
 
 def check(tau: float) -> Loss:
     """Return ``r (tau - 1(r < 0))``."""
-    return Loss(_channel(1.0 - tau, tau, 0.0, kernel.CHECK))
+    return Loss(_component(1.0 - tau, tau, 0.0, kernel.CHECK))
 
 
 def absolute() -> Loss:
     """Return ``|r|``."""
-    return Loss(_channel(1.0, 1.0, 0.0, kernel.CHECK))
+    return Loss(_component(1.0, 1.0, 0.0, kernel.CHECK))
 
 
 def composite(parts: Sequence[Loss], weights: Floats) -> Loss:
     """Return a weighted sum of losses. Each after the first has a block for its own intercept."""
-    channels = np.vstack([part.channels for part in parts])
-    channels[:, [BELOW, ABOVE]] *= weights[:, None]
+    components = np.vstack([part.components for part in parts])
+    components[:, [BELOW, ABOVE]] *= weights[:, None]
     loadings = np.eye(len(parts))
     loadings[0] = 1.0
-    return Loss(channels, loadings)
+    return Loss(components, loadings)
 
 
 def shifted(threshold: str, cuts: Floats) -> Loss:
     """Return the least, over a shift s, of ``(r - s)²/2`` plus the threshold's penalty on s."""
-    return Loss(_channel(0.5, 0.5, 0.0, THRESHOLDS[threshold]), cuts=cuts)
+    return Loss(_component(0.5, 0.5, 0.0, THRESHOLDS[threshold]), cuts=cuts)

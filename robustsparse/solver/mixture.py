@@ -49,17 +49,19 @@ class Scores(NamedTuple):
 
 
 def intercept(loss: Loss, errors: Floats, weights: Floats) -> float:
-    """Return the constant that minimizes a loss of one channel."""
+    """Return the constant that minimizes a loss of one component."""
     from scipy.optimize import brentq
 
-    below, above = loss.channels[0, [BELOW, ABOVE]]
+    below, above = loss.components[0, [BELOW, ABOVE]]
     if loss.is_kinked or np.ptp(errors) == 0:
         return float(quantile(errors, weights, above / (below + above)))
 
-    def pull(at: float) -> float:
+    def neg_gradient(at: float) -> float:
         return float(loss.rows(errors[None] - at)[1, 0] @ weights)
 
-    return float(brentq(pull, errors.min(), errors.max(), xtol=1e-300, maxiter=500, disp=False))
+    return float(
+        brentq(neg_gradient, errors.min(), errors.max(), xtol=1e-300, maxiter=500, disp=False)
+    )
 
 
 def scores(parts: Sequence[Loss], errors: Floats, weights: Floats, size: float) -> Scores:

@@ -1,4 +1,4 @@
-"""The path of any penalty, built from the follower's walks."""
+"""The path of any penalty, built from the solver's walks."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .follower import Follower
+from .path_solver import PathSolver
 from .kernels.records import Floats
 from .layout import starts
 from .penalties import Penalty
@@ -34,13 +34,13 @@ class Path:
         return Path(*(values[k : k + 1] for values in vars(self).values()))
 
 
-def lambda_grid(follower: Follower, count: int, ratio: float | None) -> Floats:
+def lambda_grid(solver: PathSolver, count: int, ratio: float | None) -> Floats:
     """Return ``count`` lambdas from lambda_max down, even in their logarithm."""
-    if follower.lambda_max == 0.0:
+    if solver.lambda_max == 0.0:
         return np.zeros(1)
     if ratio is None:
-        ratio = 1e-2 if follower.is_wide else 1e-4
-    return follower.lambda_max * np.geomspace(1.0, ratio, count)
+        ratio = 1e-2 if solver.is_wide else 1e-4
+    return solver.lambda_max * np.geomspace(1.0, ratio, count)
 
 
 def position(lambdas: Floats, lam: float) -> int | None:
@@ -50,7 +50,7 @@ def position(lambdas: Floats, lam: float) -> int | None:
 
 
 def solve_path(
-    follower: Follower,
+    solver: PathSolver,
     penalty: Penalty,
     lambdas: Floats,
     grid: Floats,
@@ -73,42 +73,42 @@ def solve_path(
         Holds how many of the lambdas are wanted, which another thread may lower.
     """
     if penalty.kind == "lasso":
-        walk = _reweighted(follower, penalty, lambdas, grid, None, 1)
+        walk = _reweighted(solver, penalty, lambdas, grid, None, 1)
     elif penalty.steps is not None:
-        walk = _reweighted(follower, penalty, lambdas, grid, pilot, penalty.steps)
+        walk = _reweighted(solver, penalty, lambdas, grid, pilot, penalty.steps)
     elif pilot is None:
-        walk = _continued(follower, penalty, lambdas, grid)
+        walk = _continued(solver, penalty, lambdas, grid)
     else:
-        first_steps = list(_reweighted(follower, penalty, lambdas, grid, pilot, 1))
-        walk = (_branch(follower, penalty, start.lam, start) for start in first_steps)
+        first_steps = list(_reweighted(solver, penalty, lambdas, grid, pilot, 1))
+        walk = (_branch(solver, penalty, start.lam, start) for start in first_steps)
 
     solutions = []
-    floor = _SATURATED * follower.null.loss if may_stop and follower.is_wide else -1.0
+    floor = _SATURATED * solver.null.loss if may_stop and solver.is_wide else -1.0
     for solution in walk:
         solutions.append(solution)
         tick()
         if solution.loss < floor or (count and len(solutions) >= count[0]):
             break
-    stacked = _stack(follower, solutions)
+    stacked = _stack(solver, solutions)
     return Path(
         lambdas=np.array(lambdas[: len(solutions)]),
-        coefficients=follower.problem.coefficients(stacked),
-        norms=follower.problem.norms(stacked),
+        coefficients=solver.problem.coefficients(stacked),
+        norms=solver.problem.norms(stacked),
         loss=np.array([solution.loss for solution in solutions]),
         optimality=np.array([solution.violation for solution in solutions]),
     )
 
 
-def _stack(follower: Follower, solutions: list[Solution]) -> sparse.csr_array:
+def _stack(solver: PathSolver, solutions: list[Solution]) -> sparse.csr_array:
     values = np.concatenate([solution.values for solution in solutions])
     positions = np.concatenate([solution.positions for solution in solutions])
     first = starts(np.array([len(solution.values) for solution in solutions]))
-    shape = len(solutions), follower.problem.first[-1]
+    shape = len(solutions), solver.problem.first[-1]
     return sparse.csr_array((values, positions, first), shape=shape)
 
 
 def _reweighted(
-    follower: Follower,
+    solver: PathSolver,
     penalty: Penalty,
     lambdas: Floats,
     grid: Floats,
@@ -116,47 +116,47 @@ def _reweighted(
     steps: int,
 ) -> Iterator[Solution]:
     """Take ``steps`` steps of local linear approximation; each is a weighted lasso path."""
-    problem, lasso = follower.problem, replace(penalty, kind="lasso")
+    problem, lasso = solver.problem, replace(penalty, kind="lasso")
     approach = grid[grid > lambdas[0] * (1.0 + _SAME)]
     route = np.concatenate([approach, lambdas])
 
     def step(sizes: Callable[[int], Floats]) -> Iterator[Solution]:
         def tangents(k: int) -> Floats:
-            return penalty.tangents(problem, route[k] * follower.factors, sizes(k))
+            return penalty.tangents(problem, route[k] * solver.factors, sizes(k))
 
-        return follower.follow(lasso, route, tangents=tangents)
+        return solver.solutions(lasso, route, tangents=tangents)
 
     def sizes_of(walk: Iterable[Solution]) -> Callable[[int], Floats]:
-        norms = problem.norms(_stack(follower, list(walk)))
+        norms = problem.norms(_stack(solver, list(walk)))
         return lambda k: norms[[k]].toarray()[0]
 
-    walk = follower.follow(lasso, route) if pilot is None else step(lambda k: pilot)
+    walk = solver.solutions(lasso, route) if pilot is None else step(lambda k: pilot)
     for _ in range(steps - 1):
         walk = step(sizes_of(walk))
     return (solution for k, solution in enumerate(walk) if k >= len(approach))
 
 
 def _continued(
-    follower: Follower, penalty: Penalty, lambdas: Floats, grid: Floats
+    solver: PathSolver, penalty: Penalty, lambdas: Floats, grid: Floats
 ) -> Iterator[Solution]:
     """Follow stationary points down the grid from zero, and branch off for other lambdas.
 
     A concave penalty has many stationary points. Always taking the same route means that the one
     found at a lambda does not depend on which other lambdas were asked for.
     """
-    walk = follower.follow(penalty, grid)
+    walk = solver.solutions(penalty, grid)
     above: Solution | None = None
     reached = 0
-    branches: Follower | None = None
+    branches: PathSolver | None = None
     for lam in lambdas:
         while reached < len(grid) and grid[reached] >= lam * (1.0 - _SAME):
             above, reached = next(walk), reached + 1
         if above is not None and above.lam <= lam * (1.0 + _SAME):
             yield above
         else:
-            branches = branches or copy.copy(follower)
+            branches = branches or copy.copy(solver)
             yield _branch(branches, penalty, lam, above)
 
 
-def _branch(follower: Follower, penalty: Penalty, lam: float, start: Solution | None) -> Solution:
-    return next(follower.follow(penalty, np.array([lam]), start))
+def _branch(solver: PathSolver, penalty: Penalty, lam: float, start: Solution | None) -> Solution:
+    return next(solver.solutions(penalty, np.array([lam]), start))

@@ -34,7 +34,7 @@ class Penalty:
         ridge = (1.0 - self.l1_ratio) / problem.response_scale
         return Shape(_KINDS[self.kind], float(self.concavity), self.direct, self.l1_ratio, ridge)
 
-    def yardsticks(self, problem: Problem, factors: Floats) -> Floats:
+    def kkt_scale(self, problem: Problem, factors: Floats) -> Floats:
         """Return, for lambda = 1, what each unit's violation is measured against.
 
         That is its level. An unpenalized unit has none, and borrows the strictest of the others.
@@ -43,12 +43,12 @@ class Penalty:
         if not penalized.any():
             return np.ones(len(factors))
         strictest = np.min(factors[penalized] / problem.spread[penalized])
-        yardsticks = np.where(penalized, factors, strictest * problem.spread)
+        kkt_scale = np.where(penalized, factors, strictest * problem.spread)
         # The user's gradient is ours plus the column's mean times the intercept's gradient.
         means = problem.layout.by_unit(problem.basis.displacement, 0.0)[penalized]
         leverage = np.max(10.0 * means / factors[penalized])
-        yardsticks[problem.layout.group == INTERCEPT] = 1.0 / max(1.0 / strictest, leverage)
-        return yardsticks * max(self.l1_ratio, LEAST_L1_RATIO)
+        kkt_scale[problem.layout.group == INTERCEPT] = 1.0 / max(1.0 / strictest, leverage)
+        return kkt_scale * max(self.l1_ratio, LEAST_L1_RATIO)
 
     def tangents(self, problem: Problem, levels: Floats, sizes: Floats) -> Floats:
         """Return P'(sizes) / levels, the weights of one step of local linear approximation."""

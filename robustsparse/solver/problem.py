@@ -26,7 +26,7 @@ class Problem:
         Unit u has the solver's coefficients ``first[u]:first[u + 1]``.
     response, response_scale
         The response, centred if there is an intercept, and its root mean square. Under a robust
-        loss, wild values count in neither the centre nor the scale.
+        loss, outlying values count in neither the centre nor the scale.
     spread
         The size of each unit's columns.
     """
@@ -40,10 +40,10 @@ class Problem:
         self.spread = layout.by_unit(self.basis.spread, 1.0)
 
         has_intercept = np.any((layout.group == INTERCEPT) & (layout.block == 0))
-        tame = winsorize(sample.y, sample.weights, loss.reach)
-        self.origin = float(sample.weights @ tame) if has_intercept else 0.0
+        winsorized = winsorize(sample.y, sample.weights, loss.reach)
+        self.origin = float(sample.weights @ winsorized) if has_intercept else 0.0
         self.response = sample.y - self.origin
-        self.response_scale = float(np.sqrt(sample.weights @ (tame - self.origin) ** 2))
+        self.response_scale = float(np.sqrt(sample.weights @ (winsorized - self.origin) ** 2))
         if self.response_scale <= CONSTANT * abs(self.origin):
             self.response[:], self.response_scale = 0.0, 1.0
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .bench import Bench, Point
+from .context import SolverContext, Point
 from .interrupts import call
 from .kernels import segment
 from .kernels.records import Floats, Ints
@@ -27,14 +27,14 @@ class Descent:
     With an ``anchor``, every lambda starts from that solution rather than from its neighbour's.
     """
 
-    def __init__(self, bench: Bench, penalty: Penalty, anchor: Solution | None) -> None:
-        problem, units = bench.problem, len(bench.factors)
-        self._bench, self._penalty, self._anchor = bench, penalty, anchor
+    def __init__(self, context: SolverContext, penalty: Penalty, anchor: Solution | None) -> None:
+        problem, units = context.problem, len(context.factors)
+        self._context, self._penalty, self._anchor = context, penalty, anchor
         self._shape = penalty.shape(problem)
         self._members, self._count = np.empty(units + 1, np.int64), 0
         self.inside = np.zeros(units, dtype=bool)
         self._gram, self._damping = np.empty((0, 0)), 1.0
-        self._modelled = np.zeros((len(problem.loss.channels), len(problem.sample)))
+        self._modelled = np.zeros((len(problem.loss.components), len(problem.sample)))
         self._interior: Interior | None = None
         self._seen = -1.0, np.zeros(0, np.int64), np.zeros((2, 0))
 
@@ -47,19 +47,19 @@ class Descent:
         descent stalls on one, the interior-point method finds the solutions and descent only
         finishes and certifies them.
         """
-        bench, loss = self._bench, self._bench.problem.loss
-        if loss.reach == np.inf or len(loss.cuts) or bench.max_iter <= _PATIENCE:
-            return self._descend(candidates, lambdas, tangents, before, now, bench.max_iter)
+        context, loss = self._context, self._context.problem.loss
+        if loss.reach == np.inf or len(loss.cuts) or context.max_iter <= _PATIENCE:
+            return self._descend(candidates, lambdas, tangents, before, now, context.max_iter)
         solutions: list[Solution] = []
-        scores = np.empty((len(lambdas), len(loss.loadings), len(bench.problem.sample)))
+        scores = np.empty((len(lambdas), len(loss.loadings), len(context.problem.sample)))
         if self._interior is None:
             solutions, scores = self._descend(candidates, lambdas, tangents, before, now, _PATIENCE)
         for k in range(len(solutions), len(lambdas)):
-            self._interior = self._interior or Interior(bench, self._penalty)
-            last = Point(solutions[-1], now.strengths) if solutions else now
+            self._interior = self._interior or Interior(context, self._penalty)
+            last = Point(solutions[-1], now.gradient_norms) if solutions else now
             one = candidates, lambdas[k : k + 1], tangents[k : k + 1]
-            near = Point(self._interior.solve(*one, last, last)[0][0], now.strengths)
-            (solution,), scores[k : k + 1] = self._descend(*one, near, near, bench.max_iter)
+            near = Point(self._interior.solve(*one, last, last)[0][0], now.gradient_norms)
+            (solution,), scores[k : k + 1] = self._descend(*one, near, near, context.max_iter)
             solutions.append(solution)
         return solutions, scores
 
@@ -73,31 +73,34 @@ class Descent:
         budget: int,
     ) -> tuple[list[Solution], Floats]:
         """With less than the whole budget, leave out the solutions from the first miss on."""
-        bench, problem = self._bench, self._bench.problem
-        n, persist = len(problem.sample), budget == bench.max_iter
+        context, problem = self._context, self._context.problem
+        n, persist = len(problem.sample), budget == context.max_iter
         steps = -np.diff([before.solution.lam, now.solution.lam, *lambdas])
         ratios = np.divide(steps[1:], steps[:-1], out=np.zeros(len(lambdas)), where=steps[:-1] > 0)
         positions = spans(problem.first, candidates)
         values = np.zeros((len(lambdas), len(positions)))
         scores = np.empty((len(lambdas), len(problem.loss.loadings), n))
         reports = np.full((len(lambdas), 2), np.inf)
-        strengths, (lam, known, exact) = np.array([now.strengths, before.strengths]), self._seen
-        if lam == now.solution.lam:  # the last candidates' are known better than the follower's
-            strengths[:, known] = exact
+        gradient_norms, (lam, known, exact) = (
+            np.array([now.gradient_norms, before.gradient_norms]),
+            self._seen,
+        )
+        if lam == now.solution.lam:  # the last candidates' are known better than the solver's
+            gradient_norms[:, known] = exact
         self._gram, self._count, self._damping = call(
-            segment.solve_segment, *bench.records(candidates), self._shape, candidates,
-            np.array(lambdas), np.clip(ratios, 0.0, 2.0), bench.factors, tangents,
-            bench.dense(now.solution), bench.dense(self._anchor or before.solution),
-            self._anchor is not None, strengths,
+            segment.solve_segment, *context.records(candidates), self._shape, candidates,
+            np.array(lambdas), np.clip(ratios, 0.0, 2.0), context.factors, tangents,
+            context.dense(now.solution), context.dense(self._anchor or before.solution),
+            self._anchor is not None, gradient_norms,
             self._members, self._count, self.inside, self._gram, self._modelled,
-            gram_limit(n), bench.tol, budget, persist, self._damping, values, scores, reports,
+            gram_limit(n), context.tol, budget, persist, self._damping, values, scores, reports,
         )  # fmt: skip
-        self._seen = lambdas[-1], candidates, strengths[:, candidates]
+        self._seen = lambdas[-1], candidates, gradient_norms[:, candidates]
         solutions = [
             Solution(lam, positions[used], row[used], *report)
             for lam, row, used, report in zip(
                 lambdas.tolist(), values, values != 0, reports.tolist(), strict=True
             )
-            if persist or report[segment.VIOLATION] <= bench.tol
+            if persist or report[segment.VIOLATION] <= context.tol
         ]
         return solutions, scores

@@ -1,4 +1,4 @@
-"""Weighted medians and scales that a few wild values cannot move."""
+"""Weighted medians and scales that a few outlying values cannot move."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from .kernels.records import Floats
 
-WILD = 5.0  # robust standard deviations from the median
+OUTLYING = 5.0  # robust standard deviations from the median
 _MANY = 0.2 + 1e-9
 _SLACK = 1e-9  # in a sum of weights, so that rounding cannot choose between two neighbours
 
@@ -61,8 +61,8 @@ def tied_share(values: Floats, weights: Floats) -> float:
 
 
 def winsorize(values: Floats, weights: Floats, reach: float, skipped: float = 0.0) -> Floats:
-    """Pull in the wild values, but none that lie within ``reach`` of the median."""
+    """Pull in the outlying values, but none that lie within ``reach`` of the median."""
     if reach == np.inf:
         return values
-    centre, bound = median(values, weights), WILD * robust_scale(values, weights, skipped)
+    centre, bound = median(values, weights), OUTLYING * robust_scale(values, weights, skipped)
     return np.clip(values, centre - max(bound, reach), centre + max(bound, reach))

@@ -22,24 +22,24 @@ class Simplex:
     """Keeps its vertex from one call to the next."""
 
     def __init__(self, problem: Problem, ridge: float) -> None:
-        channels, self._problem = problem.loss.channels, problem
+        components, self._problem = problem.loss.components, problem
         suited = (
-            not ridge and np.all(channels[:, KIND] == CHECK) and np.diff(problem.first).max() <= 1
+            not ridge and np.all(components[:, KIND] == CHECK) and np.diff(problem.first).max() <= 1
         )
         self._failures = 0 if suited else _MOST_FAILURES
-        self._pulls = np.zeros(len(problem.spread))
+        self._neg_gradients = np.zeros(len(problem.spread))
         self.restart()
 
     def restart(self) -> None:
         """Go back to the vertex without columns."""
-        problem, channels = self._problem, self._problem.loss.channels
+        problem, components = self._problem, self._problem.loss.components
         rows = len(problem.sample) * (self._failures < _MOST_FAILURES)
-        ends = np.kron(channels[:, [BELOW, ABOVE]].T * [[-1], [1]], problem.sample.weights[:rows])
-        psi = np.where(np.tile(problem.response[:rows], len(channels)) < 0, *ends)
+        ends = np.kron(components[:, [BELOW, ABOVE]].T * [[-1], [1]], problem.sample.weights[:rows])
+        psi = np.where(np.tile(problem.response[:rows], len(components)) < 0, *ends)
         places, values = np.zeros(0, np.int64), np.zeros(0)
         self.at = simplex.Vertex(
             np.zeros(1, np.int64), places, places, values, values, np.zeros((0, 0)), psi,
-            np.ascontiguousarray(ends), np.zeros(len(self._pulls), bool), np.zeros(len(psi), bool),
+            np.ascontiguousarray(ends), np.zeros(len(self._neg_gradients), bool), np.zeros(len(psi), bool),
         )  # fmt: skip
 
     def _grow(self) -> None:
@@ -50,10 +50,10 @@ class Simplex:
     def solve(
         self, records: tuple[Data, Units], candidates: Ints, levels: Floats, max_iter: int
     ) -> tuple[Floats, Floats, Floats] | None:
-        """Return the solver's coefficients, psi by channel and row, and the strengths by unit."""
+        """Return the solver's coefficients, psi by component and row, and the gradient_norms by unit."""
         if self._failures == _MOST_FAILURES:
             return None
-        problem, by_unit = self._problem, np.full(len(self._pulls), np.inf)
+        problem, by_unit = self._problem, np.full(len(self._neg_gradients), np.inf)
         by_unit[candidates] = levels
         if np.isinf(by_unit[self.at.is_active]).any():
             self.restart()
@@ -63,7 +63,7 @@ class Simplex:
                 self._grow()
             values = np.empty(len(self.at.active))
             most = min(3 * len(values) + 100, max_iter)  # about the other method's cost
-            arguments = candidates, by_unit, self.at, most, values, scores, self._pulls
+            arguments = candidates, by_unit, self.at, most, values, scores, self._neg_gradients
             status = call(simplex.pivot, *records, *arguments)
         active = self.at.active[: self.at.size[0]]
         sizes = np.abs(values[: len(active)]) * problem.spread[active]
@@ -73,11 +73,11 @@ class Simplex:
             return None
         self._failures, theta = 0, np.zeros(problem.first[-1])
         theta[problem.first[active]] = values[: len(active)]
-        self._pulls[active] = by_unit[active]
+        self._neg_gradients[active] = by_unit[active]
         return (
             theta,
-            self.at.psi.reshape(len(problem.loss.channels), -1).copy(),
-            np.abs(self._pulls),
+            self.at.psi.reshape(len(problem.loss.components), -1).copy(),
+            np.abs(self._neg_gradients),
         )
 
     def fail(self) -> None:

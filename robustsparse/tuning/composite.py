@@ -26,7 +26,7 @@ def tune_quantile(task: Task, search: Search, progress: Progress) -> Fit:
     if task.penalty.kind == "lasso":
         return run(task, search, progress)
     pilot = robust_pilot(task, search, progress)
-    noise = np.sqrt(np.prod(task.loss.channels[0, [BELOW, ABOVE]]))
+    noise = np.sqrt(np.prod(task.loss.components[0, [BELOW, ABOVE]]))
     return pilot.counted_in(run(_with_knee(task, pilot.scale, noise), search, progress))
 
 

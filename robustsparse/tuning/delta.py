@@ -43,8 +43,10 @@ def tune_delta(task: Task, search: Search, progress: Progress) -> Fit:
     deltas = np.geomspace(largest, _SMALLEST * pilot.scale, count)
     score = robust("huber", judge)
     # A smaller delta brings bias, so it must gain as much as a useless coefficient would.
-    tame = winsorize(pilot.residuals, pilot.weights, 0.0)
-    margin = 1.0 if search.select in CRITERIA else score.rows(tame[None])[0, 0] @ pilot.weights / n
+    winsorized = winsorize(pilot.residuals, pilot.weights, 0.0)
+    margin = (
+        1.0 if search.select in CRITERIA else score.rows(winsorized[None])[0, 0] @ pilot.weights / n
+    )
     task = replace(task, criterion=Criterion(score))
     tasks = [replace(task, loss=task.loss.with_delta(delta)) for delta in deltas]
     return pilot.counted_in(best_of(tasks, search, progress, "cv", float(margin)))

@@ -47,7 +47,7 @@ def beyond(span: Floats, rows: Floats) -> Floats:
 
 def shares(basis: Basis, directions: Floats) -> Floats:
     """Return, by direction and group, the sum of squared correlations with its basis columns."""
-    return basis.strengths(directions * np.sqrt(basis.sample.weights)) ** 2
+    return basis.gradient_norms(directions * np.sqrt(basis.sample.weights)) ** 2
 
 
 class Forward:

@@ -27,12 +27,12 @@ def information(prepared: Prepared, path: Path) -> Information:
     """Return the criteria, which at tau = 0.5 are those of least squares."""
     task, problem, sample = prepared.task, prepared.problem, prepared.problem.sample
     n, loadings, block = len(sample), task.loss.loadings, task.layout.block
-    factors, pool = prepared.follower.factors, prepared.pool
+    factors, cache = prepared.solver.factors, prepared.cache
     ridge = task.penalty.shape(problem).ridge
 
     # The unpenalized columns may be collinear, so they count by their joint rank.
     free = [
-        _span(pool.weighted(np.flatnonzero(prepared.follower.free & (block == b))))
+        _span(cache.weighted(np.flatnonzero(prepared.solver.free & (block == b))))
         for b in range(len(loadings))
     ]
     df, deviance, effective, chosen = np.zeros((len(path.lambdas), len(loadings))), [], [], []
@@ -47,7 +47,7 @@ def information(prepared: Prepared, path: Path) -> Information:
             df[k, b] = len(span) + min(ranks.sum(), n - len(span))
             if ridge * path.lambdas[k] > 0 and len(in_block):
                 level = np.repeat(factors[in_block], ranks) * ridge * path.lambdas[k] / stiffness[b]
-                shrunk = pool.weighted(in_block) / np.sqrt(level)[:, None]
+                shrunk = cache.weighted(in_block) / np.sqrt(level)[:, None]
                 squares = np.linalg.svd(shrunk - shrunk @ span.T @ span, compute_uv=False) ** 2
                 df[k, b] = len(span) + np.sum(squares / (1.0 + squares))
         effective.append(df[k] @ cost + extra)

@@ -9,7 +9,7 @@ from scipy.special import chdtr, ndtri
 
 from ..solver.kernels.records import Floats
 from ..solver.losses import shifted
-from ..solver.pool import Pool
+from ..solver.column_cache import ColumnCache
 from ..solver.problem import Problem
 from ..solver.spread import robust_scale, shortest_half, tied_share
 from .progress import Progress
@@ -56,7 +56,7 @@ def _sigma(task: Task, shifts: Shifts, progress: Progress) -> float:
     problem = Problem(sample, task.layout, task.loss, task.standardize)
     n, skipped = len(sample), tied_share(sample.y, sample.weights)
     least = _LEAST_SIGMA * problem.response_scale
-    candidates = shifts.preliminary.candidates(problem, Pool(problem))
+    candidates = shifts.preliminary.candidates(problem, ColumnCache(problem))
     sigma = max(np.sqrt(min(c.squares for c in candidates) / n), least)
     del problem
 

@@ -27,7 +27,7 @@ WITHOUT_EVIDENCE = 2.0
 _ROUNDS = 4
 _MOST_STEPS = 50
 _LEAST_SPREAD = 0.05  # of the average
-_TAME = 3.0  # robust scales: pulling in smaller residuals would hide their spread
+_WINSOR = 3.0  # robust scales: pulling in smaller residuals would hide their spread
 
 
 class Selection(NamedTuple):
@@ -45,7 +45,7 @@ def automatic(problem: Problem, factors: Floats) -> Floats:
     # A mean effect too weak for the pilot also moves residuals away from the median. So evidence
     # counts only if it is still there with that group in the pilot's mean.
     suspects: list[int] = []
-    response = _tamed(problem, factors)
+    response = _winsorized(problem, factors)
     for _ in range(_ROUNDS):
         in_mean, residuals, _ = _select(problem, factors, 0, response, suspects)
         if not residuals.any():
@@ -56,7 +56,7 @@ def automatic(problem: Problem, factors: Floats) -> Floats:
             break
         suspects += [group for group in found if group not in evident]
     # One tail's gradient is mostly location, which a term in the mean absorbs. That of two is not.
-    high = WITHOUT_EVIDENCE * (len(problem.loss.channels) - 1)
+    high = WITHOUT_EVIDENCE * (len(problem.loss.components) - 1)
     ratios = np.where(np.isin(layout.group, evident), WITH_EVIDENCE, high)
     return np.where(layout.block == 0, 1.0, ratios * noise_ratio(problem.loss, residuals, weights))
 
@@ -84,7 +84,7 @@ def _select(
 
 def mean_residuals(problem: Problem, factors: Floats) -> Floats:
     """Return the residuals of a quick pilot fit of the mean."""
-    return _select(problem, factors, 0, _tamed(problem, factors)).residuals
+    return _select(problem, factors, 0, _winsorized(problem, factors)).residuals
 
 
 def pilot_spread(problem: Problem, factors: Floats, residuals: Floats) -> Floats:
@@ -98,13 +98,13 @@ def pilot_spread(problem: Problem, factors: Floats, residuals: Floats) -> Floats
     return np.maximum(fitted / (weights @ sizes), _LEAST_SPREAD)
 
 
-def _tamed(problem: Problem, factors: Floats) -> Floats:
+def _winsorized(problem: Problem, factors: Floats) -> Floats:
     """Return a response on which least squares acts as a Huber loss would."""
     y, weights, delta = problem.response, problem.sample.weights, problem.loss.reach
     response = winsorize(y, weights, delta)
     for _ in range(_ROUNDS if delta < np.inf else 0):
         fitted = _select(problem, factors, 0, response).fitted
-        bound = max(delta, _TAME * robust_scale(y - fitted, weights))
+        bound = max(delta, _WINSOR * robust_scale(y - fitted, weights))
         response = fitted + np.clip(y - fitted, -bound, bound)
     return response
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from ..solver.kernels.records import Floats
 from ..solver.problem import linear_predictors
 from ..solver.sample import Sample
-from ..solver.spread import WILD, median
+from ..solver.spread import OUTLYING, median
 from .task import Task
 
 _AT_ONCE = 1 << 16  # rows times lambdas
@@ -26,16 +26,16 @@ def _fits(task: Task, sample: Sample, coefficients: sparse.csr_array) -> Iterato
 
 
 def residuals(task: Task, sample: Sample, coefficients: sparse.csr_array) -> Iterator[Floats]:
-    """Yield each solution's residuals, by channel and row."""
+    """Yield each solution's residuals, by component and row."""
     return (task.loss.residuals(sample.y, fits) for fits in _fits(task, sample, coefficients))
 
 
 def held_out_losses(
     task: Task, sample: Sample, coefficients: sparse.csr_array
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Yield each solution's loss by row: in full, and with zero for the wild rows.
+    """Yield each solution's loss by row: in full, and with zero for the outlying rows.
 
-    Under a robust loss a wild row adds nearly the same at every lambda, and so must not count in
+    Under a robust loss an outlying row adds nearly the same at every lambda, and so must not count in
     the criterion's standard error. One so far out that it would drown the others in rounding error
     is scored by how far its loss exceeds that of the median response.
     """
@@ -43,7 +43,7 @@ def held_out_losses(
     far, centre = np.zeros(len(sample), dtype=bool), 0.0
     if score.reach < np.inf:
         whole, scale = task.sample(), task.response_scale()
-        bound, centre = max(score.reach, WILD * scale), median(whole.y, whole.weights)
+        bound, centre = max(score.reach, OUTLYING * scale), median(whole.y, whole.weights)
         far = (np.abs(sample.y - centre) > max(score.reach, _FAR * scale)) & (not len(score.cuts))
     for fits in _fits(task, sample, coefficients):
         errors = task.loss.residuals(sample.y, fits)

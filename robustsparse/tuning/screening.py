@@ -43,11 +43,11 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
         same_width = np.flatnonzero(widths == width)
         for chunk in sample.chunks(len(same_width), width):
             block = basis.weighted(candidates[same_width[chunk]])
-            pull = (block @ residual).reshape(-1, 1, width)
+            neg_gradient = (block @ residual).reshape(-1, 1, width)
             shared = (block @ span.T).reshape(-1, width, len(span))
             left, axes = np.linalg.eigh(np.eye(width) - shared @ shared.transpose(0, 2, 1))
             left[left <= _DEPENDENT] = np.inf
-            explained[same_width[chunk]] = np.sum((pull @ axes)[:, 0] ** 2 / left, axis=1)
+            explained[same_width[chunk]] = np.sum((neg_gradient @ axes)[:, 0] ** 2 / left, axis=1)
             df[same_width[chunk]] = np.sum(left < np.inf, axis=1)
     spare = len(sample) - len(span) - df
     testable = (df > 0) & (spare > 0) & (total > 1e-24 * size)

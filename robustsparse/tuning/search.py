@@ -132,7 +132,7 @@ def run(task: Task, search: Search, progress: Progress, always_score: bool = Fal
     progress.expect(paths * len(lambdas))
     may_stop = search.lambdas is None and search.ratio is None
     hidden, balance = max(hidden, prepared.optimality), prepared.balance
-    loss, is_wide = prepared.problem.loss, prepared.follower.is_wide
+    loss, is_wide = prepared.problem.loss, prepared.solver.is_wide
     if folded and search.folds is not None:
         held = [prepared]  # its columns need not stay in memory beside the folds'
         del prepared
@@ -175,7 +175,7 @@ def _criterion(prepared: Prepared, path: Path, name: str) -> Curve:
     """
     measures = information(prepared, path)
     values = getattr(measures, name)
-    if prepared.follower.is_wide:
+    if prepared.solver.is_wide:
         size = measures.df.max(axis=1)
         values[size > max(len(prepared.problem.sample) / 2, size.min())] = np.nan
     return Curve(values, np.full(len(values), np.nan))
@@ -184,7 +184,7 @@ def _criterion(prepared: Prepared, path: Path, name: str) -> Curve:
 def check_identified(prepared: Prepared, unpenalized: bool) -> None:
     """Refuse a fit whose unpenalized coefficients could pass through every point."""
     problem = prepared.problem
-    free = prepared.follower.free | (unpenalized & (prepared.follower.factors > 0))
+    free = prepared.solver.free | (unpenalized & (prepared.solver.factors > 0))
     count = problem.widest_block(free)
     if count >= len(problem.sample):
         raise DataError(

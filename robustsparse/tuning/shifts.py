@@ -8,11 +8,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..solver.follower import Follower
+from ..solver.path_solver import PathSolver
 from ..solver.kernels.records import Floats
 from ..solver.losses import robust, shifted
 from ..solver.penalties import Penalty
-from ..solver.pool import Pool
+from ..solver.column_cache import ColumnCache
 from ..solver.problem import Problem
 from ..solver.solution import Solution
 from .criterion import Criterion, Misfit
@@ -51,42 +51,47 @@ class Preliminary:
     max_iter: int
     _paths: dict[bytes, list[Candidate]] = field(default_factory=dict)
 
-    def candidates(self, problem: Problem, pool: Pool) -> list[Candidate]:
+    def candidates(self, problem: Problem, cache: ColumnCache) -> list[Candidate]:
         """Return the estimates among which BIC chooses, from the sparsest lasso on."""
         key = hashlib.sha256(problem.sample.rows.tobytes()).digest()
         if key not in self._paths:
-            self._paths[key] = self._path(problem, pool)
+            self._paths[key] = self._path(problem, cache)
         return self._paths[key]
 
-    def _path(self, problem: Problem, pool: Pool) -> list[Candidate]:
+    def _path(self, problem: Problem, cache: ColumnCache) -> list[Candidate]:
         n, lasso, found = len(problem.sample), Penalty(), list[Candidate]()
         factors = screened(problem, self.factors, self.screen)
-        # Above this delta no column enters, and only wild rows are shifted.
+        # Above this delta no column enters, and only outlying rows are shifted.
         levels = np.maximum(problem.root_size, 1.0) * np.where(factors, factors, 1.0)
         reach = np.max(problem.spread / levels)
         delta, last = problem.response_scale * max(np.sqrt(n) * reach, 5.0), None
         while delta > _LEAST_DELTA * problem.response_scale:
             huber = problem.with_loss(robust("huber", delta))
-            follower = Follower(huber, factors, lasso, self.tol, self.max_iter, pool=pool)
-            last = next(follower.follow(lasso, np.array([2.0 * delta / np.sqrt(n)]), last))
+            solver = PathSolver(huber, factors, lasso, self.tol, self.max_iter, cache=cache)
+            last = next(solver.solutions(lasso, np.array([2.0 * delta / np.sqrt(n)]), last))
             step = []
             for threshold in _THRESHOLDS if self.thresholded else (0.0,):
-                kept, shifts, left = self.estimate(problem, pool, last, delta, threshold)
+                kept, shifts, left = self.estimate(problem, cache, last, delta, threshold)
                 size = len(kept.positions) + int(np.count_nonzero(shifts))
                 squares = n * float(problem.sample.weights @ left**2)
                 step.append(Candidate(last, delta, threshold, squares, size))
             found += step
-            free = np.sum(follower.free[problem.owner])
+            free = np.sum(solver.free[problem.owner])
             if step[0].size - free >= _FULL * (n - free):
                 break
             delta *= _STEP
         return found
 
     def estimate(
-        self, problem: Problem, pool: Pool, solution: Solution, delta: float, threshold: float
+        self,
+        problem: Problem,
+        cache: ColumnCache,
+        solution: Solution,
+        delta: float,
+        threshold: float,
     ) -> tuple[Solution, Floats, Floats]:
         """Return the thresholded coefficients and shifts, and the residuals that they leave."""
-        fit = pool.fits(solution)[0]
+        fit = cache.fits(solution)[0]
         residuals = problem.response - fit
         left = np.clip(residuals, -delta, delta)
         shifts = residuals - left
@@ -95,7 +100,7 @@ class Preliminary:
             floor = threshold * delta / np.sqrt(len(shifts)) * problem.root_size
             large = (problem.sizes(solution) > floor) | (self.factors == 0)
             solution = solution.only(large[problem.owner])
-            left = np.where(shifts, left, residuals) + fit - pool.fits(solution)[0]
+            left = np.where(shifts, left, residuals) + fit - cache.fits(solution)[0]
         return solution, shifts, left
 
 
@@ -120,10 +125,10 @@ class Shifts(Step):
 
         The charge is half of the final criterion's: a row or term missed here cannot come back.
         """
-        problem, pool = start.problem, start.pool
-        n, candidates = len(problem.sample), self.preliminary.candidates(problem, pool)
+        problem, cache = start.problem, start.cache
+        n, candidates = len(problem.sample), self.preliminary.candidates(problem, cache)
         best = min(candidates, key=lambda c: c.squares / self.sigma**2 + np.log(n) * c.size)
-        anchor, shifts, _ = self.preliminary.estimate(problem, pool, *best[:3])
+        anchor, shifts, _ = self.preliminary.estimate(problem, cache, *best[:3])
         root_size = np.maximum(problem.root_size, 1.0)
         with np.errstate(divide="ignore"):
             by_row = np.minimum(self.sigma * np.sqrt(n) / np.abs(shifts), CAP)

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from ..solver.follower import Follower
+from ..solver.path_solver import PathSolver
 from ..solver.kernels.records import Floats
 from ..solver.losses import Loss
 from ..solver.path import lambda_grid, solve_path
@@ -61,8 +61,8 @@ class PilotLasso(Step):
         lasso, count = first.penalty, len(first.factors)
         if self.loss is not None:
             problem = Problem(problem.sample, first.layout, first.loss, task.standardize)
-        follower = Follower(problem, start.factors[:count], lasso, task.tol, task.max_iter)
-        pilot = solve_path(follower, lasso, np.array([self.lam]), lambda_grid(follower, 25, None))
+        solver = PathSolver(problem, start.factors[:count], lasso, task.tol, task.max_iter)
+        pilot = solve_path(solver, lasso, np.array([self.lam]), lambda_grid(solver, 25, None))
         norms = np.append(pilot.norms.toarray()[0], np.zeros(len(start.factors) - count))
         start = start._replace(optimality=float(pilot.optimality[0]) * task.allowed / first.allowed)
         if not self.adaptive:

@@ -32,13 +32,13 @@ def kappa(problem: Problem, errors: Floats, spread: Floats) -> float:
 
     weights, ends = problem.sample.weights * spread, np.sort(errors / spread)[[0, -1]]
 
-    def slope(channel: Floats) -> float:
-        def pull(at: float) -> float:
-            return float(Loss(channel[None]).rows((errors - at * spread)[None])[1, 0] @ weights)
+    def slope(component: Floats) -> float:
+        def neg_gradient(at: float) -> float:
+            return float(Loss(component[None]).rows((errors - at * spread)[None])[1, 0] @ weights)
 
-        return float(brentq(pull, *ends, xtol=1e-300, maxiter=500, disp=False))
+        return float(brentq(neg_gradient, *ends, xtol=1e-300, maxiter=500, disp=False))
 
     if ends[0] == ends[1]:
         return -1.0
-    centre, near, opposite = map(slope, two_tailed(problem.loss, -1.0).channels)
+    centre, near, opposite = map(slope, two_tailed(problem.loss, -1.0).components)
     return (opposite - centre) / (near - centre) if near != centre != opposite else -1.0

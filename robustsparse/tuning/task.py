@@ -9,14 +9,14 @@ from typing import ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from ..solver.follower import Follower
+from ..solver.path_solver import PathSolver
 from ..solver.kernels.records import Floats
 from ..solver.kinks import GAP_SHARE
 from ..solver.layout import Layout
 from ..solver.losses import Loss
 from ..solver.path import Path, lambda_grid, solve_path
 from ..solver.penalties import LEAST_L1_RATIO, Penalty
-from ..solver.pool import Pool
+from ..solver.column_cache import ColumnCache
 from ..solver.problem import Problem
 from ..solver.sample import Sample
 from ..solver.solution import Solution
@@ -43,7 +43,7 @@ class Start(NamedTuple):
     """
 
     problem: Problem
-    pool: Pool
+    cache: ColumnCache
     factors: Floats
     balance: Floats
     anchor: Solution | None = None
@@ -165,23 +165,23 @@ class Prepared:
 
     def __init__(self, task: Task, sample: Sample) -> None:
         problem = Problem(sample, task.layout, task.loss, task.standardize)
-        start = Start(problem, Pool(problem), task.factors, np.ones(len(task.factors)))
+        start = Start(problem, ColumnCache(problem), task.factors, np.ones(len(task.factors)))
         for step in task.steps:
             start = step.apply(task, start)
-        self.task, self.problem, self.pool = task, start.problem, start.pool
+        self.task, self.problem, self.cache = task, start.problem, start.cache
         self.balance, self._start = start.balance, start.pilot_norms
-        rest = task.penalty, task.tol, task.max_iter, start.anchor, start.pool
-        self.follower = Follower(start.problem, start.factors, *rest)
-        self.optimality = max(start.optimality, self.follower.null.violation)
+        rest = task.penalty, task.tol, task.max_iter, start.anchor, start.cache
+        self.solver = PathSolver(start.problem, start.factors, *rest)
+        self.optimality = max(start.optimality, self.solver.null.violation)
 
     def grid(self, count: int, ratio: float | None) -> Floats:
         """Return lambdas from the empty model down."""
-        follower, penalty = self.follower, self.task.penalty
-        grid = lambda_grid(follower, count, ratio)
+        solver, penalty = self.solver, self.task.penalty
+        grid = lambda_grid(solver, count, ratio)
         if self._start is None or penalty.knee == 1.0 or not grid[0]:
             return grid
         # What the pilot found is penalized less, and so leaves only at a larger lambda.
-        levels, sizes = follower.factors * max(penalty.l1_ratio, LEAST_L1_RATIO), self._start
+        levels, sizes = solver.factors * max(penalty.l1_ratio, LEAST_L1_RATIO), self._start
         top = np.max(sizes[levels > 0] / levels[levels > 0]) / penalty.knee
         rate = 1.0 + 1.0 / penalty.concavity if penalty.kind == "mcp" else 1.0
         return np.geomspace(max(grid[0], top) * rate, grid[-1], len(grid))
@@ -196,4 +196,4 @@ class Prepared:
     ) -> Path:
         """Solve at ``lambdas``, by way of ``grid``."""
         penalty = self.task.penalty
-        return solve_path(self.follower, penalty, lambdas, grid, self._start, may_stop, tick, count)
+        return solve_path(self.solver, penalty, lambdas, grid, self._start, may_stop, tick, count)

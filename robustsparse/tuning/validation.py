@@ -73,8 +73,8 @@ def cross_validate(
     path, *scored = each(chain([(first,)], jobs), n_jobs)
     end, weights = len(path.lambdas), [weight for _, weight, _ in scored]
     losses = np.array([fold[:end] for fold, _, _ in scored])
-    value, tame = np.average(losses, axis=0, weights=weights).T
-    variance = np.average((losses[..., 1] - tame) ** 2, axis=0, weights=weights)
+    value, winsorized = np.average(losses, axis=0, weights=weights).T
+    variance = np.average((losses[..., 1] - winsorized) ** 2, axis=0, weights=weights)
     worst = float(np.max([fold[:end] for _, _, fold in scored]))
     return path, Curve(value, np.sqrt(variance / (len(weights) - 1)), worst)
 
@@ -98,7 +98,9 @@ def out_of_fold(
 def validate(task: Task, sample: Sample, path: Path) -> Curve:
     """Return the loss on held-out rows, with the standard error of its mean over them."""
     values, errors, n, weights = [], [], len(sample), sample.weights
-    for full, tame in held_out_losses(task, sample, path.coefficients):
+    for full, winsorized in held_out_losses(task, sample, path.coefficients):
         values.append(full @ weights)
-        errors.append(np.linalg.norm(weights * (tame - tame @ weights)) * np.sqrt(n / (n - 1)))
+        errors.append(
+            np.linalg.norm(weights * (winsorized - winsorized @ weights)) * np.sqrt(n / (n - 1))
+        )
     return Curve(np.array(values), np.array(errors))

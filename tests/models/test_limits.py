@@ -124,8 +124,8 @@ def test_fits_in_threads_leave_the_warning_filters_alone(births):
     before, interval = list(warnings.filters), sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
     try:
-        with ThreadPoolExecutor(4) as pool:
-            list(pool.map(fit, range(60)))
+        with ThreadPoolExecutor(4) as cache:
+            list(cache.map(fit, range(60)))
     finally:
         sys.setswitchinterval(interval)
     assert warnings.filters == before

@@ -35,12 +35,12 @@ def data(seed, n=100, p=30, share=0.1):
 def inside(res):
     """Return each row's threshold, each coefficient's level, and the start."""
     prepared = res._live.prepared()
-    follower = prepared.follower
-    start = follower._bench.dense(follower._anchor)
+    solver = prepared.solver
+    start = solver._context.dense(solver._anchor)
     start[0] += prepared.problem.origin
     return (
         res._live.fit.loss.cuts,
-        np.where(follower._usable, res.lam * follower.factors, 1e6),
+        np.where(solver._usable, res.lam * solver.factors, 1e6),
         start,
     )
 
@@ -55,11 +55,11 @@ def test_the_estimating_equations_of_proposition_1(name, preliminary):
     cuts, levels, _ = inside(res)
     r, params = res.resid.to_numpy(), res.params.to_numpy()
     np.testing.assert_allclose(res.outlier_shifts, threshold(name, r, cuts), atol=1e-9)
-    pull = res.model.exog.T @ (r - res.outlier_shifts) / len(y)
+    neg_gradient = res.model.exog.T @ (r - res.outlier_shifts) / len(y)
     np.testing.assert_allclose(
-        pull[params != 0], (levels * np.sign(params))[params != 0], atol=1e-6
+        neg_gradient[params != 0], (levels * np.sign(params))[params != 0], atol=1e-6
     )
-    assert np.all(np.abs(pull) <= levels + 1e-6)
+    assert np.all(np.abs(neg_gradient) <= levels + 1e-6)
 
 
 @pytest.mark.parametrize("name", THRESHOLDS)
@@ -77,11 +77,11 @@ def test_descent_is_monotone_and_ends_where_algorithm_1_does(name):
         return np.mean(rows) + levels @ np.abs(params)
 
     prepared, values = res._live.prepared(), [objective(params)]
-    follower = prepared.follower
-    object.__setattr__(follower._bench, "max_iter", 1)
+    solver = prepared.solver
+    object.__setattr__(solver._context, "max_iter", 1)
     for _ in range(8):  # one step at a time
-        follower._anchor = next(follower.follow(prepared.task.penalty, res.lambdas))
-        reached = follower._bench.dense(follower._anchor)
+        solver._anchor = next(solver.solutions(prepared.task.penalty, res.lambdas))
+        reached = solver._context.dense(solver._anchor)
         reached[0] += prepared.problem.origin
         values.append(objective(reached))
     assert np.all(np.diff(values) <= 1e-9)

@@ -62,7 +62,7 @@ def test_a_loss_of_weight_zero_is_dropped(births):
     options = {"penalty": "lasso", "lam": 0.03}
     res = rs.pcql("bwt ~ lwt + ui", births, taus=[0.2, 0.4, 0.7], loss_weights=[0, 5, 0], **options)
     alone = rs.quantile("bwt ~ lwt + ui", births, tau=0.4, **options)
-    assert len(res._live.fit.loss.channels) == 1
+    assert len(res._live.fit.loss.components) == 1
     assert list(res.loss_weights) == [0, 1, 0]
     np.testing.assert_allclose([res.intercepts.iloc[1], *res.params[1:]], alone.params, rtol=1e-5)
 

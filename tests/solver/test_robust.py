@@ -75,9 +75,9 @@ def test_catoni_loss_is_the_integral_of_its_psi():
 def test_the_size_of_a_wild_value_does_not_matter(fit, options):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(101, 20))
-    y, wild = X[:, :3].sum(axis=1) + rng.normal(size=101), np.arange(101) < 5
+    y, outlying = X[:, :3].sum(axis=1) + rng.normal(size=101), np.arange(101) < 5
     near, *others = (
-        fit(X=X, y=y + size * wild, n_lambdas=20, **options) for size in (1e6, 1e12, 1e30)
+        fit(X=X, y=y + size * outlying, n_lambdas=20, **options) for size in (1e6, 1e12, 1e30)
     )
     assert np.abs(near.params[1:4] - 1).max() < 0.5
     for far in others:

@@ -3,7 +3,7 @@
 A residual is ``psi / curvature + OVER - UNDER``. OVER can be positive only if psi is at the top
 of its box, and UNDER at the bottom. A check loss has no curved part, and squares have no box.
 
-``box`` holds each quantity by channel and row. ROOM_UP and ROOM_DOWN are psi's distances from the
+``box`` holds each quantity by component and row. ROOM_UP and ROOM_DOWN are psi's distances from the
 ends, kept apart from psi because they become smaller than its rounding error.
 """
 
@@ -23,7 +23,7 @@ _FAR = 3.0
 
 @leaf
 def form(parameters: Floats) -> tuple[float, float, float]:
-    """Return psi's bound over the channel's factor, where it is reached, and their ratio.
+    """Return psi's bound over the component's factor, where it is reached, and their ratio.
 
     Catoni's loss is replaced by the Huber loss with the same bound.
     """

@@ -1,6 +1,6 @@
 """The penalty in the interior-point method: a second-order cone for each penalized member.
 
-A member's coefficients theta lie in the cone ``|theta| <= t``, and the pull v that the penalty
+A member's coefficients theta lie in the cone ``|theta| <= t``, and the neg_gradient v that the penalty
 balances in ``|v| <= level``. Steps use the scaling of Nesterov and Todd (1997).
 
 ``cone`` has a column for each member, and ``part`` one for each coefficient.
@@ -53,8 +53,11 @@ def pad(work: Working, cone: Floats, part: Floats, mu: float) -> None:
     for u in range(len(work.terms)):
         start, stop, level = work.first[u], work.first[u + 1], work.terms[u, LEVEL]
         if level > 0.0:
-            size, pull = cone[T, u], norm(part[V], start, stop)
-            least = max(size * (1.0 + 1e-10) + mu / (level + pull), mu / (level - pull) - size)
+            size, neg_gradient = cone[T, u], norm(part[V], start, stop)
+            least = max(
+                size * (1.0 + 1e-10) + mu / (level + neg_gradient),
+                mu / (level - neg_gradient) - size,
+            )
             cone[T, u] = least
 
 

@@ -1,7 +1,7 @@
 """Block descent on the quadratic model, with Anderson extrapolation.
 
 The model's ``state`` is affine in the coefficients. With a Gram matrix it is minus the gradient;
-without one (``gram`` is empty) it is the model's psi, channel after channel.
+without one (``gram`` is empty) it is the model's psi, component after component.
 """
 
 from __future__ import annotations
@@ -17,14 +17,14 @@ MEMORY = 6  # sweeps between extrapolations
 
 
 @leaf
-def pull_on(data: Data, work: Working, state: Floats, j: int) -> float:
+def neg_gradient_of(data: Data, work: Working, state: Floats, j: int) -> float:
     """Return minus the gradient for column j, from a state that holds psi."""
     column = data.columns[work.row[j]]
     value = 0.0
-    for channel in range(len(data.losses)):
-        loading = data.loadings[work.block[j], channel]
+    for component in range(len(data.losses)):
+        loading = data.loadings[work.block[j], component]
         if loading != 0.0:
-            value += loading * dot(column, state[channel * len(column) :])
+            value += loading * dot(column, state[component * len(column) :])
     return value
 
 
@@ -38,7 +38,7 @@ def sweep(
     bounds: Floats,
     theta: Floats,
     state: Floats,
-    pull: Floats,
+    neg_gradient: Floats,
     slight: float,
 ) -> float:
     """Update each member whose violation is more than ``slight``; return the largest met."""
@@ -47,27 +47,27 @@ def sweep(
         start, stop = work.first[u], work.first[u + 1]
         j = start
         while j < stop:
-            pull[j] = state[j] if len(gram) else pull_on(data, work, state, j)
+            neg_gradient[j] = state[j] if len(gram) else neg_gradient_of(data, work, state, j)
             j += 1
-        gap = violation(shape, work, u, theta, pull)
+        gap = violation(shape, work, u, theta, neg_gradient)
         if gap <= slight:
             continue
         worst = max(worst, gap)
         j = start
         while j < stop:
-            pull[j] += bounds[u] * theta[j]
+            neg_gradient[j] += bounds[u] * theta[j]
             j += 1
-        prox(shape, work, u, theta, pull, bounds[u])
+        prox(shape, work, u, theta, neg_gradient, bounds[u])
         for j in range(start, stop):
-            step = theta[j] - pull[j]
-            theta[j] = pull[j]
+            step = theta[j] - neg_gradient[j]
+            theta[j] = neg_gradient[j]
             if len(gram):
                 add(state, step, gram[j])
                 continue
             column = data.columns[work.row[j]]
-            for channel in range(len(modelled)):
-                loaded = step * data.loadings[work.block[j], channel]
-                psi, weights = state[channel * len(column) :], modelled[channel]
+            for component in range(len(modelled)):
+                loaded = step * data.loadings[work.block[j], component]
+                psi, weights = state[component * len(column) :], modelled[component]
                 for i in range(len(column) if loaded != 0.0 else 0):
                     psi[i] += loaded * weights[i] * column[i]
     return worst

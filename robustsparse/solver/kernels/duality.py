@@ -7,14 +7,14 @@ import math
 import numpy as np
 
 from .boxes import form
-from .channels import fit_blocks, subtract_fits, sum_scores
+from .components import fit_blocks, subtract_fits, sum_scores
 from .jit import entry
 from .linalg import copy, dot, norm
 from .losses import ABOVE, BELOW, evaluate
 from .records import LEVEL, RIDGE, Data, Floats, Working
 
 _FEASIBLE = 1e-11  # of a gradient's terms in sum: an excess below this is rounding error
-_ROUNDING = 1e-13  # of a row's loss; a wild row's would hide all the others' gaps
+_ROUNDING = 1e-13  # of a row's loss; an outlying row's would hide all the others' gaps
 
 
 @entry
@@ -27,7 +27,7 @@ def measure(
     is charged for a move of ``scale``. The gap is summed from terms that are each at least zero.
     """
     n, width = len(data.weights), len(theta)
-    rows, pull = np.empty((len(data.loadings) + 5, n)), np.empty(width)
+    rows, neg_gradient = np.empty((len(data.loadings) + 5, n)), np.empty(width)
     scores, shrink = rows[5:], 1.0
     sum_scores(data, psi, scores)
     for u in range(len(work.terms)):
@@ -35,19 +35,19 @@ def measure(
         bound = 0.0
         for j in range(start, stop):
             column, score = data.columns[work.row[j]], scores[work.block[j]]
-            pull[j] = dot(column, score)
+            neg_gradient[j] = dot(column, score)
             for i in range(n):
                 bound += abs(column[i] * score[i])
-        strength = norm(pull, start, stop)
+        gradient_norm = norm(neg_gradient, start, stop)
         if level > 0.0 and work.terms[u, RIDGE] == 0.0:
-            shrink = min(shrink, (level + _FEASIBLE * bound) / strength)
+            shrink = min(shrink, (level + _FEASIBLE * bound) / gradient_norm)
 
     penalty = gap = loss = 0.0
     for u in range(len(work.terms)):
         start, stop = work.first[u], work.first[u + 1]
         level, ridge, size = work.terms[u, LEVEL], work.terms[u, RIDGE], norm(theta, start, stop)
         term = size * (level + 0.5 * ridge * size)
-        excess = max(shrink * norm(pull, start, stop) - level, 0.0)
+        excess = max(shrink * norm(neg_gradient, start, stop) - level, 0.0)
         conjugate = 0.5 * excess * excess / ridge if ridge > 0.0 else excess * size
         if level == ridge == 0.0:
             column, squares = data.columns[work.row[start]], 0.0
@@ -55,7 +55,7 @@ def measure(
                 squares += data.weights[i] * column[i] * column[i]
             conjugate += excess * scale / math.sqrt(squares)
         penalty += term
-        gap += abs(term + conjugate - shrink * dot(theta[start:stop], pull[start:]))
+        gap += abs(term + conjugate - shrink * dot(theta[start:stop], neg_gradient[start:]))
     fit_blocks(data, work, theta, rows[5:])
     residual, value = rows[0], rows[1]
     for m in range(len(psi)):

@@ -1,6 +1,6 @@
 """The Gram matrix of the working set, weighted by the loss's curvature.
 
-It lives in the top left corner of a larger buffer. ``modelled`` holds the curvature, by channel
+It lives in the top left corner of a larger buffer. ``modelled`` holds the curvature, by component
 and row, that it was built with. Only the quadratic model uses it, so rounding that builds up
 over many updates can slow a step but cannot move the answer.
 """
@@ -24,12 +24,12 @@ def accumulate(data: Data, work: Working, gram: Floats, start: int, change: Floa
     """Add the rows of data, weighted by ``change``, to gram[start:] for the working set."""
     width, n = len(work.row), len(data.response)
     rows = np.empty(_CHUNK, np.uint64)
-    for channel in range(len(change)):
+    for component in range(len(change)):
         i = 0
         while i < n and not data.halt[0]:
             depth = 0
             while i < n and depth < _CHUNK:
-                if change[channel, i] != 0.0:
+                if change[component, i] != 0.0:
                     rows[depth] = i
                     depth += 1
                 i += 1
@@ -37,12 +37,12 @@ def accumulate(data: Data, work: Working, gram: Floats, start: int, change: Floa
                 break
             plain, weighted = np.empty((width, depth)), np.empty((width - start, depth))
             for j in range(width):
-                column, loading = data.columns[work.row[j]], data.loadings[work.block[j], channel]
+                column, loading = data.columns[work.row[j]], data.loadings[work.block[j], component]
                 for k in range(depth):
                     plain[j, k] = loading * column[rows[k]]
             for j in range(width - start):
                 for k in range(depth):
-                    weighted[j, k] = plain[start + j, k] * change[channel, rows[k]]
+                    weighted[j, k] = plain[start + j, k] * change[component, rows[k]]
             add_product(gram[start:], weighted, plain, depth)
 
 
@@ -52,10 +52,10 @@ def add_column(data: Data, work: Working, gram: Floats, j: int, modelled: Floats
     column, weighted = data.columns[work.row[j]], np.empty(modelled.shape[1])
     for block in range(len(data.loadings)):
         clear(weighted)
-        for channel in range(len(modelled)):
-            both = data.loadings[block, channel] * data.loadings[work.block[j], channel]
+        for component in range(len(modelled)):
+            both = data.loadings[block, component] * data.loadings[work.block[j], component]
             for i in range(len(column) if both != 0.0 else 0):
-                weighted[i] += both * modelled[channel, i] * column[i]
+                weighted[i] += both * modelled[component, i] * column[i]
         for k in range(len(work.row)):
             if work.block[k] == block:
                 gram[j, k] = dot(weighted, data.columns[work.row[k]])
@@ -70,13 +70,13 @@ def refresh(
     No row is flatter than ``damping`` times its stiffest curvature.
     """
     count = 0
-    for channel in range(len(modelled)):
+    for component in range(len(modelled)):
         for i in range(modelled.shape[1]):
-            wanted = max(curvature[channel, i], damping * stiffest[channel, i])
-            difference = wanted - modelled[channel, i]
+            wanted = max(curvature[component, i], damping * stiffest[component, i])
+            difference = wanted - modelled[component, i]
             stale = abs(difference) > _STALE * wanted
-            change[channel, i] = difference if stale else 0.0
-            modelled[channel, i] = wanted if stale else modelled[channel, i]
+            change[component, i] = difference if stale else 0.0
+            modelled[component, i] = wanted if stale else modelled[component, i]
             count += stale
     return count > 0
 
@@ -85,11 +85,11 @@ def refresh(
 def _element(data: Data, work: Working, modelled: Floats, j: int, k: int) -> float:
     left, right = data.columns[work.row[j]], data.columns[work.row[k]]
     value = 0.0
-    for channel in range(len(modelled)):
+    for component in range(len(modelled)):
         part = 0.0
         for i in range(len(left)):
-            part += modelled[channel, i] * left[i] * right[i]
-        value += part * data.loadings[work.block[j], channel] ** 2
+            part += modelled[component, i] * left[i] * right[i]
+        value += part * data.loadings[work.block[j], component] ** 2
     return value
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from . import boxes, cones
 from .boxes import PSI, PSI_STEP, RESIDUAL, SLOPE
-from .channels import fit_blocks, subtract_fits, sum_scores
+from .components import fit_blocks, subtract_fits, sum_scores
 from .cones import AIM, T_STEP, THETA, THETA_STEP, V_STEP, T, V
 from .duality import measure
 from .jit import inner
@@ -93,7 +93,11 @@ def _direction(
     Each pass after the first removes most of the rounding error that is left in the gradient.
     """
     n, width = len(data.weights), len(matrix)
-    fits, psi, pull = np.empty((len(data.loadings), n)), np.empty(change.shape), np.empty(width)
+    fits, psi, neg_gradient = (
+        np.empty((len(data.loadings), n)),
+        np.empty(change.shape),
+        np.empty(width),
+    )
     clear(change.reshape(change.size))
     clear(part[THETA_STEP])
     for _ in range(passes):
@@ -104,14 +108,14 @@ def _direction(
         for u in range(len(work.terms)):
             start, stop = work.first[u], work.first[u + 1]
             for j in range(start, stop):
-                pull[j] = dot(data.columns[work.row[j]], fits[work.block[j]]) - part[V, j]
-                pull[j] -= work.terms[u, RIDGE] * (part[THETA, j] + part[THETA_STEP, j])
+                neg_gradient[j] = dot(data.columns[work.row[j]], fits[work.block[j]]) - part[V, j]
+                neg_gradient[j] -= work.terms[u, RIDGE] * (part[THETA, j] + part[THETA_STEP, j])
                 for k in range(start, stop if work.terms[u, LEVEL] > 0.0 else start):
                     wanted = part[THETA_STEP, k] - part[AIM, k]
-                    pull[j] -= cones.stiffness(work, cone, part, u, j, k) * wanted
-        solve(matrix, pull)
-        add(part[THETA_STEP], 1.0, pull)
-        fit_blocks(data, work, pull, fits)
+                    neg_gradient[j] -= cones.stiffness(work, cone, part, u, j, k) * wanted
+        solve(matrix, neg_gradient)
+        add(part[THETA_STEP], 1.0, neg_gradient)
+        fit_blocks(data, work, neg_gradient, fits)
         for m in range(len(change)):
             subtract_fits(data, fits, m, change[m])
     return max(boxes.complete(data, box, change), cones.complete(work, cone, part))
@@ -144,8 +148,8 @@ def _start(
     sum_scores(data, box[PSI], fits)
     for u in range(len(work.terms)):
         for j in range(work.first[u], work.first[u + 1]):
-            pull = dot(data.columns[work.row[j]], fits[work.block[j]])
-            part[V, j] = pull - work.terms[u, RIDGE] * theta[j]
+            neg_gradient = dot(data.columns[work.row[j]], fits[work.block[j]])
+            part[V, j] = neg_gradient - work.terms[u, RIDGE] * theta[j]
     count = cones.place(work, cone, part, 0.5 * blend)
     # The cones aim at a larger share of the gap than the many rows, or rounding would end them.
     share = max(1.0, 0.05 * pairs / max(count, 1))
@@ -171,12 +175,12 @@ def minimize(
 
     ``blend``, up to 1, is how little the start is trusted, and ``scale`` the size of a residual.
     The duality gap is driven to ``goal`` times the objective, or times a loss of that size if it is
-    less: a wild row must not make the rest look solved.
+    less: an outlying row must not make the rest look solved.
     """
-    width, (channels, n) = len(theta), psi.shape
-    box, change = np.empty((boxes.BOX_ROWS, channels, n)), np.empty((channels, n))
+    width, (components, n) = len(theta), psi.shape
+    box, change = np.empty((boxes.BOX_ROWS, components, n)), np.empty((components, n))
     cone, part = np.empty((5, len(work.terms))), np.empty((7, width))
-    matrix, trial, dual = np.empty((width, width)), np.empty(width), np.empty((channels, n))
+    matrix, trial, dual = np.empty((width, width)), np.empty(width), np.empty((components, n))
     pairs, share, widths = _start(data, work, theta, psi, blend, scale, box, cone, part)
     # A fit through every row stays the solution at all smaller lambdas.
     _, objective, best = measure(data, work, theta, psi, scale)
@@ -199,7 +203,7 @@ def minimize(
         left = boxes.complementarity(box, length) + cones.complementarity(work, cone, part, length)
         # The predictor's full step lands far nearer the solution than the next iterate will.
         cones.conclude(work, cone, part, trial)
-        for m in range(channels):
+        for m in range(components):
             copy(dual[m], box[PSI, m])
             add(dual[m], length, box[PSI_STEP, m])
         found = math.inf

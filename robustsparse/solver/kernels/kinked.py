@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .channels import sum_scores
+from .components import sum_scores
 from .duality import measure
 from .interior import minimize
 from .jit import entry, leaf
@@ -18,7 +18,7 @@ _NEAR = 0.9  # a unit joins the working set from this fraction of its level
 
 
 @leaf
-def _admit(terms: Floats, strengths: Floats, inside: Bools) -> None:
+def _admit(terms: Floats, gradient_norms: Floats, inside: Bools) -> None:
     """Add those that are near their level, the nearest first, but at most double the set."""
     count = 0
     for c in range(len(inside)):
@@ -26,8 +26,8 @@ def _admit(terms: Floats, strengths: Floats, inside: Bools) -> None:
     for _ in range(count + 20):
         best, most = -1, _NEAR
         for c in range(len(inside)):
-            if not inside[c] and strengths[c] > most * terms[c, LEVEL]:
-                best, most = c, strengths[c] / terms[c, LEVEL]
+            if not inside[c] and gradient_norms[c] > most * terms[c, LEVEL]:
+                best, most = c, gradient_norms[c] / terms[c, LEVEL]
         if best < 0:
             break
         inside[best] = True
@@ -48,16 +48,16 @@ def solve_one(
     slack: float,
     most: int,
     scores: Floats,
-    strengths: Floats,
+    gradient_norms: Floats,
 ) -> tuple[float, float, float]:
     """Solve on the candidates, in place; return the loss, the objective and the gap.
 
-    ``terms`` (LEVEL and RIDGE), ``inside`` (the first working set) and ``strengths`` (the norms of
+    ``terms`` (LEVEL and RIDGE), ``inside`` (the first working set) and ``gradient_norms`` (the norms of
     the gradients) go by candidate. One left outside exceeds its level by at most ``slack`` of it.
     """
     members = np.empty(len(candidates), np.int64)
     while True:
-        _admit(terms, strengths, inside)
+        _admit(terms, gradient_norms, inside)
         count = 0
         for c in range(len(candidates)):
             members[count] = candidates[c]
@@ -84,7 +84,7 @@ def solve_one(
             u, squares = candidates[c], 0.0
             for j in range(units.first[u + 1] - units.first[u]):
                 squares += dot(data.columns[units.row[u] + j], scores[units.block[u]]) ** 2
-            strengths[c] = math.sqrt(squares)
-            missed |= not inside[c] and strengths[c] > terms[c, LEVEL] * (1.0 + slack)
+            gradient_norms[c] = math.sqrt(squares)
+            missed |= not inside[c] and gradient_norms[c] > terms[c, LEVEL] * (1.0 + slack)
         if data.halt[0] or not missed:
             return measures

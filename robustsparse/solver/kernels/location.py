@@ -36,11 +36,11 @@ def _given(x: Floats, mean: float, cutoff: float) -> float:
         low, high = min(low, value), max(high, value)
     for _ in range(_MOST_STEPS):
         count, total, _, signs = _tally(x, mean, cutoff)
-        pull = total + cutoff * signs
-        if abs(pull) <= _SETTLED * min(cutoff, high - low) * count:
+        neg_gradient = total + cutoff * signs
+        if abs(neg_gradient) <= _SETTLED * min(cutoff, high - low) * count:
             break
-        low, high = (mean, high) if pull > 0.0 else (low, mean)
-        last, mean = mean, mean + pull / count
+        low, high = (mean, high) if neg_gradient > 0.0 else (low, mean)
+        last, mean = mean, mean + neg_gradient / count
         if not low < mean < high:
             mean = 0.5 * (low + high)
         if mean == last:

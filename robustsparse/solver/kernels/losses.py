@@ -7,7 +7,7 @@ import math
 from .jit import entry, leaf
 from .records import Floats
 
-# A channel's parameters. The loss is multiplied by BELOW or ABOVE, by the residual's sign.
+# A component's parameters. The loss is multiplied by BELOW or ABOVE, by the residual's sign.
 BELOW, ABOVE, DELTA, KIND = range(4)
 # From SOFT on, the loss is what is left of r² once the row's best shift has been fitted.
 HUBER, CATONI, CHECK, SOFT, HARD, SCAD, MCP, GARROTE = range(8)
@@ -56,7 +56,7 @@ def evaluate(
     curvature: Floats,
     stiffest: Floats,
 ) -> float:
-    """Return one channel's weighted loss, and fill in its weighted first and second derivatives.
+    """Return one component's weighted loss, and fill in its weighted first and second derivatives.
 
     Each residual is overwritten with its weighted loss. ``stiffest`` receives a curvature with
     which a parabola stays above the loss on that side of zero. ``cuts`` holds each row's threshold

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .descent import MEMORY, extrapolate, pull_on, sweep
+from .descent import MEMORY, extrapolate, neg_gradient_of, sweep
 from .hessian import bound_blocks
 from .jit import inner, leaf, variable
 from .linalg import add, copy
@@ -36,9 +36,13 @@ def _search(
     width = len(work.row)
     linear = quadratic = 0.0
     for j in range(width):
-        pull = point[width + j] if has_gram else pull_on(data, work, point[width:], j)
-        turn = direction[width + j] if has_gram else pull_on(data, work, direction[width:], j)
-        linear -= pull * direction[j]
+        neg_gradient = (
+            point[width + j] if has_gram else neg_gradient_of(data, work, point[width:], j)
+        )
+        turn = (
+            direction[width + j] if has_gram else neg_gradient_of(data, work, direction[width:], j)
+        )
+        linear -= neg_gradient * direction[j]
         quadratic -= 0.5 * turn * direction[j]
     before = total(shape, work, point)
     length, best, least = 1.0, 0.0, 1e-15 * before

@@ -18,7 +18,7 @@ def _system(
     shape: Shape,
     gram: Floats,
     theta: Floats,
-    pull: Floats,
+    neg_gradient: Floats,
     place: Ints,
     support: Ints,
     concave: bool,
@@ -43,7 +43,7 @@ def _system(
             along = -concavity(shape, level, size) if concave else 0.0
         shift = place[u] - start
         for j in range(start, stop):
-            step[shift + j] = pull[j] - (across + work.terms[u, RIDGE]) * theta[j]
+            step[shift + j] = neg_gradient[j] - (across + work.terms[u, RIDGE]) * theta[j]
             matrix[shift + j, shift + j] += work.terms[u, RIDGE]
             for k in range(j, stop if size > 0.0 else j):
                 radial = (theta[j] / size) * (theta[k] / size)
@@ -58,7 +58,7 @@ def _radial(work: Working, place: Ints, u: int, theta: Floats, packed: Floats) -
 
 @inner
 def newton_point(
-    work: Working, shape: Shape, gram: Floats, theta: Floats, pull: Floats, out: Floats
+    work: Working, shape: Shape, gram: Floats, theta: Floats, neg_gradient: Floats, out: Floats
 ) -> bool:
     """Put into ``out`` the Newton point, with members that would pass through zero held there.
 
@@ -82,7 +82,9 @@ def newton_point(
     step, moved, pins = vectors[0], vectors[1], vectors[2:]
     concave, damping = shape.kind != LASSO, 1e-13
     while True:
-        _system(work, shape, gram, theta, pull, place, support, concave, damping, matrix, step)
+        _system(
+            work, shape, gram, theta, neg_gradient, place, support, concave, damping, matrix, step
+        )
         if factorize(matrix):
             break
         if damping > 1e-4:

@@ -6,7 +6,7 @@ import math
 
 from .jit import entry, leaf, tiny
 from .linalg import norm
-from .records import LEVEL, RIDGE, ROUNDING, YARDSTICK, Floats, Shape, Working
+from .records import LEVEL, RIDGE, ROUNDING, KKT_SCALE, Floats, Shape, Working
 
 LASSO, SCAD, MCP = range(3)
 
@@ -51,8 +51,10 @@ def total(shape: Shape, work: Working, theta: Floats) -> float:
 
 
 @tiny
-def _shrunk_norm(shape: Shape, level: float, size: float, pull: float, curvature: float) -> float:
-    """Return a t >= 0 that lowers curvature * t²/2 - pull * t + P(t) from its value at ``size``.
+def _shrunk_norm(
+    shape: Shape, level: float, size: float, neg_gradient: float, curvature: float
+) -> float:
+    """Return a t >= 0 that lowers curvature * t²/2 - neg_gradient * t + P(t) from its value at ``size``.
 
     That is the minimizer with P replaced by its tangent at ``size``. The direct algorithm keeps
     P itself, but only where the curvature beats the concavity: elsewhere the closed form would
@@ -60,10 +62,10 @@ def _shrunk_norm(shape: Shape, level: float, size: float, pull: float, curvature
     """
     knee, rate = _bend(shape, level)
     if not shape.direct or curvature <= 1.001 * rate:
-        return max(pull - slope(shape, level, size), 0.0) / curvature
-    if pull <= level + curvature * knee:
-        return max(pull - level, 0.0) / curvature
-    return min((pull - level - rate * knee) / (curvature - rate), pull / curvature)
+        return max(neg_gradient - slope(shape, level, size), 0.0) / curvature
+    if neg_gradient <= level + curvature * knee:
+        return max(neg_gradient - level, 0.0) / curvature
+    return min((neg_gradient - level - rate * knee) / (curvature - rate), neg_gradient / curvature)
 
 
 @tiny
@@ -83,21 +85,21 @@ def prox(shape: Shape, work: Working, u: int, theta: Floats, target: Floats, bou
 
 
 @tiny
-def violation(shape: Shape, work: Working, u: int, theta: Floats, pull: Floats) -> float:
+def violation(shape: Shape, work: Working, u: int, theta: Floats, neg_gradient: Floats) -> float:
     """Return how far member u is from stationarity, given minus the loss's gradient."""
     start, stop = work.first[u], work.first[u + 1]
     size, level = norm(theta, start, stop), work.terms[u, LEVEL]
     if size == 0.0:
-        gap = norm(pull, start, stop) - level
+        gap = norm(neg_gradient, start, stop) - level
     else:
         shrink = slope(shape, level, size) / size + work.terms[u, RIDGE]
         gap = 0.0
         while start < stop:
-            difference = pull[start] - shrink * theta[start]
+            difference = neg_gradient[start] - shrink * theta[start]
             gap += difference * difference
             start += 1
         gap = math.sqrt(gap)
-    return max(gap - work.terms[u, ROUNDING], 0.0) / work.terms[u, YARDSTICK]
+    return max(gap - work.terms[u, ROUNDING], 0.0) / work.terms[u, KKT_SCALE]
 
 
 @entry

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .channels import fit_blocks, subtract_fits, sum_scores
+from .components import fit_blocks, subtract_fits, sum_scores
 from .descent import MEMORY
 from .hessian import accumulate, refresh
 from .jit import inner, leaf, variable
@@ -36,12 +36,12 @@ def _loss_at(
     """Return the loss and fill in its derivatives. ``fits`` has a row a block and one to spare."""
     fit_blocks(data, work, theta, fits)
     value, residual, n = 0.0, fits[len(data.loadings)], len(data.response)
-    for channel in range(len(data.losses)):
+    for component in range(len(data.losses)):
         copy(residual, data.response)
-        subtract_fits(data, fits, channel, residual)
+        subtract_fits(data, fits, component, residual)
         value += evaluate(
-            data.losses[channel], data.cuts, residual, data.weights,
-            psi[channel * n :], curvature[channel], stiffest[channel],
+            data.losses[component], data.cuts, residual, data.weights,
+            psi[component * n :], curvature[component], stiffest[component],
         )  # fmt: skip
     return value
 
@@ -52,9 +52,9 @@ def _relax(damping: float, curvature: Floats, width: int) -> float:
     if damping > _SLIGHT:
         return damping / _RELAX
     curved = 0
-    for channel in range(len(curvature)):
+    for component in range(len(curvature)):
         for i in range(curvature.shape[1]):
-            curved += curvature[channel, i] > 0.0
+            curved += curvature[component, i] > 0.0
     return 0.0 if curved > 2 * width * len(curvature) else damping / _RELAX
 
 
@@ -74,18 +74,18 @@ def minimize(
 ) -> tuple[float, float, int, float]:
     """Solve on the working set, in place; return the loss, violation, budget left and damping.
 
-    ``rows`` is scratch space: four rows for each channel, one for each block, and one more.
+    ``rows`` is scratch space: four rows for each component, one for each block, and one more.
 
     Robust losses are flat in some rows, and a Newton step can be far too long. ``damping`` moves
     the model from Newton's, at 0, to one that lies above the loss, at 1. The outlier model stays
     at 1, where a step is the lasso on the response less its shifts.
     """
-    width, channels, n = len(theta), len(modelled), len(data.response)
-    psi = rows[:channels].reshape(channels * n)
-    curvature, change = rows[channels : 2 * channels], rows[2 * channels : 3 * channels]
-    stiffest, fits = rows[3 * channels : 4 * channels], rows[4 * channels :]
+    width, components, n = len(theta), len(modelled), len(data.response)
+    psi = rows[:components].reshape(components * n)
+    curvature, change = rows[components : 2 * components], rows[2 * components : 3 * components]
+    stiffest, fits = rows[3 * components : 4 * components], rows[4 * components :]
     point = np.empty(width + (width if len(gram) else len(psi)))
-    pull = np.empty(width)
+    neg_gradient = np.empty(width)
     loss = _loss_at(data, work, theta, fits, psi, curvature, stiffest)
     magnitude = 0.0
     for i in range(n):
@@ -94,10 +94,10 @@ def minimize(
     while True:
         sum_scores(data, rows, scores)
         for j in range(width):
-            pull[j] = dot(data.columns[work.row[j]], scores[work.block[j]])
+            neg_gradient[j] = dot(data.columns[work.row[j]], scores[work.block[j]])
         worst = 0.0
         for u in range(len(work.terms)):
-            worst = max(worst, violation(shape, work, u, theta, pull))
+            worst = max(worst, violation(shape, work, u, theta, neg_gradient))
         budget = 0 if data.halt[0] else budget
         if worst <= tol or budget <= 0:
             return loss, worst, budget, damping
@@ -109,7 +109,7 @@ def minimize(
         elif rejected and damping == 1.0:  # no stiffer model: rounding has the last word
             return loss, worst, 0, damping
         copy(point[:width], theta)
-        copy(point[width:], pull if len(gram) else psi)
+        copy(point[width:], neg_gradient if len(gram) else psi)
         goal = max(0.5 * tol, _FORCING * min(worst, 1.0))
         most = min(budget, _MOST_SWEEPS)
         used, crawled = minimize_model(
@@ -126,8 +126,8 @@ def minimize(
             if loss + total(shape, work, point) <= ceiling:
                 rejected = False
                 copy(theta, point)
-                for channel in range(0 if halving else channels):
-                    copy(curvature[channel], change[channel])
+                for component in range(0 if halving else components):
+                    copy(curvature[component], change[component])
                 damping = damping if halving else _relax(damping, curvature, width)
                 break
             damping = min(max(_STIFFEN * damping, _LEAST), 1.0)
@@ -137,6 +137,6 @@ def minimize(
             # The step crossed into rows that the model took for flat. With the larger of the two
             # curvatures in each row, the model lies above the loss along that step.
             loss = _loss_at(data, work, theta, fits, psi, curvature, stiffest)
-            for channel in range(channels):
+            for component in range(components):
                 for i in range(n):
-                    curvature[channel, i] = max(modelled[channel, i], change[channel, i])
+                    curvature[component, i] = max(modelled[component, i], change[component, i])

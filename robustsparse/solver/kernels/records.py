@@ -21,8 +21,8 @@ class Data(NamedTuple):
     columns: Floats  # one standardized column in each row
     response: Floats
     weights: Floats  # they sum to 1
-    loadings: Floats  # blocks x channels
-    losses: Floats  # one row of parameters for each channel
+    loadings: Floats  # blocks x components
+    losses: Floats  # one row of parameters for each component
     cuts: Floats  # each row's threshold in the outlier model; else empty
     halt: Ints  # another thread sets its one element to make a kernel give up
 
@@ -33,7 +33,7 @@ class Units(NamedTuple):
     first: Ints  # unit u owns the coefficients first[u]:first[u + 1]
     row: Ints  # where its columns start in Data.columns, once fetched
     block: Ints
-    yardstick: Floats  # violations are measured against lambda times this
+    kkt_scale: Floats  # violations are measured against lambda times this
     magnitude: Floats  # the size of its gradient at the null fit, which sets the rounding error
 
 
@@ -53,7 +53,7 @@ class Working(NamedTuple):
     first: Ints  # member u owns the packed columns first[u]:first[u + 1]
     row: Ints  # by column
     block: Ints  # by column
-    terms: Floats  # by member: LEVEL, RIDGE, YARDSTICK, ROUNDING
+    terms: Floats  # by member: LEVEL, RIDGE, KKT_SCALE, ROUNDING
 
 
-LEVEL, RIDGE, YARDSTICK, ROUNDING = range(4)
+LEVEL, RIDGE, KKT_SCALE, ROUNDING = range(4)

@@ -10,7 +10,7 @@ from .jit import entry, leaf, tiny
 from .linalg import copy, dot, norm
 from .penalties import LASSO
 from .proximal import minimize
-from .records import LEVEL, RIDGE, ROUNDING, YARDSTICK, Bools, Data, Floats, Ints, Shape, Units
+from .records import LEVEL, RIDGE, ROUNDING, KKT_SCALE, Bools, Data, Floats, Ints, Shape, Units
 from .working_set import REQUIRED, admit, extend, pack, prune
 
 LOSS, VIOLATION = range(2)
@@ -34,12 +34,12 @@ def _advance(units: Units, candidates: Ints, theta: Floats, before: Floats, rati
 
 
 @tiny
-def _strength(data: Data, units: Units, u: int, scores: Floats) -> float:
+def _gradient_norm(data: Data, units: Units, u: int, scores: Floats) -> float:
     """Return the norm of unit u's gradient."""
     squares = 0.0
     for j in range(units.first[u + 1] - units.first[u]):
-        pull = dot(data.columns[units.row[u] + j], scores[units.block[u]])
-        squares += pull * pull
+        neg_gradient = dot(data.columns[units.row[u] + j], scores[units.block[u]])
+        squares += neg_gradient * neg_gradient
     return math.sqrt(squares)
 
 
@@ -56,7 +56,7 @@ def solve_segment(
     theta: Floats,
     before: Floats,
     anchored: bool,
-    strengths: Floats,
+    gradient_norms: Floats,
     members: Ints,
     count: int,
     inside: Bools,
@@ -73,7 +73,7 @@ def solve_segment(
 ) -> tuple[Floats, int, float]:
     """Solve each of ``lambdas`` in turn; return the Gram matrix, its members and the damping.
 
-    ``theta`` and ``before`` are the last two solutions, ``strengths`` the norms of their
+    ``theta`` and ``before`` are the last two solutions, ``gradient_norms`` the norms of their
     gradients by unit, and ``ratios`` each step in lambda over the one before it. ``tangents``
     scales the candidates' levels at each lambda. Row k of ``solutions`` receives the candidates'
     coefficients, of ``scores`` what the other units need for their gradients, and of
@@ -97,12 +97,12 @@ def solve_segment(
             table[LEVEL, u] = lam * factors[u] * shape.l1_ratio * tangents[k, c]
             table[RIDGE, u] = lam * factors[u] * shape.ridge
             table[ROUNDING, u] = ROUNDING_ERROR * units.magnitude[u]
-            table[YARDSTICK, u] = lam * units.yardstick[u]
+            table[KKT_SCALE, u] = lam * units.kkt_scale[u]
             if lam == 0.0:
-                table[YARDSTICK, u] = UNPENALIZED_LEVEL * units.magnitude[u]
-            now = strengths[0, u]
-            strengths[0, u] += ratios[k] * (now - strengths[1, u])
-            strengths[1, u] = now
+                table[KKT_SCALE, u] = UNPENALIZED_LEVEL * units.magnitude[u]
+            now = gradient_norms[0, u]
+            gradient_norms[0, u] += ratios[k] * (now - gradient_norms[1, u])
+            gradient_norms[1, u] = now
 
         solved = False
         loss = worst = 0.0
@@ -112,11 +112,13 @@ def solve_segment(
                 size = norm(theta, units.first[u], units.first[u + 1])
                 if size > 0.0 or factors[u] == 0.0:
                     urgency[u] = REQUIRED * (1.0 + size)
-                    strengths[0, u] = table[LEVEL, u]
+                    gradient_norms[0, u] = table[LEVEL, u]
                     continue
                 if solved:
-                    strengths[0, u] = _strength(data, units, u, scores[k])
-                gap = (strengths[0, u] - table[LEVEL, u] - table[ROUNDING, u]) / table[YARDSTICK, u]
+                    gradient_norms[0, u] = _gradient_norm(data, units, u, scores[k])
+                gap = (gradient_norms[0, u] - table[LEVEL, u] - table[ROUNDING, u]) / table[
+                    KKT_SCALE, u
+                ]
                 urgency[u] = 1.0 + gap - 0.5 * tol
                 if not inside[u]:
                     outside = max(outside, gap)

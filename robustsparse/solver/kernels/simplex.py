@@ -4,7 +4,7 @@ At a vertex the fit passes through as many rows as it has columns: the *elbow*. 
 of those rows or brings in a column, and goes downhill until another row or a coefficient reaches
 zero (Barrodale and Roberts, 1973). Neighbouring lambdas are a few pivots apart.
 
-Rows are numbered channel after channel.
+Rows are numbered component after component.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .channels import subtract_fits, sum_scores
+from .components import subtract_fits, sum_scores
 from .jit import entry, leaf
 from .linalg import add, clear, copy, dot
 from .records import Bools, Data, Floats, Ints, Units
@@ -41,8 +41,8 @@ class Vertex(NamedTuple):
 
 @leaf
 def _entry(data: Data, units: Units, u: int, row: int) -> float:
-    channel, i = divmod(row, len(data.response))
-    return data.loadings[units.block[u], channel] * data.columns[units.row[u], i]
+    component, i = divmod(row, len(data.response))
+    return data.loadings[units.block[u], component] * data.columns[units.row[u], i]
 
 
 @leaf
@@ -55,8 +55,8 @@ def _subtract(
         clear(fits[block])
     for a in range(at.size[0]):
         add(fits[units.block[at.active[a]]], theta[a], data.columns[units.row[at.active[a]]])
-    for channel in range(len(data.losses)):
-        subtract_fits(data, fits, channel, out[channel * n : (channel + 1) * n])
+    for component in range(len(data.losses)):
+        subtract_fits(data, fits, component, out[component * n : (component + 1) * n])
 
 
 @leaf
@@ -154,11 +154,11 @@ def pivot(
     most: int,
     theta: Floats,
     scores: Floats,
-    pulls: Floats,
+    neg_gradients: Floats,
 ) -> int:
     """Move ``at`` to the optimum in at most ``most`` pivots, and return how that went.
 
-    ``levels`` and ``pulls``, minus the gradients, go by unit; ``theta`` by the vertex's places. The
+    ``levels`` and ``neg_gradients``, minus the gradients, go by unit; ``theta`` by the vertex's places. The
     optimum is AMBIGUOUS unless it is the only one, or only an intercept has a range: that gets the
     middle of its range. FULL asks for a vertex with more places.
     """
@@ -166,8 +166,8 @@ def pivot(
     residual, change, fits = np.empty(rows), np.empty(rows), np.empty(scores.shape)
     step, found = np.empty(places), np.empty((rows + places, 3))
     psi = at.psi.reshape((len(data.losses), n))
-    for channel in range(len(psi)):
-        copy(residual[channel * n : (channel + 1) * n], data.response)
+    for component in range(len(psi)):
+        copy(residual[component * n : (component + 1) * n], data.response)
     _subtract(data, units, at, at.theta, fits, residual)
 
     for _ in range(most):
@@ -190,9 +190,9 @@ def pivot(
         sum_scores(data, psi, scores)
         for share in (_NEAR, -1.0):
             for u in candidates[: len(candidates) * (share > 0.0 or best == 0.0)]:
-                if not at.is_active[u] and abs(pulls[u]) >= share * levels[u]:
-                    pulls[u] = dot(data.columns[units.row[u]], scores[units.block[u]])
-                    excess = abs(pulls[u]) - levels[u]
+                if not at.is_active[u] and abs(neg_gradients[u]) >= share * levels[u]:
+                    neg_gradients[u] = dot(data.columns[units.row[u]], scores[units.block[u]])
+                    excess = abs(neg_gradients[u]) - levels[u]
                     slack = _TIE * (levels[u] + 1e-3 * units.magnitude[u])
                     if excess > slack and excess * excess > best * squares:
                         best, entering, descent = excess * excess / squares, u, excess
@@ -202,7 +202,7 @@ def pivot(
             return FULL if m == places else UNFINISHED
 
         if entering >= 0:
-            way, e, m = math.copysign(1.0, pulls[entering]), m, m + 1
+            way, e, m = math.copysign(1.0, neg_gradients[entering]), m, m + 1
             _enter(data, units, at, entering, way)
         else:
             row = at.elbow[e]
@@ -231,7 +231,7 @@ def pivot(
         if row >= 0:
             at.elbow[e], at.is_elbow[row] = row, True
         else:
-            pulls[at.active[-1 - row]] = levels[at.active[-1 - row]]
+            neg_gradients[at.active[-1 - row]] = levels[at.active[-1 - row]]
             _drop(at, e, -1 - row)
     else:
         return UNFINISHED
@@ -241,7 +241,7 @@ def pivot(
     copy(theta[:m], at.theta)
     for u in candidates:
         slack = _TIE * (levels[u] + 1e-3 * units.magnitude[u])
-        if not at.is_active[u] and abs(pulls[u]) >= levels[u] - slack:
+        if not at.is_active[u] and abs(neg_gradients[u]) >= levels[u] - slack:
             return AMBIGUOUS
     for e in range(m):
         row = at.elbow[e]

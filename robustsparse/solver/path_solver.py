@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bench import Bench, Point
+from .context import SolverContext, Point
 from .kernels import segment
 from .kernels.records import Bools, Floats, Ints
 from .kinks import GAP_SHARE, Interior
 from .penalties import LEAST_L1_RATIO, Penalty
-from .pool import Pool
+from .column_cache import ColumnCache
 from .problem import Problem
-from .sieve import Sieve
+from .kkt_screen import KKTScreen
 from .smooth import Descent
 from .solution import Solution
 
@@ -34,7 +34,7 @@ class _Caution(NamedTuple):
 _CONVEX, _CONCAVE = _Caution(0.15, 8, 100_000), _Caution(0.5, 16, 500_000)
 
 
-class Follower:
+class PathSolver:
     """Solves one problem with given penalty factors at any descending lambdas.
 
     A factor of 0 leaves a unit unpenalized, and infinity keeps it at zero. With an ``anchor``,
@@ -60,19 +60,21 @@ class Follower:
         tol: float,
         max_iter: int,
         anchor: Solution | None = None,
-        pool: Pool | None = None,
+        cache: ColumnCache | None = None,
     ) -> None:
         self.problem, kinked = problem, problem.loss.is_kinked
         self._tol = tol * (0.5 * GAP_SHARE if kinked else 1.0)
         self._usable = np.isfinite(factors) & (problem.spread > 0)
         self.factors = np.where(self._usable, factors, 0.0) * problem.root_size
         self.free = self._usable & (self.factors == 0)
-        self._yardsticks = penalty.yardsticks(problem, self.factors)
-        self._yardsticks[~self._usable] = 1.0
+        self._kkt_scale = penalty.kkt_scale(problem, self.factors)
+        self._kkt_scale[~self._usable] = 1.0
         self._magnitude = np.where(self._usable, problem.spread, 1.0) * problem.psi_scale
         self.is_wide = problem.widest_block(self._usable) >= len(problem.sample)
-        measures = self.factors, self._yardsticks, self._magnitude
-        self._bench = Bench(problem, pool or Pool(problem), *measures, tol, max_iter)
+        measures = self.factors, self._kkt_scale, self._magnitude
+        self._context = SolverContext(
+            problem, cache or ColumnCache(problem), *measures, tol, max_iter
+        )
         self._empty: tuple[Solution, Floats] | None = None
         self._anchor = anchor and anchor.only(self.free[problem.owner])
         self._restart(penalty)
@@ -81,10 +83,12 @@ class Follower:
         origin = Point(nothing, np.zeros(len(factors)))
         free = np.flatnonzero(self.free)
         (solution,), scores = self._solve(free, np.zeros(1), None, origin, origin)
-        self._sieve = Sieve(problem, scores[0])
-        strengths = self._sieve.strengths
-        moving = (self.factors > 0) & (strengths > _NEGLIGIBLE * self._magnitude)
-        self.lambda_max = float(np.max(strengths[moving] / self._yardsticks[moving], initial=0.0))
+        self._screen = KKTScreen(problem, scores[0])
+        gradient_norms = self._screen.gradient_norms
+        moving = (self.factors > 0) & (gradient_norms > _NEGLIGIBLE * self._magnitude)
+        self.lambda_max = float(
+            np.max(gradient_norms[moving] / self._kkt_scale[moving], initial=0.0)
+        )
         self.null = solution
         self._anchor = anchor and anchor.only(self._usable[problem.owner])
         if kinked:
@@ -96,11 +100,11 @@ class Follower:
         """Forget the working set, so that what follows depends on its start alone."""
         self._engine: Interior | Descent
         if self.problem.loss.is_kinked:
-            self._engine = Interior(self._bench, penalty, self._empty)
+            self._engine = Interior(self._context, penalty, self._empty)
         else:
-            self._engine = Descent(self._bench, penalty, self._anchor)
+            self._engine = Descent(self._context, penalty, self._anchor)
 
-    def follow(
+    def solutions(
         self,
         penalty: Penalty,
         lambdas: Floats,
@@ -112,10 +116,10 @@ class Follower:
         ``tangents(k)`` multiplies the units' levels at the k-th lambda.
         """
         self._restart(penalty)
-        before = now = Point(start or self.null, self._sieve.strengths * (start is None))
+        before = now = Point(start or self.null, self._screen.gradient_norms * (start is None))
         caution = _CONVEX if penalty.kind == "lasso" else _CONCAVE
         everything = len(self.problem.sample) * self.problem.first[-1] <= caution.small
-        sieve, kinked = copy.copy(self._sieve), self.problem.loss.is_kinked
+        screen, kinked = copy.copy(self._screen), self.problem.loss.is_kinked
         done, length, suspects = 0, _BATCH, np.zeros(len(self.factors), dtype=bool)
         while done < len(lambdas):
             batch = lambdas[done : done + length]
@@ -129,8 +133,8 @@ class Follower:
 
             worst, accepted = np.zeros(len(batch)), len(batch)
             if not everything:
-                units, strengths = sieve.check(scores, batch, least, self._usable & ~chosen)
-                gaps = self._gaps(strengths, batch[:, None], levels[:, units], units)
+                units, gradient_norms = screen.check(scores, batch, least, self._usable & ~chosen)
+                gaps = self._gaps(gradient_norms, batch[:, None], levels[:, units], units)
                 worst = gaps.max(axis=1, initial=0.0)
                 accepted = int(np.argmax(np.append(worst > self._tol, True)))
                 # The rejected lambdas show what is coming. Keeping all that was chosen when none
@@ -139,8 +143,8 @@ class Follower:
                 coming = gaps[accepted:].max(axis=0, initial=0.0)
                 suspects[units[self._most(coming, 0.0, chosen.sum())]] = True
             for k in range(max(accepted - 2, 0), accepted):
-                strengths = np.zeros(len(chosen)) if everything else sieve.near(k)
-                before, now = now, Point(solutions[k], strengths)
+                gradient_norms = np.zeros(len(chosen)) if everything else screen.near(k)
+                before, now = now, Point(solutions[k], gradient_norms)
             for solution, outside in zip(solutions[:accepted], worst.tolist(), strict=False):
                 # Shrinking a dual solution by some share adds at most that to the relative gap.
                 violation = (
@@ -150,13 +154,15 @@ class Follower:
             done += accepted
             length = min(_BATCH, 2 * length) if accepted == len(batch) else max(accepted, 2)
 
-    def _gaps(self, strengths: Floats, lam: Floats, levels: Floats, units: Ints | slice) -> Floats:
+    def _gaps(
+        self, gradient_norms: Floats, lam: Floats, levels: Floats, units: Ints | slice
+    ) -> Floats:
         """Return the violation that some units would have at zero."""
         magnitude = self._magnitude[units]
-        yardsticks = lam * self._yardsticks[units]
+        kkt_scale = lam * self._kkt_scale[units]
         if not lam.all():
-            yardsticks = np.where(lam, yardsticks, segment.UNPENALIZED_LEVEL * magnitude)
-        return (strengths - segment.ROUNDING_ERROR * magnitude - lam * levels) / yardsticks
+            kkt_scale = np.where(lam, kkt_scale, segment.UNPENALIZED_LEVEL * magnitude)
+        return (gradient_norms - segment.ROUNDING_ERROR * magnitude - lam * levels) / kkt_scale
 
     @staticmethod
     def _most(scores: Floats, floor: float, limit: int) -> Bools:
@@ -170,10 +176,10 @@ class Follower:
         self, lam: float, levels: Floats, before: Point, now: Point, caution: _Caution
     ) -> Bools:
         """Choose the units likely to move by ``lam``, from the trend of their gradients."""
-        forecast = now.strengths
+        forecast = now.gradient_norms
         last, step = now.solution.lam, before.solution.lam - now.solution.lam
         if step > 0:
-            trend = (now.strengths - before.strengths) * min((last - lam) / step, _BATCH)
+            trend = (now.gradient_norms - before.gradient_norms) * min((last - lam) / step, _BATCH)
             forecast = np.maximum(forecast + trend, forecast * (lam / last))
         gaps = self._gaps(forecast, np.array([lam]), levels, slice(None))
         gaps[~self._usable] = -np.inf
@@ -199,16 +205,16 @@ class Follower:
         the null fit shows a lambda below which it always will (Dinkelbach, 1967).
         """
         lasso, ratio = Penalty(), max(penalty.l1_ratio, LEAST_L1_RATIO)
-        problem, pool = self.problem, self._bench.pool
-        fits = pool.fits(self.null)
+        problem, cache = self.problem, self._context.cache
+        fits = cache.fits(self.null)
         residuals = problem.loss.residuals(problem.response, fits)
         upper, lower = self.lambda_max * ratio, 0.0
         least, trial = 1e-6 * upper, 0.7 * upper
         for _ in range(_MOST_TRIALS):
             if upper <= max(lower * (1.0 + 1e-9), least):
                 break
-            found = next(self.follow(lasso, np.array([trial])))
-            change = problem.loss.residuals(np.zeros(1), pool.fits(found) - fits)
+            found = next(self.solutions(lasso, np.array([trial])))
+            change = problem.loss.residuals(np.zeros(1), cache.fits(found) - fits)
             gain = -problem.sample.weights @ problem.loss.rise(residuals, change)
             size = self.factors @ problem.sizes(found)
             if size > 0.0 and gain > trial * size * (1.0 + 1e-7):

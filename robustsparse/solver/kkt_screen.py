@@ -17,12 +17,12 @@ _SAFETY = 1.0 + 1e-9  # for the rounding error in a bound
 _MANY = 0.2  # of the columns; rather than gather more, read them all
 
 
-class Sieve:
+class KKTScreen:
     """Starts from some scores, by block and row.
 
     Attributes
     ----------
-    strengths
+    gradient_norms
         The norm of every unit's gradient for the latest scores that were given.
     """
 
@@ -36,38 +36,40 @@ class Sieve:
         self._reach = np.minimum(problem.spread, 1.0) if problem.standardize else problem.spread
         self._inverse = 1.0 / problem.sample.weights
         self._scores, self._lam = scores[: self._blocks], 0.0
-        self.strengths = self._earlier = self._exact(scores[None])[0]
+        self.gradient_norms = self._earlier = self._exact(scores[None])[0]
         self._mix = np.zeros((0, self._blocks, 2))
 
     def _exact(self, scores: Floats, units: Ints | None = None) -> Floats:
-        """Return the strengths of some units, or of all, for each lambda's scores."""
+        """Return the gradient_norms of some units, or of all, for each lambda's scores."""
         flat = scores[:, : self._blocks].reshape(-1, scores.shape[2])
         if not len(self._basis.size):
             return np.zeros((len(scores), len(self._group)))
         if units is None:
-            return self._basis.strengths(flat).reshape(len(scores), -1).take(self._where, axis=1)
+            return (
+                self._basis.gradient_norms(flat).reshape(len(scores), -1).take(self._where, axis=1)
+            )
         groups, which = np.unique(self._group[units], return_inverse=True)
-        found = self._basis.strengths_of(groups, flat).reshape(len(scores), -1)
+        found = self._basis.gradient_norms_of(groups, flat).reshape(len(scores), -1)
         return found[:, self._block[units] * len(groups) + which]
 
     def check(
         self, scores: Floats, lambdas: Floats, levels: Floats, outside: Bools
     ) -> tuple[Ints, Floats]:
-        """Return those ``outside`` that may exceed lambda times their level, with strengths."""
+        """Return those ``outside`` that may exceed lambda times their level, with gradient_norms."""
         scores = scores[:, : self._blocks]
         ends, scale = np.stack([self._scores, scores[-1]], axis=1), max(self._lam, lambdas[0])
-        self._earlier, self.strengths = self.strengths, self._exact(scores[-1:])[0]
+        self._earlier, self.gradient_norms = self.gradient_norms, self._exact(scores[-1:])[0]
         self._scores, self._lam = scores[-1].copy(), lambdas[-1]
         self._mix, miss = self._project(scores, ends)
         if lambdas[-1] > 0:
             along = np.abs(self._mix) @ [scale, lambdas[-1]] / lambdas[:, None]
-            larger = np.maximum(self._earlier / scale, self.strengths / lambdas[-1])
+            larger = np.maximum(self._earlier / scale, self.gradient_norms / lambdas[-1])
             bound = along.max(axis=0)[self._block] * larger
             bound += (miss / lambdas[:, None]).max(axis=0)[self._block] * self._reach
             outside = outside & ~(_SAFETY * bound < levels)
         units = np.flatnonzero(outside & self._slopes)
         if len(lambdas) == 1 or not len(units):
-            return units, np.tile(self.strengths[units], (len(lambdas), 1))
+            return units, np.tile(self.gradient_norms[units], (len(lambdas), 1))
         if self._widths[units].sum() > _MANY * self._basis.first[-1]:
             return units, self._exact(scores)[:, units]
         return units, self._exact(scores, units)
@@ -88,8 +90,8 @@ class Sieve:
         return mix, miss
 
     def near(self, k: int) -> Floats:
-        """Return about the strengths at the k-th lambda of the batch that was checked."""
+        """Return about the gradient_norms at the k-th lambda of the batch that was checked."""
         if k == len(self._mix) - 1:
-            return self.strengths
+            return self.gradient_norms
         first, last = self._mix[k].T
-        return np.abs(first[self._block] * self._earlier + last[self._block] * self.strengths)
+        return np.abs(first[self._block] * self._earlier + last[self._block] * self.gradient_norms)

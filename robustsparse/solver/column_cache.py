@@ -12,7 +12,7 @@ from .solution import Solution
 _FEW = 256  # columns get all their room at once: unused room is free, and moving is not
 
 
-class Pool:
+class ColumnCache:
     """Each group is fetched once, whichever blocks use it. Row 0 is the intercept's."""
 
     def __init__(self, problem: Problem) -> None:

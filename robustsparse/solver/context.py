@@ -1,4 +1,4 @@
-"""What the follower shares with the engines that solve for it."""
+"""What the solver shares with the engines that solve for it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from .interrupts import halt_flag
 from .kernels.records import Data, Floats, Ints, Units
-from .pool import Pool
+from .column_cache import ColumnCache
 from .problem import Problem
 from .solution import Solution
 
@@ -18,17 +18,17 @@ class Point(NamedTuple):
     """A place on the path, with the norm of every unit's gradient there."""
 
     solution: Solution
-    strengths: Floats
+    gradient_norms: Floats
 
 
 @dataclass(frozen=True)
-class Bench:
+class SolverContext:
     """A problem, its fetched columns, and by unit its levels at lambda = 1 and its measures."""
 
     problem: Problem
-    pool: Pool
+    cache: ColumnCache
     factors: Floats
-    yardsticks: Floats
+    kkt_scale: Floats
     magnitude: Floats
     tol: float
     max_iter: int
@@ -36,10 +36,10 @@ class Bench:
     def records(self, candidates: Ints) -> tuple[Data, Units]:
         """Fetch the candidates' columns, and return what the kernels take."""
         problem, loss = self.problem, self.problem.loss
-        rows = self.pool.require(candidates)
-        sample = self.pool.columns, problem.response, problem.sample.weights
-        units = Units(problem.first, rows, problem.layout.block, self.yardsticks, self.magnitude)
-        return Data(*sample, loss.loadings, loss.channels, loss.cuts, halt_flag()), units
+        rows = self.cache.require(candidates)
+        sample = self.cache.columns, problem.response, problem.sample.weights
+        units = Units(problem.first, rows, problem.layout.block, self.kkt_scale, self.magnitude)
+        return Data(*sample, loss.loadings, loss.components, loss.cuts, halt_flag()), units
 
     def dense(self, solution: Solution) -> Floats:
         """Return all the solver's coefficients."""

@@ -1,4 +1,4 @@
-"""The sieve never passes a unit that the full product would catch."""
+"""The screen never passes a unit that the full product would catch."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from robustsparse.solver.layout import Layout
 from robustsparse.solver.losses import coupled
 from robustsparse.solver.problem import Problem
 from robustsparse.solver.sample import Sample
-from robustsparse.solver.sieve import Sieve
+from robustsparse.solver.kkt_screen import KKTScreen
 from robustsparse.storage.dense import Dense
 
 
@@ -21,10 +21,10 @@ def test_what_is_not_returned_is_below_its_level(standardize, noise):
     first, last, *rest = rng.normal(size=(8, 2, 40)) * weights
     share, lambdas = np.linspace(0.1, 1, 6)[:, None, None], np.geomspace(1, 0.7, 6)
     scores = (1 - share) * first + share * last + noise * np.array(rest)
-    exact = np.array([Sieve(problem, own).strengths for own in scores])
+    exact = np.array([KKTScreen(problem, own).gradient_norms for own in scores])
     worst = (exact / lambdas[:, None]).max(axis=0)
     levels, outside = np.full(len(worst), np.quantile(worst, 0.97)), layout.group >= 0
-    units, strengths = Sieve(problem, first).check(scores, lambdas, levels, outside)
+    units, gradient_norms = KKTScreen(problem, first).check(scores, lambdas, levels, outside)
     assert set(np.flatnonzero(outside & (worst > levels))) <= set(units)
-    np.testing.assert_allclose(strengths, exact[:, units])
+    np.testing.assert_allclose(gradient_norms, exact[:, units])
     assert noise == 1.0 or len(units) < len(worst) / 4

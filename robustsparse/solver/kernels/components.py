@@ -1,4 +1,4 @@
-"""From coefficients to each channel's residuals, and from each channel's psi back to blocks."""
+"""From coefficients to each component's residuals, and from each component's psi back to blocks."""
 
 from __future__ import annotations
 
@@ -18,18 +18,18 @@ def fit_blocks(data: Data, work: Working, theta: Floats, fits: Floats) -> None:
 
 
 @leaf
-def subtract_fits(data: Data, fits: Floats, channel: int, residual: Floats) -> None:
-    """Take a channel's share of each block's fit from ``residual``."""
+def subtract_fits(data: Data, fits: Floats, component: int, residual: Floats) -> None:
+    """Take a component's share of each block's fit from ``residual``."""
     for block in range(len(data.loadings)):
-        if data.loadings[block, channel] != 0.0:
-            add(residual, -data.loadings[block, channel], fits[block])
+        if data.loadings[block, component] != 0.0:
+            add(residual, -data.loadings[block, component], fits[block])
 
 
 @leaf
 def sum_scores(data: Data, psi: Floats, out: Floats) -> None:
-    """Sum the channels' psi for each block; minus a gradient is a column times such a score."""
+    """Sum the components' psi for each block; minus a gradient is a column times such a score."""
     for block in range(len(out)):
         clear(out[block])
-        for channel in range(len(data.losses)):
-            if data.loadings[block, channel] != 0.0:
-                add(out[block], data.loadings[block, channel], psi[channel])
+        for component in range(len(data.losses)):
+            if data.loadings[block, component] != 0.0:
+                add(out[block], data.loadings[block, component], psi[component])

@@ -17,7 +17,7 @@ from ..solver.layout import Layout
 from ..tuning.task import Task
 
 
-class Family:
+class Hypotheses:
     """A fit's groups as wholes to be tested: a term that was split into columns is one again.
 
     Attributes
