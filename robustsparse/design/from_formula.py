@@ -230,9 +230,9 @@ def build(
     recipe.codings = {k: Coding.learn(values[k], kept, atoms[k].label) for k in factors}
 
     for name in {x for k in recipe.widths for x in recipe.expressions[k].columns()} & table.plain:
-        own = table.block([name])[kept]
-        if (own := own[np.isfinite(own)]).size:
-            recipe.ranges[name] = float(own.min()), float(own.max())
+        column = table.block([name])[kept]
+        if (column := column[np.isfinite(column)]).size:
+            recipe.ranges[name] = float(column.min()), float(column.max())
 
     placed: dict[Any, tuple[int, int]] = {}
     sides = [_lay_out(part, atoms, copied, suffixes, recipe, placed) for part in parts]

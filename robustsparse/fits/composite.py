@@ -56,7 +56,7 @@ class CompositeFit(LiveFit):
             return point
         seen, layout, sample = self._scores_of(fit, point)[0], fit.task.layout, fit.task.sample()
         self._weights = best_weights(seen.M[1:, 1:], seen.a[1:], signed=True)
-        selected = point.norms.toarray()[0][layout.coefficient_unit] > 0
+        selected = point.norms.toarray()[0][layout.coefficient_owner] > 0
         used = np.flatnonzero(selected & (layout.coefficient_column != INTERCEPT))
         coefficients, curvature = point.coefficients.toarray(), self._weights @ seen.a[1:]
         if len(used) and curvature > 0:

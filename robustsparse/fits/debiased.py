@@ -38,7 +38,7 @@ class DebiasedFit:
         self.source, self.spec, self._cov_type = source, source.spec, source.request.cov_type
         self.spec.checked()
         self._hypotheses = hypotheses = Hypotheses(source.spec, source.inference_task())
-        self._targets = hypotheses.units(self._wanted(terms))
+        self._targets = hypotheses.penalty_groups(self._wanted(terms))
         self._is_full = is_ample(hypotheses.task) or not hypotheses.task.factors.any()
         with single_threaded_blas():
             found = self._of_full_model() if self._is_full else self._decorrelated()
@@ -54,7 +54,7 @@ class DebiasedFit:
     def _wanted(self, terms: Any) -> Any:
         if terms is not None:
             marked = self._hypotheses.named(terms)
-            if not len(self._hypotheses.units(marked)):
+            if not len(self._hypotheses.penalty_groups(marked)):
                 raise OptionError("terms must name at least one term that the fit could select.")
             return marked
         if self.spec.design.X.shape[1] <= _ALL_UP_TO:
@@ -94,7 +94,7 @@ class DebiasedFit:
         check_support(refitter, base)
         self._base = [
             self._hypotheses.labels[u]
-            for u in np.flatnonzero(base.units & (task.layout.group != INTERCEPT))
+            for u in np.flatnonzero(base.penalty_groups & (task.layout.group != INTERCEPT))
         ]
         clusters = np.arange(len(rows))
         if self._cov_type in CLUSTERED and self.spec.clusters is not None:
@@ -157,14 +157,17 @@ class DebiasedFit:
         )
         layout, start = hypotheses.task.layout, 0
         wanted = set(self._targets.tolist())
-        for unit, label in enumerate(hypotheses.labels):
+        for penalty_group, label in enumerate(hypotheses.labels):
             test = np.nan, 0, np.nan
-            if unit in wanted:
-                places = slice(start, start := start + layout.first[unit + 1] - layout.first[unit])
+            if penalty_group in wanted:
+                places = slice(
+                    start,
+                    start := start + layout.first[penalty_group + 1] - layout.first[penalty_group],
+                )
                 test = wald(
                     values[places], self._influence[:, places].T @ self._influence[:, places]
                 )
-            if layout.group[unit] != INTERCEPT:
+            if layout.group[penalty_group] != INTERCEPT:
                 tests[label] = test
         return tests
 

@@ -23,9 +23,9 @@ class Hypotheses:
     Attributes
     ----------
     task
-        The fit's loss with these units; its factors are 0 for those that are always kept, else 1.
+        The fit's loss with these groups; its factors are 0 for those that are always kept, else 1.
     terms, labels
-        The name of each unit that is shown; the same with its block's prefix.
+        The name of each group that is shown; the same with its block's prefix.
     position
         Where each of their coefficients stands in ``params``.
     """
@@ -56,9 +56,9 @@ class Hypotheses:
             factors=np.append(factors, np.zeros(hidden)),
         )
 
-    def units(self, marked: Bools) -> Ints:
-        """Return the units that hold any of the marked ``params``."""
-        owners = self.task.layout.coefficient_unit[: len(self.position)]
+    def penalty_groups(self, marked: Bools) -> Ints:
+        """Return the groups that hold any of the marked ``params``."""
+        owners = self.task.layout.coefficient_owner[: len(self.position)]
         return np.unique(owners[marked[self.position]])
 
     def named(self, terms: Any) -> Bools:

@@ -186,10 +186,10 @@ class LiveFit:
             request = replace(self.request, choice="given")
             return type(self)(self.spec, self.fit, request, point, self.selector)
 
-    def unpenalized(self, units: Bools) -> Self:
-        """Return the fit of these units, without a penalty."""
+    def unpenalized(self, penalty_groups: Bools) -> Self:
+        """Return the fit of these groups, without a penalty."""
         self.spec.checked()
-        factors = np.where(units, 0.0, np.inf)
+        factors = np.where(penalty_groups, 0.0, np.inf)
         task = replace(self.task.derived("refit"), factors=factors, penalty=Penalty())
         with single_threaded_blas():
             search = replace(self.fit.search.for_pilot(), select=None)
@@ -214,13 +214,13 @@ class LiveFit:
 
     @property
     def kept(self) -> Bools:
-        """The units that are in the model: non-zero, or exempt from selection."""
+        """The groups that are in the model: non-zero, or exempt from selection."""
         return self.estimates.nonzero | (self.task.factors == 0)
 
     @cached_property
     def used(self) -> Ints:
         """The solver's coefficients that are in the model, in the order of ``params``."""
-        used = np.flatnonzero(self.kept[self.spec.layout.coefficient_unit])
+        used = np.flatnonzero(self.kept[self.spec.layout.coefficient_owner])
         return used[np.argsort(self.spec.position[used])]
 
     @property

@@ -42,7 +42,9 @@ def stability(
 
     labels = spec.all_labels
     number = {label: k for k, label in enumerate(labels)}
-    group = spec.by_unit([np.array([number[x] for x in g.labels]) for g in spec.groupings], -1)
+    group = spec.by_penalty_group(
+        [np.array([number[x] for x in g.labels]) for g in spec.groupings], -1
+    )
     group = np.append(group, np.full(len(candidates) - len(group), -1)).astype(np.int64)
     parts = {"": group >= 0}
     if spec.is_coupled:
@@ -50,7 +52,9 @@ def stability(
             parts[prefix] = (group >= 0) & (fit.task.layout.block == block)
     table: dict[str, np.ndarray] = {}
     for prefix, inside in parts.items():
-        hits = np.concatenate([np.unique(group[units[inside[units]]]) for units in chosen])
+        hits = np.concatenate(
+            [np.unique(group[penalty_groups[inside[penalty_groups]]]) for penalty_groups in chosen]
+        )
         frequency, bound = (
             np.bincount(hits, minlength=len(labels)) / count,
             np.full(len(labels), np.nan),
@@ -81,7 +85,9 @@ def scale_test(res: LiveFit, count: int, seed: int | None) -> pd.DataFrame:
     if np.isnan(found.pvalue).all():
         raise DataError("The scale has no term that varies, so there is nothing to test.")
     warn_refits(found.optimality, hypotheses.task)
-    index = _index([hypotheses.terms[unit] for unit in found.units], "term")
+    index = _index(
+        [hypotheses.terms[penalty_group] for penalty_group in found.penalty_groups], "term"
+    )
     return pd.DataFrame(
         {"statistic": found.statistic, "df": found.df, "pvalue": found.pvalue}, index
     )

@@ -61,7 +61,7 @@ class OutlierFit(LiveFit):
     @property
     def outlier_lam(self) -> float:
         """The lambda of the shifts' penalty."""
-        return float(self._step.level)
+        return float(self._step.lam)
 
     @property
     def outlier_shifts(self) -> pd.Series:

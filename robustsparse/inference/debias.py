@@ -1,8 +1,8 @@
 """Estimates that stay normal after selection: one step on a decorrelated score.
 
-A unit's estimate comes from the sparse fit, enlarged by the unit and by those that predict its
+A group's estimate comes from the sparse fit, enlarged by the group and by those that predict its
 columns. A term that selection missed then biases it only if both its effect and its correlation
-with the unit were too weak to be seen, and so by the product of two small numbers.
+with the group were too weak to be seen, and so by the product of two small numbers.
 """
 
 from __future__ import annotations
@@ -45,9 +45,9 @@ def decorrelate(
     clusters: Ints,
     progress: Progress,
 ) -> Debiased:
-    """Return the estimates for the coefficients of the units ``targets``, end to end."""
+    """Return the estimates for the coefficients of the groups ``targets``, end to end."""
     problem, layout = refitter.problem, refitter.task.layout
-    owner = layout.coefficient_unit[spans(layout.first, targets)]
+    owner = layout.coefficient_owner[spans(layout.first, targets)]
     values, influence = (
         np.full(len(owner), np.nan),
         np.full((clusters.max() + 1, len(owner)), np.nan),
@@ -60,23 +60,33 @@ def decorrelate(
         progress.tick()
         if near is None:
             continue
-        units = base.units | refitter.twins(near)
-        if problem.widest_block(units) > _WIDEST * len(problem.sample):
+        penalty_groups = base.penalty_groups | refitter.twins(near)
+        if problem.widest_block(penalty_groups) > _WIDEST * len(problem.sample):
             continue
-        found, distance = _step(refitter, base, units, target, cov_type, clusters)
+        found, distance = _step(refitter, base, penalty_groups, target, cov_type, clusters)
         if distance > _FAR:
-            found, _ = _step(refitter, refitter.fit(units), units, target, cov_type, clusters)
+            found, _ = _step(
+                refitter, refitter.fit(penalty_groups), penalty_groups, target, cov_type, clusters
+            )
         values[places], influence[:, places] = found
     return Debiased(values, influence)
 
 
 def _step(
-    refitter: Refitter, fit: Refit, units: Bools, target: Ints, cov_type: str, clusters: Ints
+    refitter: Refitter,
+    fit: Refit,
+    penalty_groups: Bools,
+    target: Ints,
+    cov_type: str,
+    clusters: Ints,
 ) -> tuple[Debiased, float]:
     """Take Newton's step from ``fit`` in a larger model; also return its size in errors."""
     layout, sample = refitter.task.layout, refitter.problem.sample
-    used = spans(layout.first, np.flatnonzero(units))
-    column, wanted = layout.coefficient_column[used], np.isin(layout.coefficient_unit[used], target)
+    used = spans(layout.first, np.flatnonzero(penalty_groups))
+    column, wanted = (
+        layout.coefficient_column[used],
+        np.isin(layout.coefficient_owner[used], target),
+    )
     columns = sample.design(column)
     roles = layout.coefficient_block[used], column == INTERCEPT, refitter.task.loss.loadings
     found = sandwich(columns, *roles, sample.weights, fit.psi, fit.curvature, cov_type, clusters)
@@ -88,7 +98,7 @@ def _step(
 
 
 def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
-    """Yield each target with the units that predict its columns; None if they are too many."""
+    """Yield each target with the groups that predict its columns; None if they are too many."""
     problem, cache, layout = refitter.problem, refitter.cache, refitter.task.layout
     slopes = layout.group != INTERCEPT
     # Blocks with the same terms need one search between them.
@@ -111,25 +121,29 @@ def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
         if not slopes[target]:
             yield ~slopes | _off_centre(refitter)
             continue
-        units, side = alone(target), [next(finished) for _ in sides]
-        units |= np.isin(layout.group, [group for search in side for group in search.chosen])
-        yield None if any(search.crowded for search in side) else units
+        penalty_groups, side = alone(target), [next(finished) for _ in sides]
+        penalty_groups |= np.isin(
+            layout.group, [group for search in side for group in search.chosen]
+        )
+        yield None if any(search.crowded for search in side) else penalty_groups
 
 
 def _off_centre(refitter: Refitter) -> Bools:
-    """Mark the units whose columns are not centred: an intercept depends on their slopes."""
+    """Mark the groups whose columns are not centred: an intercept depends on their slopes."""
     basis, weights = refitter.problem.basis, refitter.problem.sample.weights
     ranks = np.diff(basis.first)
     owner = np.repeat(np.arange(len(ranks)), ranks)
     distance = np.bincount(owner, (basis.transform @ basis.center) ** 2, len(ranks))
     critical = chdtri(np.maximum(ranks, 1), _FALSE_ALARMS / max(len(ranks), 10))
-    return np.asarray(refitter.task.layout.by_unit(distance / np.sum(weights**2) > critical, False))
+    return np.asarray(
+        refitter.task.layout.by_penalty_group(distance / np.sum(weights**2) > critical, False)
+    )
 
 
 def check_support(refitter: Refitter, fit: Refit) -> None:
     """Refuse data on which the estimates are not near normal."""
     loss, n = refitter.task.loss, len(refitter.problem.sample)
-    width = int(np.diff(refitter.problem.first)[fit.units].sum())
+    width = int(np.diff(refitter.problem.first)[fit.penalty_groups].sum())
     tied = int(np.sum(on_kink(fit.residuals, refitter.size), axis=1).max())
     if tied == n or (loss.is_kinked and tied > width + max(MANY_TIES * n, 2)):
         raise DataError(

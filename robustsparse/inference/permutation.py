@@ -10,28 +10,28 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..errors import DataError
+from ..solver.column_cache import ColumnCache
 from ..solver.curvature import on_kink
 from ..solver.kernels.records import Floats, Ints
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss, two_tailed
 from ..solver.mixture import intercept
-from ..solver.column_cache import ColumnCache
 from ..solver.problem import Problem
 from ..solver.spread import robust_scale, tied_share
 from ..tuning.forward import beyond, shares
 from ..tuning.task import Task
 from .base import Refitter, is_ample
 
-LEVEL = 0.05  # at which a term is taken into account in the tests of the others
+ALPHA = 0.05  # at which a term is taken into account in the tests of the others
 _AT_ONCE = 1 << 21  # resamples times groups, or times rows
 _LEAST_ROWS = 20
 _BOUND = 1.2  # robust scales
 
 
 class Outcome(NamedTuple):
-    """The scale's units in order of evidence, their tests, and the mean fit's certificate."""
+    """The scale's groups in order of evidence, their tests, and the mean fit's certificate."""
 
-    units: Ints
+    penalty_groups: Ints
     statistic: Floats
     df: Ints
     pvalue: Floats
@@ -61,7 +61,7 @@ def _mean_errors(task: Task) -> tuple[Floats, float]:
     refitter = Refitter(mean)
     everything = np.ones(len(mean.factors), dtype=bool)
     fit = refitter.fit(everything) if is_ample(mean) else refitter.sparse_fit()
-    columns = refitter.cache.weighted(np.flatnonzero(fit.units))
+    columns = refitter.cache.weighted(np.flatnonzero(fit.penalty_groups))
     span = beyond(columns[:0], columns)
     left, errors = 1.0 - np.sum(span**2, axis=0), fit.residuals[0]
     if len(errors) - len(span) < _LEAST_ROWS or len(span) > len(errors) / 2:
@@ -119,8 +119,11 @@ def permutation_test(task: Task, clusters: Ints | None, resamples: int, seed: in
     cache, root = ColumnCache(problem), np.sqrt(sample.weights)
     shuffler = Shuffler(np.arange(len(root)) if clusters is None else clusters[sample.rows], seed)
     response = contrast(task.loss, errors[~np.isnan(errors)], sample.weights)
-    units = np.flatnonzero((layout.block == 1) & (layout.group != INTERCEPT))
-    df, statistic, pvalue = np.diff(problem.first)[units], *np.full((2, len(units)), np.nan)
+    penalty_groups = np.flatnonzero((layout.block == 1) & (layout.group != INTERCEPT))
+    df, statistic, pvalue = (
+        np.diff(problem.first)[penalty_groups],
+        *np.full((2, len(penalty_groups)), np.nan),
+    )
     span, order, floor = root[None], list[int](), 0.0
     size = max(_AT_ONCE // max(len(root), len(layout.group)), 1)
 
@@ -130,7 +133,7 @@ def permutation_test(task: Task, clusters: Ints | None, resamples: int, seed: in
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         spare = 1.0 / np.sum(sample.weights**2) - len(span)
         return np.asarray(
-            shares(problem.basis, rows)[:, layout.group[units[testable]]] * (spare / left)
+            shares(problem.basis, rows)[:, layout.group[penalty_groups[testable]]] * (spare / left)
         )
 
     def least(values: Floats, testable: Ints) -> Floats:
@@ -141,11 +144,11 @@ def permutation_test(task: Task, clusters: Ints | None, resamples: int, seed: in
         return np.asarray(np.min(by_df, axis=0))
 
     while True:
-        left = 1.0 - shares(problem.basis, span).sum(axis=0)[layout.group[units]] / np.maximum(
-            df, 1
-        )
+        left = 1.0 - shares(problem.basis, span).sum(axis=0)[
+            layout.group[penalty_groups]
+        ] / np.maximum(df, 1)
         testable = np.setdiff1d(np.flatnonzero((df > 0) & (left > 1e-9)), order)
-        rest = np.setdiff1d(np.arange(len(units)), order)
+        rest = np.setdiff1d(np.arange(len(penalty_groups)), order)
         statistic[rest] = pvalue[rest] = np.nan
         if not len(testable):
             break
@@ -159,10 +162,10 @@ def permutation_test(task: Task, clusters: Ints | None, resamples: int, seed: in
         beaten = np.searchsorted(np.sort(null), raw * (1.0 + 1e-9), side="right")
         pvalue[testable] = np.maximum((1 + beaten) / (1 + resamples), floor)
         best = testable[np.lexsort((-statistic[testable], raw))[0]]
-        if pvalue[best] > LEVEL or len(span) + df[best] > len(root) / 4:
+        if pvalue[best] > ALPHA or len(span) + df[best] > len(root) / 4:
             break
         order, floor = [*order, int(best)], pvalue[best]
-        span = np.vstack([span, beyond(span, cache.weighted(units[[best]]))])
+        span = np.vstack([span, beyond(span, cache.weighted(penalty_groups[[best]]))])
     raw = chdtrc(df[rest], statistic[rest])
     order += rest[np.lexsort((-statistic[rest], raw))].tolist()
-    return Outcome(units[order], statistic[order], df[order], pvalue[order], optimality)
+    return Outcome(penalty_groups[order], statistic[order], df[order], pvalue[order], optimality)

@@ -45,7 +45,7 @@ def selections(
     n_jobs: int | None,
     tick: Callable[[], object],
 ) -> tuple[list[Ints], float]:
-    """Return the units that each half selects at ``lam``, and the worst certificate."""
+    """Return the groups that each half selects at ``lam``, and the worst certificate."""
     grid = NOISIER * grid[:: _STRIDE if task.penalty.kind == "lasso" else 1]
     found = each(((_select, task, rows, lam, grid, tick) for rows in samples), n_jobs)
     return [chosen for chosen, _ in found], max(worst for _, worst in found)

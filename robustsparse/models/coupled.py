@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from ..design.groups import check_names
 from ..design.values import Floats
 from ..errors import OptionError, check_choice
 from ..fits.coupled import CoupledFit
+from ..results.by_tau import ResultsByTau
+from ..results.results import CoupledResults
 from ..solver.losses import coupled
 from ..solver.problem import Problem
 from ..tuning.scale_ratio import automatic
@@ -22,10 +24,15 @@ from ..tuning.steps import Balance
 from ..tuning.tails import tune_tails
 from .fitting import Method
 from .huberized import Delta
+from .keywords import (
+    CoupledKeywords,
+    Data,
+    Keywords,
+    Ratio,
+    Taus,
+)
 from .options import Options, by_name, fit_function, is_several, taus
 from .setup import set_up
-
-Ratio: TypeAlias = "str | float | Mapping[Any, float] | pd.Series"
 
 
 def _fixed(ratios: Floats, problem: Problem, factors: Floats) -> Floats:
@@ -46,7 +53,7 @@ def _fit(
 ) -> Any:
     mean_weight = positive("mean_weight", mean_weight)
     number("tails", tails, lambda x: x in (1, 2), "1 or 2")
-    losses = {level: coupled(level, mean_weight) for level in taus(tau)}
+    losses = {x: coupled(x, mean_weight) for x in taus(tau)}
     if 0.5 in losses:
         raise OptionError(
             "tau=0.5 is the mean itself and leaves the scale unidentified. Use a tau such as "
@@ -65,7 +72,7 @@ def _fit(
     mean, scale = setup.spec.groupings
     check_names("scale_ratio", named, [scale])
     by_block = [np.ones(len(mean.labels)), scale.per_group(named, common, "scale_ratio")]
-    fixed = partial(_fixed, setup.spec.by_unit(by_block, 1.0))
+    fixed = partial(_fixed, setup.spec.by_penalty_group(by_block, 1.0))
     steps = (Balance(automatic if isinstance(scale_ratio, str) else fixed),)
     tune = run if tails == 1 else tune_tails
     method = Method(
@@ -74,21 +81,52 @@ def _fit(
     return huber.fit(setup, method, losses, is_several(tau))
 
 
+@overload
+def cosales(
+    formula: str | None = None,
+    data: Data = None,
+    *,
+    tau: float = ...,
+    **options: Unpack[CoupledKeywords],
+) -> CoupledResults: ...
+@overload
+def cosales(
+    formula: str | None = None, data: Data = None, *, tau: Taus, **options: Unpack[CoupledKeywords]
+) -> ResultsByTau[CoupledResults]: ...
 @fit_function
 def cosales(
     formula: str | None = None,
-    data: Any = None,
+    data: Data = None,
     *,
-    tau: float | Sequence[float] = 0.85,
+    tau: float | Taus = 0.85,
     scale_ratio: Ratio = "auto",
     mean_weight: float = 1.0,
-    tails: int = 1,
-    delta: str | float | None = None,
-    **options: Any,
-) -> Any:
+    tails: Literal[1, 2] = 1,
+    delta: Literal["auto"] | float | None = None,
+    **options: Unpack[Keywords],
+) -> CoupledResults | ResultsByTau[CoupledResults]:
     """Find the single columns that move the mean, and those that move the spread.
 
-    The objective and the arguments are those of `cogper`, with each column its own group.
+    The objective is that of `cogper`, with each column its own group. ``"y ~ a + b | c"`` gives the
+    scale its own terms.
+
+    Parameters
+    ----------
+    tau : float or sequence of float
+        The scale is the distance from the mean to this expectile. It cannot be 0.5.
+    scale_ratio : "auto", float or mapping
+        "auto" gives a low ratio to the terms on which the size of the residuals visibly depends,
+        and a high one to the rest. 1 is the papers' fit. A mapping gives a ratio for each group,
+        and 1 to those that it omits.
+    mean_weight : float
+        The weight of the mean's loss.
+    tails : {1, 2}
+        2 adds the expectile loss of ``r - kappa s`` at ``1 - tau``, with its own intercept, so that
+        both tails measure the scale. It assumes that the terms change the errors' size and not
+        their shape. kappa comes from a pilot fit, and is -1 for symmetric errors.
+    delta : float or "auto", optional
+        Makes both losses linear beyond a residual of this size, as Huber's is, so that outliers
+        count for less. "auto" sets it from a robust scale of the residuals.
 
     Returns
     -------
@@ -115,30 +153,39 @@ def cosales(
     )
 
 
+@overload
+def cogper(
+    formula: str | None = None,
+    data: Data = None,
+    *,
+    tau: float = ...,
+    **options: Unpack[CoupledKeywords],
+) -> CoupledResults: ...
+@overload
+def cogper(
+    formula: str | None = None, data: Data = None, *, tau: Taus, **options: Unpack[CoupledKeywords]
+) -> ResultsByTau[CoupledResults]: ...
 @fit_function
 def cogper(
     formula: str | None = None,
-    data: Any = None,
+    data: Data = None,
     *,
-    tau: float | Sequence[float] = 0.85,
+    tau: float | Taus = 0.85,
     scale_ratio: Ratio = "auto",
     mean_weight: float = 1.0,
-    tails: int = 1,
-    delta: str | float | None = None,
-    **options: Any,
-) -> Any:
+    tails: Literal[1, 2] = 1,
+    delta: Literal["auto"] | float | None = None,
+    **options: Unpack[Keywords],
+) -> CoupledResults | ResultsByTau[CoupledResults]:
     """Find the terms that move the mean, and those that move the spread.
 
     With ``r = y - x'b`` and the scale ``s = x'phi``, minimizes the weighted mean of
     ``mean_weight r²/2 + |tau - 1(r < s)| (r - s)²``, plus the penalty of `gper` on each term of b
-    and, at ``scale_ratio`` times that level, on each term of phi.
+    and, at ``scale_ratio`` times that level, on each term of phi. ``"y ~ a + b | c"`` gives the
+    scale its own terms.
 
     Parameters
     ----------
-    formula : str
-        Such as ``"y ~ a + b"``, or ``"y ~ a + b | c"`` to give the scale its own terms. It is
-        code: never evaluate one from a stranger.
-    data : DataFrame, dict or path
     tau : float or sequence of float
         The scale is the distance from the mean to this expectile. It cannot be 0.5.
     scale_ratio : "auto", float or mapping

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
+from ..results.by_tau import ResultsByTau
+from ..results.results import Results
 from ..solver.losses import expectile
 from .fitting import Method
 from .huberized import Delta
+from .keywords import (
+    Data,
+    ExpectileKeywords,
+    Keywords,
+    Taus,
+)
 from .options import Options, fit_function, is_several, taus
 from .setup import set_up
 
@@ -15,21 +22,37 @@ from .setup import set_up
 def _fit(
     title: str, grouped_by: str, formula: Any, data: Any, tau: Any, delta: Any, options: Options
 ) -> Any:
-    losses = {level: expectile(level) for level in taus(tau)}
+    losses = {x: expectile(x) for x in taus(tau)}
     huber = Delta(delta)
     setup = set_up(formula, data, options, grouped_by, piloted=huber.is_learnt)
     return huber.fit(setup, Method(title, "expectile"), losses, is_several(tau))
 
 
+@overload
+def sales(
+    formula: str | None = None,
+    data: Data = None,
+    *,
+    tau: float = ...,
+    **options: Unpack[ExpectileKeywords],
+) -> Results: ...
+@overload
+def sales(
+    formula: str | None = None,
+    data: Data = None,
+    *,
+    tau: Taus,
+    **options: Unpack[ExpectileKeywords],
+) -> ResultsByTau[Results]: ...
 @fit_function
 def sales(
     formula: str | None = None,
-    data: Any = None,
+    data: Data = None,
     *,
-    tau: float | Sequence[float] = 0.5,
-    delta: str | float | None = None,
-    **options: Any,
-) -> Any:
+    tau: float | Taus = 0.5,
+    delta: Literal["auto"] | float | None = None,
+    **options: Unpack[Keywords],
+) -> Results | ResultsByTau[Results]:
     """Fit a sparse expectile regression that selects single columns.
 
     Minimizes the weighted mean of ``|tau - 1(r < 0)| r²`` over the residuals r, plus
@@ -37,9 +60,6 @@ def sales(
 
     Parameters
     ----------
-    formula : str
-        Such as ``"y ~ ."``. It is code: never evaluate one from a stranger.
-    data : DataFrame, dict or path
     tau : float or sequence of float
         0.5 fits the mean; higher values fit the upper tail.
     delta : float or "auto", optional
@@ -68,15 +88,31 @@ def sales(
     )
 
 
+@overload
+def gper(
+    formula: str | None = None,
+    data: Data = None,
+    *,
+    tau: float = ...,
+    **options: Unpack[ExpectileKeywords],
+) -> Results: ...
+@overload
+def gper(
+    formula: str | None = None,
+    data: Data = None,
+    *,
+    tau: Taus,
+    **options: Unpack[ExpectileKeywords],
+) -> ResultsByTau[Results]: ...
 @fit_function
 def gper(
     formula: str | None = None,
-    data: Any = None,
+    data: Data = None,
     *,
-    tau: float | Sequence[float] = 0.5,
-    delta: str | float | None = None,
-    **options: Any,
-) -> Any:
+    tau: float | Taus = 0.5,
+    delta: Literal["auto"] | float | None = None,
+    **options: Unpack[Keywords],
+) -> Results | ResultsByTau[Results]:
     """Fit an expectile regression that selects whole terms, such as a spline or a factor.
 
     Minimizes the weighted mean of ``|tau - 1(r < 0)| r²`` over the residuals r, plus
@@ -85,9 +121,6 @@ def gper(
 
     Parameters
     ----------
-    formula : str
-        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame, dict or path
     tau : float or sequence of float
         0.5 fits the mean; higher values fit the upper tail.
     delta : float or "auto", optional

@@ -138,7 +138,7 @@ def _read(given: Any, name: str) -> tuple[Floats, pd.Index | None, bool]:
     if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
         variables = np.array(frame.to_numpy().T, dtype=float, order="C")
     else:
-        variables = np.array([numbers(frame.iloc[:, k], own) for k, own in enumerate(names)])
+        variables = np.array([numbers(frame.iloc[:, k], label) for k, label in enumerate(names)])
     complete = Completeness(frame.index)
     complete.check(variables.T, names)
     if complete.absent.any():

@@ -17,6 +17,7 @@ from ..fits.live import NO_CLUSTERS
 from ..inference.sandwich import CLUSTERED, COV_TYPES
 from ..solver.penalties import Penalty
 from ..tuning.search import CRITERIA
+from .keywords import DESCRIPTIONS, FORMULA
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,49 +30,6 @@ _ELSEWHERE = {
     "foldid": "cv",
 }
 _ELSEWHERE |= {"random_state": "seed", "gamma": "concavity", "sample_weight": "weights", "x": "X"}
-
-_SHARED = """
-    Other Parameters
-    ----------------
-    X, y : array_like, optional
-        A matrix and a response, instead of ``formula`` and ``data``; or ``X`` alone, whose columns
-        follow the formula's terms. It may be sparse, of any real type, or memory-mapped.
-    penalty : {"lasso", "scad", "mcp", "adaptive", "none"}
-    concavity : float, optional
-        Of SCAD (default 3.7) or MCP (3).
-    algorithm, lla_start, lla_steps
-        For SCAD and MCP: "lla" or "direct" descent; from "zero" or the tuned "lasso"; for a
-        number of steps or, with None, to a stationary point.
-    l1_ratio : float
-        Below 1 adds a ridge part, as glmnet's ``alpha`` does.
-    lam : float or sequence, optional
-        One lambda to fit, or several to choose from. By default a grid of ``n_lambdas`` from the
-        empty model down to ``lambda_min_ratio`` times that.
-    select : {"cv", "cv1se", "aic", "bic", "ebic", None}
-        How lambda is chosen. None reports the smallest.
-    cv, validation, seed
-        A number of folds or a label for each row; or a held-out frame, or (X, y) pair, instead.
-    groups : {"terms", "columns"}, mapping or labels, optional
-        A mapping such as ``{"BLK": ["cg1", "cg2"]}`` joins terms. With ``X=``, a label a column.
-    unpenalized, penalty_factor
-        Terms that are always kept; a mapping from group to a multiplier of its level.
-    screen : int, optional
-        Consider only this many groups, the strongest on their own; redone in every fold.
-    weights : str or array_like, optional
-    cluster : str or array_like, optional
-        A label for each row. A cluster stays within one fold, and the errors allow for it.
-    standardize, fit_intercept : bool
-        Coefficients are on the data's scale either way.
-    missing : {"drop", "raise"}
-    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "cql"}
-    tol, max_iter
-        The optimality to certify at every lambda, and the most sweeps to spend on one.
-    n_jobs : int, optional
-        Threads for the folds; -1 for all processors.
-    progress : {"auto", True, False}
-
-    References
-"""
 
 
 def by_name(
@@ -255,6 +213,7 @@ def fit_function(function: Function) -> Function:
     ]
     function.__signature__ = signature.replace(parameters=explicit + shared)  # type: ignore[attr-defined]
     function._is_fit_function = True  # type: ignore[attr-defined]
-    text = inspect.cleandoc(function.__doc__ or "")
-    function.__doc__ = text.replace("References\n", inspect.cleandoc(_SHARED) + "\n", 1)
+    text, head = inspect.cleandoc(function.__doc__ or ""), "Parameters\n----------\n"
+    text = text.replace(head, head + inspect.cleandoc(FORMULA) + "\n", 1)
+    function.__doc__ = text.replace("References", inspect.cleandoc(DESCRIPTIONS) + "\n\nReferences")
     return function

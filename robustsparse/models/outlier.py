@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Literal, Unpack
 
 import numpy as np
 
@@ -18,6 +18,12 @@ from ..tuning.search import CRITERIA, Fit, Search
 from ..tuning.shifts import Preliminary, Shifts
 from ..tuning.task import Task
 from .fitting import Method, criterion, fit_each
+from .keywords import (
+    Data,
+    OutlierKeywords,
+    PenaltyName,
+    Select,
+)
 from .options import Options, fit_function
 from .setup import set_up
 
@@ -25,15 +31,15 @@ from .setup import set_up
 @fit_function
 def outlier_lasso(
     formula: str | None = None,
-    data: Any = None,
+    data: Data = None,
     *,
-    threshold: str = "hard",
-    preliminary: str = "lasso",
+    threshold: Literal["hard", "soft", "scad", "mcp", "garrote"] = "hard",
+    preliminary: Literal["lasso", "thresholded"] = "lasso",
     outlier_lam: float | None = None,
     sigma: float | None = None,
-    penalty: str = "adaptive",
-    select: str | None = "bic",
-    **options: Any,
+    penalty: PenaltyName = "adaptive",
+    select: Select = "bic",
+    **options: Unpack[OutlierKeywords],
 ) -> OutlierResults:
     """Fit a sparse regression, and find the rows whose response is an outlier.
 
@@ -45,9 +51,6 @@ def outlier_lasso(
 
     Parameters
     ----------
-    formula : str
-        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame, dict or path
     threshold : {"hard", "soft", "scad", "mcp", "garrote"}
         The rule that P gives. "hard" removes a flagged row from the fit altogether.
     preliminary : {"lasso", "thresholded"}
@@ -77,7 +80,7 @@ def outlier_lasso(
     checked = Options.read(outlier_lasso, {**options, "penalty": penalty, "select": select})
     check_choice("threshold", threshold, tuple(THRESHOLDS))
     check_choice("preliminary", preliminary, ("lasso", "thresholded"))
-    level = math.nan if outlier_lam is None else positive("outlier_lam", outlier_lam)
+    lam = math.nan if outlier_lam is None else positive("outlier_lam", outlier_lam)
     scale = math.nan if sigma is None else positive("sigma", sigma)
     if checked.lla_start != "zero":
         raise OptionError("lla_start has no effect here: the preliminary estimate is the start.")
@@ -87,7 +90,7 @@ def outlier_lasso(
     def tune(task: Task, search: Search, progress: Progress) -> Fit:
         thresholded = preliminary == "thresholded"
         first = Preliminary(task.factors, checked.screen, thresholded, task.tol, task.max_iter)
-        shifts = Shifts(first, threshold, checked.penalty == "adaptive", scale, level)
+        shifts = Shifts(first, threshold, checked.penalty == "adaptive", scale, lam)
         return tune_outliers(shifts, task, search, progress)
 
     setup = set_up(formula, data, checked, "terms", piloted=True)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,13 @@ from ..solver.losses import composite
 from ..solver.mixture import Mixture
 from ..tuning.composite import tune_composite
 from .fitting import Method, fit_each
+from .keywords import (
+    CovType,
+    Data,
+    LlaStart,
+    PcqlKeywords,
+    PenaltyName,
+)
 from .options import Options, fit_function, is_several
 from .options import taus as read_taus
 from .setup import set_up
@@ -30,17 +37,20 @@ _DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 @fit_function
 def pcql(
     formula: str | None = None,
-    data: Any = None,
+    data: Data = None,
     *,
-    loss: str | Sequence[losses.Loss] = "cqr",
+    loss: Literal["cqr", "l1l2"] | Sequence[losses.Loss] = "cqr",
     taus: Sequence[float] = _DECILES,
-    loss_weights: str | Sequence[float] = "optimal",
+    loss_weights: Literal["optimal", "equal"]
+    | Mapping[str, float]
+    | pd.Series
+    | Sequence[float] = "optimal",
     one_step: bool = False,
-    penalty: str = "scad",
-    lla_start: str = "lasso",
+    penalty: PenaltyName = "scad",
+    lla_start: LlaStart = "lasso",
     lla_steps: int | None = 1,
-    cov_type: str | None = None,
-    **options: Any,
+    cov_type: CovType | None = None,
+    **options: Unpack[PcqlKeywords],
 ) -> CompositeResults:
     """Fit a sparse regression with a loss that is nearly efficient for the errors at hand.
 
@@ -50,12 +60,10 @@ def pcql(
 
     Parameters
     ----------
-    formula : str
-        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame, dict or path
     loss : "cqr", "l1l2" or a list of `robustsparse.losses` objects
         "cqr" is a quantile loss at each of ``taus``; "l1l2" is ``|r|`` and ``r²``.
     taus : sequence of float
+        The quantiles of "cqr".
     loss_weights : "optimal", "equal" or a number for each loss
         "optimal" minimizes the slopes' variance, as a robust pilot fit's residuals show it.
     one_step : bool
@@ -106,7 +114,7 @@ def _parts(loss: Any, taus: Any) -> list[losses.Loss]:
     if isinstance(loss, str):
         check_choice("loss", loss, ("cqr", "l1l2"))
         if loss == "cqr":
-            return [losses.quantile(level) for level in levels]
+            return [losses.quantile(x) for x in levels]
     if tuple(levels) != _DECILES:
         raise OptionError("taus has an effect only with loss='cqr'.")
     if isinstance(loss, str):

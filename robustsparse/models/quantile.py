@@ -2,24 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Unpack, overload
 
+from ..results.by_tau import ResultsByTau
+from ..results.results import Results
 from ..solver.losses import check
 from ..tuning.composite import tune_quantile
 from .fitting import Method, fit_each
+from .keywords import (
+    Data,
+    Keywords,
+    Taus,
+)
 from .options import Options, fit_function, is_several, taus
 from .setup import set_up
 
 
+@overload
+def quantile(
+    formula: str | None = None, data: Data = None, *, tau: float = ..., **options: Unpack[Keywords]
+) -> Results: ...
+@overload
+def quantile(
+    formula: str | None = None, data: Data = None, *, tau: Taus, **options: Unpack[Keywords]
+) -> ResultsByTau[Results]: ...
 @fit_function
 def quantile(
     formula: str | None = None,
-    data: Any = None,
+    data: Data = None,
     *,
-    tau: float | Sequence[float] = 0.5,
-    **options: Any,
-) -> Any:
+    tau: float | Taus = 0.5,
+    **options: Unpack[Keywords],
+) -> Results | ResultsByTau[Results]:
     """Fit a sparse quantile regression, exactly.
 
     Minimizes the weighted mean of ``r (tau - 1(r < 0))`` over the residuals r, plus the penalty
@@ -28,9 +42,6 @@ def quantile(
 
     Parameters
     ----------
-    formula : str
-        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame, dict or path
     tau : float or sequence of float
         0.5 fits the median.
 
@@ -50,7 +61,7 @@ def quantile(
     ['C(race)', 'ui']
     """
     checked = Options.read(quantile, options)
-    losses = {level: check(level) for level in taus(tau)}
+    losses = {x: check(x) for x in taus(tau)}
     setup = set_up(formula, data, checked, "terms", piloted=checked.is_concave)
     method = Method("Quantile regression (quantile)", "quantile", tune=tune_quantile)
     return fit_each(setup, method, losses, is_several(tau))

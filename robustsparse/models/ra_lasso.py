@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Literal, Unpack
 
 from ..checks import positive_or
 from ..errors import check_choice
@@ -13,6 +13,10 @@ from ..solver.losses import ROBUST, robust
 from ..tuning.delta import tune_delta
 from ..tuning.search import run
 from .fitting import Method, criterion, fit_each
+from .keywords import (
+    Data,
+    Keywords,
+)
 from .options import Options, fit_function
 from .setup import set_up
 
@@ -20,11 +24,11 @@ from .setup import set_up
 @fit_function
 def ra_lasso(
     formula: str | None = None,
-    data: Any = None,
+    data: Data = None,
     *,
-    loss: str = "huber",
-    delta: str | float = "cv",
-    **options: Any,
+    loss: Literal["huber", "catoni"] = "huber",
+    delta: Literal["cv"] | float = "cv",
+    **options: Unpack[Keywords],
 ) -> RobustResults:
     """Fit a sparse regression of the mean that heavy-tailed errors cannot dominate.
 
@@ -33,10 +37,8 @@ def ra_lasso(
 
     Parameters
     ----------
-    formula : str
-        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame, dict or path
     loss : {"huber", "catoni"}
+        Catoni's bends gradually, where Huber's has a corner at delta.
     delta : "cv" or float
         In the response's units; the paper's alpha is ``1 / delta``. "cv" tunes it together with
         lambda, by the criterion that ``select`` names.

@@ -140,7 +140,7 @@ def _penalty_factors(spec: ModelSpec, options: Options) -> Floats:
         )
         for grouping in spec.groupings
     ]
-    return spec.by_unit(by_block, 0.0)
+    return spec.by_penalty_group(by_block, 0.0)
 
 
 def _groupings(design: Design, options: Options, grouped_by: str, blocks: int) -> list[Grouping]:
@@ -183,8 +183,10 @@ def _check_groups(spec: ModelSpec, factors: Floats) -> None:
     design, layout = spec.design, spec.layout
     sample = Sample(design.X, design.y, design.weights)
     wide = (np.diff(layout.first) >= max(len(sample) - 1, 2)) & (factors > 0) & (factors < np.inf)
-    for unit in np.flatnonzero(wide):
-        columns = sample.columns(layout.coefficient_column[layout.coefficient_unit == unit])
+    for penalty_group in np.flatnonzero(wide):
+        columns = sample.columns(
+            layout.coefficient_column[layout.coefficient_owner == penalty_group]
+        )
         if np.linalg.matrix_rank(columns - columns[:, :1]) == len(sample) - 1:
             warn(
                 f"The groups {listing(spec.chosen_labels(wide))} have about as many columns as "

@@ -28,7 +28,7 @@ class Estimates:
     params, predictor
         The coefficients that are reported, and those that predict. Debiasing parts them.
     nonzero
-        By unit.
+        By group.
     blocks
         Each block's fit on the model's rows, kept because the caller may change X.
     """

@@ -114,15 +114,15 @@ class ModelSpec:
             fits += (params[places] * in_block) @ self.columns(X, places)
         return fits
 
-    def by_unit(self, by_group: Sequence[Floats], intercept: float) -> Floats:
-        """Lay out one array for each block's groups in the solver's order of units."""
+    def by_penalty_group(self, by_group: Sequence[Floats], intercept: float) -> Floats:
+        """Lay out one array for each block's groups in the solver's order of groups."""
         parts = zip(self.groupings, by_group, strict=True)
         return np.concatenate([np.r_[[intercept] * g.side.intercept, x] for g, x in parts])
 
-    def by_group(self, by_unit: np.ndarray, block: int) -> np.ndarray:
+    def by_group(self, by_penalty_group: np.ndarray, block: int) -> np.ndarray:
         """Return the values of one block's groups."""
         members = np.flatnonzero(self.layout.block == block)
-        return by_unit[members[int(self.groupings[block].side.intercept) :]]
+        return by_penalty_group[members[int(self.groupings[block].side.intercept) :]]
 
     def labels(self, chosen: Bools, block: int) -> list[Hashable]:
         """Return the labels of one block's groups that are ``chosen``."""

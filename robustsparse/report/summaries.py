@@ -28,7 +28,7 @@ class Account:
     loss, penalty, convergence
         The facts at the head of a summary.
     exempt
-        The units that had to be in the model; None if there was no selection to report.
+        The groups that had to be in the model; None if there was no selection to report.
     shrunken, worst
         Whether a penalty acts; the worst certificate.
     """

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,15 +25,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class ResultsByTau(Mapping[float, Results]):
+R = TypeVar("R", bound=Results, covariant=True)
+
+
+class ResultsByTau(Mapping[float, R]):
     """A mapping from tau to `Results`. Each tau was tuned on its own, on the same folds."""
 
-    def __init__(self, results: Iterable[Results], joint: Joint | LiveJoint | None = None) -> None:
-        self._results = {own.tau: own for own in results if own.tau is not None}
+    def __init__(self, results: Iterable[R], joint: Joint | LiveJoint | None = None) -> None:
+        self._results = {res.tau: res for res in results if res.tau is not None}
         self._between = joint or LiveJoint([res._live for res in self.values()])
         self._records = [res._record for res in self.values()]
 
-    def __getitem__(self, tau: float) -> Results:
+    def __getitem__(self, tau: float) -> R:
         for known, res in self._results.items():
             if isinstance(tau, Real) and abs(known - tau) < 1e-12:
                 return res

@@ -12,7 +12,7 @@ import pandas as pd
 from ..design.labels import RowIndex, is_default
 from ..design.values import Floats
 from ..errors import OptionError
-from ..inference.permutation import LEVEL
+from ..inference.permutation import ALPHA
 from ..inference.wald import interval, two_sided
 from ..report.summary import Summary
 from ..report.tables import (
@@ -175,7 +175,7 @@ class ScaleTest:
 
     def summary(self) -> Summary:
         """Return a report."""
-        shown = self.table.iloc[: int(np.sum(self.table["pvalue"] <= LEVEL)) + _MOST_ROWS]
+        shown = self.table.iloc[: int(np.sum(self.table["pvalue"] <= ALPHA)) + _MOST_ROWS]
         title = f"Any term: p = {self.pvalue:.3g}, from {self._resamples:,} permutations"
         title += f" ({len(shown)} of {len(self.table):,} terms shown)" * (
             len(shown) < len(self.table)
@@ -183,7 +183,7 @@ class ScaleTest:
         table = section(title, shown, [number, "{:.0f}".format, probability])
         notes = [
             "P-values are adjusted for the number of terms. Each term is tested beyond the "
-            f"terms above it that are significant at {LEVEL:g}.",
+            f"terms above it that are significant at {ALPHA:g}.",
             "A curve or an interaction that the mean's formula lacks can pass for spread.",
         ]
         return Summary("Test of whether the spread depends on the terms", [table], notes)

@@ -13,7 +13,7 @@ from .layout import INTERCEPT, Groups, spans, starts
 from .sample import Sample
 
 CONSTANT = 1e-13  # a column is constant if its spread is below this fraction of its mean
-RANK_TOLERANCE = 1e-9  # singular values of unit-length columns below this count as zero
+RANK_TOLERANCE = 1e-9  # singular values of group-length columns below this count as zero
 _WELL_CONDITIONED = 1e-5  # above this eigenvalue a Gram matrix is accurate enough
 _REMEMBERED = 24  # enough for ten folds, in both of their standardizations
 
@@ -156,7 +156,7 @@ class Basis:
         return np.asarray(out * np.sqrt(self.sample.weights))
 
     def gradient_norms_of(self, chosen: Ints, scores: Floats) -> Floats:
-        """Return `gradient_norms` for some groups, of rank at least 1, reading only their columns."""
+        """Return `gradient_norms` of some groups, of rank at least 1, from their columns alone."""
         first = starts(self.first[chosen + 1] - self.first[chosen])
         neg_gradient = np.empty((first[-1], len(scores)))
         for place, columns, mapping in self._pieces(chosen):

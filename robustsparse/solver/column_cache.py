@@ -23,9 +23,9 @@ class ColumnCache:
         self._used = 1
         self.columns: Floats = np.ones((1, len(problem.sample)))
 
-    def require(self, units: Ints) -> Ints:
-        """Fetch what these units lack; return every unit's first row, or -1 if not fetched."""
-        groups = self._group[units]
+    def require(self, penalty_groups: Ints) -> Ints:
+        """Fetch what these groups lack; return every group's first row, or -1 if not fetched."""
+        groups = self._group[penalty_groups]
         missing = np.unique(groups[self._row[groups] < 0])
         if len(missing):
             first = self._used + starts(np.diff(self._basis.first)[missing])
@@ -35,11 +35,11 @@ class ColumnCache:
             self._row[missing], self._used = first[:-1], first[-1]
         return self._row[self._group]
 
-    def weighted(self, units: Ints) -> Floats:
-        """Return these units' columns, as rows, times the roots of the weights."""
-        first, start = self.problem.first, self.require(units)[units]
-        rows = spans(first, units) + np.repeat(
-            start - first[units], first[units + 1] - first[units]
+    def weighted(self, penalty_groups: Ints) -> Floats:
+        """Return these groups' columns, as rows, times the roots of the weights."""
+        first, start = self.problem.first, self.require(penalty_groups)[penalty_groups]
+        rows = spans(first, penalty_groups) + np.repeat(
+            start - first[penalty_groups], first[penalty_groups + 1] - first[penalty_groups]
         )
         return np.asarray(self.columns[rows] * np.sqrt(self.problem.sample.weights))
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .interrupts import halt_flag
-from .kernels.records import Data, Floats, Ints, Units
 from .column_cache import ColumnCache
+from .interrupts import halt_flag
+from .kernels.records import Data, Floats, Ints, PenaltyGroups
 from .problem import Problem
 from .solution import Solution
 
 
 class Point(NamedTuple):
-    """A place on the path, with the norm of every unit's gradient there."""
+    """A place on the path, with the norm of every group's gradient there."""
 
     solution: Solution
     gradient_norms: Floats
@@ -23,7 +23,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class SolverContext:
-    """A problem, its fetched columns, and by unit its levels at lambda = 1 and its measures."""
+    """A problem, its fetched columns, and by group its levels at lambda = 1 and its measures."""
 
     problem: Problem
     cache: ColumnCache
@@ -33,13 +33,15 @@ class SolverContext:
     tol: float
     max_iter: int
 
-    def records(self, candidates: Ints) -> tuple[Data, Units]:
+    def records(self, candidates: Ints) -> tuple[Data, PenaltyGroups]:
         """Fetch the candidates' columns, and return what the kernels take."""
         problem, loss = self.problem, self.problem.loss
         rows = self.cache.require(candidates)
         sample = self.cache.columns, problem.response, problem.sample.weights
-        units = Units(problem.first, rows, problem.layout.block, self.kkt_scale, self.magnitude)
-        return Data(*sample, loss.loadings, loss.components, loss.cuts, halt_flag()), units
+        penalty_groups = PenaltyGroups(
+            problem.first, rows, problem.layout.block, self.kkt_scale, self.magnitude
+        )
+        return Data(*sample, loss.loadings, loss.components, loss.cuts, halt_flag()), penalty_groups
 
     def dense(self, solution: Solution) -> Floats:
         """Return all the solver's coefficients."""

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .context import SolverContext, Point
+from .context import Point, SolverContext
 from .interrupts import call
 from .kernels.duality import measure
 from .kernels.kinked import solve_one
-from .kernels.records import Bools, Data, Floats, Ints, Units, Working
+from .kernels.records import Bools, Data, Floats, Ints, PenaltyGroups, Working
 from .kernels.segment import ROUNDING_ERROR
 from .penalties import Penalty
 from .solution import Solution
@@ -18,7 +18,7 @@ from .vertices import Simplex
 
 GAP_SHARE = 0.01  # of tol, which the relative duality gap may reach
 _MOST_ROUNDS = 500  # of local linear approximation at one lambda
-_GOAL = 1e-3  # of the gap allowed: the last digits are cheap, and settle which units are zero
+_GOAL = 1e-3  # of the gap allowed: the last digits are cheap, and settle which groups are zero
 _LEAST_BLEND = 0.02
 _PERFECT = 1e-5  # of a typical loss
 
@@ -63,7 +63,7 @@ class Interior:
 
     def _stationary(
         self,
-        records: tuple[Data, Units],
+        records: tuple[Data, PenaltyGroups],
         candidates: Ints,
         lam: float,
         weights: Floats,
@@ -100,21 +100,23 @@ class Interior:
 
     def _measure(
         self,
-        records: tuple[Data, Units],
+        records: tuple[Data, PenaltyGroups],
         candidates: Ints,
         terms: Floats,
         theta: Floats,
         psi: Floats,
     ) -> tuple[float, float, float]:
         """Return the loss, objective and gap over all the candidates, which are single columns."""
-        data, units = records
-        first, values = np.arange(len(candidates) + 1), theta[units.first[candidates]]
-        work = Working(first, units.row[candidates], units.block[candidates], terms)
+        data, penalty_groups = records
+        first, values = np.arange(len(candidates) + 1), theta[penalty_groups.first[candidates]]
+        work = Working(
+            first, penalty_groups.row[candidates], penalty_groups.block[candidates], terms
+        )
         return measure(data, work, values, psi, self._context.problem.response_scale)
 
     def _convex(
         self,
-        records: tuple[Data, Units],
+        records: tuple[Data, PenaltyGroups],
         candidates: Ints,
         terms: Floats,
         inside: Bools,

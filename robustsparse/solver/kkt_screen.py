@@ -1,7 +1,7 @@
-"""The gradients of the units outside the candidates, for a batch of lambdas.
+"""The gradients of the groups outside the candidates, for a batch of lambdas.
 
 A batch's scores lie near the plane of two vectors: its last, and the last of the batch before.
-So one pass over X bounds every unit's gradient at every lambda in between, and only the few units
+So one pass over X bounds every group's gradient at every lambda in between, and only the few groups
 whose bound reaches their level are read again.
 """
 
@@ -23,7 +23,7 @@ class KKTScreen:
     Attributes
     ----------
     gradient_norms
-        The norm of every unit's gradient for the latest scores that were given.
+        The norm of every group's gradient for the latest scores that were given.
     """
 
     def __init__(self, problem: Problem, scores: Floats) -> None:
@@ -32,30 +32,30 @@ class KKTScreen:
         self._block, self._group = layout.block * self._slopes, np.maximum(layout.group, 0)
         self._blocks, self._widths = self._block.max() + 1, np.diff(problem.first)
         self._where = self._block * len(self._basis.size) + self._group
-        # No direction of a unit's columns is longer than this.
+        # No direction of a group's columns is longer than this.
         self._reach = np.minimum(problem.spread, 1.0) if problem.standardize else problem.spread
         self._inverse = 1.0 / problem.sample.weights
         self._scores, self._lam = scores[: self._blocks], 0.0
         self.gradient_norms = self._earlier = self._exact(scores[None])[0]
         self._mix = np.zeros((0, self._blocks, 2))
 
-    def _exact(self, scores: Floats, units: Ints | None = None) -> Floats:
-        """Return the gradient_norms of some units, or of all, for each lambda's scores."""
+    def _exact(self, scores: Floats, penalty_groups: Ints | None = None) -> Floats:
+        """Return the gradient norms of some groups, or of all, for each lambda's scores."""
         flat = scores[:, : self._blocks].reshape(-1, scores.shape[2])
         if not len(self._basis.size):
             return np.zeros((len(scores), len(self._group)))
-        if units is None:
+        if penalty_groups is None:
             return (
                 self._basis.gradient_norms(flat).reshape(len(scores), -1).take(self._where, axis=1)
             )
-        groups, which = np.unique(self._group[units], return_inverse=True)
+        groups, which = np.unique(self._group[penalty_groups], return_inverse=True)
         found = self._basis.gradient_norms_of(groups, flat).reshape(len(scores), -1)
-        return found[:, self._block[units] * len(groups) + which]
+        return found[:, self._block[penalty_groups] * len(groups) + which]
 
     def check(
         self, scores: Floats, lambdas: Floats, levels: Floats, outside: Bools
     ) -> tuple[Ints, Floats]:
-        """Return those ``outside`` that may exceed lambda times their level, with gradient_norms."""
+        """Return those ``outside`` that may exceed lambda times their level, with their norms."""
         scores = scores[:, : self._blocks]
         ends, scale = np.stack([self._scores, scores[-1]], axis=1), max(self._lam, lambdas[0])
         self._earlier, self.gradient_norms = self.gradient_norms, self._exact(scores[-1:])[0]
@@ -67,12 +67,12 @@ class KKTScreen:
             bound = along.max(axis=0)[self._block] * larger
             bound += (miss / lambdas[:, None]).max(axis=0)[self._block] * self._reach
             outside = outside & ~(_SAFETY * bound < levels)
-        units = np.flatnonzero(outside & self._slopes)
-        if len(lambdas) == 1 or not len(units):
-            return units, np.tile(self.gradient_norms[units], (len(lambdas), 1))
-        if self._widths[units].sum() > _MANY * self._basis.first[-1]:
-            return units, self._exact(scores)[:, units]
-        return units, self._exact(scores, units)
+        penalty_groups = np.flatnonzero(outside & self._slopes)
+        if len(lambdas) == 1 or not len(penalty_groups):
+            return penalty_groups, np.tile(self.gradient_norms[penalty_groups], (len(lambdas), 1))
+        if self._widths[penalty_groups].sum() > _MANY * self._basis.first[-1]:
+            return penalty_groups, self._exact(scores)[:, penalty_groups]
+        return penalty_groups, self._exact(scores, penalty_groups)
 
     def _project(self, scores: Floats, ends: Floats) -> tuple[Floats, Floats]:
         """Return, by lambda and block, the nearest mix of the ends, and at least its distance."""
@@ -90,7 +90,7 @@ class KKTScreen:
         return mix, miss
 
     def near(self, k: int) -> Floats:
-        """Return about the gradient_norms at the k-th lambda of the batch that was checked."""
+        """Return about the gradient norms at the k-th lambda of the batch that was checked."""
         if k == len(self._mix) - 1:
             return self.gradient_norms
         first, last = self._mix[k].T

@@ -43,9 +43,9 @@ class Groups:
 
 @dataclass(frozen=True)
 class Layout:
-    """The units: each is one group, or the intercept, in one block.
+    """The penalty groups: each is one group of columns, or the intercept, in one block.
 
-    Coefficients on the user's scale are laid out unit by unit.
+    Coefficients on the user's scale are laid out group by group.
     """
 
     groups: Groups
@@ -81,29 +81,29 @@ class Layout:
         group = np.append(self.group, np.full(count, INTERCEPT))
         return Layout(self.groups, group, np.append(self.block, blocks))
 
-    def by_unit(self, by_group: np.ndarray, intercept: float) -> np.ndarray:
-        """Spread a value for each group over the units."""
+    def by_penalty_group(self, by_group: np.ndarray, intercept: float) -> np.ndarray:
+        """Spread a value for each group of columns over the penalty groups."""
         return np.append(by_group, intercept)[self.group]
 
     @cached_property
     def first(self) -> Ints:
-        """Where each unit's coefficients start."""
-        return starts(self.by_unit(np.diff(self.groups.first), 1))
+        """Where each group's coefficients start."""
+        return starts(self.by_penalty_group(np.diff(self.groups.first), 1))
 
     @cached_property
-    def coefficient_unit(self) -> Ints:
-        """The unit of each coefficient."""
+    def coefficient_owner(self) -> Ints:
+        """The penalty group of each coefficient."""
         return np.repeat(np.arange(len(self.group)), np.diff(self.first))
 
     @cached_property
     def coefficient_block(self) -> Ints:
         """The block of each coefficient."""
-        return self.block[self.coefficient_unit]
+        return self.block[self.coefficient_owner]
 
     @cached_property
     def coefficient_column(self) -> Ints:
         """The design column of each coefficient, or INTERCEPT."""
         column = np.full(self.first[-1], INTERCEPT)
         entries = spans(self.groups.first, self.group[self.group != INTERCEPT])
-        column[self.group[self.coefficient_unit] != INTERCEPT] = self.groups.columns[entries]
+        column[self.group[self.coefficient_owner] != INTERCEPT] = self.groups.columns[entries]
         return column

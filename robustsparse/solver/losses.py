@@ -70,7 +70,7 @@ class Loss:
         return replace(self, components=components)
 
     def residuals(self, y: Floats, fits: Floats) -> Floats:
-        """Return each component's residuals; ``fits`` has each block's linear predictor in a row."""
+        """Return each component's residuals; ``fits`` has a row for each block."""
         return np.asarray(y - np.dot(self.loadings.T, fits))
 
     def rows(self, residuals: Floats) -> Floats:

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .path_solver import PathSolver
 from .kernels.records import Floats
 from .layout import starts
+from .path_solver import PathSolver
 from .penalties import Penalty
 from .solution import Solution
 
@@ -25,7 +25,7 @@ class Path:
 
     lambdas: Floats
     coefficients: sparse.csr_array  # on the user's scale, in the layout's order
-    norms: sparse.csr_array  # by unit, as the penalty sees them
+    norms: sparse.csr_array  # by group, as the penalty sees them
     loss: Floats
     optimality: Floats
 
@@ -64,7 +64,7 @@ def solve_path(
     Parameters
     ----------
     pilot
-        The norm of each unit in the fit from which SCAD or MCP starts; None starts from zero.
+        The norm of each group in the fit from which SCAD or MCP starts; None starts from zero.
     may_stop
         End the path where a wide design comes to interpolate the sample.
     tick

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .context import SolverContext, Point
+from .column_cache import ColumnCache
+from .context import Point, SolverContext
 from .kernels import segment
 from .kernels.records import Bools, Floats, Ints
 from .kinks import GAP_SHARE, Interior
-from .penalties import LEAST_L1_RATIO, Penalty
-from .column_cache import ColumnCache
-from .problem import Problem
 from .kkt_screen import KKTScreen
+from .penalties import LEAST_L1_RATIO, Penalty
+from .problem import Problem
 from .smooth import Descent
 from .solution import Solution
 
@@ -25,8 +25,8 @@ _MOST_TRIALS = 60
 
 
 class _Caution(NamedTuple):
-    margin: float  # a unit is a candidate if its gradient may come this near its level ...
-    spare: int  # ... up to this many for each unit that is already moving
+    margin: float  # a group is a candidate if its gradient may come this near its level ...
+    spare: int  # ... up to this many for each group that is already moving
     small: int  # designs with fewer elements skip screening
 
 
@@ -37,17 +37,17 @@ _CONVEX, _CONCAVE = _Caution(0.15, 8, 100_000), _Caution(0.5, 16, 500_000)
 class PathSolver:
     """Solves one problem with given penalty factors at any descending lambdas.
 
-    A factor of 0 leaves a unit unpenalized, and infinity keeps it at zero. With an ``anchor``,
+    A factor of 0 leaves a group unpenalized, and infinity keeps it at zero. With an ``anchor``,
     every lambda starts from that solution rather than from its neighbour's.
 
     Attributes
     ----------
     factors, free
-        Each unit's level at lambda = 1, and which units are unpenalized.
+        Each group's level at lambda = 1, and which groups are unpenalized.
     is_wide
         Whether some block could interpolate the sample.
     null
-        The fit of the unpenalized units alone.
+        The fit of the unpenalized groups alone.
     lambda_max
         The smallest lambda at which that is the solution.
     """
@@ -113,7 +113,7 @@ class PathSolver:
     ) -> Iterator[Solution]:
         """Yield the certified solution at each lambda, each warm-started from the last.
 
-        ``tangents(k)`` multiplies the units' levels at the k-th lambda.
+        ``tangents(k)`` multiplies the groups' levels at the k-th lambda.
         """
         self._restart(penalty)
         before = now = Point(start or self.null, self._screen.gradient_norms * (start is None))
@@ -133,15 +133,19 @@ class PathSolver:
 
             worst, accepted = np.zeros(len(batch)), len(batch)
             if not everything:
-                units, gradient_norms = screen.check(scores, batch, least, self._usable & ~chosen)
-                gaps = self._gaps(gradient_norms, batch[:, None], levels[:, units], units)
+                penalty_groups, gradient_norms = screen.check(
+                    scores, batch, least, self._usable & ~chosen
+                )
+                gaps = self._gaps(
+                    gradient_norms, batch[:, None], levels[:, penalty_groups], penalty_groups
+                )
                 worst = gaps.max(axis=1, initial=0.0)
                 accepted = int(np.argmax(np.append(worst > self._tol, True)))
                 # The rejected lambdas show what is coming. Keeping all that was chosen when none
                 # was accepted makes sure of progress.
                 suspects = chosen & (accepted == 0)
                 coming = gaps[accepted:].max(axis=0, initial=0.0)
-                suspects[units[self._most(coming, 0.0, chosen.sum())]] = True
+                suspects[penalty_groups[self._most(coming, 0.0, chosen.sum())]] = True
             for k in range(max(accepted - 2, 0), accepted):
                 gradient_norms = np.zeros(len(chosen)) if everything else screen.near(k)
                 before, now = now, Point(solutions[k], gradient_norms)
@@ -155,11 +159,11 @@ class PathSolver:
             length = min(_BATCH, 2 * length) if accepted == len(batch) else max(accepted, 2)
 
     def _gaps(
-        self, gradient_norms: Floats, lam: Floats, levels: Floats, units: Ints | slice
+        self, gradient_norms: Floats, lam: Floats, levels: Floats, penalty_groups: Ints | slice
     ) -> Floats:
-        """Return the violation that some units would have at zero."""
-        magnitude = self._magnitude[units]
-        kkt_scale = lam * self._kkt_scale[units]
+        """Return the violation that some groups would have at zero."""
+        magnitude = self._magnitude[penalty_groups]
+        kkt_scale = lam * self._kkt_scale[penalty_groups]
         if not lam.all():
             kkt_scale = np.where(lam, kkt_scale, segment.UNPENALIZED_LEVEL * magnitude)
         return (gradient_norms - segment.ROUNDING_ERROR * magnitude - lam * levels) / kkt_scale
@@ -175,7 +179,7 @@ class PathSolver:
     def _candidates(
         self, lam: float, levels: Floats, before: Point, now: Point, caution: _Caution
     ) -> Bools:
-        """Choose the units likely to move by ``lam``, from the trend of their gradients."""
+        """Choose the groups likely to move by ``lam``, from the trend of their gradients."""
         forecast = now.gradient_norms
         last, step = now.solution.lam, before.solution.lam - now.solution.lam
         if step > 0:

@@ -1,4 +1,4 @@
-"""The penalty, and its level for each unit of a problem."""
+"""The penalty, and its level for each group of a problem."""
 
 from __future__ import annotations
 
@@ -35,9 +35,9 @@ class Penalty:
         return Shape(_KINDS[self.kind], float(self.concavity), self.direct, self.l1_ratio, ridge)
 
     def kkt_scale(self, problem: Problem, factors: Floats) -> Floats:
-        """Return, for lambda = 1, what each unit's violation is measured against.
+        """Return, for lambda = 1, what each group's violation is measured against.
 
-        That is its level. An unpenalized unit has none, and borrows the strictest of the others.
+        That is its level. An unpenalized group has none, and borrows the strictest of the others.
         """
         penalized = (factors > 0) & np.isfinite(factors)
         if not penalized.any():
@@ -45,7 +45,7 @@ class Penalty:
         strictest = np.min(factors[penalized] / problem.spread[penalized])
         kkt_scale = np.where(penalized, factors, strictest * problem.spread)
         # The user's gradient is ours plus the column's mean times the intercept's gradient.
-        means = problem.layout.by_unit(problem.basis.displacement, 0.0)[penalized]
+        means = problem.layout.by_penalty_group(problem.basis.displacement, 0.0)[penalized]
         leverage = np.max(10.0 * means / factors[penalized])
         kkt_scale[problem.layout.group == INTERCEPT] = 1.0 / max(1.0 / strictest, leverage)
         return kkt_scale * max(self.l1_ratio, LEAST_L1_RATIO)

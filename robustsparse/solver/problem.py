@@ -28,16 +28,16 @@ class Problem:
         The response, centred if there is an intercept, and its root mean square. Under a robust
         loss, outlying values count in neither the centre nor the scale.
     spread
-        The size of each unit's columns.
+        The size of each group's columns.
     """
 
     def __init__(self, sample: Sample, layout: Layout, loss: Loss, standardize: bool) -> None:
         self.sample, self.layout, self.loss, self.standardize = sample, layout, loss, standardize
         self.basis = basis_of(sample, layout.groups, standardize)
-        self.first = starts(layout.by_unit(np.diff(self.basis.first), 1))
+        self.first = starts(layout.by_penalty_group(np.diff(self.basis.first), 1))
         self.owner = np.repeat(np.arange(len(layout.group)), np.diff(self.first))
-        self.root_size = np.sqrt(layout.by_unit(self.basis.size, 1))
-        self.spread = layout.by_unit(self.basis.spread, 1.0)
+        self.root_size = np.sqrt(layout.by_penalty_group(self.basis.size, 1))
+        self.spread = layout.by_penalty_group(self.basis.spread, 1.0)
 
         has_intercept = np.any((layout.group == INTERCEPT) & (layout.block == 0))
         winsorized = winsorize(sample.y, sample.weights, loss.reach)
@@ -63,17 +63,19 @@ class Problem:
         other.loss = loss
         return other
 
-    def widest_block(self, units: Bools) -> int:
-        """Return the most coefficients that the marked units have in any one block."""
-        return int(np.bincount(self.layout.block, np.diff(self.first) * units).max(initial=0))
+    def widest_block(self, penalty_groups: Bools) -> int:
+        """Return the most coefficients that the marked groups have in any one block."""
+        return int(
+            np.bincount(self.layout.block, np.diff(self.first) * penalty_groups).max(initial=0)
+        )
 
     def sizes(self, solution: Solution) -> Floats:
-        """Return the norm of each unit in one solution."""
+        """Return the norm of each group in one solution."""
         owners = self.owner[solution.positions]
         return np.sqrt(np.bincount(owners, solution.values**2, len(self.spread)))
 
     def norms(self, solutions: sparse.csr_array) -> sparse.csr_array:
-        """Return the norm of each unit, for each row of the solver's coefficients."""
+        """Return the norm of each group, for each row of the solver's coefficients."""
         entries = solutions.data**2, self.owner[solutions.indices], solutions.indptr.copy()
         squares = sparse.csr_array(entries, shape=(solutions.shape[0], len(self.spread)))
         squares.sum_duplicates()
@@ -84,13 +86,15 @@ class Problem:
         layout, basis = self.layout, self.basis
         parts = []
         for block in range(len(self.loss.loadings)):
-            units = np.flatnonzero((layout.block == block) & (layout.group != INTERCEPT))
-            groups = layout.group[units]
+            penalty_groups = np.flatnonzero((layout.block == block) & (layout.group != INTERCEPT))
+            groups = layout.group[penalty_groups]
             entries = spans(layout.groups.first, groups)
             transform = basis.transform[spans(basis.first, groups)][:, entries]
-            slopes = solutions[:, spans(self.first, units)] @ transform
-            for unit in np.flatnonzero((layout.block == block) & (layout.group == INTERCEPT)):
-                constant = solutions[:, [self.first[unit]]].toarray()[:, 0]
+            slopes = solutions[:, spans(self.first, penalty_groups)] @ transform
+            for penalty_group in np.flatnonzero(
+                (layout.block == block) & (layout.group == INTERCEPT)
+            ):
+                constant = solutions[:, [self.first[penalty_group]]].toarray()[:, 0]
                 constant += (self.origin if block == 0 else 0.0) - slopes @ basis.center[entries]
                 parts.append(sparse.csr_array(constant[:, None]))
             parts.append(slopes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .context import SolverContext, Point
+from .context import Point, SolverContext
 from .interrupts import call
 from .kernels import segment
 from .kernels.records import Floats, Ints
@@ -28,11 +28,11 @@ class Descent:
     """
 
     def __init__(self, context: SolverContext, penalty: Penalty, anchor: Solution | None) -> None:
-        problem, units = context.problem, len(context.factors)
+        problem, penalty_groups = context.problem, len(context.factors)
         self._context, self._penalty, self._anchor = context, penalty, anchor
         self._shape = penalty.shape(problem)
-        self._members, self._count = np.empty(units + 1, np.int64), 0
-        self.inside = np.zeros(units, dtype=bool)
+        self._members, self._count = np.empty(penalty_groups + 1, np.int64), 0
+        self.inside = np.zeros(penalty_groups, dtype=bool)
         self._gram, self._damping = np.empty((0, 0)), 1.0
         self._modelled = np.zeros((len(problem.loss.components), len(problem.sample)))
         self._interior: Interior | None = None

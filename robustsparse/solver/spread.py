@@ -12,11 +12,11 @@ _MANY = 0.2 + 1e-9
 _SLACK = 1e-9  # in a sum of weights, so that rounding cannot choose between two neighbours
 
 
-def quantile(values: Floats, weights: Floats, level: float | Floats) -> Floats:
+def quantile(values: Floats, weights: Floats, tau: float | Floats) -> Floats:
     """Return a quantile, or the middle of a range of them. Weights act as repeated values."""
     order = np.argsort(values)
     below = np.cumsum(weights[order]) / weights.sum()
-    places = np.searchsorted(below, [np.subtract(level, _SLACK), np.add(level, _SLACK)])
+    places = np.searchsorted(below, [np.subtract(tau, _SLACK), np.add(tau, _SLACK)])
     return np.asarray(values[order[np.minimum(places, len(values) - 1)]].mean(axis=0))
 
 

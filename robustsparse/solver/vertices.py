@@ -11,7 +11,7 @@ import numpy as np
 from .interrupts import call
 from .kernels import simplex
 from .kernels.losses import ABOVE, BELOW, CHECK, KIND
-from .kernels.records import Data, Floats, Ints, Units
+from .kernels.records import Data, Floats, Ints, PenaltyGroups
 from .problem import Problem
 
 _MOST_FAILURES = 2  # in a row
@@ -48,14 +48,14 @@ class Simplex:
         self.at = self.at._replace(**{x: np.pad(getattr(self.at, x), (0, more)) for x in names})
 
     def solve(
-        self, records: tuple[Data, Units], candidates: Ints, levels: Floats, max_iter: int
+        self, records: tuple[Data, PenaltyGroups], candidates: Ints, levels: Floats, max_iter: int
     ) -> tuple[Floats, Floats, Floats] | None:
-        """Return the solver's coefficients, psi by component and row, and the gradient_norms by unit."""
+        """Return the coefficients, psi by component and row, and each group's gradient norm."""
         if self._failures == _MOST_FAILURES:
             return None
-        problem, by_unit = self._problem, np.full(len(self._neg_gradients), np.inf)
-        by_unit[candidates] = levels
-        if np.isinf(by_unit[self.at.is_active]).any():
+        problem, by_penalty_group = self._problem, np.full(len(self._neg_gradients), np.inf)
+        by_penalty_group[candidates] = levels
+        if np.isinf(by_penalty_group[self.at.is_active]).any():
             self.restart()
         scores, status = np.empty((len(problem.loss.loadings), len(problem.sample))), simplex.FULL
         while status == simplex.FULL:
@@ -63,17 +63,25 @@ class Simplex:
                 self._grow()
             values = np.empty(len(self.at.active))
             most = min(3 * len(values) + 100, max_iter)  # about the other method's cost
-            arguments = candidates, by_unit, self.at, most, values, scores, self._neg_gradients
+            arguments = (
+                candidates,
+                by_penalty_group,
+                self.at,
+                most,
+                values,
+                scores,
+                self._neg_gradients,
+            )
             status = call(simplex.pivot, *records, *arguments)
         active = self.at.active[: self.at.size[0]]
         sizes = np.abs(values[: len(active)]) * problem.spread[active]
-        clear = (sizes > _TINY * problem.response_scale) | (by_unit[active] == 0)
+        clear = (sizes > _TINY * problem.response_scale) | (by_penalty_group[active] == 0)
         if status != simplex.OPTIMAL or not (clear.all() and np.isfinite(sizes).all()):
             self.fail()
             return None
         self._failures, theta = 0, np.zeros(problem.first[-1])
         theta[problem.first[active]] = values[: len(active)]
-        self._neg_gradients[active] = by_unit[active]
+        self._neg_gradients[active] = by_penalty_group[active]
         return (
             theta,
             self.at.psi.reshape(len(problem.loss.components), -1).copy(),

@@ -57,8 +57,8 @@ def _tail_scale(pilot: Pilot) -> float:
 
     Much of the mean of a skewed error lies far beyond its median distance.
     """
-    levels = np.linspace(0.5, 0.9, 9)
+    taus = np.linspace(0.5, 0.9, 9)
     distance = np.abs(pilot.residuals - median(pilot.residuals, pilot.weights))
-    sizes = np.maximum(quantile(distance, pilot.weights, levels), ndtri(0.75) * pilot.scale)
+    sizes = np.maximum(quantile(distance, pilot.weights, taus), ndtri(0.75) * pilot.scale)
     last = np.argmax(np.append(sizes[1:] > _JUMP * sizes[:-1], True))
-    return max(pilot.scale, float(sizes[last] / ndtri(0.5 + levels[last] / 2)))
+    return max(pilot.scale, float(sizes[last] / ndtri(0.5 + taus[last] / 2)))

@@ -37,12 +37,12 @@ def information(prepared: Prepared, path: Path) -> Information:
     ]
     df, deviance, effective, chosen = np.zeros((len(path.lambdas), len(loadings))), [], [], []
     for k, errors in enumerate(residuals(task, sample, path.coefficients)):
-        units = path.norms.indices[path.norms.indptr[k] : path.norms.indptr[k + 1]]
-        units = units[factors[units] > 0]
-        used = np.diff(problem.first)[units].sum() / n
+        penalty_groups = path.norms.indices[path.norms.indptr[k] : path.norms.indptr[k + 1]]
+        penalty_groups = penalty_groups[factors[penalty_groups] > 0]
+        used = np.diff(problem.first)[penalty_groups].sum() / n
         misfit, stiffness, cost, extra = task.criterion.misfit(problem, errors, used)
         for b, span in enumerate(free):
-            in_block = units[block[units] == b]
+            in_block = penalty_groups[block[penalty_groups] == b]
             ranks = np.diff(problem.first)[in_block]
             df[k, b] = len(span) + min(ranks.sum(), n - len(span))
             if ridge * path.lambdas[k] > 0 and len(in_block):
@@ -52,7 +52,7 @@ def information(prepared: Prepared, path: Path) -> Information:
                 df[k, b] = len(span) + np.sum(squares / (1.0 + squares))
         effective.append(df[k] @ cost + extra)
         deviance.append(misfit)
-        chosen.append(len(units))
+        chosen.append(len(penalty_groups))
 
     fit = np.array(deviance)
     size, total = np.array(chosen), np.sum(factors > 0)
@@ -67,6 +67,6 @@ def _span(rows: Floats) -> Floats:
     """Return an orthonormal basis of the span of some rows."""
     if not len(rows):
         return rows
-    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    _, singular, basis = np.linalg.svd(unit, full_matrices=False)
+    penalty_group = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    _, singular, basis = np.linalg.svd(penalty_group, full_matrices=False)
     return np.asarray(basis[singular > RANK_TOLERANCE])

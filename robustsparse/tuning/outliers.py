@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtr, ndtri
 
+from ..solver.column_cache import ColumnCache
 from ..solver.kernels.records import Floats
 from ..solver.losses import shifted
-from ..solver.column_cache import ColumnCache
 from ..solver.problem import Problem
 from ..solver.spread import robust_scale, shortest_half, tied_share
 from .progress import Progress
@@ -29,7 +29,7 @@ def tune_outliers(shifts: Shifts, task: Task, search: Search, progress: Progress
     """Fit and tune; NaN in ``shifts`` marks what is to be learnt."""
     if np.isnan(shifts.sigma):
         shifts = replace(shifts, sigma=_sigma(task, shifts, progress))
-    levels = _levels(task, shifts.sigma) if np.isnan(shifts.level) else [shifts.level]
+    levels = _levels(task, shifts.sigma) if np.isnan(shifts.lam) else [shifts.lam]
     return _best(task, shifts, np.asarray(levels), search, progress)
 
 
@@ -42,7 +42,7 @@ def _best(task: Task, shifts: Shifts, levels: Floats, search: Search, progress: 
     # A held-out row has no shift of its own. It costs what BIC would charge for one.
     cut = shifts.sigma * np.sqrt(2.0 * np.log(np.sum(task.weights > 0)))
     task = replace(task, criterion=ShiftCriterion(shifted("hard", np.array([cut])), shifts.sigma))
-    tasks = [replace(task, steps=(replace(shifts, level=float(level)),)) for level in levels]
+    tasks = [replace(task, steps=(replace(shifts, lam=float(lam)),)) for lam in levels]
     return best_of(tasks, search, progress, "bic")
 
 

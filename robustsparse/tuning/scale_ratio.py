@@ -39,7 +39,7 @@ class Selection(NamedTuple):
 
 
 def automatic(problem: Problem, factors: Floats) -> Floats:
-    """Return a multiplier for each unit: 1 in the mean block, the scale ratio in the other."""
+    """Return a multiplier for each group: 1 in the mean block, the scale ratio in the other."""
     layout, weights = problem.layout, problem.sample.weights
 
     # A mean effect too weak for the pilot also moves residuals away from the median. So evidence

@@ -35,9 +35,9 @@ def held_out_losses(
 ) -> Iterator[tuple[Floats, Floats]]:
     """Yield each solution's loss by row: in full, and with zero for the outlying rows.
 
-    Under a robust loss an outlying row adds nearly the same at every lambda, and so must not count in
-    the criterion's standard error. One so far out that it would drown the others in rounding error
-    is scored by how far its loss exceeds that of the median response.
+    Under a robust loss an outlying row adds nearly the same at every lambda, and so must not count
+    in the criterion's standard error. One so far out that it would drown the others in rounding
+    error is scored by how far its loss exceeds that of the median response.
     """
     score, bound = task.criterion.score or task.loss, np.inf
     far, centre = np.zeros(len(sample), dtype=bool), 0.0

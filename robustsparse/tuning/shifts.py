@@ -8,11 +8,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..solver.path_solver import PathSolver
+from ..solver.column_cache import ColumnCache
 from ..solver.kernels.records import Floats
 from ..solver.losses import robust, shifted
+from ..solver.path_solver import PathSolver
 from ..solver.penalties import Penalty
-from ..solver.column_cache import ColumnCache
 from ..solver.problem import Problem
 from ..solver.solution import Solution
 from .criterion import Criterion, Misfit
@@ -106,13 +106,13 @@ class Preliminary:
 
 @dataclass(frozen=True)
 class Shifts(Step):
-    """The outlier model: row i is shifted if its residual exceeds ``level`` times its weight."""
+    """The outlier model: row i is shifted if its residual exceeds ``lam`` times its weight."""
 
     preliminary: Preliminary
     threshold: str
     adaptive: bool
     sigma: float = np.nan
-    level: float = np.nan
+    lam: float = np.nan
     kept_in = ("lasso", "mean", "refit")
     screens = True
 
@@ -132,12 +132,12 @@ class Shifts(Step):
         root_size = np.maximum(problem.root_size, 1.0)
         with np.errstate(divide="ignore"):
             by_row = np.minimum(self.sigma * np.sqrt(n) / np.abs(shifts), CAP)
-            by_unit = np.maximum(self.sigma * root_size / problem.sizes(anchor), 1 / CAP)
+            by_penalty_group = np.maximum(self.sigma * root_size / problem.sizes(anchor), 1 / CAP)
         if not self.adaptive:
             allowed = screened(problem, self.preliminary.factors, self.preliminary.screen) < np.inf
-            by_unit = np.where(allowed, 1.0, np.inf)
-        cuts = np.where(shifts != 0, self.level * by_row, np.inf)
-        return start.weighted(by_unit)._replace(
+            by_penalty_group = np.where(allowed, 1.0, np.inf)
+        cuts = np.where(shifts != 0, self.lam * by_row, np.inf)
+        return start.weighted(by_penalty_group)._replace(
             problem=problem.with_loss(shifted(self.threshold, cuts)),
             anchor=anchor,
             optimality=max(candidate.solution.violation for candidate in candidates),

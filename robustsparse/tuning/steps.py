@@ -8,10 +8,10 @@ from typing import Self
 
 import numpy as np
 
-from ..solver.path_solver import PathSolver
 from ..solver.kernels.records import Floats
 from ..solver.losses import Loss
 from ..solver.path import lambda_grid, solve_path
+from ..solver.path_solver import PathSolver
 from ..solver.problem import Problem
 from .screening import screened
 from .task import Start, Step, Task

@@ -9,14 +9,14 @@ from typing import ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from ..solver.path_solver import PathSolver
+from ..solver.column_cache import ColumnCache
 from ..solver.kernels.records import Floats
 from ..solver.kinks import GAP_SHARE
 from ..solver.layout import Layout
 from ..solver.losses import Loss
 from ..solver.path import Path, lambda_grid, solve_path
+from ..solver.path_solver import PathSolver
 from ..solver.penalties import LEAST_L1_RATIO, Penalty
-from ..solver.column_cache import ColumnCache
 from ..solver.problem import Problem
 from ..solver.sample import Sample
 from ..solver.solution import Solution
@@ -33,11 +33,11 @@ class Start(NamedTuple):
     Attributes
     ----------
     factors, balance
-        The penalty factor of each unit, and the part of it that balances the blocks.
+        The penalty factor of each group, and the part of it that balances the blocks.
     anchor
         The solution from which every lambda starts, if not from its neighbour's.
     pilot_norms
-        The norm of each unit in the fit from which SCAD or MCP starts, if not from zero.
+        The norm of each group in the fit from which SCAD or MCP starts, if not from zero.
     optimality
         The worst certificate of the fits that all this needed.
     """
@@ -51,7 +51,7 @@ class Start(NamedTuple):
     optimality: float = 0.0
 
     def weighted(self, weights: Floats) -> Start:
-        """Multiply the factors. An unpenalized unit stays so, even under an infinite weight."""
+        """Multiply the factors. An unpenalized group stays so, even under an infinite weight."""
         factors = self.factors
         product = np.multiply(factors, weights, out=np.zeros(len(factors)), where=factors > 0)
         return self._replace(factors=product)
@@ -92,7 +92,7 @@ class Task:
     y
         The response less its offset.
     factors
-        The penalty factor of each unit.
+        The penalty factor of each group.
     steps, criterion
         The method's own preparation, in order, and its way of comparing fits.
     """

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from robustsparse.solver.kkt_screen import KKTScreen
 from robustsparse.solver.layout import Layout
 from robustsparse.solver.losses import coupled
 from robustsparse.solver.problem import Problem
 from robustsparse.solver.sample import Sample
-from robustsparse.solver.kkt_screen import KKTScreen
 from robustsparse.storage.dense import Dense
 
 

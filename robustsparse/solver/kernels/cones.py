@@ -1,7 +1,7 @@
 """The penalty in the interior-point method: a second-order cone for each penalized member.
 
-A member's coefficients theta lie in the cone ``|theta| <= t``, and the neg_gradient v that the penalty
-balances in ``|v| <= level``. Steps use the scaling of Nesterov and Todd (1997).
+A member's coefficients theta lie in the cone ``|theta| <= t``, and the neg_gradient v that the
+penalty balances in ``|v| <= level``. Steps use the scaling of Nesterov and Todd (1997).
 
 ``cone`` has a column for each member, and ``part`` one for each coefficient.
 """

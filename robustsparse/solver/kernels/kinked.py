@@ -11,10 +11,10 @@ from .duality import measure
 from .interior import minimize
 from .jit import entry, leaf
 from .linalg import clear, copy, dot
-from .records import LEVEL, RIDGE, Bools, Data, Floats, Ints, Units
+from .records import LEVEL, RIDGE, Bools, Data, Floats, Ints, PenaltyGroups
 from .working_set import pack
 
-_NEAR = 0.9  # a unit joins the working set from this fraction of its level
+_NEAR = 0.9  # a group joins the working set from this fraction of its level
 
 
 @leaf
@@ -36,7 +36,7 @@ def _admit(terms: Floats, gradient_norms: Floats, inside: Bools) -> None:
 @entry
 def solve_one(
     data: Data,
-    units: Units,
+    penalty_groups: PenaltyGroups,
     candidates: Ints,
     terms: Floats,
     inside: Bools,
@@ -52,8 +52,9 @@ def solve_one(
 ) -> tuple[float, float, float]:
     """Solve on the candidates, in place; return the loss, the objective and the gap.
 
-    ``terms`` (LEVEL and RIDGE), ``inside`` (the first working set) and ``gradient_norms`` (the norms of
-    the gradients) go by candidate. One left outside exceeds its level by at most ``slack`` of it.
+    ``terms`` (LEVEL and RIDGE), ``inside`` (the first working set) and ``gradient_norms`` (the
+    norms of the gradients) go by candidate. One left outside exceeds its level by at most ``slack``
+    of it.
     """
     members = np.empty(len(candidates), np.int64)
     while True:
@@ -62,12 +63,12 @@ def solve_one(
         for c in range(len(candidates)):
             members[count] = candidates[c]
             count += inside[c]
-        work = pack(units, members[:count])
+        work = pack(penalty_groups, members[:count])
         packed, count = np.empty(len(work.row)), 0
         for c in range(len(candidates)):
             if inside[c]:
                 target = packed[work.first[count] : work.first[count + 1]]
-                copy(target, theta[units.first[candidates[c]] :])
+                copy(target, theta[penalty_groups.first[candidates[c]] :])
                 work.terms[count, LEVEL] = terms[c, LEVEL]
                 work.terms[count, RIDGE] = terms[c, RIDGE]
                 count += 1
@@ -75,15 +76,21 @@ def solve_one(
         clear(theta)
         for m in range(count):
             u = members[m]
-            copy(theta[units.first[u] : units.first[u + 1]], packed[work.first[m] :])
+            copy(
+                theta[penalty_groups.first[u] : penalty_groups.first[u + 1]],
+                packed[work.first[m] :],
+            )
 
         measures = measure(data, work, packed, psi, scale)
         sum_scores(data, psi, scores)
         missed = False
         for c in range(len(candidates)):
             u, squares = candidates[c], 0.0
-            for j in range(units.first[u + 1] - units.first[u]):
-                squares += dot(data.columns[units.row[u] + j], scores[units.block[u]]) ** 2
+            for j in range(penalty_groups.first[u + 1] - penalty_groups.first[u]):
+                squares += (
+                    dot(data.columns[penalty_groups.row[u] + j], scores[penalty_groups.block[u]])
+                    ** 2
+                )
             gradient_norms[c] = math.sqrt(squares)
             missed |= not inside[c] and gradient_norms[c] > terms[c, LEVEL] * (1.0 + slack)
         if data.halt[0] or not missed:

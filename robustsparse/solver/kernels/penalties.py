@@ -6,7 +6,7 @@ import math
 
 from .jit import entry, leaf, tiny
 from .linalg import norm
-from .records import LEVEL, RIDGE, ROUNDING, KKT_SCALE, Floats, Shape, Working
+from .records import KKT_SCALE, LEVEL, RIDGE, ROUNDING, Floats, Shape, Working
 
 LASSO, SCAD, MCP = range(3)
 
@@ -54,7 +54,7 @@ def total(shape: Shape, work: Working, theta: Floats) -> float:
 def _shrunk_norm(
     shape: Shape, level: float, size: float, neg_gradient: float, curvature: float
 ) -> float:
-    """Return a t >= 0 that lowers curvature * t²/2 - neg_gradient * t + P(t) from its value at ``size``.
+    """Return a t >= 0 that lowers curvature t²/2 - neg_gradient t + P(t) from that at ``size``.
 
     That is the minimizer with P replaced by its tangent at ``size``. The direct algorithm keeps
     P itself, but only where the curvature beats the concavity: elsewhere the closed form would

@@ -1,6 +1,7 @@
 """The records that kernels pass around. Named tuples, unlike jitclasses, can be cached.
 
-A *unit* is one group in one block of coefficients; an intercept is an unpenalized unit.
+A *penalty group* is one group of columns in one block of coefficients, or an intercept. Within the
+solver, "group" is short for that.
 """
 
 from __future__ import annotations
@@ -27,10 +28,10 @@ class Data(NamedTuple):
     halt: Ints  # another thread sets its one element to make a kernel give up
 
 
-class Units(NamedTuple):
-    """Every unit of the problem."""
+class PenaltyGroups(NamedTuple):
+    """Every group of the problem."""
 
-    first: Ints  # unit u owns the coefficients first[u]:first[u + 1]
+    first: Ints  # group u owns the coefficients first[u]:first[u + 1]
     row: Ints  # where its columns start in Data.columns, once fetched
     block: Ints
     kkt_scale: Floats  # violations are measured against lambda times this
@@ -48,7 +49,7 @@ class Shape(NamedTuple):
 
 
 class Working(NamedTuple):
-    """The units that may move, packed side by side."""
+    """The groups that may move, packed side by side."""
 
     first: Ints  # member u owns the packed columns first[u]:first[u + 1]
     row: Ints  # by column

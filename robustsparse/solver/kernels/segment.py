@@ -1,4 +1,4 @@
-"""A stretch of the path, solved on a set of candidate units."""
+"""A stretch of the path, solved on a set of candidate groups."""
 
 from __future__ import annotations
 
@@ -10,7 +10,18 @@ from .jit import entry, leaf, tiny
 from .linalg import copy, dot, norm
 from .penalties import LASSO
 from .proximal import minimize
-from .records import LEVEL, RIDGE, ROUNDING, KKT_SCALE, Bools, Data, Floats, Ints, Shape, Units
+from .records import (
+    KKT_SCALE,
+    LEVEL,
+    RIDGE,
+    ROUNDING,
+    Bools,
+    Data,
+    Floats,
+    Ints,
+    PenaltyGroups,
+    Shape,
+)
 from .working_set import REQUIRED, admit, extend, pack, prune
 
 LOSS, VIOLATION = range(2)
@@ -19,10 +30,12 @@ UNPENALIZED_LEVEL = 1e-6  # at lambda = 0, violations are measured against this 
 
 
 @leaf
-def _advance(units: Units, candidates: Ints, theta: Floats, before: Floats, ratio: float) -> None:
-    """Continue the line from ``before`` through ``theta``, stopping any unit at zero."""
+def _advance(
+    penalty_groups: PenaltyGroups, candidates: Ints, theta: Floats, before: Floats, ratio: float
+) -> None:
+    """Continue the line from ``before`` through ``theta``, stopping any group at zero."""
     for u in candidates:
-        start, stop = units.first[u], units.first[u + 1]
+        start, stop = penalty_groups.first[u], penalty_groups.first[u + 1]
         agreement = 0.0
         for j in range(start, stop):
             now = theta[j]
@@ -34,11 +47,11 @@ def _advance(units: Units, candidates: Ints, theta: Floats, before: Floats, rati
 
 
 @tiny
-def _gradient_norm(data: Data, units: Units, u: int, scores: Floats) -> float:
-    """Return the norm of unit u's gradient."""
+def _gradient_norm(data: Data, penalty_groups: PenaltyGroups, u: int, scores: Floats) -> float:
+    """Return the norm of group u's gradient."""
     squares = 0.0
-    for j in range(units.first[u + 1] - units.first[u]):
-        neg_gradient = dot(data.columns[units.row[u] + j], scores[units.block[u]])
+    for j in range(penalty_groups.first[u + 1] - penalty_groups.first[u]):
+        neg_gradient = dot(data.columns[penalty_groups.row[u] + j], scores[penalty_groups.block[u]])
         squares += neg_gradient * neg_gradient
     return math.sqrt(squares)
 
@@ -46,7 +59,7 @@ def _gradient_norm(data: Data, units: Units, u: int, scores: Floats) -> float:
 @entry
 def solve_segment(
     data: Data,
-    units: Units,
+    penalty_groups: PenaltyGroups,
     shape: Shape,
     candidates: Ints,
     lambdas: Floats,
@@ -74,11 +87,11 @@ def solve_segment(
     """Solve each of ``lambdas`` in turn; return the Gram matrix, its members and the damping.
 
     ``theta`` and ``before`` are the last two solutions, ``gradient_norms`` the norms of their
-    gradients by unit, and ``ratios`` each step in lambda over the one before it. ``tangents``
+    gradients by group, and ``ratios`` each step in lambda over the one before it. ``tangents``
     scales the candidates' levels at each lambda. Row k of ``solutions`` receives the candidates'
-    coefficients, of ``scores`` what the other units need for their gradients, and of
+    coefficients, of ``scores`` what the other groups need for their gradients, and of
     ``reports`` the LOSS and the candidates' largest VIOLATION. Every member and every non-zero
-    unit must be a candidate. If ``anchored``, every lambda starts from ``before``. Unless told to
+    group must be a candidate. If ``anchored``, every lambda starts from ``before``. Unless told to
     ``persist``, it ends at the first lambda that misses ``tol``.
     """
     table = np.empty((5, len(factors)))
@@ -91,15 +104,17 @@ def solve_segment(
         if anchored:
             copy(theta, before)
         else:
-            _advance(units, candidates, theta, before, ratios[k] if shape.kind == LASSO else 0.0)
+            _advance(
+                penalty_groups, candidates, theta, before, ratios[k] if shape.kind == LASSO else 0.0
+            )
         for c in range(len(candidates)):
             u = candidates[c]
             table[LEVEL, u] = lam * factors[u] * shape.l1_ratio * tangents[k, c]
             table[RIDGE, u] = lam * factors[u] * shape.ridge
-            table[ROUNDING, u] = ROUNDING_ERROR * units.magnitude[u]
-            table[KKT_SCALE, u] = lam * units.kkt_scale[u]
+            table[ROUNDING, u] = ROUNDING_ERROR * penalty_groups.magnitude[u]
+            table[KKT_SCALE, u] = lam * penalty_groups.kkt_scale[u]
             if lam == 0.0:
-                table[KKT_SCALE, u] = UNPENALIZED_LEVEL * units.magnitude[u]
+                table[KKT_SCALE, u] = UNPENALIZED_LEVEL * penalty_groups.magnitude[u]
             now = gradient_norms[0, u]
             gradient_norms[0, u] += ratios[k] * (now - gradient_norms[1, u])
             gradient_norms[1, u] = now
@@ -109,13 +124,13 @@ def solve_segment(
         while True:
             outside = 0.0
             for u in candidates:
-                size = norm(theta, units.first[u], units.first[u + 1])
+                size = norm(theta, penalty_groups.first[u], penalty_groups.first[u + 1])
                 if size > 0.0 or factors[u] == 0.0:
                     urgency[u] = REQUIRED * (1.0 + size)
                     gradient_norms[0, u] = table[LEVEL, u]
                     continue
                 if solved:
-                    gradient_norms[0, u] = _gradient_norm(data, units, u, scores[k])
+                    gradient_norms[0, u] = _gradient_norm(data, penalty_groups, u, scores[k])
                 gap = (gradient_norms[0, u] - table[LEVEL, u] - table[ROUNDING, u]) / table[
                     KKT_SCALE, u
                 ]
@@ -127,14 +142,17 @@ def solve_segment(
                 break
 
             if not solved:
-                count = prune(units, members, count, inside, urgency, gram, integers)
+                count = prune(penalty_groups, members, count, inside, urgency, gram, integers)
             old = count
             count = admit(candidates, members, count, inside, urgency, integers)
-            work = pack(units, members[:count])
+            work = pack(penalty_groups, members[:count])
             gram = extend(data, work, gram, modelled, work.first[old], gram_limit)
             packed = np.empty(len(work.row))
             for m in range(count):
-                copy(packed[work.first[m] : work.first[m + 1]], theta[units.first[members[m]] :])
+                copy(
+                    packed[work.first[m] : work.first[m + 1]],
+                    theta[penalty_groups.first[members[m]] :],
+                )
                 for term in range(4):
                     work.terms[m, term] = table[term, members[m]]
             loss, worst, budget, damping = minimize(
@@ -142,12 +160,15 @@ def solve_segment(
             )
             for m in range(count):
                 u = members[m]
-                copy(theta[units.first[u] : units.first[u + 1]], packed[work.first[m] :])
+                copy(
+                    theta[penalty_groups.first[u] : penalty_groups.first[u + 1]],
+                    packed[work.first[m] :],
+                )
             solved = True
 
         column = 0
         for u in candidates:
-            for j in range(units.first[u], units.first[u + 1]):
+            for j in range(penalty_groups.first[u], penalty_groups.first[u + 1]):
                 solutions[k, column] = theta[j]
                 column += 1
         if data.halt[0] or not (persist or reports[k, VIOLATION] <= tol):

@@ -17,7 +17,7 @@ import numpy as np
 from .components import subtract_fits, sum_scores
 from .jit import entry, leaf
 from .linalg import add, clear, copy, dot
-from .records import Bools, Data, Floats, Ints, Units
+from .records import Bools, Data, Floats, Ints, PenaltyGroups
 
 OPTIMAL, AMBIGUOUS, UNFINISHED, FULL = range(4)
 _TIE = 1e-9  # relatively: a dual value this near its bound is on it
@@ -28,7 +28,7 @@ class Vertex(NamedTuple):
     """The first ``size[0]`` places of ``active`` to ``inverse`` are in use."""
 
     size: Ints
-    active: Ints  # units
+    active: Ints  # groups
     elbow: Ints  # rows
     theta: Floats
     sign: Floats
@@ -40,21 +40,27 @@ class Vertex(NamedTuple):
 
 
 @leaf
-def _entry(data: Data, units: Units, u: int, row: int) -> float:
+def _entry(data: Data, penalty_groups: PenaltyGroups, u: int, row: int) -> float:
     component, i = divmod(row, len(data.response))
-    return data.loadings[units.block[u], component] * data.columns[units.row[u], i]
+    return (
+        data.loadings[penalty_groups.block[u], component] * data.columns[penalty_groups.row[u], i]
+    )
 
 
 @leaf
 def _subtract(
-    data: Data, units: Units, at: Vertex, theta: Floats, fits: Floats, out: Floats
+    data: Data, penalty_groups: PenaltyGroups, at: Vertex, theta: Floats, fits: Floats, out: Floats
 ) -> None:
     """Take from each row of ``out`` the fit of the active columns with these coefficients."""
     n = len(data.response)
     for block in range(len(fits)):
         clear(fits[block])
     for a in range(at.size[0]):
-        add(fits[units.block[at.active[a]]], theta[a], data.columns[units.row[at.active[a]]])
+        add(
+            fits[penalty_groups.block[at.active[a]]],
+            theta[a],
+            data.columns[penalty_groups.row[at.active[a]]],
+        )
     for component in range(len(data.losses)):
         subtract_fits(data, fits, component, out[component * n : (component + 1) * n])
 
@@ -132,13 +138,13 @@ def _drop(at: Vertex, e: int, a: int) -> None:
 
 
 @leaf
-def _enter(data: Data, units: Units, at: Vertex, u: int, sign: float) -> None:
+def _enter(data: Data, penalty_groups: PenaltyGroups, at: Vertex, u: int, sign: float) -> None:
     """Add a column at zero. A new place in the elbow holds it there."""
     m = at.size[0]
     new_row = at.inverse[m, :m]
     clear(new_row)
     for e in range(m):
-        add(new_row, -_entry(data, units, u, at.elbow[e]), at.inverse[e])
+        add(new_row, -_entry(data, penalty_groups, u, at.elbow[e]), at.inverse[e])
         at.inverse[e, m] = 0.0
     at.inverse[m, m], at.active[m], at.theta[m], at.sign[m] = 1.0, u, 0.0, sign
     at.size[0], at.is_active[u] = m + 1, True
@@ -147,7 +153,7 @@ def _enter(data: Data, units: Units, at: Vertex, u: int, sign: float) -> None:
 @entry
 def pivot(
     data: Data,
-    units: Units,
+    penalty_groups: PenaltyGroups,
     candidates: Ints,
     levels: Floats,
     at: Vertex,
@@ -158,9 +164,9 @@ def pivot(
 ) -> int:
     """Move ``at`` to the optimum in at most ``most`` pivots, and return how that went.
 
-    ``levels`` and ``neg_gradients``, minus the gradients, go by unit; ``theta`` by the vertex's places. The
-    optimum is AMBIGUOUS unless it is the only one, or only an intercept has a range: that gets the
-    middle of its range. FULL asks for a vertex with more places.
+    ``levels`` and ``neg_gradients``, minus the gradients, go by group; ``theta`` by the vertex's
+    places. The optimum is AMBIGUOUS unless it is the only one, or only an intercept has a range:
+    that gets the middle of its range. FULL asks for a vertex with more places.
     """
     n, rows, places = len(data.response), len(at.psi), len(at.active)
     residual, change, fits = np.empty(rows), np.empty(rows), np.empty(scores.shape)
@@ -168,7 +174,7 @@ def pivot(
     psi = at.psi.reshape((len(data.losses), n))
     for component in range(len(psi)):
         copy(residual[component * n : (component + 1) * n], data.response)
-    _subtract(data, units, at, at.theta, fits, residual)
+    _subtract(data, penalty_groups, at, at.theta, fits, residual)
 
     for _ in range(most):
         # The elbow's psi balances the penalty. As a correction, that also removes rounding error.
@@ -177,7 +183,7 @@ def pivot(
         for a in range(m):
             u = at.active[a]
             step[a] = levels[u] * at.sign[a] - dot(
-                data.columns[units.row[u]], scores[units.block[u]]
+                data.columns[penalty_groups.row[u]], scores[penalty_groups.block[u]]
             )
         best, e, entering, descent, squares = 0.0, -1, -1, 0.0, 1.0
         for k in range(m):
@@ -191,9 +197,11 @@ def pivot(
         for share in (_NEAR, -1.0):
             for u in candidates[: len(candidates) * (share > 0.0 or best == 0.0)]:
                 if not at.is_active[u] and abs(neg_gradients[u]) >= share * levels[u]:
-                    neg_gradients[u] = dot(data.columns[units.row[u]], scores[units.block[u]])
+                    neg_gradients[u] = dot(
+                        data.columns[penalty_groups.row[u]], scores[penalty_groups.block[u]]
+                    )
                     excess = abs(neg_gradients[u]) - levels[u]
-                    slack = _TIE * (levels[u] + 1e-3 * units.magnitude[u])
+                    slack = _TIE * (levels[u] + 1e-3 * penalty_groups.magnitude[u])
                     if excess > slack and excess * excess > best * squares:
                         best, entering, descent = excess * excess / squares, u, excess
         if best == 0.0:
@@ -203,7 +211,7 @@ def pivot(
 
         if entering >= 0:
             way, e, m = math.copysign(1.0, neg_gradients[entering]), m, m + 1
-            _enter(data, units, at, entering, way)
+            _enter(data, penalty_groups, at, entering, way)
         else:
             row = at.elbow[e]
             way = -math.copysign(1.0, at.psi[row])
@@ -211,7 +219,7 @@ def pivot(
         for a in range(m):
             step[a] = way * at.inverse[e, a]
         clear(change)
-        _subtract(data, units, at, step, fits, change)
+        _subtract(data, penalty_groups, at, step, fits, change)
         count = _obstacles(at, levels, residual, change, step, found)
         if count == 0:
             return AMBIGUOUS
@@ -226,7 +234,7 @@ def pivot(
                 at.psi[row] = at.ends[int(at.psi[row] < 0.0), row]
         row = int(found[last, 2])
         for a in range(m):
-            step[a] = _entry(data, units, at.active[a], row) if row >= 0 else a == -1 - row
+            step[a] = _entry(data, penalty_groups, at.active[a], row) if row >= 0 else a == -1 - row
         _exchange(at, e, step)
         if row >= 0:
             at.elbow[e], at.is_elbow[row] = row, True
@@ -240,7 +248,7 @@ def pivot(
         add(at.theta[:m], residual[at.elbow[e]], at.inverse[e])
     copy(theta[:m], at.theta)
     for u in candidates:
-        slack = _TIE * (levels[u] + 1e-3 * units.magnitude[u])
+        slack = _TIE * (levels[u] + 1e-3 * penalty_groups.magnitude[u])
         if not at.is_active[u] and abs(neg_gradients[u]) >= levels[u] - slack:
             return AMBIGUOUS
     for e in range(m):
@@ -250,12 +258,15 @@ def pivot(
             continue
         for a in range(m):
             step[a] = -math.copysign(1.0, at.psi[row]) * at.inverse[e, a]
-            if units.row[at.active[a]] > 0:  # not an intercept
-                if abs(step[a]) * units.magnitude[at.active[a]] > _TIE * units.magnitude[0]:
+            if penalty_groups.row[at.active[a]] > 0:  # not an intercept
+                if (
+                    abs(step[a]) * penalty_groups.magnitude[at.active[a]]
+                    > _TIE * penalty_groups.magnitude[0]
+                ):
                     return AMBIGUOUS
                 step[a] = 0.0
         clear(change)
-        _subtract(data, units, at, step, fits, change)
+        _subtract(data, penalty_groups, at, step, fits, change)
         nearest = math.inf
         for k in range(_obstacles(at, levels, residual, change, step, found)):
             if found[k, 1] > _TIE * (high - low):

@@ -1,6 +1,6 @@
-"""Which units may move. ``members`` lists them in the order of the Gram matrix's columns.
+"""Which groups may move. ``members`` lists them in the order of the Gram matrix's columns.
 
-A unit's *urgency* is its expected gradient over its level: above 1 it wants to leave zero.
+A group's *urgency* is its expected gradient over its level: above 1 it wants to leave zero.
 """
 
 from __future__ import annotations
@@ -10,16 +10,16 @@ import numpy as np
 from .hessian import accumulate, add_column
 from .jit import inner, leaf
 from .linalg import clear, copy
-from .records import Bools, Data, Floats, Ints, Units, Working
+from .records import Bools, Data, Floats, Ints, PenaltyGroups, Working
 
 KEEP = 0.9  # a member at zero stays while its gradient is above this fraction of its level
 _FEW = 8  # new columns
-REQUIRED = 1e100  # the least urgency of a unit that is non-zero or unpenalized
+REQUIRED = 1e100  # the least urgency of a group that is non-zero or unpenalized
 
 
 @leaf
 def prune(
-    units: Units,
+    penalty_groups: PenaltyGroups,
     members: Ints,
     count: int,
     inside: Bools,
@@ -38,7 +38,7 @@ def prune(
         inside[u] = urgency[u] >= KEEP
         members[staying] = u
         staying += inside[u]
-        for _ in range(units.first[u], units.first[u + 1]):
+        for _ in range(penalty_groups.first[u], penalty_groups.first[u + 1]):
             kept[width] = column
             width += inside[u]
             column += 1
@@ -78,16 +78,21 @@ def admit(
 
 
 @inner
-def pack(units: Units, members: Ints) -> Working:
+def pack(penalty_groups: PenaltyGroups, members: Ints) -> Working:
     """Lay the members' columns side by side. The caller fills in ``terms``."""
     first = np.empty(len(members) + 1, np.int64)
     first[0] = 0
     for k in range(len(members)):
-        first[k + 1] = first[k] + units.first[members[k] + 1] - units.first[members[k]]
+        first[k + 1] = (
+            first[k] + penalty_groups.first[members[k] + 1] - penalty_groups.first[members[k]]
+        )
     row, block = np.empty(first[-1], np.int64), np.empty(first[-1], np.int64)
     for k in range(len(members)):
         for j in range(first[k], first[k + 1]):
-            row[j], block[j] = units.row[members[k]] + j - first[k], units.block[members[k]]
+            row[j], block[j] = (
+                penalty_groups.row[members[k]] + j - first[k],
+                penalty_groups.block[members[k]],
+            )
     return Working(first, row, block, np.empty((len(members), 4)))
 
 

@@ -1,0 +1,157 @@
+"""The keywords that the fit functions share, as editors, type checkers and ``help`` see them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+# Frames and matrices of other libraries are accepted too, so these two cannot be narrower.
+Data: TypeAlias = "pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | Any"
+MatrixLike: TypeAlias = Any
+ByRow: TypeAlias = "str | ArrayLike | Mapping[Any, Any]"
+Taus: TypeAlias = "Sequence[float] | NDArray[np.floating[Any]]"
+Ratio: TypeAlias = 'Literal["auto"] | float | Mapping[Any, float] | pd.Series'
+PenaltyName: TypeAlias = Literal["lasso", "scad", "mcp", "adaptive", "none"]
+Select: TypeAlias = Literal["cv", "cv1se", "aic", "bic", "ebic"] | None
+CovType: TypeAlias = Literal["sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "cql"]
+LlaStart: TypeAlias = Literal["zero", "lasso"]
+
+
+class _Common(TypedDict, total=False):
+    X: MatrixLike
+    y: ArrayLike | Mapping[Any, float] | None
+    concavity: float | None
+    algorithm: Literal["lla", "direct"]
+    l1_ratio: float
+    lam: ArrayLike | None
+    n_lambdas: int
+    lambda_min_ratio: float | None
+    cv: int | ByRow
+    validation: Data | tuple[MatrixLike, ArrayLike] | None
+    seed: int
+    groups: str | Mapping[Any, Any] | Iterable[Hashable] | None
+    unpenalized: str | Iterable[Hashable] | None
+    penalty_factor: Mapping[Any, float] | pd.Series | None
+    screen: int | None
+    weights: ByRow | None
+    cluster: ByRow | None
+    standardize: bool
+    fit_intercept: bool
+    missing: Literal["drop", "raise"]
+    tol: float
+    max_iter: int
+    n_jobs: int | None
+    progress: bool | Literal["auto"]
+
+
+class PcqlKeywords(_Common, total=False):
+    """Those for which `pcql` has no default of its own."""
+
+    select: Select
+
+
+class OutlierKeywords(_Common, total=False):
+    """Those for which `outlier_lasso` has no default of its own."""
+
+    lla_start: LlaStart
+    lla_steps: int | None
+    cov_type: CovType | None
+
+
+class Keywords(PcqlKeywords, OutlierKeywords, total=False):
+    """All of them."""
+
+    penalty: PenaltyName
+
+
+class ExpectileKeywords(Keywords, total=False):
+    """Those of `sales` and `gper`, but for tau."""
+
+    delta: Literal["auto"] | float | None
+
+
+class CoupledKeywords(ExpectileKeywords, total=False):
+    """Those of `cosales` and `cogper`, but for tau."""
+
+    scale_ratio: Ratio
+    mean_weight: float
+    tails: Literal[1, 2]
+
+
+FORMULA = """
+    formula : str
+        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
+    data : DataFrame, dict or path
+        Holds the formula's variables. A path is read by `read_table`.
+"""
+
+DESCRIPTIONS = """
+    Other Parameters
+    ----------------
+    X : array_like or Genotypes, optional
+        A matrix of predictors, with ``y`` instead of a formula, or beside a formula's terms. It
+        may be sparse, of any real type, or memory-mapped.
+    y : array_like, optional
+        The response, if there is no formula.
+    penalty : {"lasso", "scad", "mcp", "adaptive", "none"}
+        SCAD, MCP and the adaptive lasso shrink large effects less. "none" keeps every term.
+    concavity : float, optional
+        How soon SCAD (default 3.7) or MCP (default 3) stops shrinking. Smaller is sooner.
+    algorithm : {"lla", "direct"}
+        Whether SCAD or MCP is fitted by repeated weighted lassos, or by direct descent.
+    lla_start : {"zero", "lasso"}
+        Whether SCAD or MCP starts from the empty model, or from a tuned lasso.
+    lla_steps : int, optional
+        The number of weighted lassos. None goes on until nothing changes.
+    l1_ratio : float
+        A value below 1 adds a ridge part, as glmnet's ``alpha`` does.
+    lam : float or sequence, optional
+        One lambda to fit, or several to choose from. By default a grid is searched.
+    n_lambdas : int
+        The size of that grid, which starts at the empty model.
+    lambda_min_ratio : float, optional
+        The grid's smallest lambda over its largest. By default 0.01 if there are more columns
+        than rows, and else 0.0001.
+    select : {"cv", "cv1se", "aic", "bic", "ebic", None}
+        How lambda is chosen. None reports the smallest.
+    cv : int, str or array_like
+        The number of folds, or a fold label for each row.
+    validation : DataFrame or (X, y), optional
+        Held-out rows, used instead of folds.
+    seed : int
+        Fixes the folds and any resampling.
+    groups : {"terms", "columns"}, mapping or labels, optional
+        What enters or leaves the model as a whole. A mapping such as ``{"BLK": ["cg1", "cg2"]}``
+        joins terms. With ``X=``, give a label for each column.
+    unpenalized : str or list
+        Terms that are always kept, such as confounders.
+    penalty_factor : mapping, optional
+        From a group to a multiplier of its penalty.
+    screen : int, optional
+        Consider only this many groups, the strongest on their own. It is redone in every fold.
+    weights : str or array_like, optional
+        A weight for each row, or the column that holds them.
+    cluster : str or array_like, optional
+        A label for each row. A cluster stays within one fold, and the errors allow for it.
+    standardize : bool
+        Whether the penalty ignores the columns' units. Coefficients are in the data's either way.
+    fit_intercept : bool
+        Whether there is an intercept. It is never penalized.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value.
+    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "cql"}
+        The kind of standard error. "sandwich" is HC3; with ``cluster=`` the default is "cluster".
+    tol : float
+        How closely the optimality conditions must hold at every lambda.
+    max_iter : int
+        The most sweeps to spend on one lambda.
+    n_jobs : int, optional
+        The number of threads for the folds; -1 uses every processor.
+    progress : {"auto", True, False}
+        Whether to show a bar. "auto" shows one for a long fit in a terminal or a notebook.
+"""
