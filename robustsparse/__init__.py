@@ -31,6 +31,7 @@ from .models.screen import Screening, screen
 from .report.summary import Summary
 from .results.by_tau import ResultsByTau
 from .results.contrasts import Prediction, ScaleTest, TermTests, TTest, WaldTest
+from .results.findings import Findings
 from .results.loading import load
 from .results.methods import CompositeResults, OutlierResults, RobustResults
 from .results.results import CoupledResults, DebiasedResults, Results
@@ -45,6 +46,7 @@ __all__ = [
     "DataWarning",
     "DebiasedResults",
     "ExtrapolationWarning",
+    "Findings",
     "FormulaError",
     "Genotypes",
     "MissingExtraError",

@@ -9,6 +9,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -183,7 +184,8 @@ def _predict(options: dict[str, Any], data: pd.DataFrame, show: Any) -> None:
         data, options.get("which")
     )
     table = found.to_frame("prediction") if found.ndim == 1 else found.add_prefix("tau=")
-    shown = section("", table, [number] * table.shape[1], len(table))
+    shown = section("", table, [number] * table.shape[1])
+    shown = replace(shown, brief=None)
     show(Summary("Predictions", [shown], []), "csv")
 
 

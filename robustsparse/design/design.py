@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, DataError, caller, listing, pandas_lock
+from ..errors import ArgumentError, DataError, DataWarning, caller, listing, pandas_lock, warn
 from ..storage.dense import Dense
 from ..storage.matrix import Matrix, chunks
 from .labels import RowIndex, row_labels
@@ -125,18 +125,21 @@ def read_vector(given: Any, table: Table | None, rows: RowIndex, name: str) -> p
     return values
 
 
+_MANY_DROPPED = 0.1  # of the rows
+
+
 class Completeness:
     """Collects the rows that lack a value, and refuses infinite ones."""
 
     def __init__(self, index: pd.Index) -> None:
         self._index = index
-        self._lacking: dict[str, None] = {}
+        self._lacking: dict[str, int] = {}
         self.absent = np.zeros(len(index), dtype=bool)
 
     def note(self, name: str, absent: Bools) -> None:
         """Record the missing rows of one variable."""
         if absent.any():
-            self._lacking[name] = None
+            self._lacking[name] = int(absent.sum())
             self.absent |= absent
 
     def check(self, values: Floats | Matrix, names: Sequence[str]) -> None:
@@ -164,4 +167,11 @@ class Completeness:
             cause = f" Values are missing in {listing(self._lacking)}." if self._lacking else ""
             cause += " Some weights are zero." * bool(np.any(weights == 0))
             raise DataError(f"{usable} of {len(weights):,} rows can be used; a fit needs 2.{cause}")
+        if (count := int(self.absent.sum())) > _MANY_DROPPED * len(weights):
+            worst = sorted(self._lacking.items(), key=lambda item: -item[1])
+            warn(
+                f"{count:,} of {len(weights):,} rows were dropped for missing values, in "
+                f"{listing(f'{name} ({k:,})' for name, k in worst)}. The rest may not be typical.",
+                DataWarning,
+            )
         return ~self.absent

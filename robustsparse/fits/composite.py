@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..design.values import Bools, Floats, Ints
-from ..inference.composite import constant_variance, newton_step
-from ..inference.sandwich import Covariance, with_intercepts
+from ..design.values import Floats
+from ..inference.base import AMPLE
+from ..inference.composite import newton_step
+from ..inference.equations import Equations, about_the_median
 from ..record.record import Section
 from ..record.spec import ModelSpec
 from ..report.tables import number, section
@@ -19,18 +20,23 @@ from ..solver.layout import INTERCEPT
 from ..solver.losses import check
 from ..solver.mixture import Mixture, Scores, best_weights, scores, variance
 from ..solver.path import Path
+from ..solver.problem import Problem
 from ..solver.spread import median
+from ..tuning.scale_ratio import spread_varies
 from ..tuning.scores import residuals
 from ..tuning.search import Fit
+from .inference import Subject
 from .live import LiveFit, Request
-
-_FAINT = 1e-8  # the weight at which a loss sets the intercept and leaves the slopes alone
 
 
 class CompositeFit(LiveFit):
     """The fit of `pcql`."""
 
     kind, value_names = "composite", ("loss_weights", "intercepts", "sigma_w")
+    limits = (
+        "All the losses share one set of slopes. That assumes that the terms shift the response "
+        "without changing its spread or shape.",
+    )
 
     def __init__(
         self,
@@ -109,34 +115,31 @@ class CompositeFit(LiveFit):
         spare = self.estimates.nobs - 1 - self.criteria.df_model
         return self.estimates.nobs / spare if spare > 0 else np.nan
 
-    def _estimate(
-        self,
-        columns: Floats,
-        block: Ints,
-        is_intercept: Bools,
-        cov_type: str,
-        clusters: Ints | None,
-    ) -> Covariance:
-        seen, weights = self._seen[0], self._weights
-        if cov_type == "cql":
-            level = 0.25 * self._inflation / seen.a[0] ** 2 if seen.a[0] else np.nan
-            return constant_variance(
-                columns, is_intercept, seen.row_weights, self.sigma_w**2, level
-            )
-        psi, curvature = weights[:, None] * seen.psi[1:], weights[:, None] * seen.curvature[1:]
+    def _variances(self) -> tuple[float, float | None]:
+        density = self._seen[0].a[0]
+        return self.sigma_w**2, 0.25 * self._inflation / density**2 if density else np.nan
+
+    def _equations(self, columns: Floats) -> Equations:
+        (seen, errors), weights = self._seen, self._weights
+        psi, curvature = weights @ seen.psi[1:], weights @ seen.curvature[1:]
         if self._mixture.one_step:
-            psi = psi.sum(axis=0, keepdims=True)
-            curvature = np.full(psi.shape, weights @ seen.a[1:])
-        # The median's equation comes first, and each loss adds an intercept.
-        faint, kept = _FAINT * (weights @ seen.a[1:]) / (seen.a[0] or 1.0), curvature.any(axis=1)
-        psi = np.vstack([faint * seen.psi[0], psi[kept]])
-        curvature = np.vstack([faint * seen.curvature[0], curvature[kept]])
-        loadings = np.eye(len(psi))
-        loadings[0] = 1.0
-        roles = block, is_intercept, loadings
-        return with_intercepts(
-            columns, *roles, 1, seen.row_weights, psi, curvature, cov_type, clusters
+            curvature = np.full(len(psi), weights @ seen.a[1:])
+        summed = Equations(np.ones((1, 1)), psi[None], curvature[None])
+        return about_the_median(summed, errors, seen.row_weights, self.task.response_scale())[0]
+
+    def subject(self) -> Subject:
+        """The losses share their slopes only if the spread is constant; else take the median."""
+        task = self.task
+        problem = Problem(task.sample(), task.layout, task.loss, True)
+        if not spread_varies(
+            problem, task.factors, AMPLE * problem.first[-1] <= len(problem.sample)
+        ):
+            return Subject(task, is_composite=True)
+        note = (
+            "The spread of the residuals depends on the terms, which pcql assumes it does not. So "
+            "the debiased estimates and the findings are those of the median."
         )
+        return Subject(task.of_mean(check(0.5)), [note])
 
     def facts(self) -> dict[str, str]:
         (seen, errors), how = self._seen, self.request.how["loss_weights"]
@@ -154,10 +157,3 @@ class CompositeFit(LiveFit):
     def sections(self) -> list[Section]:
         table = pd.DataFrame({"weight": self.loss_weights, "intercept": self.intercepts})
         return [section("Losses", table, [number] * 2)]
-
-    def notes(self) -> list[str]:
-        return [
-            *super().notes(),
-            "All the losses share one set of slopes. That assumes that the terms shift the "
-            "response without changing its spread or shape.",
-        ]

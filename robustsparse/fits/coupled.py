@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import numpy as np
 import pandas as pd
 
-from ..record.spec import SCALE
+from ..record.spec import MEAN, SCALE
 from ..report.tables import number
 from .live import LiveFit
 
@@ -32,6 +34,14 @@ class CoupledFit(LiveFit):
         if self.kappa is not None:
             facts["Tails"] = f"both, kappa = {number(self.kappa)} (-1 for symmetric errors)"
         return facts
+
+    def refit(self) -> Self:
+        """Keep the scale's terms in the mean too, or their effect on it would pass for spread."""
+        layout, kept = self.task.layout, self.kept
+        owner, column = layout.coefficient_owner, layout.coefficient_column
+        of_scale = column[kept[owner] & (layout.coefficient_block == SCALE) & (column >= 0)]
+        twins = (np.bincount(owner, np.isin(column, of_scale)) > 0) & (layout.block == MEAN)
+        return self.unpenalized(kept | (twins & np.isfinite(self.task.factors)))
 
     def notes(self) -> list[str]:
         fit = self.estimates

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..design.values import Ints
 from ..errors import ConvergenceWarning, warn
-from ..inference.sandwich import CLUSTERED
+from ..inference.base import Refitter
+from ..inference.sandwich import Sampling
 from ..solver.path import Path
 from ..tuning.search import Fit
 from ..tuning.task import Task
@@ -31,15 +31,17 @@ def convergence(task: Task, worst: float) -> str:
     return f"NO, the numbers below may be wrong (optimality {worst:.1e}, {tol})"
 
 
-def about_covariance(cov_type: str, clusters: Ints | None) -> list[str]:
+def about_covariance(sampling: Sampling, calibrated: bool = False) -> list[str]:
     """Return what the standard errors assume."""
-    kind = "HC3" if cov_type == "sandwich" else cov_type
+    kind = "HC3" if sampling.cov_type == "sandwich" else sampling.cov_type
     notes = [_CQL if kind == "cql" else _SANDWICH.format(kind)]
-    if kind in CLUSTERED and clusters is not None:
-        count = clusters.max() + 1
+    if sampling.clusters is not None:
+        count = sampling.clusters.max() + 1
         notes = [f"Standard errors allow for correlation within each of {count:,} clusters."]
-        if kind == "cluster" and count < _FEW_CLUSTERS:
+        if kind == "cluster" and count < _FEW_CLUSTERS and not calibrated:
             notes.append("With so few clusters they tend to be too small; see cov_type='CR3'.")
+    if calibrated:
+        notes[0] += " Intervals and p-values also allow for how few rows an error rests on."
     return notes
 
 
@@ -57,8 +59,13 @@ def warn_unconverged(path: Path, hidden_optimality: float, task: Task) -> None:
         )
 
 
-def warn_refits(optimality: float, task: Task) -> None:
+def warn_refits(refitter: Refitter) -> None:
     """Warn if one of the further fits that inference needs missed ``tol``."""
+    warn_resamples(np.max(refitter.certificates) * refitter.task.allowed, refitter.task)
+
+
+def warn_resamples(optimality: float, task: Task) -> None:
+    """Warn if the worst of some further fits missed ``tol``."""
     if not optimality <= task.allowed:
         warn(
             f"The solver missed {tolerance(task)} in a refit; the worst optimality is "

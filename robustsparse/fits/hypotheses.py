@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +11,11 @@ import numpy as np
 from ..design.design import INTERCEPT
 from ..design.groups import Grouping, as_names, check_names
 from ..design.values import Bools, Ints
-from ..inference.base import AMPLE
 from ..record.spec import PREFIXES, ModelSpec
-from ..solver.layout import Layout
+from ..solver.layout import Layout, spans
 from ..tuning.task import Task
+
+_ROWS_A_COLUMN = 10  # that a term needs, to be tested as a whole
 
 
 class Hypotheses:
@@ -26,16 +27,18 @@ class Hypotheses:
         The fit's loss with these groups; its factors are 0 for those that are always kept, else 1.
     terms, labels
         The name of each group that is shown; the same with its block's prefix.
+    joined
+        By group of columns: whether it joins several terms.
     position
         Where each of their coefficients stands in ``params``.
     """
 
     def __init__(self, spec: ModelSpec, task: Task) -> None:
         self._spec, self.terms, self.labels = spec, list[Hashable](), list[Hashable]()
-        blocks, factors, positions, start = [], [], [], 0
+        blocks, factors, positions, joined, start = [], [], [], [], 0
         for block, grouping in enumerate(spec.groupings):
             by_column = spec.by_group(task.factors, block)[grouping.group_of]
-            wholes = _wholes(grouping, np.isfinite(by_column), len(task.sample()) // AMPLE)
+            wholes = _wholes(grouping, np.isfinite(by_column), len(task.sample()) // _ROWS_A_COLUMN)
             order = np.array([k for columns in wholes.values() for k in columns], dtype=np.int64)
             sizes = np.array([len(columns) for columns in wholes.values()], dtype=np.int64)
             lead = int(grouping.side.intercept)
@@ -46,20 +49,33 @@ class Hypotheses:
             positions += [start + np.arange(lead), start + lead + order]
             start += lead + len(by_column)
             labels = [INTERCEPT] * lead + [label for _, label in wholes]
+            terms = grouping.term_of
+            joined += [False] * lead + [terms[x[0]] != terms[x[-1]] for x in wholes.values()]
             self.terms += labels
             self.labels += [f"{PREFIXES[block]}{x}" if block else x for x in labels]
         hidden = len(task.loss.loadings) - len(blocks)
         self.position: Ints = np.concatenate(positions)
+        layout = Layout.of_blocks(blocks).with_intercepts(hidden)
+        layout.groups.bases = {}  # the many refits share one standardization
         self.task = replace(
-            task.derived("refit"),
-            layout=Layout.of_blocks(blocks).with_intercepts(hidden),
-            factors=np.append(factors, np.zeros(hidden)),
+            task.derived("refit"), layout=layout, factors=np.pad(factors, (0, hidden))
+        )
+        self.joined = np.isin(
+            np.arange(len(layout.groups.centred)), layout.group[np.flatnonzero(joined)]
         )
 
     def penalty_groups(self, marked: Bools) -> Ints:
         """Return the groups that hold any of the marked ``params``."""
         owners = self.task.layout.coefficient_owner[: len(self.position)]
         return np.unique(owners[marked[self.position]])
+
+    def of_terms(self, terms: Iterable[Hashable], block: int) -> Bools:
+        """Mark the ``params`` of some of one block's `terms`."""
+        layout, wanted = self.task.layout, set(terms)
+        groups = [k for k, x in enumerate(self.terms) if x in wanted and layout.block[k] == block]
+        marked = np.zeros(len(self._spec.names), dtype=bool)
+        marked[self.position[spans(layout.first, np.array(groups, dtype=np.int64))]] = True
+        return marked
 
     def named(self, terms: Any) -> Bools:
         """Mark the ``params`` of some terms, columns or groups: in every block, unless prefixed."""

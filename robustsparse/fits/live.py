@@ -11,13 +11,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..design.labels import row_labels
 from ..design.values import Bools, Floats, Ints
-from ..errors import OptionError, listing, pandas_lock
+from ..errors import DataError, OptionError, pandas_lock
 from ..inference.composite import constant_variance
-from ..inference.debias import MANY_TIES
-from ..inference.sandwich import CLUSTERED, Covariance, with_intercepts
-from ..record.record import Criteria, Estimates, Record, Report, Section, Uncertainty, facts_of
+from ..inference.equations import Equations, equations
+from ..inference.sandwich import CLUSTERED, Covariance, Sampling, Sandwich
+from ..record.record import (
+    INFERENCE,
+    Criteria,
+    Estimates,
+    Evidence,
+    Record,
+    Report,
+    Section,
+    Uncertainty,
+    facts_of,
+)
 from ..record.spec import ModelSpec
 from ..report import summaries
 from ..report.tables import number
@@ -31,12 +40,14 @@ from ..solver.threads import single_threaded_blas
 from ..tuning.information import information
 from ..tuning.progress import Progress
 from ..tuning.search import Fit, check_identified, run
-from ..tuning.task import Prepared, Task
+from ..tuning.task import Prepared
+from . import naive
 from .diagnosis import about_covariance, convergence, edge_of_grid, warn_unconverged
+from .inference import Inference, Subject
 
 NO_CQL = "cov_type='cql' assumes a constant spread, which a coupled fit does not."
 NO_CLUSTERS = "A cov_type for clusters needs a fit with cluster=."
-_HIGH_LEVERAGE = 0.95
+_MOST_DEBIASED = 20  # groups of a wide design; more would take longer than the fit did
 _NAIVE = "Errors ignore selection and are too optimistic: see debias() and docs/inference.md."
 
 
@@ -64,12 +75,15 @@ class LiveFit:
     ----------
     kind, value_names
         The record's kind, and the attributes that become its ``values``.
+    limits
+        What the method assumes, for a summary that has room.
     selector
         For a refit, the fit that selected its groups.
     """
 
     kind = "plain"
     value_names: tuple[str, ...] = ()
+    limits: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -125,12 +139,17 @@ class LiveFit:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """The covariance that takes the selection as given."""
-        names, cov_type = self.used_names, self.request.cov_type
-        screened = self.request.screen or self.request.penalty.startswith("adaptive")
-        naive = self.is_shrunken or self.request.refitted or bool(screened)
-        cautions = about_covariance(cov_type, self.spec.clusters) + [_NAIVE] * naive
-        matrix = pd.DataFrame(self._default_sandwich.matrix, names, names, copy=False)
-        return Uncertainty(matrix, cautions, naive)
+        names, (covariance, frailty) = self.used_names, self._naive
+        cautions = (
+            about_covariance(self._sampling(self.request.cov_type)) + [_NAIVE] * self.has_selected
+        )
+        matrix = pd.DataFrame(covariance.matrix, names, names, copy=False)
+        return Uncertainty(matrix, cautions, self.has_selected, frailty=frailty)
+
+    @property
+    def evidence(self) -> Evidence:
+        """That for findings."""
+        return self.inference.evidence
 
     @cached_property
     def column_facts(self) -> pd.DataFrame:
@@ -139,11 +158,11 @@ class LiveFit:
         used, first = self.spec.column[places], np.arange(min(len(self.spec.design.names), 1000))
         return facts_of(self.spec, np.union1d(used[used >= 0], first))
 
-    @cached_property
-    def report(self) -> Report:
-        """The summary."""
+    def report(self, inference: str) -> Report:
+        """Return the summary."""
+        account = self.account(inference)
         with pandas_lock:
-            return summaries.of_fit(self.account())
+            return summaries.of_fit(account)
 
     def value(self, name: str) -> Any:
         """Return one of the method's own values."""
@@ -152,8 +171,8 @@ class LiveFit:
     def record(self) -> Record:
         """Return all the parts."""
         values = {name: self.value(name) for name in self.value_names}
-        parts = self.path, self.uncertainty, self.criteria, self.column_facts, self.report
-        return Record(self.estimates, *parts, values)
+        parts = self.path, self.uncertainty, self.criteria, self.column_facts, self.evidence
+        return Record(self.estimates, *parts, {x: self.report(x) for x in INFERENCE}, values)
 
     # Other fits
 
@@ -162,9 +181,19 @@ class LiveFit:
         """The fit that had all the candidates."""
         return self.selector or self
 
-    def inference_task(self) -> Task:
-        """Return the task whose coefficients inference after selection is about."""
-        return self.task
+    def subject(self) -> Subject:
+        """Return what inference after selection is about."""
+        return Subject(self.task)
+
+    @cached_property
+    def inference(self) -> Inference:
+        """That which is valid after selection."""
+        if self.selector:
+            return self.selector.inference
+        self.spec.checked()
+        with single_threaded_blas():
+            subject, sampling = self.subject(), self._sampling(self.request.cov_type)
+        return Inference(self.spec, subject, sampling, self.request.progress)
 
     def prepared(self) -> Prepared:
         """Return the task, prepared on all its rows."""
@@ -228,51 +257,131 @@ class LiveFit:
         """Their names."""
         return self.spec.names[self.spec.position[self.used]]
 
-    @cached_property
-    def _default_sandwich(self) -> Covariance:
-        return self.sandwich(self.request.cov_type)
+    @property
+    def has_selected(self) -> bool:
+        """Whether the data chose the terms."""
+        screened = self.request.screen or self.request.penalty.startswith("adaptive")
+        return self.is_shrunken or self.request.refitted or bool(screened)
 
-    def sandwich(self, cov_type: str, joint: bool = False) -> Covariance:
-        """Estimate their covariance; with ``joint``, keep its influences."""
-        layout, used, sample = self.spec.layout, self.used, self.task.sample()
-        self.spec.checked()
-        if not len(used):
-            return Covariance(np.zeros((0, 0)), np.zeros(0))
-        column = layout.coefficient_column[used]
-        clusters: Ints | None = np.arange(len(sample)) if joint else None
-        if cov_type in CLUSTERED:
-            if self.spec.clusters is None:
-                raise OptionError(NO_CLUSTERS)
-            clusters = self.spec.clusters[sample.rows]
-        roles = layout.coefficient_block[used], column == INTERCEPT
-        return self._estimate(sample.design(column), *roles, cov_type, clusters)
+    @property
+    def is_used(self) -> Bools:
+        """The ``params`` that are in the model."""
+        return np.isin(np.arange(len(self.spec.names)), self.spec.position[self.used])
 
-    def _estimate(
-        self,
-        columns: Floats,
-        block: Ints,
-        is_intercept: Bools,
-        cov_type: str,
-        clusters: Ints | None,
-    ) -> Covariance:
+    def _sampling(self, cov_type: str) -> Sampling:
+        if cov_type in CLUSTERED and self.spec.clusters is None:
+            raise OptionError(NO_CLUSTERS)
+        return Sampling(cov_type, self.spec.clusters if cov_type in CLUSTERED else None)
+
+    def _errors(self) -> Floats:
+        """By component and row of the sample."""
         task, loss, sample = self.task, self.fit.loss, self.task.sample()
         fits = linear_predictors(sample, task.layout, len(loss.loadings), self.point.coefficients)
-        errors, weights = loss.residuals(sample.y, fits[0]), sample.weights
-        psi, curvature = derivatives(loss, errors, weights, task.response_scale())
-        if cov_type != "cql":
-            roles = block, is_intercept, loss.loadings, len(self.spec.groupings)
-            return with_intercepts(columns, *roles, weights, psi, curvature, cov_type, clusters)
-        if len(psi) > 1:
+        return loss.residuals(sample.y, fits[0])
+
+    def _equations(self, columns: Floats) -> Equations:
+        weights, size = self.task.sample().weights, self.task.response_scale()
+        return equations(self.fit.loss, self._errors(), weights, size, columns)
+
+    def sandwich(self, cov_type: str) -> Sandwich | None:
+        """Return that of the coefficients in the model; None if there is none, or under "cql"."""
+        self.spec.checked()
+        layout, sample, sampling = self.spec.layout, self.task.sample(), self._sampling(cov_type)
+        if cov_type == "cql" or not len(self.used):
+            return None
+        column = layout.coefficient_column[self.used]
+        columns, roles = (
+            sample.design(column),
+            (layout.coefficient_block[self.used], column == INTERCEPT),
+        )
+        return Sandwich(
+            columns, *roles, sample.weights, self._equations(columns), sampling.of_rows(sample.rows)
+        )
+
+    def covariance(self, cov_type: str, sandwich: Sandwich | None = None) -> Covariance:
+        """Estimate theirs."""
+        if sandwich := sandwich or self.sandwich(cov_type):
+            return sandwich.covariance()
+        if not len(self.used):
+            return Covariance(np.zeros((0, 0)), np.zeros(0))
+        column, sample = self.spec.layout.coefficient_column[self.used], self.task.sample()
+        return constant_variance(
+            sample.design(column), column == INTERCEPT, sample.weights, *self._variances()
+        )
+
+    def _variances(self) -> tuple[float, float | None]:
+        """Return the factors of `constant_variance`."""
+        if self.spec.is_coupled:
             raise OptionError(NO_CQL)
-        spare = len(sample) - self.criteria.df_model - is_intercept.sum()
+        weights, size = self.task.sample().weights, self.task.response_scale()
+        psi, curvature = derivatives(self.fit.loss, self._errors(), weights, size)
+        spare = len(weights) - self.criteria.df_model - self.spec.groupings[0].side.intercept
         factor = variance(psi**2 @ weights[:, None], curvature @ weights, np.ones(1))
-        factor *= len(sample) / spare if spare > 0 else np.nan
-        return constant_variance(columns, is_intercept, weights, factor)
+        return factor * (len(weights) / spare if spare > 0 else np.nan), None
+
+    @cached_property
+    def _naive(self) -> tuple[Covariance, str]:
+        """The covariance of the fit's own type, and its frailty."""
+        sample, kind = self.task.sample(), self.request.cov_type
+        sandwich, tail = self.sandwich(kind), len(sample)
+        if self.request.tau is not None:
+            tail = naive.rows_beyond(self.fit.loss, self._errors(), self.task.response_scale())
+        columns = self.spec.layout.coefficient_column[self.used]
+        return self.covariance(kind, sandwich), naive.frailty(
+            sandwich, self.used_names, columns, sample, tail
+        )
+
+    def _naive_notes(self) -> list[str]:
+        sample, (covariance, frailty) = self.task.sample(), self._naive
+        errors = sample.y - self.estimates.blocks[0, sample.rows]
+        tied = int(np.sum(on_kink(errors, self.task.response_scale()))) * self.fit.loss.is_kinked
+        rows = self.spec.design.index[sample.rows]
+        return [frailty] * bool(frailty) + naive.notes(covariance, self.used_names, rows, tied)
 
     # Words
 
-    def account(self) -> summaries.Account:
+    def account(self, inference: str) -> summaries.Account:
         """Return what the summary is made from."""
+        account, is_valid = self.bare_account(), inference == "valid"
+        if is_valid and self.has_selected:
+            return replace(account, evidence=self.evidence, **self._debiased)
+        evidence = self.evidence if is_valid and self.spec.is_coupled else None
+        notes = [*account.notes, *self._naive_notes()]
+        return replace(
+            account, uncertainty=self.uncertainty, evidence=evidence, notes=notes, is_brief=is_valid
+        )
+
+    @cached_property
+    def _debiased(self) -> dict[str, Any]:
+        """The parts of an account that show debiased estimates, or say why there are none."""
+        inference, marked = self.inference, self.is_used
+        if self.evidence.refusal:
+            return {"absence": f"There are no p-values. {self.evidence.refusal}"}
+        table = self.evidence.adjusted()
+        for question, terms in table.le(summaries.ALPHA).items():
+            block = int(question in ("spread", "skew"))
+            marked |= inference.hypotheses.of_terms(table.index[terms], block)
+        if (
+            not inference.is_full
+            and len(inference.hypotheses.penalty_groups(marked)) > _MOST_DEBIASED
+        ):
+            return {"absence": summaries.TOO_COSTLY}
+        if not marked.any():
+            return {}
+        try:
+            found = inference.debias(marked)
+        except DataError as error:
+            return {"absence": f"There are no p-values. {error}"}
+        notes = [*self.notes(), *found.notes]
+        return {
+            "debiased": found.params,
+            "uncertainty": found.uncertainty,
+            "shown": marked,
+            "notes": notes,
+        }
+
+    def bare_account(self) -> summaries.Account:
+        """Return an account without any inference."""
         request, penalty = self.request, self.request.penalty
         if request.screen:
             penalty += f", on the {request.screen:,} terms that are strongest alone"
@@ -280,7 +389,7 @@ class LiveFit:
         exempt = (self.task.factors == 0) & (not request.refitted)
         return summaries.Account(
             self.estimates,
-            self.uncertainty,
+            self.is_used,
             loss=self.facts(),
             penalty=penalty + ", refitted on the selected terms" * request.refitted,
             convergence=convergence(self.task, self.worst),
@@ -289,6 +398,7 @@ class LiveFit:
             worst=self.worst,
             sections=self.sections(),
             notes=self.notes(),
+            limits=self.limits,
         )
 
     def facts(self) -> dict[str, str]:
@@ -304,26 +414,10 @@ class LiveFit:
         return []
 
     def notes(self) -> list[str]:
-        """Return the cautions that belong to this one fit."""
+        """Return the cautions that belong to this one fit, the gravest first."""
         edge = edge_of_grid(self.fit) if self.request.choice != "given" else None
-        notes, sandwich, fitted = [edge[0]] if edge else [], self._default_sandwich, self.estimates
-        unknown, sample = self.used_names[np.isnan(np.diag(sandwich.matrix))], self.task.sample()
-        if len(unknown):
-            notes.append(
-                f"No standard error can be estimated for {listing(unknown)}: the column is "
-                "constant, is collinear with others, or rests on a single row or cluster."
-            )
-        if len(unknown) < len(self.used) and (high := sandwich.leverage > _HIGH_LEVERAGE).any():
-            rows = row_labels(self.spec.design.index[sample.rows], high)
-            notes.append(
-                f"The leverage is above {_HIGH_LEVERAGE} in {rows}. Some coefficients rest almost "
-                "wholly on so few data, and their errors are unreliable."
-            )
-        if self.fit.loss.is_kinked:  # it passes through about one row for each coefficient
-            errors = sample.y - fitted.blocks[0, sample.rows]
-            tied = int(np.sum(on_kink(errors, self.task.response_scale())))
-            notes += [
-                f"{tied:,} of {fitted.nobs:,} rows lie exactly on the fit. The standard errors "
-                "assume a continuous response, and are unreliable under such ties."
-            ] * (tied > len(self.used) + max(MANY_TIES * fitted.nobs, 2))
-        return notes
+        return [edge[0]] if edge else []
+
+    def warnings(self) -> list[str]:
+        """Return those of the notes that must not wait for a summary."""
+        return []

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_jobs, positive, whole
-from ..errors import DataError, OptionError
+from ..errors import DataError, DataWarning, OptionError, warn
 from ..inference.permutation import permutation_test
 from ..inference.stability import NOISIER, error_bound, halves, selections
-from ..record.spec import PREFIXES
+from ..record.spec import MEAN, PREFIXES
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
-from .diagnosis import warn_refits
-from .hypotheses import Hypotheses
+from .diagnosis import warn_refits, warn_resamples
 from .live import LiveFit
 
 
@@ -38,7 +37,7 @@ def stability(
         progress.expect(count)
         jobs = n_jobs or fit.search.n_jobs
         chosen, worst = selections(fit.task, samples, lam, fit.grid, jobs, progress.tick)
-    warn_refits(worst, fit.task)
+    warn_resamples(worst, fit.task)
 
     labels = spec.all_labels
     number = {label: k for k, label in enumerate(labels)}
@@ -64,6 +63,14 @@ def stability(
         frequency[np.setdiff1d(np.arange(len(labels)), group[inside])] = np.nan
         table |= {f"{prefix}frequency": frequency, f"{prefix}error_bound": bound}
     frame = pd.DataFrame(table, _index(labels, "group"))
+    bounds, average = frame["error_bound"], frame["frequency"].sum()
+    if bounds.notna().any() and bounds.min() >= max(bounds.notna().sum() / 2, 1):
+        warn(
+            "error_bound says little here: it allows half of the stable groups, or more, to be "
+            f"noise. The halves select {average:.1f} of {len(frame):,} groups on average, and the "
+            "bound needs a small share. Give a larger lam, or use findings().",
+            DataWarning,
+        )
     return frame.sort_values("frequency", ascending=False, kind="stable")
 
 
@@ -77,17 +84,15 @@ def _index(labels: Sequence[Hashable], name: str) -> pd.Index:
 
 def scale_test(res: LiveFit, count: int, seed: int | None) -> pd.DataFrame:
     """Return the table of `CoupledResults.scale_test`."""
-    count, spec, task = whole("n_resamples", count, 19), res.spec, res.task
-    spec.checked()
-    hypotheses = Hypotheses(spec, task)
+    count = whole("n_resamples", count, 19)
     with single_threaded_blas():
-        found = permutation_test(hypotheses.task, spec.clusters, count, _seed(res, seed))
+        refitter = res.inference.refitter()
+        found = permutation_test(refitter, count, _seed(res, seed))
     if np.isnan(found.pvalue).all():
         raise DataError("The scale has no term that varies, so there is nothing to test.")
-    warn_refits(found.optimality, hypotheses.task)
-    index = _index(
-        [hypotheses.terms[penalty_group] for penalty_group in found.penalty_groups], "term"
-    )
+    warn_refits(refitter)
+    first = np.sum(refitter.task.layout.block == MEAN)
+    index = _index([res.inference.hypotheses.terms[first + k] for k in found.groups], "term")
     return pd.DataFrame(
         {"statistic": found.statistic, "df": found.df, "pvalue": found.pvalue}, index
     )

@@ -14,9 +14,9 @@ from ..solver.losses import expectile
 from ..solver.threads import single_threaded_blas
 from ..tuning.criterion import Criterion
 from ..tuning.shifts import Shifts
-from ..tuning.task import Task
 from ..tuning.validation import out_of_fold
 from .diagnosis import warn_unconverged
+from .inference import Subject
 from .live import LiveFit
 
 _MOST_ROWS = 50  # of the flagged, in a summary
@@ -74,11 +74,13 @@ class OutlierFit(LiveFit):
         shifts[sample.rows] = np.where(np.abs(errors[0]) > loss.cuts, excess, 0.0)
         return pd.Series(shifts, self.estimates.fitted.index)
 
-    def inference_task(self) -> Task:
+    def subject(self) -> Subject:
         """Least squares on the rows that were not flagged."""
         task, clean = self.task, self.outlier_shifts.to_numpy() == 0
         weights = task.weights * clean
-        return replace(task, weights=weights, loss=expectile(0.5), steps=(), criterion=Criterion())
+        return Subject(
+            replace(task, weights=weights, loss=expectile(0.5), steps=(), criterion=Criterion())
+        )
 
     def facts(self) -> dict[str, str]:
         how = self.request.how

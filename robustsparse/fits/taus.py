@@ -19,10 +19,9 @@ class LiveJoint:
     def __init__(self, fits: Sequence[LiveFit]) -> None:
         self._fits = fits
 
-    @cached_property
-    def report(self) -> Report:
-        """The summary, with the taus side by side."""
-        return summaries.of_taus([fit.account() for fit in self._fits])
+    def report(self, inference: str) -> Report:
+        """Return the summary, with the taus side by side."""
+        return summaries.of_taus([fit.account(inference) for fit in self._fits])
 
     @cached_property
     def covariance(self) -> pd.DataFrame | None:
@@ -30,10 +29,9 @@ class LiveJoint:
         cov_type = self._fits[0].request.cov_type
         if cov_type == "cql":
             return None
-        found = [fit.sandwich(cov_type, joint=True) for fit in self._fits]
+        found = (fit.sandwich(cov_type) for fit in self._fits)
         keys = [(fit.request.tau, name) for fit in self._fits for name in fit.used_names]
-        influence = np.hstack([x.influence for x in found if len(x.matrix)] or [np.eye(0)])
-        unknown = np.isnan(np.concatenate([np.diag(x.matrix) for x in found]))
-        matrix = np.where(unknown[:, None] | unknown, np.nan, influence.T @ influence)
+        influence = np.hstack([x.influence() for x in found if x] or [np.eye(0)])
+        matrix = influence.T @ influence
         index = pd.MultiIndex.from_tuples(keys, names=["tau", None])
         return pd.DataFrame(matrix, index, index)

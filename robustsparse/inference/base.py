@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,137 +10,237 @@ from scipy import sparse
 
 from ..errors import DataError
 from ..solver.column_cache import ColumnCache
-from ..solver.curvature import derivatives, on_kink
-from ..solver.kernels.losses import CHECK, KIND
-from ..solver.kernels.records import Bools, Floats
-from ..solver.layout import INTERCEPT
+from ..solver.curvature import on_kink
+from ..solver.kernels.losses import ABOVE, BELOW, CHECK, KIND
+from ..solver.kernels.records import Bools, Floats, Ints
+from ..solver.layout import INTERCEPT, spans
+from ..solver.losses import Loss
 from ..solver.path_solver import PathSolver
 from ..solver.penalties import Penalty
 from ..solver.problem import Problem
 from ..tuning.forward import Forward, Rule, finish
 from ..tuning.task import Task
+from .calibration import Estimate
+from .equations import Equations, about_the_median, equations
+from .sandwich import Sampling, Sandwich
 
-AMPLE = 10  # rows for each column, from which nothing needs to be selected
-_FALSE_ALARMS = 0.02  # a false term soaks up noise, and biases every estimate of a tail
+AMPLE = 5  # rows for each column, from which nothing needs to be selected
+FALSE_ALARMS = 0.02  # a false term soaks up noise, and biases every estimate of a tail
+MANY_TIES = 0.05  # of the rows
 _ROOM = 0.25  # of the rows
 _ROUNDS = 10
+_LEAST_TAIL = 10  # rows
+_PRINCIPAL = 0.1  # of a standardized column's variance
+
+
+@dataclass(frozen=True)
+class Question:
+    """What inference after selection is about.
+
+    Attributes
+    ----------
+    task
+        Its factors are 0 for the groups that are always kept, and else 1.
+    joined
+        The groups of columns that join several terms. They are tested on their principal
+        directions.
+    is_composite
+        Whether the losses share their slopes, and the intercept is the median.
+    """
+
+    task: Task
+    sampling: Sampling
+    joined: Bools
+    is_composite: bool = False
+
+    def of_block(self, block: int, loss: Loss, y: Floats | None = None) -> Question:
+        """Return that of one block's groups alone, under another loss; ``y`` goes by sample row."""
+        task, inside = self.task, self.task.layout.block == block
+        layout = replace(
+            task.layout, group=task.layout.group[inside], block=0 * np.flatnonzero(inside)
+        )
+        task = replace(task, layout=layout, factors=task.factors[inside], loss=loss)
+        if y is not None:
+            task = replace(task, y=np.zeros(len(task.y)))
+            task.y[task.weights > 0] = y
+        return replace(self, task=task)
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether there are so many rows that every candidate can be in the model.
+
+        Of a quantile's rows only those of the nearer tail count, and as many again.
+        """
+        layout, loss = self.task.layout, self.task.loss
+        rows = 1 / np.sum(self.task.sample().weights ** 2)
+        if loss.is_kinked:
+            sides = loss.components[:, [BELOW, ABOVE]]
+            rows *= 2.0 * sides.min(axis=1).sum() / sides.sum()
+        widths = np.diff(layout.first) * (layout.group != INTERCEPT)
+        ample = AMPLE * np.bincount(layout.block, widths).max() <= rows + 1e-6
+        return bool(ample or not self.task.factors.any())
 
 
 class Refit(NamedTuple):
-    """The groups, their coefficients on the user's scale, and the rest by component and row."""
+    """A fit of some groups, with coefficients on the user's scale.
 
-    penalty_groups: Bools
-    coefficients: sparse.csr_array
+    ``scores`` is psi, with the subgradients at which the fit is stationary for rows on a kink.
+    """
+
+    model: Bools
+    coefficients: Floats
     residuals: Floats
-    psi: Floats
-    curvature: Floats
-
-
-def is_ample(task: Task) -> bool:
-    """Whether there are so many rows that every candidate can be in the model."""
-    layout, weights = task.layout, task.sample().weights
-    widths = np.diff(layout.first) * (layout.group != INTERCEPT)
-    return bool(AMPLE * np.bincount(layout.block, widths).max() <= 1 / np.sum(weights**2) + 1e-6)
+    scores: Floats
+    equations: Equations
 
 
 class Refitter:
-    """Fits any of a task's groups without a penalty.
+    """Fits any of a question's groups without a penalty.
 
     Attributes
     ----------
     blocks
         Those that have more than an intercept.
-    optimality
-        The worst certificate so far.
+    certificates
+        That of each fit so far, over what ``tol`` allows. Related refitters share one list.
     """
 
-    def __init__(self, task: Task) -> None:
-        self.task, layout = task, task.layout
-        self.problem = Problem(task.sample(), layout, task.loss, True)
-        self.cache, self.optimality = ColumnCache(self.problem), 0.0
+    def __init__(self, question: Question, certificates: list[float] | None = None) -> None:
+        self.question, self.task, layout = question, question.task, question.task.layout
+        self.problem = Problem(self.task.sample(), layout, self.task.loss, True)
+        self.cache = ColumnCache(self.problem)
+        self.certificates = [0.0] if certificates is None else certificates
+        self.sampling = question.sampling.of_rows(self.problem.sample.rows)
         self.blocks = np.unique(layout.block[layout.group != INTERCEPT])
-        self.shares_slopes = len(self.blocks) < 2 <= len(task.loss.components)
         self.room = _ROOM / np.sum(self.problem.sample.weights**2)
-        self.size = task.response_scale()
-        is_slope = layout.coefficient_column != INTERCEPT
-        entries = layout.coefficient_owner[is_slope], layout.coefficient_column[is_slope]
-        shape = len(layout.group), task.X.shape[1]
-        self._holds = sparse.csr_array((np.ones(is_slope.sum()), entries), shape=shape)
+        self.size = self.task.response_scale()
 
-    def twins(self, penalty_groups: Bools) -> Bools:
+    def of_block(self, block: int, loss: Loss, y: Floats | None = None) -> Refitter:
+        """Return the refitter of `Question.of_block`."""
+        return Refitter(self.question.of_block(block, loss, y), self.certificates)
+
+    def twins(self, model: Bools) -> Bools:
         """Add the groups of other blocks that share a column with these."""
         if len(self.blocks) < 2:
-            return penalty_groups
-        return np.asarray(penalty_groups | (self._holds @ (penalty_groups @ self._holds) > 0))
+            return model
+        owner, column = self.task.layout.coefficient_owner, self.task.layout.coefficient_column
+        shared = np.isin(column, column[model[owner] & (column != INTERCEPT)])
+        return np.asarray(model | (np.bincount(owner, shared) > 0))
 
-    def fit(self, penalty_groups: Bools) -> Refit:
+    def fit(self, model: Bools) -> Refit:
         """Return the fit of these groups alone."""
         problem, task, loss = self.problem, self.task, self.task.loss
-        factors, limits = np.where(penalty_groups, 0.0, np.inf), (task.tol, task.max_iter)
+        factors, limits = np.where(model, 0.0, np.inf), (task.tol, task.max_iter)
         found = PathSolver(problem, factors, Penalty(), *limits, cache=self.cache).null
-        self.optimality = max(self.optimality, found.violation)
+        self.certificates.append(found.violation / task.allowed)
         errors = loss.residuals(problem.response, self.cache.fits(found))
-        psi, curvature = derivatives(loss, errors, problem.sample.weights, self.size)
-        if loss.is_kinked:
-            self._settle(penalty_groups, errors, psi)
         entries = found.values, found.positions, [0, len(found.values)]
         row = sparse.csr_array(entries, shape=(1, problem.first[-1]))
-        return Refit(penalty_groups, problem.coefficients(row), errors, psi, curvature)
+        coefficients, weights = problem.coefficients(row).toarray()[0], problem.sample.weights
+        columns = self.cache.weighted(np.flatnonzero(model)[: None if loss.is_kinked else 0])
+        columns /= np.sqrt(weights)
+        system = equations(loss, errors, weights, self.size, columns)
+        scores = self._settled(model, columns * weights, errors, system.psi)
+        if self.question.is_composite:
+            system, centre = about_the_median(system, errors[0], weights, self.size)
+            scores = np.vstack([system.psi[0], scores.sum(axis=0)])
+            coefficients[0] += centre
+        return Refit(model, coefficients, errors, scores, system)
 
-    def _settle(self, penalty_groups: Bools, errors: Floats, psi: Floats) -> None:
-        """Give the rows on a kink the subgradients at which the fit is stationary."""
+    def _settled(self, model: Bools, columns: Floats, errors: Floats, psi: Floats) -> Floats:
         problem, loss = self.problem, self.task.loss
+        if not loss.is_kinked:
+            return psi
         tied = on_kink(errors, self.size) & (loss.components[:, [KIND]] == CHECK)
-        component, row = np.nonzero(tied)
-        psi[tied] = 0.0
-        columns = self.cache.weighted(np.flatnonzero(penalty_groups)) * np.sqrt(
-            problem.sample.weights
-        )
-        loadings = loss.loadings[problem.layout.block[problem.owner[penalty_groups[problem.owner]]]]
-        neg_gradient = np.sum(loadings * (columns @ psi.T), axis=1)
-        psi[tied] = np.linalg.lstsq(loadings[:, component] * columns[:, row], -neg_gradient, None)[
-            0
-        ]
+        (component, row), psi = np.nonzero(tied), np.where(tied, 0.0, psi)
+        loadings = loss.loadings[problem.layout.block[problem.owner[model[problem.owner]]]]
+        rest = np.sum(loadings * (columns @ psi.T), axis=1)
+        psi[tied] = np.linalg.lstsq(loadings[:, component] * columns[:, row], -rest, None)[0]
+        return psi
 
-    def sparse_fit(self) -> Refit:
+    def estimate(self, fit: Refit, model: Bools, extra: Floats | None = None) -> Estimate:
+        """Take Newton's step from a fit in a larger model, which may have ``extra`` columns too."""
+        layout, sample = self.task.layout, self.problem.sample
+        shown = layout.block == 0 if self.question.is_composite else True
+        used = spans(layout.first, np.flatnonzero(model & shown))
+        column, more = layout.coefficient_column[used], (0, 0 if extra is None else len(extra))
+        columns = sample.design(column)
+        roles = np.pad(layout.coefficient_block[used], more), np.pad(column == INTERCEPT, more)
+        columns = columns if extra is None else np.vstack([columns, extra])
+        sandwich = Sandwich(columns, *roles, sample.weights, fit.equations, self.sampling)
+        values = np.pad(fit.coefficients[used], more)
+        if extra is not None or np.any(model != fit.model):
+            values += sandwich.step(fit.scores)
+        owners = np.pad(layout.coefficient_owner[used], more, constant_values=-1)
+        return Estimate(values, owners, sandwich)
+
+    def contrasts(self, estimate: Estimate, group: int) -> Floats:
+        """Return the combinations of the coefficients by which a group is tested."""
+        joined = np.append(self.question.joined, False)[self.task.layout.group[group]]
+        places = np.flatnonzero(estimate.owners == group)
+        return estimate.sandwich.testable(places, _PRINCIPAL * joined)
+
+    def sparse_fit(self, start: Bools | None = None) -> Refit:
         """Refit, and add the groups on which the scores still depend, until there are none.
 
         A tuned lasso is a poor start: its many false terms soak up noise, and its shrinkage
         passes for spread. This fit has neither, and does not depend on lambda.
         """
-        fit = self.fit(self.task.factors == 0)
+        fit = self.fit(self.task.factors == 0 if start is None else start)
         for _ in range(_ROUNDS):
-            added = next((lacking for b in self.blocks if (lacking := self._missing(fit, b))), None)
-            if added is None:
+            rule = Rule(FALSE_ALARMS, self.room + (0 if start is None else self.room))
+            searches = (self.missing(fit, block, rule) for block in self.blocks)
+            added, crowded = next((x for x in searches if len(x[0]) or x[1]), ((), False))
+            if crowded:
+                raise DataError(
+                    f"The response depends on more columns than {len(self.problem.sample):,} rows "
+                    f"can support. Inference after selection needs a model of at most "
+                    f"{int(self.room):,} columns; use fewer terms, or report stability()."
+                )
+            if not len(added):
                 break
-            penalty_groups = fit.penalty_groups.copy()
-            penalty_groups[added] = True
-            fit = self.fit(penalty_groups)
+            fit = self.fit(fit.model | np.isin(np.arange(len(fit.model)), added))
         return fit
 
-    def _missing(self, fit: Refit, block: int) -> list[int]:
-        """Select on one block's score, freed of what the other block's groups would absorb."""
-        weights, loadings = self.problem.sample.weights, self.task.loss.loadings[self.blocks]
-        hessian = loadings * (fit.curvature @ weights) @ loadings.T
-        score = (np.linalg.pinv(hessian) @ loadings @ fit.psi)[self.blocks == block]
-        score *= np.sqrt(weights)
+    def working_residuals(self, fit: Refit, block: int = 0) -> Floats:
+        """Return residuals on which least squares acts as the loss does on one block.
+
+        They are freed of what the other block would absorb, and weighted as `Forward` needs them.
+        """
+        weights, loadings = self.problem.sample.weights, fit.equations.loadings[self.blocks]
+        hessian = loadings * (fit.equations.curvature @ weights) @ loadings.T
+        score = (np.linalg.pinv(hessian) @ loadings @ fit.scores)[self.blocks == block][0]
+        return np.asarray(score * np.sqrt(weights))
+
+    def missing(self, fit: Refit, block: int, rule: Rule) -> tuple[Ints, bool]:
+        """Return the groups that forward selection adds to a block, and if it lacked room."""
+        score, layout = self.working_residuals(fit, block), self.task.layout
         if not score.any() or on_kink(fit.residuals[0], self.size).all():
-            return []
-        in_block, score = self.task.layout.block == block, score / np.linalg.norm(score)
-        basis, group = self.problem.basis, self.task.layout.group
-        rule = Rule(_FALSE_ALARMS, self.room)
-        search = Forward(
-            basis,
-            score,
-            group[in_block & fit.penalty_groups],
-            group[in_block & ~fit.penalty_groups],
-            rule,
-        )
+            return np.zeros(0, np.int64), False
+        inside, basis = layout.block == block, self.problem.basis
+        choices = layout.group[inside & fit.model], layout.group[inside & ~fit.model]
+        search = Forward(basis, score[None] / np.linalg.norm(score), *choices, rule)
         (search,) = finish(basis, [search])
-        if search.crowded:
+        return np.flatnonzero(inside & np.isin(layout.group, search.chosen)), search.crowded
+
+    def check_support(self, fit: Refit) -> None:
+        """Refuse data on which the estimates are not near normal."""
+        loss, n = self.task.loss, len(self.problem.sample)
+        width, kinks = (
+            int(np.diff(self.problem.first)[fit.model].sum()),
+            on_kink(fit.residuals, self.size),
+        )
+        tied = int(kinks.sum(axis=1).max())
+        if tied == n or (loss.is_kinked and tied > width + max(MANY_TIES * n, 2)):
             raise DataError(
-                f"The response depends on more columns than {len(weights):,} rows can support. "
-                f"Inference after selection needs a model of at most {int(self.room):,} columns; "
-                "use fewer or smaller terms, or report stability()."
+                f"{tied:,} of {n:,} rows lie exactly on the fit, so the errors' density cannot be "
+                "estimated. For a discrete response use an expectile or Huber fit."
             )
-        return np.flatnonzero(in_block & np.isin(group, search.chosen)).tolist()
+        lean = loss.components[:, [ABOVE]] - loss.components[:, [BELOW]]
+        tails = np.sum((fit.residuals * lean >= 0) | kinks, axis=1)
+        tail = tails.max() if self.question.is_composite else tails.min()
+        if tail < min(_LEAST_TAIL, n):
+            raise DataError(
+                f"Only {tail} of {n:,} rows lie beyond the fit, and valid inference needs "
+                f"{_LEAST_TAIL}. Use a tau nearer to 0.5."
+            )

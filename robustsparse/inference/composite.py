@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..solver.kernels.records import Bools, Floats
-from .sandwich import Covariance, sandwich
+from .equations import Equations
+from .sandwich import Covariance, Sampling, Sandwich
 
 
 def constant_variance(
@@ -18,7 +19,8 @@ def constant_variance(
     """
     ones, block = np.ones((1, len(weights))), np.zeros(len(columns), dtype=np.int64)
     means, slopes = columns @ weights, ~is_intercept
-    unit = sandwich(columns, block, is_intercept, np.ones((1, 1)), weights, ones, ones, "HC0")
+    squares = Equations(np.ones((1, 1)), ones, ones)
+    unit = Sandwich(columns, block, is_intercept, weights, squares, Sampling("HC0")).covariance()
     matrix = factor * unit.matrix
     if level is not None:
         across = -matrix[np.ix_(slopes, slopes)] @ means[slopes]

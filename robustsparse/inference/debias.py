@@ -13,45 +13,62 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from ..errors import DataError
-from ..solver.curvature import on_kink
-from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import INTERCEPT, spans
 from ..tuning.forward import Forward, Rule, finish
 from ..tuning.progress import Progress
 from .base import Refit, Refitter
-from .sandwich import sandwich
+from .calibration import UNTESTED, Estimate, calibrate, term_tests
+from .wald import Test
 
-MANY_TIES = 0.05  # of the rows
 _FALSE_ALARMS = 0.5  # a needless neighbour costs only width
 _FAR = 4.0  # standard errors, beyond which one step is not trusted
-_LEAST_TAIL = 10  # rows
 _WIDEST = 0.5  # columns for each row
 
 
 class Debiased(NamedTuple):
-    """For some coefficients: the estimate, and each independent unit's influence; NaN if none."""
+    """For the coefficients of some groups, end to end; NaN where there is no estimate.
+
+    Attributes
+    ----------
+    error, df
+        As calibrated.
+    tests
+        By group.
+    """
 
     values: Floats
-    influence: Floats
+    error: Floats
+    df: Floats
+    covariance: Floats
+    tests: dict[int, Test]
 
 
-def decorrelate(
-    refitter: Refitter,
-    base: Refit,
-    targets: Ints,
-    cov_type: str,
-    clusters: Ints,
-    progress: Progress,
-) -> Debiased:
-    """Return the estimates for the coefficients of the groups ``targets``, end to end."""
+def _read(refitter: Refitter, estimate: Estimate, targets: Ints) -> tuple[Floats, dict[int, Test]]:
+    """Return the value, error and df of the targets' coefficients, and the targets' tests."""
+    places = np.flatnonzero(np.isin(estimate.owners, targets))
+    values, errors = calibrate([estimate], np.eye(len(estimate.values))[places])
+    found = np.where(estimate.sandwich.estimable[places], [values, errors.error, errors.df], np.nan)
+    tests = term_tests([estimate], [refitter.contrasts(estimate, group) for group in targets])
+    return found, dict(zip(targets.tolist(), tests, strict=True))
+
+
+def of_full_model(refitter: Refitter, fit: Refit, targets: Ints) -> Debiased:
+    """Return the estimates of a fit that has every candidate."""
+    estimate = refitter.estimate(fit, fit.model)
+    (values, error, df), tests = _read(refitter, estimate, targets)
+    places = np.flatnonzero(np.isin(estimate.owners, targets))
+    covariance = estimate.sandwich.covariance().matrix[np.ix_(places, places)]
+    return Debiased(values, error, df, covariance, tests)
+
+
+def decorrelate(refitter: Refitter, base: Refit, targets: Ints, progress: Progress) -> Debiased:
+    """Return the estimates that start from a sparse fit."""
     problem, layout = refitter.problem, refitter.task.layout
     owner = layout.coefficient_owner[spans(layout.first, targets)]
-    values, influence = (
-        np.full(len(owner), np.nan),
-        np.full((clusters.max() + 1, len(owner)), np.nan),
-    )
+    count = refitter.sampling.totals(problem.sample.weights[None]).size
+    found, influence = np.full((3, len(owner)), np.nan), np.full((count, len(owner)), np.nan)
+    tests = dict.fromkeys(targets.tolist(), UNTESTED)
     # A group that is in both blocks has one model for the two.
     groups, first = np.unique(layout.group[targets], return_index=True)
     progress.expect(len(groups))
@@ -60,41 +77,26 @@ def decorrelate(
         progress.tick()
         if near is None:
             continue
-        penalty_groups = base.penalty_groups | refitter.twins(near)
-        if problem.widest_block(penalty_groups) > _WIDEST * len(problem.sample):
+        model = base.model | refitter.twins(near)
+        if problem.widest_block(model) > _WIDEST * len(problem.sample):
             continue
-        found, distance = _step(refitter, base, penalty_groups, target, cov_type, clusters)
-        if distance > _FAR:
-            found, _ = _step(
-                refitter, refitter.fit(penalty_groups), penalty_groups, target, cov_type, clusters
-            )
-        values[places], influence[:, places] = found
-    return Debiased(values, influence)
+        estimate = _stepped(refitter, base, model)
+        found[:, places], more = _read(refitter, estimate, target)
+        influence[:, places] = estimate.sandwich.influence(
+            np.flatnonzero(np.isin(estimate.owners, target))
+        )
+        tests |= more
+    return Debiased(found[0], found[1], found[2], influence.T @ influence, tests)
 
 
-def _step(
-    refitter: Refitter,
-    fit: Refit,
-    penalty_groups: Bools,
-    target: Ints,
-    cov_type: str,
-    clusters: Ints,
-) -> tuple[Debiased, float]:
-    """Take Newton's step from ``fit`` in a larger model; also return its size in errors."""
-    layout, sample = refitter.task.layout, refitter.problem.sample
-    used = spans(layout.first, np.flatnonzero(penalty_groups))
-    column, wanted = (
-        layout.coefficient_column[used],
-        np.isin(layout.coefficient_owner[used], target),
-    )
-    columns = sample.design(column)
-    roles = layout.coefficient_block[used], column == INTERCEPT, refitter.task.loss.loadings
-    found = sandwich(columns, *roles, sample.weights, fit.psi, fit.curvature, cov_type, clusters)
-    errors = np.sqrt(np.diag(found.matrix))
-    unknown = np.where(np.isnan(errors[wanted]), np.nan, 0.0)
-    values = fit.coefficients.toarray()[0, used[wanted]] + found.step[wanted]
-    distance = np.max(np.abs(found.step[errors > 0]) / errors[errors > 0], initial=0.0)
-    return Debiased(values + unknown, found.influence[:, wanted] + unknown), float(distance)
+def _stepped(refitter: Refitter, base: Refit, model: Bools) -> Estimate:
+    """Take one step in a larger model, or fit it if the step is too long."""
+    estimate, layout = refitter.estimate(base, model), refitter.task.layout
+    start = base.coefficients[spans(layout.first, np.unique(estimate.owners))]
+    errors = np.linalg.norm(estimate.sandwich.influence(), axis=0)
+    if np.any(np.abs(estimate.values - start) > _FAR * errors):
+        return refitter.estimate(refitter.fit(model), model)
+    return estimate
 
 
 def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
@@ -138,26 +140,3 @@ def _off_centre(refitter: Refitter) -> Bools:
     return np.asarray(
         refitter.task.layout.by_penalty_group(distance / np.sum(weights**2) > critical, False)
     )
-
-
-def check_support(refitter: Refitter, fit: Refit) -> None:
-    """Refuse data on which the estimates are not near normal."""
-    loss, n = refitter.task.loss, len(refitter.problem.sample)
-    width = int(np.diff(refitter.problem.first)[fit.penalty_groups].sum())
-    tied = int(np.sum(on_kink(fit.residuals, refitter.size), axis=1).max())
-    if tied == n or (loss.is_kinked and tied > width + max(MANY_TIES * n, 2)):
-        raise DataError(
-            f"{tied:,} of {n:,} rows lie exactly on the fit, so debias() cannot estimate the "
-            "errors' density. For a discrete response use an expectile or Huber fit."
-        )
-    if refitter.shares_slopes:  # the losses share their slopes, and so their rows
-        return
-    for errors, (below, above) in zip(
-        fit.residuals, loss.components[:, [BELOW, ABOVE]], strict=True
-    ):
-        tail = np.sum((errors * (above - below) >= 0) | on_kink(errors, refitter.size))
-        if below != above and tail < _LEAST_TAIL:
-            raise DataError(
-                f"Only {tail} of {n:,} rows lie beyond the fit, and debias() needs {_LEAST_TAIL}. "
-                "Use a tau nearer to 0.5."
-            )

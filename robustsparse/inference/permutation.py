@@ -3,169 +3,167 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 from ..errors import DataError
-from ..solver.column_cache import ColumnCache
-from ..solver.curvature import on_kink
+from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.kernels.records import Floats, Ints
-from ..solver.layout import INTERCEPT
-from ..solver.losses import Loss, two_tailed
-from ..solver.mixture import intercept
-from ..solver.problem import Problem
-from ..solver.spread import robust_scale, tied_share
+from ..solver.layout import INTERCEPT, starts
+from ..solver.losses import expectile
 from ..tuning.forward import beyond, shares
-from ..tuning.task import Task
-from .base import Refitter, is_ample
+from .base import Refitter
+from .calibration import term_tests
+from .shape import tail_scores
+from .support import mean_of, with_residuals
 
 ALPHA = 0.05  # at which a term is taken into account in the tests of the others
 _AT_ONCE = 1 << 21  # resamples times groups, or times rows
-_LEAST_ROWS = 20
-_BOUND = 1.2  # robust scales
+_MOST_CALIBRATED = 50  # of the terms, in clustered data
+_LEAST_CLUSTERS = 4
 
 
 class Outcome(NamedTuple):
-    """The scale's groups in order of evidence, their tests, and the mean fit's certificate."""
+    """The scale's groups in order of evidence, counted within their block, and their tests."""
 
-    penalty_groups: Ints
+    groups: Ints
     statistic: Floats
     df: Ints
     pvalue: Floats
-    optimality: float
 
 
-def contrast(loss: Loss, errors: Floats, weights: Floats) -> Floats:
-    """Return each row's influence on the distance between the two expectiles.
-
-    Each psi is divided by its mean curvature. A small error in the mean then moves both alike and
-    cancels, also when the errors are skewed. It is bounded, as Huber's is: else a heavy tail
-    would dominate the permutations, and take the test's power.
-    """
-    tails, bound = [], _BOUND * robust_scale(errors, weights, tied_share(errors, weights))
-    for component in two_tailed(loss.with_delta(min(loss.reach, bound or np.inf)), -1.0).components[
-        1:
-    ]:
-        part = Loss(component[None])
-        _, psi, curvature = part.rows(errors[None] - intercept(part, errors, weights))[:, 0]
-        tails.append(psi / (curvature @ weights or 1.0))
-    return np.asarray(tails[0] - tails[1])
-
-
-def _mean_errors(task: Task) -> tuple[Floats, float]:
-    """Return the residuals of the mean, enlarged to undo their leverage."""
-    mean = task.of_mean(Loss(task.loss.components[:1]))
-    refitter = Refitter(mean)
-    everything = np.ones(len(mean.factors), dtype=bool)
-    fit = refitter.fit(everything) if is_ample(mean) else refitter.sparse_fit()
-    columns = refitter.cache.weighted(np.flatnonzero(fit.penalty_groups))
-    span = beyond(columns[:0], columns)
-    left, errors = 1.0 - np.sum(span**2, axis=0), fit.residuals[0]
-    if len(errors) - len(span) < _LEAST_ROWS or len(span) > len(errors) / 2:
-        raise DataError(
-            f"The mean takes {len(span):,} coefficients from {len(errors):,} rows. A test of the "
-            f"spread needs at least half of the rows, and {_LEAST_ROWS}, to be left."
-        )
-    if on_kink(errors, refitter.size).all():
-        raise DataError("The mean fits the response exactly, so there is no spread to test.")
-    # A row with a coefficient of its own has no residual, and so says nothing.
-    return np.where(
-        left > 1e-6, errors / np.sqrt(np.maximum(left, 1e-6)), np.nan
-    ), refitter.optimality
-
-
-class Shuffler:
-    """Draws permutations of the rows that exchange whole clusters of equal size."""
-
-    def __init__(self, clusters: Ints, seed: int) -> None:
-        self._seed, self._n = seed, len(clusters)
-        sizes, order = np.bincount(clusters), np.argsort(clusters, kind="stable")
-        self._strata = [
-            order[sizes[clusters[order]] == size].reshape(-1, size)
-            for size in np.unique(sizes[sizes > 0])
-        ]
-        movable = [rows for rows in self._strata if len(rows) > 1]
-        count = sum(len(rows) - 1 for rows in movable)
-        if count < 10 or 2 * sum(rows.size for rows in movable) < self._n:
-            raise DataError(
-                "scale_test() exchanges clusters of equal size, and too few have the same size."
-            )
-
-    def batches(self, total: int, size: int) -> Iterator[Ints]:
-        """Yield the same ``total`` permutations at every call, ``size`` at a time."""
-        rng = np.random.default_rng(self._seed)
-        for start in range(0, total, size):
-            out = np.empty((min(size, total - start), self._n), dtype=np.int64)
-            for rows in self._strata:
-                order = rng.permuted(np.tile(np.arange(len(rows)), (len(out), 1)), axis=1)
-                out[:, rows] = rows[order]
-            yield out
-
-
-def permutation_test(task: Task, clusters: Ints | None, resamples: int, seed: int) -> Outcome:
+def permutation_test(coupled: Refitter, resamples: int, seed: int) -> Outcome:
     """Compare each term with the strongest of a permuted sample (Westfall and Young, 1993).
 
     A term that is significant is then regressed out and the rest are tested again, so that its
     neighbours are not found merely for being correlated with it.
+
+    Clustered rows cannot be exchanged. There each term has a calibrated cluster-robust p-value,
+    and permuted normal scores only show how small the least of so many would be by chance.
     """
-    errors, optimality = _mean_errors(task)
-    row_weights = task.weights.copy()
-    row_weights[task.sample().rows[np.isnan(errors)]] = 0.0
-    sample = replace(task, weights=row_weights).sample()
-    problem, layout = Problem(sample, task.layout, task.loss, True), task.layout
-    cache, root = ColumnCache(problem), np.sqrt(sample.weights)
-    shuffler = Shuffler(np.arange(len(root)) if clusters is None else clusters[sample.rows], seed)
-    response = contrast(task.loss, errors[~np.isnan(errors)], sample.weights)
-    penalty_groups = np.flatnonzero((layout.block == 1) & (layout.group != INTERCEPT))
-    df, statistic, pvalue = (
-        np.diff(problem.first)[penalty_groups],
-        *np.full((2, len(penalty_groups)), np.nan),
+    mean = mean_of(coupled)
+    fit = mean.fit(mean.task.factors >= 0) if mean.question.is_ample else mean.sparse_fit()
+    coupled, errors = with_residuals(coupled, mean, fit)
+    loss, weights, clusters = (
+        coupled.task.loss,
+        coupled.problem.sample.weights,
+        coupled.sampling.clusters,
     )
+    if clusters is not None and clusters.max() + 1 < _LEAST_CLUSTERS:
+        raise DataError(f"scale_test() needs at least {_LEAST_CLUSTERS} clusters.")
+    tau = loss.components[1, ABOVE] / loss.components[1, [BELOW, ABOVE]].sum()
+    response = tail_scores(tau, loss.reach, errors, weights)[0]
+    scale = coupled.of_block(1, expectile(0.5), response)
+    if clusters is not None:
+        response = ndtri((np.arange(len(weights)) + 0.5) / len(weights))
+    group, root = scale.task.layout.group, np.sqrt(weights)
+    candidates = np.flatnonzero(group != INTERCEPT)
+    df = np.diff(scale.problem.first)[candidates]
+    statistic, pvalue, raw = np.full((3, len(df)), np.nan)
     span, order, floor = root[None], list[int](), 0.0
-    size = max(_AT_ONCE // max(len(root), len(layout.group)), 1)
-
-    def statistics(rows: Floats, testable: Ints, left: Floats) -> Floats:
-        rows = rows * root
-        rows -= rows @ span.T @ span
-        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-        spare = 1.0 / np.sum(sample.weights**2) - len(span)
-        return np.asarray(
-            shares(problem.basis, rows)[:, layout.group[penalty_groups[testable]]] * (spare / left)
-        )
-
-    def least(values: Floats, testable: Ints) -> Floats:
-        """Return each row's least chi-squared p-value: one scale for terms of any size."""
-        by_df = [
-            chdtrc(k, values[:, df[testable] == k].max(axis=1)) for k in np.unique(df[testable])
-        ]
-        return np.asarray(np.min(by_df, axis=0))
-
     while True:
-        left = 1.0 - shares(problem.basis, span).sum(axis=0)[
-            layout.group[penalty_groups]
-        ] / np.maximum(df, 1)
-        testable = np.setdiff1d(np.flatnonzero((df > 0) & (left > 1e-9)), order)
-        rest = np.setdiff1d(np.arange(len(penalty_groups)), order)
-        statistic[rest] = pvalue[rest] = np.nan
-        if not len(testable):
-            break
-        response = response - (response * root) @ span.T @ span / root
-        statistic[testable] = statistics(response[None], testable, left[testable])[0]
-        draws = shuffler.batches(resamples, size)
-        null = np.concatenate(
-            [least(statistics(response[k], testable, left[testable]), testable) for k in draws]
+        left = 1.0 - shares(scale.problem.basis, span).sum(axis=0)[group[candidates]] / np.maximum(
+            df, 1
         )
-        raw = chdtrc(df[testable], statistic[testable])
-        beaten = np.searchsorted(np.sort(null), raw * (1.0 + 1e-9), side="right")
-        pvalue[testable] = np.maximum((1 + beaten) / (1 + resamples), floor)
-        best = testable[np.lexsort((-statistic[testable], raw))[0]]
+        rest = np.setdiff1d(np.arange(len(df)), order)
+        open_ = rest[(df[rest] > 0) & (left[rest] > 1e-9)]
+        statistic[rest] = pvalue[rest] = raw[rest] = np.nan
+        if not len(open_):
+            break
+        null = _Null(scale, span, candidates[open_], left[open_])
+        statistic[open_] = null.statistics(null.without_model(scale.problem.response)[None])[0]
+        raw[open_] = chdtrc(df[open_], statistic[open_])
+        if clusters is not None:
+            statistic[open_], raw[open_] = _clustered(
+                scale, candidates[order], candidates[open_], raw[open_]
+            )
+        least = np.sort(null.least_pvalues(response, resamples, seed))
+        beaten = np.searchsorted(least, raw[open_] * (1.0 + 1e-9), side="right")
+        pvalue[open_] = np.maximum((1 + beaten) / (1 + resamples), floor)
+        best = open_[np.lexsort((-statistic[open_], raw[open_]))[0]]
         if pvalue[best] > ALPHA or len(span) + df[best] > len(root) / 4:
             break
         order, floor = [*order, int(best)], pvalue[best]
-        span = np.vstack([span, beyond(span, cache.weighted(penalty_groups[[best]]))])
-    raw = chdtrc(df[rest], statistic[rest])
-    order += rest[np.lexsort((-statistic[rest], raw))].tolist()
-    return Outcome(penalty_groups[order], statistic[order], df[order], pvalue[order], optimality)
+        span = np.vstack([span, beyond(span, scale.cache.weighted(candidates[[best]]))])
+    order += rest[np.lexsort((-statistic[rest], raw[rest]))].tolist()
+    return Outcome(candidates[order], statistic[order], df[order], pvalue[order])
+
+
+def _clustered(scale: Refitter, given: Ints, groups: Ints, naive: Floats) -> Floats:
+    """Return the statistics and p-values of the groups, each beside those ``given``."""
+    every = np.arange(len(scale.task.factors))
+    model = np.isin(every, given) | (scale.task.layout.group == INTERCEPT)
+    found = np.array([np.zeros(len(groups)), np.ones(len(groups))])
+    for k in np.argsort(naive)[:_MOST_CALIBRATED]:
+        fit = scale.fit(model | (every == groups[k]))
+        estimate = scale.estimate(fit, fit.model)
+        found[:, k] = term_tests([estimate], [scale.contrasts(estimate, groups[k])])[0][::2]
+    return found
+
+
+class _Null:
+    """The statistics of some groups beyond the model ``span``, for shuffled responses."""
+
+    def __init__(self, scale: Refitter, span: Floats, groups: Ints, left: Floats) -> None:
+        self._scale, self._span, self._groups = scale, span, groups
+        self._root, self._df = (
+            np.sqrt(scale.problem.sample.weights),
+            np.diff(scale.problem.first)[groups],
+        )
+        self._factor = (1.0 / np.sum(self._root**4) - len(span)) / left
+
+    def without_model(self, response: Floats) -> Floats:
+        """Return what the model leaves."""
+        return np.asarray(
+            response - (response * self._root) @ self._span.T @ self._span / self._root
+        )
+
+    def statistics(self, responses: Floats) -> Floats:
+        """Return chi-squared by response and group."""
+        rows, problem = self.without_model(responses) * self._root, self._scale.problem
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        return np.asarray(
+            shares(problem.basis, rows)[:, problem.layout.group[self._groups]] * self._factor
+        )
+
+    def _permuted(self, response: Floats, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+        size = max(_AT_ONCE // max(len(response), len(self._scale.task.factors)), 1)
+        for start in range(0, count, size):
+            rows = np.tile(response, (min(size, count - start), 1))
+            yield self.statistics(rng.permuted(rows, axis=1, out=rows))
+
+    def _rotated(self, response: Floats, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+        """Seat the rows in a ring at random, and turn the responses. One FFT gives every turn."""
+        from scipy.fft import irfft, next_fast_len, rfft
+
+        n, span = len(response), self._span
+        ring, turns = rng.permutation(n), 1 + rng.choice(n - 1, count, replace=False)
+        length, response = next_fast_len(2 * n, real=True), response[ring]
+
+        def products(rows: Floats, values: Floats) -> Floats:
+            other = rfft(np.tile(values, 2), length)
+            return np.array(
+                [irfft(rfft(x[ring], length).conj() * other, length)[turns] for x in rows]
+            )
+
+        squares = products(self._root[None] ** 2, response**2)[0]
+        squares -= np.sum(products(span * self._root, response) ** 2, axis=0)
+        columns = self._scale.cache.weighted(self._groups)
+        explained = products((columns - columns @ span.T @ span) * self._root, response) ** 2
+        yield np.add.reduceat(explained, starts(self._df)[:-1]).T / squares[:, None] * self._factor
+
+    def least_pvalues(self, response: Floats, count: int, seed: int) -> Floats:
+        """Return each resample's least chi-squared p-value: one scale for terms of any size."""
+        is_tall = len(response) > 2 * count and 10 * self._df.sum() < count
+        batches = (self._rotated if is_tall else self._permuted)(
+            self.without_model(response), count, np.random.default_rng(seed)
+        )
+        sizes = np.unique(self._df)
+        return np.concatenate(
+            [
+                np.min([chdtrc(k, x[:, self._df == k].max(axis=1)) for k in sizes], axis=0)
+                for x in batches
+            ]
+        )

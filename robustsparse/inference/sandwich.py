@@ -2,165 +2,273 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..solver.basis import CONSTANT, rank_tolerance
 from ..solver.kernels.records import Bools, Floats, Ints
+from ..solver.layout import starts
+from ..solver.svd import svd
+from .equations import Equations
 
 CLUSTERED = ("cluster", "CR3")
 COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3", *CLUSTERED, "cql")
 _NEGLIGIBLE = 1e-6  # a coefficient's share in a direction that the data cannot speak for
 _AT_ONCE = 1 << 18  # elements of the design in one piece
+_WELL_CONDITIONED = 1e-6  # above this ratio of eigenvalues a Gram matrix is accurate enough
+
+
+class Sampling(NamedTuple):
+    """How the rows were drawn: a `COV_TYPES`, and each row's cluster if that needs them.
+
+    A *unit* is a cluster, or else a row. Units are independent.
+    """
+
+    cov_type: str
+    clusters: Ints | None = None
+
+    def of_rows(self, rows: Ints) -> Sampling:
+        """Return that of some rows, with their clusters numbered from 0."""
+        if self.clusters is None:
+            return self
+        return self._replace(clusters=np.unique(self.clusters[rows], return_inverse=True)[1])
+
+    def totals(self, values: Floats) -> Floats:
+        """Sum each row of ``values``, which has a column for each row of data, within units."""
+        if self.clusters is None:
+            return values
+        return np.array([np.bincount(self.clusters, row) for row in values])
 
 
 class Covariance(NamedTuple):
-    """The matrix, and each row's leverage (0 where it is exactly 1, which gives NaN instead).
-
-    If units were given, the matrix is the sum of the squares of their ``influence``.
-    ``step`` is Newton's, from the point at which psi was taken.
-    """
+    """The matrix, and each row's leverage (0 where it is exactly 1, which gives NaN instead)."""
 
     matrix: Floats
     leverage: Floats
-    influence: Floats = np.zeros((0, 0))
-    step: Floats = np.zeros(0)
 
 
-def sandwich(
-    columns: Floats,
-    block: Ints,
-    is_intercept: Bools,
-    loadings: Floats,
-    weights: Floats,
-    psi: Floats,
-    curvature: Floats,
-    cov_type: str,
-    units: Ints | None = None,
-) -> Covariance:
-    """Return the joint covariance of some coefficients, with NaN for those not estimable.
+class Linear(NamedTuple):
+    """Some estimates' errors, as sums of ``weights`` (component, estimate, row) times psi.
+
+    Attributes
+    ----------
+    psi, unbiased, reported
+        By component and row: as it is, as HC2 or CR2 enlarges it, and as the ``cov_type`` does.
+    leverage
+        By unit.
+    """
+
+    weights: Floats
+    psi: Floats
+    unbiased: Floats
+    reported: Floats
+    leverage: Floats
+    df: float
+
+
+class Sandwich:
+    """The covariance of some coefficients, and of any combination of them.
 
     Parameters
     ----------
     columns, block, is_intercept
         For each coefficient: its column of the design, as a row, and its role. ``columns`` is
-        overwritten.
-    loadings
-        Blocks by components.
-    weights, psi, curvature
-        The rows' weights, summing to 1, and the loss's derivatives by component and row.
-    cov_type
+        overwritten. A block of the equations that has none gets a hidden intercept.
+    weights
+        The rows' weights, summing to 1.
+    sampling
         HC2 and HC3 treat a row's components together: its leverage is a small matrix. CR3 does
         for a cluster what HC3 does for a row.
-    units
-        For each row, the number from 0 of the independent unit that it belongs to.
-    """
-    back, tolerance = _standardize(columns, block, is_intercept, weights)
-    n, scores, root = len(weights), (weights * psi).T, np.sqrt(weights * curvature).T
-    height = max(_AT_ONCE // len(block), 4 * len(block))
-    pieces = [slice(start, start + height) for start in range(0, n, height)]
 
-    def design(rows: slice | Ints) -> Floats:
+    Attributes
+    ----------
+    estimable, leverage
+        By coefficient, and by row.
+    """
+
+    def __init__(
+        self,
+        columns: Floats,
+        block: Ints,
+        is_intercept: Bools,
+        weights: Floats,
+        equations: Equations,
+        sampling: Sampling,
+    ) -> None:
+        shown, hidden = len(block), np.arange(block.max() + 1, len(equations.loadings))
+        if len(hidden):
+            columns = np.vstack([columns, np.ones((len(hidden), len(weights)))])
+            block, is_intercept = np.append(block, hidden), np.append(is_intercept, hidden > 0)
+        back, tolerance = _standardize(columns, block, is_intercept, weights)
+        self._columns, self._loadings, self._back = columns, equations.loadings[block], back[:shown]
+        self._weights, self._equations, self.sampling = weights, equations, sampling
+        self._root = np.sqrt(weights * equations.curvature).T
+        self._height = max(_AT_ONCE // len(block), 4 * len(block))
+        self._directions, singular = self._decompose(tolerance)
+        self._whiten = self._directions / singular
+        self._to_user: Floats = self._back @ self._whiten
+        self._adjust()
+
+        seen = np.sum((self._back @ self._directions) ** 2, axis=1)
+        unknown = np.sum((self._to_user @ self._blind.T) ** 2, axis=1)
+        self.estimable: Bools = (seen > (1.0 - _NEGLIGIBLE) * (self._back**2).sum(axis=1)) & (
+            unknown <= _NEGLIGIBLE**2 * np.sum(self._to_user**2, axis=1)
+        )
+
+    def step(self, psi: Floats) -> Floats:
+        """Return Newton's, from a point with this psi."""
+        gradient = np.sum(self._loadings * (self._columns @ (self._weights * psi).T), axis=1)
+        return np.asarray(self._to_user @ (gradient @ self._whiten))
+
+    def _pieces(self) -> Iterator[slice]:
+        return (slice(k, k + self._height) for k in range(0, len(self._weights), self._height))
+
+    def _design(self, rows: slice | Ints) -> Floats:
         """By row, component and coefficient."""
-        return np.asarray(columns[:, rows].T[:, None, :] * loadings[block].T)
+        return np.asarray(self._columns[:, rows].T[:, None, :] * self._loadings.T)
 
-    triangle = np.empty((0, len(block)))
-    for rows in pieces:
-        stacked = (design(rows) * root[rows, :, None]).reshape(-1, len(block))
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, stacked]), mode="r"))
-    _, singular, directions = np.linalg.svd(triangle, full_matrices=False)
-    known = singular > tolerance * singular.max(initial=0.0)
-    directions, singular = directions[known].T, singular[known]
-    seen = np.sum((back @ directions) ** 2, axis=1)
-    estimable = seen > (1.0 - _NEGLIGIBLE) * (back * back).sum(axis=1)
+    def _decompose(self, tolerance: float) -> tuple[Floats, Floats]:
+        """Return the Hessian's axes that the data speak for, and the roots of its eigenvalues."""
+        width = len(self._columns)
 
-    whiten = directions / singular
-    to_user = back @ whiten
-    meat, leverage = np.zeros((0, len(singular))), np.empty(n)
-    sums = np.zeros((0 if units is None else units.max() + 1, len(singular)))
-    neg_gradient = np.zeros(len(singular))
+        def stacked(rows: slice) -> Floats:
+            return (self._design(rows) * self._root[rows, :, None]).reshape(-1, width)
 
-    def rule_out(blind: Floats) -> None:
-        unknown = np.sum((blind @ to_user.T) ** 2, axis=0)
-        estimable[unknown > _NEGLIGIBLE**2 * np.sum(to_user**2, axis=1)] = False
+        if width < self._root.size:
+            values, axes = np.linalg.eigh(sum(x.T @ x for x in map(stacked, self._pieces())))
+            known = values > _WELL_CONDITIONED * values[-1]
+            pieces = () if known.all() else self._pieces()
+            rest = sum(np.sum((stacked(rows) @ axes[:, ~known]) ** 2) for rows in pieces)
+            if rest <= tolerance**2 * values[-1]:  # the others are exact copies
+                return axes[:, known], np.sqrt(values[known])
+        triangle = np.empty((0, width))
+        for rows in self._pieces():
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, stacked(rows)]), mode="r"))
+        _, singular, axes = svd(triangle)
+        known = singular > tolerance * singular.max(initial=0.0)
+        return axes[known].T, singular[known]
 
-    for rows in pieces:
-        whitened = np.tensordot(design(rows), whiten, 1)
-        neg_gradient += np.tensordot(scores[rows], whitened, 2)
-        influence, blind, leverage[rows] = _influence(whitened, scores[rows], root[rows], cov_type)
-        if units is None:
-            meat = np.asarray(np.linalg.qr(np.vstack([meat, influence]), mode="r"))  # its root
-        else:
-            np.add.at(sums, units[rows], influence)
-        rule_out(blind)
+    def _units(self) -> Iterator[tuple[Ints, Ints]]:
+        """Yield some units of one size, and the rows of each."""
+        clusters = self.sampling.clusters
+        clusters = np.arange(len(self._weights)) if clusters is None else clusters
+        order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
+        first = starts(sizes)
+        for size in np.unique(sizes):
+            alike = np.flatnonzero(sizes == size)
+            for units in np.array_split(
+                alike, min(-(-size * len(alike) // self._height), len(alike))
+            ):
+                yield units, order[first[units, None] + np.arange(size)]
 
-    spare = max(n - len(singular) / len(loadings), 1.0)
-    factor = n / spare if cov_type == "HC1" else 1.0
-    if cov_type in CLUSTERED and units is not None:
-        factor = len(sums) / (len(sums) - 1) * (n - 1) / spare if cov_type == "cluster" else 1.0
-        members = np.split(np.argsort(units), np.cumsum(np.bincount(units))[:-1])
-        heavy = np.bincount(units, leverage) > 1.0 - 1e-6
-        for unit in np.flatnonzero(heavy | (cov_type == "CR3")):
-            cluster_rows = members[unit]
-            stacked = (design(cluster_rows) * root[cluster_rows, :, None]).reshape(
-                -1, len(block)
-            ) @ whiten
-            _, shares, axes = np.linalg.svd(stacked, full_matrices=False)
-            # A direction that rests on one cluster, as its own dummy does, has no residual either.
-            exact = shares > 1.0 - 1e-9
-            rule_out(axes[exact])
-            if cov_type == "CR3":
-                gain = 1.0 / (1.0 - np.where(exact, 0.0, shares**2)) - 1.0
-                sums[unit] += (gain * (axes @ sums[unit])) @ axes
-    # With more columns than rows nothing is known, and the matrix need not take any memory.
-    matrix = np.broadcast_to(np.nan, (len(block), len(block)))
-    if estimable.any():
-        roots = (meat if units is None else sums) @ to_user.T
-        roots[:, ~estimable] = np.nan
-        matrix = factor * (roots.T @ roots)
-    sums = np.sqrt(factor) * sums @ to_user.T
-    return Covariance(matrix, leverage, sums, to_user @ neg_gradient)
+    def _adjust(self) -> None:
+        """Enlarge psi by each unit's leverage, and find the directions that rest on one unit.
+
+        Those have no residual, as a row with a dummy of its own has none, so their noise is
+        unknown.
+        """
+        psi, n, rank = self._equations.psi, len(self._weights), self._whiten.shape[1]
+        half, whole, blind = psi.copy(), psi.copy(), [np.zeros((0, rank))]
+        count = n if self.sampling.clusters is None else int(self.sampling.clusters.max()) + 1
+        self._unit_leverage, self.leverage = np.zeros(count), np.zeros(n)
+        for units, rows in self._units() if rank else ():
+            flat = rows.ravel()
+            design = self._design(flat).reshape(-1, len(self._whiten)) @ self._whiten
+            design = design.reshape(len(units), -1, rank)
+            root = self._root[flat].reshape(len(units), -1)
+            scores = (self._weights[flat] * psi[:, flat]).T.reshape(root.shape)
+            total = np.einsum("uq,uqr->ur", scores, design)
+            design *= root[:, :, None]
+            leverage, axes = _leverages(design)
+            exact = leverage > 1.0 - 1e-9
+            blind.append(axes[exact])
+            leverage[exact] = 0.0
+            self._unit_leverage[units] = leverage.max(axis=1)
+            by_row = np.einsum("uqr,uqr->uq", design, design).reshape(len(flat), -1).max(axis=1)
+            self.leverage[flat] = np.where(by_row > 1.0 - 1e-9, 0.0, by_row)
+            # (1 - h)^-power = 1 + h * gain, in a form that never divides by a curvature.
+            left, along = 1.0 - leverage, np.einsum("uar,ur->ua", axes, total)
+            for adjusted, gain in ((half, 1.0 / (left + np.sqrt(left))), (whole, 1.0 / left)):
+                moved = np.einsum("uqr,ur->uq", design, np.einsum("ua,uar->ur", gain * along, axes))
+                adjusted[:, flat] += (root * moved).reshape(len(flat), -1).T / self._weights[flat]
+        spare, kind = max(n - rank / len(self._equations.loadings), 1.0), self.sampling.cov_type
+        factor = {"HC1": n / spare, "cluster": count / max(count - 1, 1) * (n - 1) / spare}
+        chosen = {"HC2": half, "HC3": whole, "sandwich": whole, "CR3": whole}.get(kind, psi)
+        self._psi = psi * np.sqrt(n / spare), half, chosen * np.sqrt(factor.get(kind, 1.0))
+        self._blind = np.vstack(blind)
+
+    def _row_weights(self, contrasts: Floats, rows: slice = slice(None)) -> Floats:
+        mapped = contrasts @ self._to_user @ self._whiten.T
+        return np.asarray(
+            (self._loadings.T[:, None] * mapped) @ self._columns[:, rows] * self._weights[rows]
+        )
+
+    def linear(self, contrasts: Floats) -> Linear:
+        """Return the errors of some combinations of the coefficients, one in each row."""
+        weights = self._row_weights(contrasts)
+        return Linear(weights, *self._psi, self._unit_leverage, self._equations.df)
+
+    def influence(self, places: Ints | slice = slice(None), rows: slice = slice(None)) -> Floats:
+        """Return each unit's on some coefficients; their covariance is the sum of its squares."""
+        weights = self._row_weights(np.eye(len(self.estimable))[places], rows)
+        totals = self.sampling.totals(np.einsum("mkn,mn->kn", weights, self._psi[2][:, rows]))
+        return np.where(self.estimable[places], totals.T, np.nan)
+
+    def covariance(self) -> Covariance:
+        """Return that of all the coefficients, with NaN for those that are not estimable."""
+        if not self.estimable.any():  # as with more columns than rows: it need not take any memory
+            return Covariance(np.broadcast_to(np.nan, (len(self.estimable),) * 2), self.leverage)
+        pieces = self._pieces() if self.sampling.clusters is None else [slice(None)]
+        parts = (self.influence(rows=rows) for rows in pieces)
+        return Covariance(np.asarray(sum(x.T @ x for x in parts)), self.leverage)
+
+    def testable(self, places: Ints, least_variance: float = 0.0) -> Floats:
+        """Return a basis of the combinations of some coefficients that the data can speak for.
+
+        With ``least_variance``, only the principal directions of their standardized columns that
+        have so much variance are considered.
+        """
+        contrasts = np.zeros((len(places), len(self.estimable)))
+        contrasts[np.arange(len(places)), places] = 1.0
+        if len(places) == 1:
+            return contrasts[self.estimable[places]]
+        contrasts /= self._back.diagonal()[places, None]
+        if least_variance:
+            columns = self._columns[places]
+            values, axes = np.linalg.eigh(columns * self._weights @ columns.T)
+            contrasts = axes[:, values > least_variance].T @ contrasts
+        if self.estimable[places].all():
+            return contrasts
+        standard = contrasts @ self._back
+        unseen = standard - standard @ self._directions @ self._directions.T
+        contrasts = _without(contrasts, unseen, _NEGLIGIBLE)
+        if not len(contrasts):
+            return contrasts
+        axes, singular, _ = svd(contrasts @ self._to_user)
+        contrasts = (axes / singular).T @ contrasts
+        return _without(contrasts, contrasts @ self._to_user @ self._blind.T, _NEGLIGIBLE**2)
 
 
-def with_intercepts(
-    columns: Floats, block: Ints, is_intercept: Bools, loadings: Floats, shown: int, *rest: Any
-) -> Covariance:
-    """Call `sandwich` for a loss whose blocks from ``shown`` on each hold a hidden intercept."""
-    more, visible = np.arange(shown, len(loadings)), slice(len(block))
-    if len(more):
-        columns = np.vstack([columns, np.ones((len(more), columns.shape[1]))])
-    roles = np.append(block, more), np.append(is_intercept, more > 0), loadings
-    found = sandwich(columns, *roles, *rest)
-    return Covariance(
-        found.matrix[visible, visible],
-        found.leverage,
-        found.influence[:, visible],
-        found.step[visible],
-    )
+def _without(contrasts: Floats, faults: Floats, tolerance: float) -> Floats:
+    """Return the combinations of some rows in which their ``faults`` cancel."""
+    values, axes = np.linalg.eigh(faults @ faults.T)
+    return np.asarray(axes[:, values <= tolerance].T @ contrasts)
 
 
-def _influence(
-    whitened: Floats, scores: Floats, root: Floats, cov_type: str
-) -> tuple[Floats, Floats, Floats]:
-    """Return each row's influence, the directions that rest on one row, and the leverages.
-
-    A row with leverage 1 has no residual, so the noise in its direction is unknown.
-    """
-    reach = whitened @ whitened.transpose(0, 2, 1)
-    leverage, axes = np.linalg.eigh(reach * root[:, :, None] * root[:, None, :])
-    exact = leverage > 1.0 - 1e-9
-    rows, which = np.nonzero(exact)
-    blind = np.einsum("rc,rcd->rd", axes[rows, :, which] * root[rows], whitened[rows])
-    leverage[exact] = 0.0
-    if cov_type in ("sandwich", "HC2", "HC3"):
-        # (1 - h)^-power = 1 + h * gain, in a form that never divides by a curvature.
-        left = 1.0 - leverage
-        gain = 1.0 / (left + np.sqrt(left)) if cov_type == "HC2" else 1.0 / left
-        moved = root * np.einsum("rcd,rd->rc", reach, scores)
-        scores = scores + root * np.einsum("rca,ra,rda,rd->rc", axes, gain, axes, moved)
-    return np.einsum("rc,rcd->rd", scores, whitened), blind, leverage.max(axis=1)
+def _leverages(design: Floats) -> tuple[Floats, Floats]:
+    """Return the eigenvalues of each unit's share of the Hessian, and their axes as rows."""
+    if design.shape[1] > design.shape[2]:
+        values, axes = np.linalg.eigh(design.transpose(0, 2, 1) @ design)
+        return values, axes.transpose(0, 2, 1)
+    if design.shape[1] > 1:
+        design = np.linalg.eigh(design @ design.transpose(0, 2, 1))[1].transpose(0, 2, 1) @ design
+    values = np.einsum("uar,uar->ua", design, design)
+    # An axis of almost no length is rounding error, and would repeat another.
+    sound = values > 1e-24 * values.max(axis=1, keepdims=True)
+    return values, design / np.sqrt(np.where(sound, values, np.inf))[:, :, None]
 
 
 def _standardize(

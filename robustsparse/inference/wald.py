@@ -6,11 +6,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, ndtr, ndtri, stdtrit
 
 from ..errors import OptionError
 from ..solver.kernels.records import Floats
 
+Test = tuple[float, int, float]  # a statistic, its degrees of freedom and its p-value
 _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix
 
 
@@ -28,7 +29,7 @@ def errors(rows: Floats, covariance: Floats) -> Floats:
     return np.where(unknown, np.nan, np.sqrt(np.maximum(variances, 0.0)))
 
 
-def wald(effect: Floats, covariance: Floats) -> tuple[float, int, float]:
+def wald(effect: Floats, covariance: Floats) -> Test:
     """Return the statistic, its degrees of freedom and the p-value for "all effects are zero".
 
     They are NaN if the covariance is unknown or singular, as with fewer clusters than effects.
@@ -48,9 +49,12 @@ def two_sided(statistic: Any) -> Any:
     return 2.0 * ndtr(-np.abs(statistic))
 
 
-def interval(centre: Any, error: Any, alpha: float) -> tuple[Any, Any]:
-    """Return the ends of normal intervals of level ``1 - alpha``."""
+def interval(centre: Any, error: Any, alpha: float, df: Any = None) -> tuple[Any, Any]:
+    """Return the ends of normal intervals of level ``1 - alpha``, or with ``df`` of t's."""
     if not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise OptionError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-    half = ndtri(1.0 - alpha / 2.0) * error
+    half = ndtri(1.0 - alpha / 2.0)
+    half = error * (
+        half if df is None else np.where(df == np.inf, half, stdtrit(df, 1.0 - alpha / 2.0))
+    )
     return centre - half, centre + half

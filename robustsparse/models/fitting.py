@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import TuningWarning, warn
+from ..errors import DataWarning, TuningWarning, warn
 from ..fits.diagnosis import edge_of_grid, warn_unconverged
 from ..fits.live import LiveFit, Request
 from ..results.by_tau import ResultsByTau
@@ -62,9 +62,10 @@ def fit_each(
                     options.cov_type, method.how, int(options.seed), options.progress,
                     options.screen,
                 )  # fmt: skip
-                fitted.append(
-                    results_of(method.live(setup.spec, fit, request, fit.path.at(fit.chosen)))
-                )
+                live = method.live(setup.spec, fit, request, fit.path.at(fit.chosen))
+            fitted.append(results_of(live))
+            for message in live.warnings():
+                warn(message, DataWarning)
             warn_unconverged(fit.path, fit.hidden_optimality, fit.task)
             edge = edge_of_grid(fit)
             if edge and edge[1]:

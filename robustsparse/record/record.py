@@ -11,10 +11,13 @@ import pandas as pd
 from scipy import sparse
 
 from ..design.values import Bools, Floats, Ints
+from ..inference.calibration import Calibrated
+from ..inference.multiplicity import adjust
+from ..inference.wald import Test, errors
 from ..solver.sample import Sample
 from .spec import NO_ROWS, LackingError, ModelSpec
 
-Test = tuple[float, int, float]  # a statistic, its degrees of freedom and its p-value
+INFERENCE = ("valid", "naive")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,18 +66,87 @@ class Estimates:
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The covariance of the coefficients that have one, and what a reader must know about it."""
+    """The covariance of the coefficients that have one, and what a reader must know about it.
+
+    Attributes
+    ----------
+    calibration
+        For debiased coefficients, the calibrated ``error`` and ``df`` of each.
+    frailty
+        Says so if the errors rest on a handful of rows.
+    """
 
     covariance: pd.DataFrame
     cautions: Sequence[str]
     ignores_selection: bool
     term_tests: Mapping[Hashable, Test] | None = None
+    calibration: pd.DataFrame | None = None
+    frailty: str = ""
 
     def errors(self, names: pd.Index) -> pd.Series:
         """Return the standard error of each name; NaN if it has none."""
-        errors = np.full(len(names), np.nan)
-        errors[names.get_indexer(self.covariance.index)] = np.sqrt(np.diag(self.covariance))
-        return pd.Series(errors, names)
+        return pd.Series(np.sqrt(np.diag(self.covariance)), self.covariance.index).reindex(names)
+
+    def of_coefficients(self, names: pd.Index) -> Calibrated:
+        """Return all that their intervals and p-values need."""
+        reported = self.errors(names).to_numpy()
+        if self.calibration is None:
+            return Calibrated(reported, np.full(len(names), np.inf), reported)
+        error, df = self.calibration.reindex(names).to_numpy().T
+        return Calibrated(error, df, reported)
+
+    def of_contrasts(self, contrasts: Floats) -> Calibrated:
+        """Return the same for rows of weights on the covariance's coefficients.
+
+        A combination is calibrated as the least sure of its coefficients is.
+        """
+        reported, each = (
+            errors(contrasts, self.covariance.to_numpy()),
+            self.of_coefficients(self.covariance.index),
+        )
+        ratio = np.divide(
+            each.error, each.reported, out=np.ones(len(each.df)), where=each.reported > 0
+        )
+        df = np.where(contrasts != 0, each.df, np.inf).min(axis=1, initial=np.inf)
+        return Calibrated(
+            reported * np.where(contrasts != 0, ratio, 0.0).max(axis=1, initial=0.0), df, reported
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What findings are made from. Each mapping goes by question: "effect", or "mean" and so on.
+
+    Attributes
+    ----------
+    pvalues
+        By candidate term. They hold after selection, and still need adjusting for their number.
+    sets
+        From a lead to the terms that the data cannot tell from it.
+    refusal
+        Why there is nothing, if so.
+    """
+
+    pvalues: Mapping[str, pd.Series]
+    sets: Mapping[str, Mapping[Hashable, list[Hashable]]]
+    cautions: Sequence[str]
+    refusal: str = ""
+
+    def adjusted(self, method: str = "holm") -> pd.DataFrame:
+        """Return the p-values, adjusted within each question."""
+        columns = {
+            k: pd.Series(adjust(x.to_numpy(), method), x.index) for k, x in self.pvalues.items()
+        }
+        return pd.concat(columns, axis=1, sort=False).rename_axis("term")
+
+    def rivals(self, found: Mapping[str, Sequence[Hashable]]) -> dict[Hashable, list[Hashable]]:
+        """Return the set of each term that was found, over all the questions that found it."""
+        sets: dict[Hashable, list[Hashable]] = {}
+        for question, terms in found.items():
+            for term in terms:
+                members = [term, *sets.get(term, ()), *self.sets[question].get(term, ())]
+                sets[term] = list(dict.fromkeys(members))
+        return sets
 
 
 class Criteria(NamedTuple):
@@ -87,12 +159,16 @@ class Criteria(NamedTuple):
 
 @dataclass(frozen=True)
 class Section:
-    """A table as data and as text. Without ``headers`` it is a list of labelled facts."""
+    """A table as data and as text. Without ``headers`` it is a list of labelled facts.
+
+    If it is too long for a screen, ``brief`` takes the place of ``cells`` there.
+    """
 
     title: str
     table: pd.DataFrame
     cells: Sequence[Sequence[str]]
     headers: Sequence[str] = ()
+    brief: Sequence[Sequence[str]] | None = None
 
 
 class Report(NamedTuple):
@@ -117,7 +193,8 @@ class Fitted(Protocol):
     @property
     def column_facts(self) -> pd.DataFrame: ...
     @property
-    def report(self) -> Report: ...
+    def evidence(self) -> Evidence: ...
+    def report(self, inference: str) -> Report: ...
     def value(self, name: str) -> Any: ...
     def record(self) -> Record: ...
 
@@ -141,8 +218,13 @@ class Record:
     uncertainty: Uncertainty
     criteria: Criteria
     column_facts: pd.DataFrame
-    report: Report
+    evidence: Evidence
+    reports: Mapping[str, Report]
     values: Mapping[str, Any]
+
+    def report(self, inference: str) -> Report:
+        """Return the summary with one kind of `INFERENCE`."""
+        return self.reports[inference]
 
     def value(self, name: str) -> Any:
         """Return one of the method's own values. Those by row are saved only with the rows."""
@@ -158,8 +240,12 @@ class Record:
 class Joint(NamedTuple):
     """What the fits at several taus have between them; no covariance under "cql"."""
 
-    report: Report
+    reports: Mapping[str, Report]
     covariance: pd.DataFrame | None
+
+    def report(self, inference: str) -> Report:
+        """Return the summary with one kind of `INFERENCE`."""
+        return self.reports[inference]
 
 
 def facts_of(spec: ModelSpec, columns: Ints) -> pd.DataFrame:

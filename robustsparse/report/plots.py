@@ -11,14 +11,15 @@ import pandas as pd
 
 from ..design.values import Floats
 from ..errors import OptionError, optional
-from ..inference.wald import errors, interval
+from ..inference.calibration import Calibrated, intervals
 from ..record.record import Fitted
-from .profiles import profile
+from .profiles import column_facts, profile
 
 _MOST_GROUPS = 9  # with a colour and a label
 _COLOURS = [f"C{k}" for k in (0, 1, 2, 3, 4, 5, 6, 8, 9)]  # the eighth is grey
 _MOST_ROWS = 30  # of a forest plot, or levels of a factor
 _MOST_LABELS = 8  # on outliers
+_UNLIKE = 8.0  # a ratio of standard errors
 _BLOCKS = ("Mean", "Scale")
 _GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}
 
@@ -134,17 +135,36 @@ def _caveat(res: Fitted, alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% interval" + ", ignoring selection" * naive
 
 
+def _steps(res: Fitted, columns: Any, errors: Floats) -> tuple[Floats, list[str]]:
+    """Return the change in each column to draw the effect of, and words for it.
+
+    Beside the effect of smoking, that of one gram or one day would be a dot at zero. So if the
+    errors differ that much, a column's step is the power of ten that is nearest to twice its
+    standard deviation; for an indicator that is 1.
+    """
+    steps, known = np.ones(len(columns)), errors[errors > 0]
+    if len(known) and known.max() > _UNLIKE * known.min():
+        facts = column_facts(res, columns)
+        varies = (facts["sd"] > 0) & ~((facts["max"] - facts["min"]).between(0.4, 2.0))
+        steps[varies] = 10.0 ** np.round(np.log10(2.0 * facts["sd"][varies]))
+    return steps, [f", per {step:,g}" * bool(step != 1) for step in steps]
+
+
 def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
     """Draw `Results.plot_coef`, with a row of points for each fit."""
     spec, rows = results[0].estimates.spec, []
     kept = np.any([spec.names.isin(res.uncertainty.covariance.index) for res in results], axis=0)
-    tables = [(res.estimates.params, res.uncertainty.errors(spec.names)) for res in results]
-    gradient_norm = pd.concat([(b / se).abs() for b, se in tables], axis=1).max(axis=1).to_numpy()
+    tables = [
+        (res.estimates.params.to_numpy(), res.uncertainty.of_coefficients(spec.names))
+        for res in results
+    ]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        clearness = np.fmax.reduce([np.abs(b / errors.reported) for b, errors in tables])
     for block in range(len(spec.groupings)):
         inside = np.flatnonzero(kept & (spec.column >= 0) & (spec.block == block))
         rows.append(
             (
-                np.sort(inside[np.argsort(-gradient_norm[inside], kind="stable")][:_MOST_ROWS]),
+                np.sort(inside[np.argsort(-clearness[inside], kind="stable")][:_MOST_ROWS]),
                 len(inside),
             )
         )
@@ -152,16 +172,17 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
     axes = _axes(ax, len(rows), 1.6 + most * (0.18 + 0.07 * len(results)))
     for block, (inside, count) in enumerate(rows):
         ax, places = axes[block], np.arange(len(inside))
-        for k, ((params, bse), label) in enumerate(zip(tables, _series(results), strict=True)):
-            values, ends = (
-                params.iloc[inside],
-                interval(params.iloc[inside], bse.iloc[inside], alpha),
-            )
+        columns = spec.column[inside]
+        steps, per = _steps(
+            results[0], columns, np.fmax.reduce([x.reported[inside] for _, x in tables])
+        )
+        for k, ((params, errors), label) in enumerate(zip(tables, _series(results), strict=True)):
+            values, *ends = (steps * x[inside] for x in (params, *intervals(params, errors, alpha)))
             at = places + 0.6 * ((k + 0.5) / len(results) - 0.5)
             ax.hlines(at, ends[0], ends[1], color=f"C{k}")
             ax.plot(values, at, "o", color=f"C{k}", markersize=4, label=label)
-        names = [spec.design.names[column] for column in spec.column[inside]]
-        ax.set_yticks(places, [_text(name) for name in names])
+        names = [_text(spec.design.names[k]) + tag for k, tag in zip(columns, per, strict=True)]
+        ax.set_yticks(places, names)
         ax.set_ylim(max(most, 1) - 0.4, -0.6)
         if count:
             ax.axvline(0.0, **_GUIDE)
@@ -176,7 +197,7 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
     return _returned(axes)
 
 
-def _effect(res: Fitted, columns: Any, basis: Floats, blocks: int) -> tuple[Floats, Floats]:
+def _effect(res: Fitted, columns: Any, basis: Floats, blocks: int) -> tuple[Floats, Calibrated]:
     """Return the contribution of some design columns in the first blocks, and its errors."""
     spec = res.estimates.spec
     places = np.flatnonzero(np.isin(spec.column, columns) & (spec.block < blocks))
@@ -186,10 +207,8 @@ def _effect(res: Fitted, columns: Any, basis: Floats, blocks: int) -> tuple[Floa
     values = gradient.to_numpy() @ res.estimates.params.to_numpy()[places]
     if np.isnan(values).any():
         raise OptionError("That term has no debiased estimate; name it in debias(terms=).")
-    known = gradient.columns.intersection(res.uncertainty.covariance.index)
-    return values, errors(
-        gradient[known].to_numpy(), res.uncertainty.covariance.loc[known, known].to_numpy()
-    )
+    known = gradient.reindex(columns=res.uncertainty.covariance.index, fill_value=0.0)
+    return values, res.uncertainty.of_contrasts(known.to_numpy())
 
 
 def term(results: Sequence[Fitted], name: str, ax: Any, alpha: float) -> Any:
@@ -202,7 +221,7 @@ def term(results: Sequence[Fitted], name: str, ax: Any, alpha: float) -> Any:
     effects = [_effect(res, found.columns, found.basis, blocks) for res, blocks, _ in curves]
     (ax,), is_factor = _axes(ax), isinstance(found.points, list)
     for k, ((_, _, label), (values, spread)) in enumerate(zip(curves, effects, strict=True)):
-        low, high = interval(values, spread, alpha)
+        low, high = intervals(values, spread, alpha)
         if is_factor:
             at = np.arange(len(values)) + 0.4 * ((k + 0.5) / len(curves) - 0.5)
             ax.vlines(at, low, high, color=f"C{k}")
@@ -222,9 +241,9 @@ def term(results: Sequence[Fitted], name: str, ax: Any, alpha: float) -> Any:
     ax.set_ylabel(f"{_text(first.estimates.spec.design.response)}, relative to {against}")
     absent = not any(values.any() for values, _ in effects)
     note = "not selected" if absent else _caveat(first, alpha)
-    ax.set_title(
-        textwrap.fill(f"{_text(' + '.join(found.terms), 60)}: {note}", 60), fontsize="medium"
-    )
+    held = f", at {_text(found.held, 90)}" * bool(found.held)
+    title = f"{_text(' + '.join(found.terms), 60)}{held}: {note}"
+    ax.set_title(textwrap.fill(title, 60), fontsize="medium")
     if len(curves) > 1:
         ax.legend(fontsize="small", frameon=False)
     return ax

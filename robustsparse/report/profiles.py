@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +18,17 @@ _POINTS = 100
 
 
 class Profile(NamedTuple):
-    """``basis`` holds, for each point or level, the design's ``columns`` less a reference."""
+    """``basis`` holds, for each point or level, the design's ``columns`` less a reference.
+
+    ``held`` gives the values of the variables that it interacts with.
+    """
 
     variable: str
     terms: list[str]
     points: Any
     columns: Ints
     basis: Floats
+    held: str
 
 
 def _formula(recipe: Any) -> FormulaRecipe:
@@ -31,11 +36,28 @@ def _formula(recipe: Any) -> FormulaRecipe:
     return inner if isinstance(inner, FormulaRecipe) else FormulaRecipe(None, {}, [])
 
 
-def _facts(res: Fitted, columns: Ints) -> pd.DataFrame:
-    """The record's own are for a fit that was saved without its rows."""
+def column_facts(res: Fitted, columns: Ints) -> pd.DataFrame:
+    """Return those of some columns; the record's own if the fit was saved without its rows."""
     if len(res.estimates.spec.design.y) or not np.isin(columns, res.column_facts.index).all():
         return facts_of(res.estimates.spec, columns)
     return res.column_facts.loc[columns]
+
+
+def _held(recipe: FormulaRecipe, is_drawn: Callable[[int], bool]) -> str:
+    """Say where the drawn atoms' interactions vanish, since that is what the plot shows."""
+    held: dict[str, None] = {}
+    for piece in (piece for _, pieces in recipe.built for piece in pieces):
+        for atom, reduced in piece if any(is_drawn(k) for k, _ in piece) else ():
+            label, coding = recipe.expressions[atom].label, recipe.codings.get(atom)
+            if is_drawn(atom):
+                continue
+            if coding is None:
+                held[f"{label} = 0"] = None
+            elif len(first := np.flatnonzero(~coding.matrix(reduced)[0].any(axis=1))):
+                held[f"{label} = {coding.levels[first[0]]}"] = None
+            else:
+                held[f"the average over {label}" if reduced else f"no level of {label}"] = None
+    return " and ".join(held)
 
 
 def profile(res: Fitted, name: str) -> Profile:
@@ -54,7 +76,12 @@ def profile(res: Fitted, name: str) -> Profile:
                 built[columns[0]], {min(atoms): np.arange(len(recipe.codings[min(atoms)].levels))}
             )
             return Profile(
-                label, [label], recipe.codings[min(atoms)].levels, columns, basis - basis[0]
+                label,
+                [label],
+                recipe.codings[min(atoms)].levels,
+                columns,
+                basis - basis[0],
+                _held(recipe, atoms.__contains__),
             )
         variable = recipe.variable(built[columns[0]]) if atoms else label
         if variable is None or (not atoms and len(columns) > 1):
@@ -64,7 +91,9 @@ def profile(res: Fitted, name: str) -> Profile:
     plain = (
         [names.index(variable)] if variable in names and names.index(variable) not in built else []
     )
-    low, high = recipe.ranges.get(variable) or _facts(res, np.array(plain))[["min", "max"]].iloc[0]
+    low, high = (
+        recipe.ranges.get(variable) or column_facts(res, np.array(plain))[["min", "max"]].iloc[0]
+    )
     points = np.linspace(low, high, _POINTS)
     parts = [points[:, None]] * len(plain) + [
         recipe.along(built[k], variable, points) for k in starts
@@ -77,5 +106,12 @@ def profile(res: Fitted, name: str) -> Profile:
         for part in spec.groupings
         for t in part.term_of[np.isin(part.side.columns, columns)]
     )
-    basis = np.hstack(parts) - _facts(res, columns)["mean"].to_numpy()
-    return Profile(variable, list(terms), points, columns, basis)
+    basis = np.hstack(parts) - column_facts(res, columns)["mean"].to_numpy()
+    return Profile(
+        variable,
+        list(terms),
+        points,
+        columns,
+        basis,
+        _held(recipe, lambda k: variable in recipe.expressions[k].columns()),
+    )

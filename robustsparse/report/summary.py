@@ -66,7 +66,8 @@ class Summary:
     @staticmethod
     def _table(section: Section, form: str, escape: Callable[[str], str], room: int = 0) -> str:
         """Lay out a section. With ``room``, its one column of free text is wrapped to fit."""
-        cells = [[escape(_one_line(cell)) for cell in row] for row in section.cells]
+        rows = (room and section.brief) or section.cells
+        cells = [[escape(_one_line(cell)) for cell in row] for row in rows]
         headers = [escape(header) for header in section.headers]
         if room:
             free = 0 if headers else 1
@@ -81,7 +82,7 @@ class Summary:
         return tabulate(cells, headers, form, disable_numparse=True, colalign=align)
 
     def as_text(self) -> str:
-        """Return plain text, at most 100 columns wide."""
+        """Return plain text, at most 100 columns wide. It alone shortens long tables."""
         blocks = []
         for section in self._sections:
             form, room = ("simple", _WIDEST) if section.headers else ("plain", _WIDTH)

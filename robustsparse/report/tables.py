@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..errors import listing
 from ..inference.multiplicity import METHODS, adjust
-from ..record.record import Section, Test
+from ..inference.wald import Test
+from ..record.record import Section
 
 MOST_ROWS = 500  # that are printed of one table
 
 
 def number(value: float) -> str:
     """Return four significant digits, without an exponent at everyday sizes."""
-    if not np.isfinite(value):
-        return "n/a" if np.isnan(value) else str(value)
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else str(value)
     if value == 0 or not 1e-3 <= abs(value) < 1e7:
         return f"{value:.3e}" if value else "0"
-    return f"{value:.{max(3 - int(np.floor(np.log10(abs(value)))), 0)}f}"
+    return f"{value:.{max(3 - math.floor(math.log10(abs(value))), 0)}f}"
 
 
 def _z(value: float) -> str:
@@ -32,35 +35,61 @@ def probability(value: float) -> str:
     return "n/a" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-COEFFICIENT_FORMATS = (number, number, _z, probability, number, number)
+COEFFICIENT_FORMATS: tuple[Callable[[float], str], ...] = (
+    number,
+    number,
+    _z,
+    probability,
+    number,
+    number,
+)
 
 
-def labelled(title: str, facts: dict[str, str]) -> Section:
-    """Return a list of labelled facts."""
-    table = pd.DataFrame({"value": facts})
-    return Section(title, table, [[f"{name}:", value] for name, value in facts.items()])
+def labelled(
+    title: str, facts: Mapping[str, str | Sequence[object]], most: int = MOST_ROWS
+) -> Section:
+    """Return a list of labelled facts. Of a fact that is a list, ``most`` items are printed."""
+
+    def cells(most: int | None) -> list[list[str]]:
+        return [
+            [f"{name}:", x if isinstance(x, str) else listing(x, most or len(x)) or "none"]
+            for name, x in facts.items()
+        ]
+
+    whole, brief = cells(None), cells(most)
+    table = pd.DataFrame({"value": [row[1] for row in whole]}, list(facts))
+    return Section(title, table, whole, (), None if brief == whole else brief)
 
 
 def section(
     title: str,
     table: pd.DataFrame,
     formats: Sequence[Callable[[float], str]],
-    most: int = MOST_ROWS,
+    printed: Sequence[int] | np.ndarray | None = None,
 ) -> Section:
-    """Return a table of numbers, with a format for each column."""
+    """Return a table with a format for each column. A screen shows the rows ``printed``."""
     cells = [
         [str(name), *(show(value) for show, value in zip(formats, row, strict=True))]
-        for name, row in zip(table.index[:most], table.to_numpy(), strict=False)
+        for name, row in zip(table.index, table.to_numpy().tolist(), strict=True)
     ]
-    if len(table) > most:
-        cells.append([f"and {len(table) - most:,} more", *[""] * len(formats)])
-    return Section(title, table, cells or [["(none)", *[""] * len(formats)]], ["", *table.columns])
+    brief, blank = (
+        [cells[k] for k in (range(len(cells)) if printed is None else printed)[:MOST_ROWS]],
+        [""] * len(formats),
+    )
+    rest = [[f"and {len(cells) - len(brief):,} more", *blank]]
+    return Section(
+        title,
+        table,
+        cells or [["(none)", *blank]],
+        ["", *table.columns],
+        brief + rest if len(brief) < len(cells) else None,
+    )
 
 
-def term_tests(title: str, table: pd.DataFrame) -> Section:
+def term_tests(title: str, table: pd.DataFrame, printed: np.ndarray | None = None) -> Section:
     """Return the table of a `TermTests`, with any adjusted p-values that follow."""
     formats = [number, probability, "{:.0f}".format]
-    return section(title, table, formats + [probability] * (table.shape[1] - 3))
+    return section(title, table, formats + [probability] * (table.shape[1] - 3), printed)
 
 
 def test_table(tests: Mapping[Any, Test]) -> pd.DataFrame:

@@ -5,15 +5,15 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ..errors import OptionError, UnknownNameError
+from ..errors import OptionError, UnknownNameError, check_choice
 from ..fits.taus import LiveJoint
 from ..inference.wald import combine, wald
-from ..record.record import Joint
+from ..record.record import INFERENCE, Joint
 from ..record.saving.fits import save
 from ..report import plots
 from ..report.summary import Summary
@@ -110,13 +110,14 @@ class ResultsByTau(Mapping[float, R]):
         title = f"Test of equal effects at tau = {', '.join(f'{tau:g}' for tau in self)}"
         return TermTests(test_table(tests), title, first.uncertainty.cautions)
 
-    def summary(self) -> Summary:
-        """Return a report with the taus side by side."""
-        return Summary(*self._between.report)
+    def summary(self, inference: Literal["valid", "naive"] = "valid") -> Summary:
+        """Return `Results.summary`, with the taus side by side."""
+        check_choice("inference", inference, INFERENCE)
+        return Summary(*self._between.report(inference))
 
     def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
         """Write all the taus to one file, as `Results.save` does."""
-        joint = Joint(self._between.report, self._between.covariance)
+        joint = Joint({x: self._between.report(x) for x in INFERENCE}, self._between.covariance)
         save([fit.record() for fit in self._records], joint, path, data)
 
     def plot_coef(self, ax: Any = None, *, alpha: float = 0.05) -> Any:

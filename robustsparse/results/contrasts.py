@@ -12,8 +12,9 @@ import pandas as pd
 from ..design.labels import RowIndex, is_default
 from ..design.values import Floats
 from ..errors import OptionError
+from ..inference.calibration import Calibrated, intervals, pvalues
 from ..inference.permutation import ALPHA
-from ..inference.wald import interval, two_sided
+from ..inference.wald import interval
 from ..report.summary import Summary
 from ..report.tables import (
     COEFFICIENT_FORMATS,
@@ -63,6 +64,7 @@ class TTest:
     sd: Floats
     _null: Floats
     _notes: Sequence[str]
+    _errors: Calibrated
 
     @property
     def tvalue(self) -> Floats:
@@ -72,12 +74,12 @@ class TTest:
 
     @property
     def pvalue(self) -> Floats:
-        """Two-sided, from the normal distribution."""
-        return np.asarray(two_sided(self.tvalue))
+        """Two-sided, from the normal distribution; for debiased results, from t."""
+        return pvalues(self.effect - self._null, self._errors)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return an interval for each effect, as rows."""
-        return np.column_stack(interval(self.effect, self.sd, alpha))
+        return np.column_stack(intervals(self.effect, self._errors, alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each constraint."""
@@ -175,12 +177,9 @@ class ScaleTest:
 
     def summary(self) -> Summary:
         """Return a report."""
-        shown = self.table.iloc[: int(np.sum(self.table["pvalue"] <= ALPHA)) + _MOST_ROWS]
+        rows = np.arange(len(self.table))[: int(np.sum(self.table["pvalue"] <= ALPHA)) + _MOST_ROWS]
         title = f"Any term: p = {self.pvalue:.3g}, from {self._resamples:,} permutations"
-        title += f" ({len(shown)} of {len(self.table):,} terms shown)" * (
-            len(shown) < len(self.table)
-        )
-        table = section(title, shown, [number, "{:.0f}".format, probability])
+        table = section(title, self.table, [number, "{:.0f}".format, probability], rows)
         notes = [
             "P-values are adjusted for the number of terms. Each term is tested beyond the "
             f"terms above it that are significant at {ALPHA:g}.",

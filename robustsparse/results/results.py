@@ -14,12 +14,13 @@ from ..errors import OptionError, check_choice, listing
 from ..fits import resampling
 from ..fits.debiased import DebiasedFit
 from ..inference.multiplicity import METHODS
-from ..record.record import Fitted
+from ..record.record import INFERENCE, Fitted
 from ..record.saving.fits import save
 from ..record.spec import MEAN, SCALE
 from ..report.summary import Summary
 from ..report.tables import adjusted_table
 from .contrasts import ScaleTest, TermTests
+from .findings import Findings
 from .plotting import Plotting
 from .predicting import Predicting
 from .testing import Testing
@@ -63,13 +64,13 @@ class Results(Testing, Predicting, Plotting):
         return type(self)(self._live.at(_lambda(lam)))
 
     def refit(self) -> Self:
-        """Return the unpenalized fit of the selected groups, and of each block's own."""
+        """Return the unpenalized fit of the selection, with a scale's terms in the mean too."""
         return type(self)(self._live.refit())
 
     def debias(self, terms: Any = None) -> DebiasedResults:
         """Return results whose intervals and p-values stay valid after selection.
 
-        With ten rows for each column they are those of the model with every term. Otherwise each
+        With five rows for each column they are those of the model with every term. Otherwise each
         term takes one step on a decorrelated score. Neither depends on lambda.
 
         Parameters
@@ -110,9 +111,33 @@ class Results(Testing, Predicting, Plotting):
         """
         return resampling.stability(self._live.origin, n_resamples, lam, seed, n_jobs)
 
-    def summary(self) -> Summary:
-        """Return a report to print, or to export as HTML, LaTeX, Markdown, CSV or JSON."""
-        return Summary(*self._record.report)
+    def findings(self, alpha: float = 0.05, adjust: Literal["holm", "bh"] = "holm") -> Findings:
+        """Return the terms that the data support, by tests that stay valid after selection.
+
+        A coupled fit tells mean, spread and skew apart. Where terms are too alike to be told apart,
+        a finding is a set of them, with a lead. None of this depends on lambda.
+
+        Parameters
+        ----------
+        alpha
+            The level at which a term counts as found.
+        adjust : {"holm", "bh"}
+            Holm's controls the chance of any false finding, and Benjamini and Hochberg's their
+            expected share.
+        """
+        return Findings(self._record.evidence, alpha, adjust)
+
+    def summary(self, inference: Literal["valid", "naive"] = "valid") -> Summary:
+        """Return a report to print, or to export as HTML, LaTeX, Markdown, CSV or JSON.
+
+        Parameters
+        ----------
+        inference : {"valid", "naive"}
+            "valid" shows debiased estimates and `findings` if the data chose the terms. "naive"
+            shows ``bse`` and ``pvalues``, which take the selection as given.
+        """
+        check_choice("inference", inference, INFERENCE)
+        return Summary(*self._record.report(inference))
 
     def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
         """Write a file that `load` reads in this and every later version.
@@ -200,7 +225,8 @@ class DebiasedResults(Results, kind="debiased"):
     """What `Results.debias` returns.
 
     ``params``, their errors and all tests are debiased, and NaN for terms that were not asked for.
-    The path, the selected groups and the predictions remain those of the fit.
+    Intervals and p-values are wider and larger than ``bse`` alone implies where it rests on few
+    rows. The path, the selected groups and the predictions remain those of the fit.
     """
 
     def cov_params(self, cov_type: str | None = None) -> pd.DataFrame:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..design.values import Floats
-from ..errors import DataError, OptionError, check_choice, listing
+from ..errors import DataError, DataWarning, OptionError, check_choice, listing, warn
+from ..inference.calibration import Calibrated, calibrated_wald, intervals, pvalues
 from ..inference.sandwich import COV_TYPES
-from ..inference.wald import combine, errors, interval, two_sided, wald
+from ..inference.wald import combine, wald
 from ..report.tables import test_table
 from .contrasts import TermTests, TTest, WaldTest, read_constraints
 from .estimated import Estimated
@@ -33,14 +34,21 @@ class Testing(Estimated):
         check_choice("cov_type", cov_type, (None, *COV_TYPES))
         covariance = self._record.uncertainty.covariance
         if cov_type is not None and cov_type != self.cov_type:
-            matrix = self._live.sandwich(cov_type).matrix
+            matrix = self._live.covariance(cov_type).matrix
             covariance = pd.DataFrame(matrix, covariance.index, covariance.index)
         return covariance.reindex(index=self._spec.names, columns=self._spec.names)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for columns that were not selected or cannot be estimated."""
-        return self._record.uncertainty.errors(self._spec.names)
+        return pd.Series(self._errors.reported, self._spec.names)
+
+    @property
+    def _errors(self) -> Calibrated:
+        found = self._record.uncertainty
+        if found.frailty:
+            warn(found.frailty, DataWarning)
+        return found.of_coefficients(self._spec.names)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -49,12 +57,13 @@ class Testing(Estimated):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
-        return two_sided(self.tvalues)
+        """Two-sided p-values from the normal distribution; after `debias`, from t."""
+        return pd.Series(pvalues(self.params.to_numpy(), self._errors), self._spec.names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return normal intervals of level ``1 - alpha``, in columns 0 and 1."""
-        return pd.DataFrame(dict(enumerate(interval(self.params, self.bse, alpha))))
+        """Return intervals of level ``1 - alpha``, in columns 0 and 1."""
+        ends = intervals(self.params.to_numpy(), self._errors, alpha)
+        return pd.DataFrame(np.column_stack(ends), self._spec.names)
 
     def _constraints(self, given: Any) -> tuple[Floats, Floats, Floats]:
         """Return R for the coefficients in the model, R times them, and q."""
@@ -79,12 +88,9 @@ class Testing(Estimated):
         A matrix R with a column for each of ``params``, or a pair (R, q), is also accepted.
         """
         matrix, effect, null = self._constraints(r_matrix)
-        return TTest(
-            effect,
-            errors(matrix, self._record.uncertainty.covariance.to_numpy()),
-            null,
-            self._record.uncertainty.cautions,
-        )
+        found = self._record.uncertainty
+        errors = found.of_contrasts(matrix)
+        return TTest(effect, errors.reported, null, found.cautions, errors)
 
     def wald_test(self, r_matrix: Any) -> WaldTest:
         """Test linear constraints jointly; they are written as for `t_test`."""
@@ -95,6 +101,7 @@ class Testing(Estimated):
                 "These constraints cannot be tested jointly: one follows from the others, involves "
                 "a coefficient without a standard error, or they outnumber the clusters."
             )
+        found = calibrated_wald(found, self._record.uncertainty.of_contrasts(matrix))
         return WaldTest(*found, self._record.uncertainty.cautions)
 
     def wald_test_terms(self) -> TermTests:

@@ -11,6 +11,7 @@ from scipy import sparse
 from .kernels.records import Floats, Ints
 from .layout import INTERCEPT, Groups, spans, starts
 from .sample import Sample
+from .svd import svd
 
 CONSTANT = 1e-13  # a column is constant if its spread is below this fraction of its mean
 RANK_TOLERANCE = 1e-9  # singular values of group-length columns below this count as zero
@@ -112,7 +113,7 @@ class Basis:
             easy = values[:, 0] > _WELL_CONDITIONED
             maps[easy] = vectors[easy].transpose(0, 2, 1) / np.sqrt(values[easy, :, None])
         for k in np.flatnonzero(~easy):
-            left, singular, _ = np.linalg.svd(block[k] * inverse[k, :, None], full_matrices=False)
+            left, singular, _ = svd(block[k] * inverse[k, :, None])
             rank = np.sum(singular > rank_tolerance(self.center[entries[k]] * inverse[k]))
             maps[k, :rank] = left[:, :rank].T / singular[:rank, None]
         return maps * inverse[:, None, :]

@@ -18,7 +18,7 @@ _MANY = 0.2  # of the columns; rather than gather more, read them all
 
 
 class KKTScreen:
-    """Starts from some scores, by block and row.
+    """Starts from some scores, by block and row. Unless anything is ``penalized``, X is not read.
 
     Attributes
     ----------
@@ -26,7 +26,7 @@ class KKTScreen:
         The norm of every group's gradient for the latest scores that were given.
     """
 
-    def __init__(self, problem: Problem, scores: Floats) -> None:
+    def __init__(self, problem: Problem, scores: Floats, penalized: bool = True) -> None:
         layout, self._basis = problem.layout, problem.basis
         self._slopes = layout.group != INTERCEPT
         self._block, self._group = layout.block * self._slopes, np.maximum(layout.group, 0)
@@ -34,7 +34,7 @@ class KKTScreen:
         self._where = self._block * len(self._basis.size) + self._group
         # No direction of a group's columns is longer than this.
         self._reach = np.minimum(problem.spread, 1.0) if problem.standardize else problem.spread
-        self._inverse = 1.0 / problem.sample.weights
+        self._inverse, self._idle = 1.0 / problem.sample.weights, not penalized
         self._scores, self._lam = scores[: self._blocks], 0.0
         self.gradient_norms = self._earlier = self._exact(scores[None])[0]
         self._mix = np.zeros((0, self._blocks, 2))
@@ -42,7 +42,7 @@ class KKTScreen:
     def _exact(self, scores: Floats, penalty_groups: Ints | None = None) -> Floats:
         """Return the gradient norms of some groups, or of all, for each lambda's scores."""
         flat = scores[:, : self._blocks].reshape(-1, scores.shape[2])
-        if not len(self._basis.size):
+        if self._idle or not len(self._basis.size):
             return np.zeros((len(scores), len(self._group)))
         if penalty_groups is None:
             return (

@@ -83,7 +83,7 @@ class PathSolver:
         origin = Point(nothing, np.zeros(len(factors)))
         free = np.flatnonzero(self.free)
         (solution,), scores = self._solve(free, np.zeros(1), None, origin, origin)
-        self._screen = KKTScreen(problem, scores[0])
+        self._screen = KKTScreen(problem, scores[0], bool(self.factors.any()))
         gradient_norms = self._screen.gradient_norms
         moving = (self.factors > 0) & (gradient_norms > _NEGLIGIBLE * self._magnitude)
         self.lambda_max = float(

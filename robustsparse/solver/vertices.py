@@ -39,7 +39,8 @@ class Simplex:
         places, values = np.zeros(0, np.int64), np.zeros(0)
         self.at = simplex.Vertex(
             np.zeros(1, np.int64), places, places, values, values, np.zeros((0, 0)), psi,
-            np.ascontiguousarray(ends), np.zeros(len(self._neg_gradients), bool), np.zeros(len(psi), bool),
+            np.ascontiguousarray(ends), np.zeros(len(problem.spread), bool),
+            np.zeros(len(psi), bool),
         )  # fmt: skip
 
     def _grow(self) -> None:

@@ -11,6 +11,7 @@ from scipy.special import chdtri
 
 from ..solver.basis import Basis
 from ..solver.kernels.records import Floats, Ints
+from ..solver.svd import svd
 
 _AT_ONCE = 1 << 22  # searches times groups, or times the rows that they hold
 _DEPENDENT = 1e-7  # the length of what is left of a direction that the model holds
@@ -41,7 +42,13 @@ def beyond(span: Floats, rows: Floats) -> Floats:
     """Return an orthonormal basis of what rows of about unit length hold beyond ``span``."""
     if not len(rows):
         return rows
-    _, singular, directions = np.linalg.svd(rows - rows @ span.T @ span, full_matrices=False)
+    rows = rows - rows @ span.T @ span
+    if 4 < len(rows) < rows.shape[1]:  # the Gram matrix is faster, where it is accurate enough
+        values, axes = np.linalg.eigh(rows @ rows.T)
+        rows, clear = axes.T @ rows, values > 1e-5
+        if np.sum(rows[~clear] ** 2) <= _DEPENDENT**2:
+            return np.asarray(rows[clear] / np.sqrt(values[clear, None]))
+    _, singular, directions = svd(rows)
     return np.asarray(directions[singular > _DEPENDENT])
 
 

@@ -10,6 +10,7 @@ from scipy.special import gammaln
 from ..solver.basis import RANK_TOLERANCE
 from ..solver.kernels.records import Floats
 from ..solver.path import Path
+from ..solver.svd import svd
 from .scores import residuals
 from .task import Prepared
 
@@ -68,5 +69,5 @@ def _span(rows: Floats) -> Floats:
     if not len(rows):
         return rows
     penalty_group = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    _, singular, basis = np.linalg.svd(penalty_group, full_matrices=False)
+    _, singular, basis = svd(penalty_group)
     return np.asarray(basis[singular > RANK_TOLERANCE])

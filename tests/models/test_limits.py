@@ -92,6 +92,7 @@ def test_ctrl_c_reaches_a_running_kernel(fit, engine, n_jobs, monkeypatch):
         return interrupts.call(held, data, *rest)
 
     with monkeypatch.context() as patch:
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
         patch.setattr(interrupts, "_LONG", 0)
         patch.setattr(engine, "call", call)
         with pytest.raises(KeyboardInterrupt):

@@ -19,7 +19,7 @@ from ...checks import check_flag
 from ...errors import DataError
 from ...files.writing import write_atomically
 from ...version import __version__
-from ..record import Criteria, Estimates, Joint, Record, Report, Section, Uncertainty
+from ..record import Criteria, Estimates, Evidence, Joint, Record, Report, Section, Uncertainty
 from ..spec import ModelSpec
 from . import archive, models
 
@@ -31,7 +31,13 @@ _BY_ROW = ["outlier_shifts"]
 
 def _report(report: Report) -> dict[str, Any]:
     sections = [
-        {"title": x.title, "table": x.table, "cells": x.cells, "headers": list(x.headers)}
+        {
+            "title": x.title,
+            "table": x.table,
+            "cells": x.cells,
+            "headers": list(x.headers),
+            "brief": x.brief,
+        }
         for x in report.sections
     ]
     return {"title": report.title, "sections": sections, "notes": list(report.notes)}
@@ -39,9 +45,35 @@ def _report(report: Report) -> dict[str, Any]:
 
 def _restored_report(saved: Mapping[str, Any]) -> Report:
     sections = [
-        Section(x["title"], x["table"], x["cells"], x["headers"]) for x in saved["sections"]
+        Section(x["title"], x["table"], x["cells"], x["headers"], x.get("brief"))
+        for x in saved["sections"]
     ]
     return Report(saved["title"], sections, saved["notes"])
+
+
+def _reports(reports: Mapping[str, Report]) -> dict[str, Any]:
+    return {"summary": _report(reports["valid"]), "naive_summary": _report(reports["naive"])}
+
+
+def _restored_reports(saved: Mapping[str, Any]) -> dict[str, Report]:
+    """Format 1 has one summary, which serves for both."""
+    reports = {"valid": saved["summary"], "naive": saved.get("naive_summary", saved["summary"])}
+    return {name: _restored_report(report) for name, report in reports.items()}
+
+
+def _evidence(found: Evidence) -> dict[str, Any]:
+    return {
+        "pvalues": dict(found.pvalues),
+        "sets": dict(found.sets),
+        "cautions": list(found.cautions),
+        "refusal": found.refusal,
+    }
+
+
+def _restored_evidence(saved: Mapping[str, Any] | None) -> Evidence:
+    if saved is None:
+        return Evidence({}, {}, [], "The fit was saved before there were findings. Fit it again.")
+    return Evidence(saved["pvalues"], saved["sets"], saved["cautions"], saved["refusal"])
 
 
 def _covariance(matrix: pd.DataFrame) -> list[Any]:
@@ -67,7 +99,10 @@ def _fit(record: Record, data: bool) -> dict[str, Any]:
         "source": {"params": estimates.predictor.to_numpy()},
         "covariance": _covariance(uncertainty.covariance),
         "path": [path.data, path.indices, path.indptr],
-        "summary": _report(record.report),
+        "calibration": uncertainty.calibration,
+        "frailty": uncertainty.frailty,
+        "evidence": _evidence(record.evidence),
+        **_reports(record.reports),
     }
 
 
@@ -88,10 +123,19 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
     # Format 1 has no flag for this, only the caution.
     naive = values.pop("ignores_selection", any("optimistic" in note for note in cautions))
     covariance = _restored_covariance(*saved["covariance"])
-    uncertainty = Uncertainty(covariance, cautions, naive, values.pop("term_tests", None))
+    uncertainty = Uncertainty(
+        covariance,
+        cautions,
+        naive,
+        values.pop("term_tests", None),
+        saved.get("calibration"),
+        saved.get("frailty", ""),
+    )
     criteria = Criteria(*map(values.pop, Criteria._fields))
-    facts, report = values.pop("column_facts"), _restored_report(saved["summary"])
-    return Record(estimates, path, uncertainty, criteria, facts, report, values)
+    facts, evidence = values.pop("column_facts"), _restored_evidence(saved.get("evidence"))
+    return Record(
+        estimates, path, uncertainty, criteria, facts, evidence, _restored_reports(saved), values
+    )
 
 
 def save(
@@ -103,7 +147,7 @@ def save(
     saved |= {"fits": [_fit(record, data) for record in records], "by_tau": None}
     if joint is not None:
         covariance = None if joint.covariance is None else _covariance(joint.covariance)
-        saved["by_tau"] = {"summary": _report(joint.report), "covariance": covariance}
+        saved["by_tau"] = {**_reports(joint.reports), "covariance": covariance}
     write_atomically(path, archive.pack(saved, __version__))
 
 
@@ -120,7 +164,7 @@ def read(
         records, joint = [_restored_fit(fit, spec) for fit in saved["fits"]], saved["by_tau"]
         if joint is not None:
             covariance = joint["covariance"] and _restored_covariance(*joint["covariance"])
-            joint = Joint(_restored_report(joint["summary"]), covariance)
+            joint = Joint(_restored_reports(joint), covariance)
     except (DataError, PermissionError) as error:
         raise DataError(f"Cannot load {path}: {error}.") from error
     except Exception as error:  # damage can show in any way

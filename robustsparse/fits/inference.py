@@ -1,0 +1,153 @@
+"""Inference after selection for one fit, under the user's names. It does not depend on lambda."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..design.values import Bools, Floats, Ints
+from ..errors import DataError, listing
+from ..inference import support
+from ..inference.base import AMPLE, Question, Refitter
+from ..inference.calibration import UNTESTED
+from ..inference.debias import decorrelate, of_full_model
+from ..inference.sandwich import Sampling
+from ..record.record import Evidence, Uncertainty
+from ..record.spec import MEAN, SCALE, ModelSpec
+from ..solver.layout import INTERCEPT, spans
+from ..solver.threads import single_threaded_blas
+from ..tuning.progress import Progress
+from ..tuning.task import Task
+from .diagnosis import about_covariance, warn_refits
+from .hypotheses import Hypotheses
+
+_NAMED_IN_ADVANCE = (
+    "Each interval holds for a term named in advance. For terms picked because they stand out, the "
+    "sizes are overstated and only the adjusted p-values hold."
+)
+FEW_MATTER = "With so many columns for the rows, the tests assume that few terms matter."
+
+
+class Subject(NamedTuple):
+    """The task whose coefficients a method's inference is about, and what to say of that."""
+
+    task: Task
+    cautions: Sequence[str] = ()
+    is_composite: bool = False
+
+
+class Debiasing(NamedTuple):
+    """Debiased ``params``, with the worst certificate of the refits over what ``tol`` allows."""
+
+    params: pd.Series
+    uncertainty: Uncertainty
+    cov_type: str
+    notes: list[str]
+    certificate: float
+
+
+class Inference:
+    """Works out debiased estimates and the evidence for findings."""
+
+    def __init__(
+        self, spec: ModelSpec, subject: Subject, sampling: Sampling, progress: bool | str
+    ) -> None:
+        self._spec, self.cautions, self._progress = spec, subject.cautions, progress
+        self.hypotheses = found = Hypotheses(spec, subject.task)
+        question = Question(found.task, sampling, found.joined, subject.is_composite)
+        self.is_full, kind = question.is_ample, sampling.cov_type
+        # One step has the residuals of a smaller model than its own, so HC3 would overcorrect.
+        kind = ("sandwich" if self.is_full else "HC2") if kind in ("sandwich", "cql") else kind
+        self._question = Question(
+            found.task, sampling._replace(cov_type=kind), found.joined, subject.is_composite
+        )
+
+    def refitter(self) -> Refitter:
+        """Return a new one: they hold columns, and so are not kept."""
+        self._spec.checked()
+        return Refitter(self._question)
+
+    def debias(self, marked: Bools) -> Debiasing:
+        """Return the estimates of the groups that hold any of the marked ``params``."""
+        hypotheses, names = self.hypotheses, self._spec.names
+        targets, layout = hypotheses.penalty_groups(marked), hypotheses.task.layout
+        with single_threaded_blas(), Progress(self._progress) as progress:
+            refitter = self.refitter()
+            base = refitter.fit(layout.block >= 0) if self.is_full else refitter.sparse_fit()
+            refitter.check_support(base)
+            if self.is_full:
+                found = of_full_model(refitter, base, targets)
+            else:
+                found = decorrelate(refitter, base, targets, progress)
+        warn_refits(refitter)
+        places = hypotheses.position[spans(layout.first, targets)]
+        order, params = np.argsort(places), np.full(len(names), np.nan)
+        params[places], index = found.values, names[places[order]]
+        slopes = np.flatnonzero(layout.group != INTERCEPT).tolist()
+        cautions = about_covariance(self._question.sampling, calibrated=True)
+        if not self.is_full:
+            strong = listing((hypotheses.labels[k] for k in slopes if base.model[k]), 8) or "none"
+            cautions.append(
+                "Each term is adjusted for those that predict it, and for those that clearly "
+                f"predict the response ({strong}). That assumes that few terms matter."
+            )
+        elif hypotheses.task.factors.any():
+            cautions.append(
+                f"With at least {AMPLE} rows for each column nothing needs to be selected: these "
+                "are the estimates of the model with every term."
+            )
+        uncertainty = Uncertainty(
+            pd.DataFrame(found.covariance[np.ix_(order, order)], index, index),
+            [*self.cautions, *cautions, _NAMED_IN_ADVANCE],
+            ignores_selection=False,
+            term_tests={hypotheses.labels[k]: found.tests.get(k, UNTESTED) for k in slopes},
+            calibration=pd.DataFrame({"error": found.error[order], "df": found.df[order]}, index),
+        )
+        unknown = index[np.isnan(found.values[order])]
+        notes = [
+            f"There is no estimate of {listing(unknown)}: it is tied too closely to too many "
+            "columns, is too wide, or rests on a single row or cluster."
+        ] * bool(len(unknown))
+        kind, worst = self._question.sampling.cov_type, max(refitter.certificates)
+        return Debiasing(pd.Series(params, names), uncertainty, kind, notes, worst)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """The p-values and sets of every candidate."""
+        cautions = [*self.cautions, *[FEW_MATTER] * (not self.is_full)]
+        with single_threaded_blas():
+            refitter = self.refitter()
+            mean = support.mean_of(refitter) if self._spec.is_coupled else refitter
+            try:
+                location, fit = support.of_location(mean)
+            except DataError as error:
+                return Evidence({}, {}, [], str(error))
+            found = {"mean" if self._spec.is_coupled else "effect": (MEAN, location)}
+            if self._spec.is_coupled:
+                try:
+                    spread, skew = support.of_shape(refitter, mean, fit)
+                except DataError as error:
+                    count = np.sum(refitter.task.layout.block == SCALE)
+                    spread = skew = support.Support(np.full(count, np.nan), {})
+                    cautions.insert(0, f"The spread and the skew could not be tested. {error}")
+                found |= {"spread": (SCALE, spread), "skew": (SCALE, skew)}
+        warn_refits(refitter)
+        named = {name: self._named(block, *x) for name, (block, x) in found.items()}
+        pvalues, sets = ({name: x[k] for name, x in named.items()} for k in range(2))
+        return Evidence(pvalues, sets, cautions + about_covariance(self._question.sampling, True))
+
+    def _named(
+        self, block: int, pvalues: Floats, rivals: dict[int, Ints]
+    ) -> tuple[pd.Series, dict[Hashable, list[Hashable]]]:
+        layout = self.hypotheses.task.layout
+        inside = np.flatnonzero(layout.block == block)
+        terms, slopes = (
+            [self.hypotheses.terms[k] for k in inside.tolist()],
+            layout.group[inside] != INTERCEPT,
+        )
+        sets = {terms[lead]: [terms[k] for k in others.tolist()] for lead, others in rivals.items()}
+        return pd.Series(pvalues, pd.Index(terms, dtype=object, tupleize_cols=False))[slopes], sets

@@ -1,0 +1,116 @@
+"""Which groups the data support: a p-value for each that holds after selection, and its rivals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..solver.kernels.records import Bools, Floats, Ints
+from ..solver.layout import INTERCEPT
+from ..solver.losses import Loss, expectile
+from .base import Refit, Refitter
+from .calibration import term_tests
+from .shape import TAU, Shape, studentized, tail_scores
+from .signals import signals
+
+Tester = Callable[[Bools, Ints], Floats]  # from a model and some of its groups to their p-values
+_COLLINEAR = 0.05  # of a group's variance is its own
+_ALPHA = 0.05
+
+
+class Support(NamedTuple):
+    """By group of one block: p-values that still need adjusting, and the rivals of the leads."""
+
+    pvalues: Floats
+    rivals: dict[int, Ints]
+
+
+def _collinear(refitter: Refitter) -> Bools:
+    """Mark the groups that the others all but predict."""
+    owner = refitter.problem.owner
+    columns = refitter.cache.weighted(np.arange(len(refitter.task.factors)))
+    values, axes = np.linalg.eigh(columns @ columns.T)
+    inflation = axes**2 @ (1.0 / np.maximum(values, 1e-10))
+    own = np.bincount(owner, 1.0 / inflation, len(refitter.task.factors))
+    return np.asarray(
+        (own < _COLLINEAR * np.diff(refitter.problem.first)) & (refitter.task.factors > 0)
+    )
+
+
+def _by_leads(searcher: Refitter, test: Tester, forced: Bools) -> tuple[Support, Refit]:
+    fit, hints, rivals = signals(searcher, forced)
+    pvalues = np.where(np.diff(searcher.problem.first) > 0, 1.0, np.nan)
+    leads = np.intersect1d(np.flatnonzero(fit.model), np.array(list(rivals), dtype=np.int64))
+    if len(leads):
+        pvalues[leads] = test(fit.model, leads)
+    for hint in hints:
+        pvalues[hint] = test(fit.model | (np.arange(len(forced)) == hint), np.array([hint]))[0]
+    return Support(pvalues, {k: rivals[k] for k in [*leads.tolist(), *hints.tolist()]}), fit
+
+
+def _assess(searcher: Refitter, test: Tester) -> tuple[Support, Refit | None]:
+    """Test each group in the full model if the rows allow it, and else look for leads.
+
+    Collinear groups get both looks, at half the level each. Also returns the leads' fit, if needed.
+    """
+    factors = searcher.task.factors
+    if not searcher.question.is_ample:
+        return _by_leads(searcher, test, factors == 0)
+    pvalues, slopes = np.full(len(factors), np.nan), searcher.task.layout.group != INTERCEPT
+    pvalues[slopes] = test(np.ones(len(factors), dtype=bool), np.flatnonzero(slopes))
+    if not (collinear := _collinear(searcher)).any():
+        return Support(pvalues, {}), None
+    second, rivals = _by_leads(searcher, test, ~collinear)[0], {}
+    pvalues[collinear] = np.minimum(2.0 * np.nan_to_num(pvalues[collinear], nan=1.0), 1.0)
+    alone = collinear & (pvalues * slopes.sum() <= _ALPHA)
+    for lead, others in second.rivals.items():
+        if collinear[lead] and not alone[[lead, *others]].any():
+            pvalues[lead], rivals[lead] = np.fmin(pvalues[lead], 2.0 * second.pvalues[lead]), others
+    return Support(pvalues, rivals), None
+
+
+def of_location(refitter: Refitter) -> tuple[Support, Refit]:
+    """Assess the groups of a fit with one block. Also returns the fit that it rests on."""
+    fits: list[Refit] = []
+
+    def test(model: Bools, groups: Ints) -> Floats:
+        known = [fit for fit in fits if np.array_equal(fit.model, model)]
+        fits.append(known[0] if known else refitter.fit(model))
+        refitter.check_support(fits[-1])
+        estimate = refitter.estimate(fits[-1], model)
+        terms = [refitter.contrasts(estimate, group) for group in groups]
+        return np.array([found[2] for found in term_tests([estimate], terms)])
+
+    support, fit = _assess(refitter, test)
+    refitter.check_support(fit or fits[0])
+    return support, fit or fits[0]
+
+
+def mean_of(coupled: Refitter) -> Refitter:
+    """Return the refitter of a coupled fit's mean alone."""
+    return coupled.of_block(0, Loss(coupled.task.loss.components[:1]))
+
+
+def with_residuals(coupled: Refitter, mean: Refitter, fit: Refit) -> tuple[Refitter, Floats]:
+    """Return the coupled refitter of the rows that have a residual, and those residuals."""
+    errors, task = studentized(mean, fit), coupled.task
+    if np.isnan(errors).any():
+        weights = task.weights.copy()
+        weights[coupled.problem.sample.rows[np.isnan(errors)]] = 0.0
+        question = replace(coupled.question, task=replace(task, weights=weights))
+        coupled = Refitter(question, coupled.certificates)
+    return coupled, errors[~np.isnan(errors)]
+
+
+def of_shape(coupled: Refitter, mean: Refitter, fit: Refit) -> list[Support]:
+    """Assess the scale's groups for spread and for skew, given the fit of the mean."""
+    coupled, errors = with_residuals(coupled, mean, fit)
+    shape = Shape(coupled, 1, errors)
+    scores = tail_scores(TAU, coupled.task.loss.reach, errors, coupled.problem.sample.weights)
+    return [
+        _assess(coupled.of_block(1, expectile(0.5), response), test)[0]
+        for response, test in zip(scores, (shape.spread, shape.skew), strict=True)
+    ]
