@@ -144,10 +144,10 @@ class Inference:
         self, block: int, pvalues: Floats, rivals: dict[int, Ints]
     ) -> tuple[pd.Series, dict[Hashable, list[Hashable]]]:
         layout = self.hypotheses.task.layout
-        inside = np.flatnonzero(layout.block == block)
+        inside = np.flatnonzero(layout.block == block)  # without the hidden intercepts that follow
         terms, slopes = (
             [self.hypotheses.terms[k] for k in inside.tolist()],
             layout.group[inside] != INTERCEPT,
         )
         sets = {terms[lead]: [terms[k] for k in others.tolist()] for lead, others in rivals.items()}
-        return pd.Series(pvalues, pd.Index(terms, dtype=object, tupleize_cols=False))[slopes], sets
+        return pd.Series(pvalues[: len(terms)], pd.Index(terms, dtype=object, tupleize_cols=False))[slopes], sets
