@@ -79,6 +79,9 @@ def one(name: str, errors: str, seed: int, fits: list[str], plink: str | None) -
         res = function(X=data.given, y=y, cluster=data.clusters)
         try:
             found = res.findings()
+            # sales calls a term of one column by that column's name.
+            term_of = {res.params.index[1 + x.start]: term for term, x in data.terms.items()}
+            found.sets = {k: [term_of.get(x, x) for x in v] for k, v in found.sets.items()}
             mean = found.found["mean" if fit == "cogper" else "effect"]
             row["false"] = judge(mean, found.sets, terms(true))[0]
             row["power"] = judge(mean, found.sets, terms(beta))[1]

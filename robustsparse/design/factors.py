@@ -47,6 +47,11 @@ def _categorical(values: Any) -> pd.Series:
         return series.astype(object).astype(pd.CategoricalDtype([False, True]))
     if is_categorical(series):
         return series
+    if series.dtype == object:
+        codes, distinct = pd.factorize(series)  # only these need sorting
+        levels = pd.Series(distinct, dtype=object).astype("category")
+        codes = np.append(levels.cat.codes, -1)[codes]
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=levels.dtype), name=series.name)
     if series.dtype.kind == "f":  # R tells levels apart by 15 digits, so 0.1 + 0.2 is 0.3
         fractions = series[series % 1 > 0].unique().tolist()
         series = series.map({x: float(f"{x:.15g}") for x in fractions}).astype(float).fillna(series)

@@ -43,7 +43,7 @@ def tidy(values: Any, name: str | None = None) -> Any:
         values = np.asarray(values)
     series = pd.Series(values, name=name).reset_index(drop=True)
     kind = series.dtype.kind
-    if series.dtype == object:
+    if series.dtype == object and infer_dtype(series, skipna=False) != "string":
         held = infer_dtype(series[series.notna()], skipna=True)
         kind = "f" if held in _NUMERIC else "b" if held == "boolean" else kind
         series = series.where(series.notna(), np.nan)
@@ -81,9 +81,13 @@ def missing(values: Any) -> Bools:
 
 def _parse(values: pd.Series) -> tuple[Floats, Bools]:
     """Return the cells as numbers, and which are present but are not numbers."""
+    if infer_dtype(values) == "string":  # each distinct text is read once
+        codes, distinct = pd.factorize(values)
+        parsed = np.asarray(pd.to_numeric(np.asarray(distinct, object), errors="coerce"), float)
+        return np.append(parsed, np.nan)[codes], np.append(np.isnan(parsed), False)[codes]
     cells = values.astype(object)
-    parsed = pd.to_numeric(cells.where(cells.notna(), np.nan), errors="coerce")
-    return parsed.to_numpy(dtype=np.float64), (parsed.isna() & cells.notna()).to_numpy()
+    found = pd.to_numeric(cells.where(cells.notna(), np.nan), errors="coerce")
+    return found.to_numpy(dtype=np.float64), (found.isna() & cells.notna()).to_numpy()
 
 
 def numbers(values: Any, name: object = None) -> Floats:
@@ -123,7 +127,7 @@ def is_factor(values: Any, name: str, bare: bool) -> bool:
     parsed, text = _parse(values)
     present = parsed[~np.isnan(parsed)]
     if text.sum() >= len(present):
-        cells = values[text].astype(str).unique()
+        cells = pd.Series(values[text].unique()).astype(str).unique()
         if len(cells) > _MOST_CODES and np.mean([bool(_NEARLY.fullmatch(x)) for x in cells]) > 0.5:
             warn(
                 f"Column {name!r} holds text such as {cells[0]!r}, and was read as a factor with "

@@ -150,4 +150,6 @@ class Inference:
             layout.group[inside] != INTERCEPT,
         )
         sets = {terms[lead]: [terms[k] for k in others.tolist()] for lead, others in rivals.items()}
-        return pd.Series(pvalues[: len(terms)], pd.Index(terms, dtype=object, tupleize_cols=False))[slopes], sets
+        return pd.Series(pvalues[: len(terms)], pd.Index(terms, dtype=object, tupleize_cols=False))[
+            slopes
+        ], sets

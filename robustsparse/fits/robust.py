@@ -13,8 +13,8 @@ from ..report.tables import number, section
 from ..solver.losses import expectile
 from ..solver.threads import single_threaded_blas
 from ..tuning.criterion import Criterion
+from ..tuning.out_of_fold import out_of_fold
 from ..tuning.shifts import Shifts
-from ..tuning.validation import out_of_fold
 from .diagnosis import warn_unconverged
 from .inference import Subject
 from .live import LiveFit
@@ -35,11 +35,10 @@ class RobustFit(LiveFit):
         fit, folds = self.fit, self.fit.search.folds
         assert folds is not None
         with single_threaded_blas():
-            errors, worst = out_of_fold(
-                fit.task, folds, self.estimates.lam, fit.grid, fit.search.n_jobs
-            )
+            fits, worst = out_of_fold(fit, folds, self.estimates.lam)
         warn_unconverged(self.point, worst, fit.task)
-        return float(fit.task.sample().weights @ errors**2)
+        sample = fit.task.sample()
+        return float(sample.weights @ (sample.y - fits[0]) ** 2)
 
 
 class OutlierFit(LiveFit):

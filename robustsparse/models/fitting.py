@@ -90,7 +90,10 @@ def _choice(setup: Setup, fit: Fit) -> str:
     if fit.select is None:
         given = search.lambdas is not None and len(search.lambdas) == 1
         return "given" if given else "the smallest of the path (not tuned)"
-    return f"chosen {criterion(search)}" + " (one standard error rule)" * (fit.select == "cv1se")
+    rule = " (one standard error rule)" * (fit.select == "cv1se")
+    stop = f"; the search stopped after {len(fit.path.lambdas)} of {len(fit.grid)} lambdas, "
+    stop = f"{stop}clearly past the best" * fit.stopped
+    return f"chosen {criterion(search)}" + rule + stop
 
 
 def criterion(search: Search, default: str = "cv") -> str:

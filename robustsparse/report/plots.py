@@ -121,7 +121,8 @@ def tuning(res: Fitted, ax: Any) -> Any:
         if lam:
             ax.plot(lam, value[lam], marker, color="black", fillstyle="none", label=label)
     ax.set_ylabel("Held-out loss" if error.notna().any() else "Information criterion")
-    ax.set_title(f"λ = {res.estimates.lam:.4g}, {res.estimates.choice}", fontsize="medium")
+    title = f"λ = {res.estimates.lam:.4g}, {res.estimates.choice}"
+    ax.set_title(textwrap.fill(title, 64), fontsize="medium")
     ax.legend(fontsize="small", frameon=False)
     return ax
 

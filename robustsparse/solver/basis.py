@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .kernels.penalties import dual_norms
 from .kernels.records import Floats, Ints
 from .layout import INTERCEPT, Groups, spans, starts
 from .sample import Sample
@@ -26,6 +27,9 @@ class Basis:
     columns are only centred; but a group wider than the sample is rotated, which keeps its norm,
     and loses the directions that no row can see. Constant columns are left out either way.
 
+    The columns of a ``sparse_group`` are never mixed: each is scaled on its own, and a constant one
+    stays as zeros, since it counts in the group's level.
+
     Attributes
     ----------
     first
@@ -37,8 +41,11 @@ class Basis:
         the user's gradient includes and ours does not.
     """
 
-    def __init__(self, sample: Sample, groups: Groups, standardize: bool) -> None:
-        self.sample, self.groups = sample, groups
+    def __init__(
+        self, sample: Sample, groups: Groups, standardize: bool, sparse_group: float = 0.0
+    ) -> None:
+        self.sample, self.groups, self.sparse_group = sample, groups, sparse_group
+        self.is_orthonormal = standardize and not sparse_group
         widths = np.diff(groups.first)
         owner = np.repeat(np.arange(len(widths)), widths)
         mean, variance = (moment[groups.columns] for moment in sample.moments())
@@ -46,10 +53,12 @@ class Basis:
         self.center = np.where(centred, mean, 0.0)
         scale = np.sqrt(np.where(centred, variance, variance + mean**2))
         varies = scale > CONSTANT * np.abs(self.center)
+        if groups.left_out is not None:
+            varies &= ~np.isin(groups.columns, groups.left_out)
         inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=varies)
 
-        mapped = widths > (1 if standardize else len(sample))
-        alone = np.flatnonzero(varies & ~mapped[owner])
+        mapped = widths > (np.inf if sparse_group else 1 if standardize else len(sample))
+        alone = np.flatnonzero((varies | bool(sparse_group)) & ~mapped[owner])
         rank = np.bincount(owner[alone], minlength=len(widths))
         pieces = []
         for width in np.unique(widths[mapped]):
@@ -63,7 +72,7 @@ class Basis:
         self.first = starts(rank)
 
         rows = [spans(self.first, np.flatnonzero(~mapped))]
-        columns, values = [alone], [inverse[alone] if standardize else np.ones(len(alone))]
+        columns, values = [alone], [(inverse if standardize else 1.0 * varies)[alone]]
         for chosen, maps in pieces:
             which, row, column = np.nonzero(maps)
             rows.append(self.first[chosen][which] + row)
@@ -75,7 +84,8 @@ class Basis:
         self._owner = np.repeat(np.arange(len(rank)), rank)
         self.size = rank if standardize else widths
         if standardize:
-            self.spread, self.displacement = np.sqrt(rank), np.zeros(len(rank))
+            self.spread = np.sqrt(np.bincount(owner, varies) if sparse_group else rank)
+            self.displacement = np.zeros(len(rank))
         else:
             self.spread = np.sqrt(np.bincount(owner, (scale * varies) ** 2))
             self.displacement = np.sqrt(np.bincount(owner, self.center**2))
@@ -165,7 +175,22 @@ class Basis:
             neg_gradient[place] = (
                 mapping * products if isinstance(mapping, np.ndarray) else mapping @ products
             )
+        if self.sparse_group:
+            return np.array([self._dual_norms(first, x.copy()) for x in neg_gradient.T])
         return np.asarray(np.sqrt(np.add.reduceat(neg_gradient**2, first[:-1])).T)
+
+    def _dual_norms(self, first: Ints, neg_gradient: Floats) -> Floats:
+        out = np.empty(len(first) - 1)
+        dual_norms(self.sparse_group, first, neg_gradient, out)
+        return out
+
+    @property
+    def reach(self) -> Floats:
+        """By group, the most that its gradient's norm can be for scores of unit length."""
+        if self.is_orthonormal:
+            return np.minimum(self.spread, 1.0)
+        share = self.sparse_group
+        return np.asarray(self.spread / (1.0 - share + share / np.sqrt(np.maximum(self.size, 1))))
 
     def gradient_norms(self, scores: Floats) -> Floats:
         """Return the norm of each group's basis columns times each row of ``scores``."""
@@ -175,17 +200,19 @@ class Basis:
             neg_gradient = self.transform @ (
                 product.take(self.groups.columns) - score.sum() * self.center
             )
-            neg_gradient *= neg_gradient
-            target[:] = np.bincount(self._owner, neg_gradient, len(target))
-        return np.sqrt(out, out=out)
+            if self.sparse_group:
+                target[:] = self._dual_norms(self.first, neg_gradient)
+            else:
+                target[:] = np.sqrt(np.bincount(self._owner, neg_gradient**2, len(target)))
+        return out
 
 
-def basis_of(sample: Sample, groups: Groups, standardize: bool) -> Basis:
+def basis_of(sample: Sample, groups: Groups, standardize: bool, sparse_group: float = 0.0) -> Basis:
     """Return a basis, which is a remembered one if the groups keep theirs."""
     if groups.bases is None:
-        return Basis(sample, groups, standardize)
-    key = sample.rows.tobytes(), sample.weights.tobytes(), standardize
-    found = groups.bases.pop(key, None) or Basis(sample, groups, standardize)
+        return Basis(sample, groups, standardize, sparse_group)
+    key = sample.rows.tobytes(), sample.weights.tobytes(), standardize, sparse_group
+    found = groups.bases.pop(key, None) or Basis(sample, groups, standardize, sparse_group)
     groups.bases[key] = found
     for oldest in list(groups.bases)[:-_REMEMBERED]:
         groups.bases.pop(oldest, None)

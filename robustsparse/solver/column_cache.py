@@ -18,10 +18,19 @@ class ColumnCache:
     def __init__(self, problem: Problem) -> None:
         self._basis, self._group = problem.basis, problem.layout.group
         self.problem = problem
+        self.clear()
+
+    def clear(self) -> None:
+        """Give up the columns; they are fetched again when they are required."""
         self._row = np.full(len(self._basis.size) + 1, -1)
         self._row[INTERCEPT] = 0
         self._used = 1
-        self.columns: Floats = np.ones((1, len(problem.sample)))
+        self.columns: Floats = np.ones((1, len(self.problem.sample)))
+
+    @property
+    def fetched(self) -> Floats:
+        """The rows of ``columns`` that are in use."""
+        return self.columns[: self._used]
 
     def require(self, penalty_groups: Ints) -> Ints:
         """Fetch what these groups lack; return every group's first row, or -1 if not fetched."""

@@ -13,7 +13,7 @@ from .kernels.records import Data, Ints
 
 Result = TypeVar("Result")
 
-_LONG = 250_000  # elements of the fetched columns, from which one call can take long
+_LONG = 500_000  # elements of the fetched columns, from which one call can take long
 _local = threading.local()
 
 

@@ -10,8 +10,9 @@ from .context import Point, SolverContext
 from .interrupts import call
 from .kernels.duality import measure
 from .kernels.kinked import solve_one
-from .kernels.records import Bools, Data, Floats, Ints, PenaltyGroups, Working
+from .kernels.records import Bools, Floats, Ints, Working
 from .kernels.segment import ROUNDING_ERROR
+from .merging import Lasso, Merger, Records, Report
 from .penalties import Penalty
 from .solution import Solution
 from .vertices import Simplex
@@ -20,6 +21,7 @@ GAP_SHARE = 0.01  # of tol, which the relative duality gap may reach
 _MOST_ROUNDS = 500  # of local linear approximation at one lambda
 _GOAL = 1e-3  # of the gap allowed: the last digits are cheap, and settle which groups are zero
 _LEAST_BLEND = 0.02
+_TRACE = 1e-10  # of a loss, or of the response's scale
 _PERFECT = 1e-5  # of a typical loss
 
 
@@ -37,7 +39,9 @@ class Interior:
         self._gradient_norms = np.zeros(len(context.factors))
         self._psi = np.zeros((len(context.problem.loss.components), len(context.problem.sample)))
         self._ridge = penalty.shape(context.problem).ridge
-        self._simplex = Simplex(context.problem, self._ridge)
+        self._simplex, self._merger = Simplex(context.problem, self._ridge), Merger(context)
+        self._guess: Floats | None = None
+        self._last: tuple[Any, ...] = (None,)
 
     def solve(
         self, candidates: Ints, lambdas: Floats, tangents: Floats, before: Point, now: Point
@@ -46,24 +50,42 @@ class Interior:
         context, problem = self._context, self._context.problem
         np.copyto(self._gradient_norms, now.gradient_norms, where=now.gradient_norms > 0)
         theta, last = context.dense(now.solution), now.solution.lam
+        earlier, previous = context.dense(before.solution), before.solution.lam
         scores = np.empty((len(lambdas), len(problem.loss.loadings), len(problem.sample)))
         solutions, records = [], context.records(candidates)
         for lam, weights, score in zip(lambdas.tolist(), tangents, scores, strict=True):
-            if self._empty and lam >= self._empty[0].lam and np.all(weights == 1.0):
-                solutions.append(self._empty[0]._replace(lam=lam))
-                theta, score[:] = context.dense(self._empty[0]), self._empty[1]
+            ratio = min((last - lam) / (previous - last), 2.0) if previous > last > lam else 0.0
+            guess = np.where(theta != 0, theta + ratio * (theta - earlier), 0.0)
+            self._guess, earlier, previous = guess if self._empty else None, theta.copy(), last
+            is_empty = self._empty and lam >= self._empty[0].lam and np.all(weights == 1.0)
+            if self._empty and is_empty:
+                found, score[:] = self._empty[0]._replace(lam=lam), self._empty[1]
             else:
                 blend = 1.5 * abs(np.log(last / lam)) if last * lam > 0 else 1.0
                 loss, gap = self._stationary(records, candidates, lam, weights, blend, theta, score)
-                used = np.flatnonzero(theta)
-                solutions.append(Solution(lam, used, theta[used], loss, gap))
-            last = lam
+                found = self._without_rounding(
+                    Solution(lam, (used := np.flatnonzero(theta)), theta[used], loss, gap)
+                )
+            solutions.append(found)
+            theta, last = context.dense(found), lam
         self.inside[:] = self._simplex.at.is_active
         return solutions, scores
 
+    def _without_rounding(self, found: Solution) -> Solution:
+        """Under ties an interior point leaves traces in groups that gain nothing."""
+        problem = self._context.problem
+        if self._empty and found.loss >= self._empty[0].loss * (1.0 - _TRACE):
+            return self._empty[0]._replace(lam=found.lam, violation=found.violation)
+        is_clear = problem.sizes(found) * problem.spread > _TRACE * problem.response_scale
+        return found.only((is_clear | (self._context.factors == 0))[problem.owner])
+
+    def _sizes(self, theta: Floats, candidates: Ints) -> Floats:
+        squares = np.bincount(self._context.problem.owner, theta**2, len(self._context.factors))
+        return np.sqrt(squares[candidates])
+
     def _stationary(
         self,
-        records: tuple[Data, PenaltyGroups],
+        records: Records,
         candidates: Ints,
         lam: float,
         weights: Floats,
@@ -75,23 +97,26 @@ class Interior:
         context, problem, penalty = self._context, self._context.problem, self._penalty
         full, tol = lam * context.factors[candidates], context.tol
 
-        def sizes() -> Floats:
-            return np.sqrt(np.bincount(problem.owner, theta**2, len(context.factors))[candidates])
-
         def tangents(sizes: Floats) -> Floats:
             return weights if penalty.kind == "lasso" else penalty.tangents(problem, full, sizes)
 
-        norms, inside = sizes(), np.zeros(len(candidates), dtype=bool)
+        norms, inside = self._sizes(theta, candidates), np.zeros(len(candidates), dtype=bool)
         shares = tangents(norms)
         for _ in range(min(_MOST_ROUNDS, context.max_iter)):
             terms = np.column_stack([full * penalty.l1_ratio * shares, full * self._ridge])
             inside |= (norms > 0) | (terms[:, 0] == 0)
             # A concave penalty's tangent leaves out a constant of at least this.
             constant = 0.5 * penalty.knee * np.sum((full * penalty.l1_ratio - terms[:, 0]) ** 2)
-            loss, gap = self._convex(
-                records, candidates, terms, inside, constant, blend, theta, scores
-            )
-            norms, used = sizes(), shares
+            # Where a concave penalty is flat, the next lambda poses the same problem.
+            key = candidates.tobytes(), terms.tobytes(), theta.tobytes()
+            if key == self._last[0] and self._last[2] <= _GOAL * GAP_SHARE * tol:
+                loss, gap = self._last[1:]
+                np.matmul(problem.loss.loadings, self._psi, out=scores)
+            else:
+                rest = terms, inside, constant, blend, theta, scores
+                loss, gap = self._convex(records, candidates, *rest)
+                self._last = (*key[:2], theta.tobytes()), loss, gap
+            norms, used, self._guess = self._sizes(theta, candidates), shares, theta
             shares = tangents(norms)
             moved = blend = float(np.max(np.abs(shares - used), initial=0.0))
             if moved <= tol:
@@ -100,7 +125,7 @@ class Interior:
 
     def _measure(
         self,
-        records: tuple[Data, PenaltyGroups],
+        records: Records,
         candidates: Ints,
         terms: Floats,
         theta: Floats,
@@ -116,7 +141,7 @@ class Interior:
 
     def _convex(
         self,
-        records: tuple[Data, PenaltyGroups],
+        records: Records,
         candidates: Ints,
         terms: Floats,
         inside: Bools,
@@ -127,8 +152,9 @@ class Interior:
     ) -> tuple[float, float]:
         """Solve one weighted lasso in place; return the loss and the relative gap.
 
-        If the warm start fails, a cold one follows; and then one on the scale of the farthest row,
-        in case the solution passes through it.
+        The simplex method comes first, then merged rows, then all rows. If that warm start fails, a
+        cold one follows; and then one on the scale of the farthest row, in case the solution passes
+        through it.
         """
         context, problem = self._context, self._context.problem
         allowed, usual = GAP_SHARE * context.tol, problem.response_scale
@@ -145,21 +171,44 @@ class Interior:
                 self._gradient_norms[candidates] = gradient_norms[candidates]
                 return loss, gap
             self._simplex.fail()
-        for scale in (usual, usual, farthest):
-            values, psi = (np.zeros_like(x) if tried else x.copy() for x in (theta, self._psi))
-            gradient_norms, score = self._gradient_norms[candidates], np.empty_like(scores)
+
+        def attempt(records: Records, psi: Floats, values: Floats, scale: float = usual) -> Report:
+            gradient_norms = self._gradient_norms[candidates]
+            unused = np.empty((len(records[0].loadings), psi.shape[1]))
             loss, objective, gap = call(
                 solve_one, *records, candidates, terms, inside, values, psi,
-                min(max(blend, _LEAST_BLEND), 1.0) if psi.any() else 1.0, scale,
-                _GOAL * allowed, 0.1 * allowed, context.max_iter, score, gradient_norms,
+                min(max(blend, _LEAST_BLEND), 1.0) if psi.any() else 1.0, scale, _GOAL * allowed,
+                0.1 * allowed, context.max_iter, unused, gradient_norms,
             )  # fmt: skip
             outside = np.max(gradient_norms[~inside] / terms[~inside, 0], initial=1.0) - 1.0
             gap = max(gap - rounding, 0.0) / max(objective + constant, least) + outside
+            return Report(loss, objective, gap, gradient_norms)
+
+        def penalty(values: Floats) -> float:
+            sizes = self._sizes(values, candidates)
+            return float(sizes @ (terms[:, 0] + 0.5 * terms[:, 1] * sizes))
+
+        for scale in (None, usual, usual, farthest):
+            values, psi = (x * (len(tried) < 2) for x in (theta, self._psi))
+            if scale is None:
+                lasso = Lasso(records, attempt, penalty, _GOAL * allowed)
+                report = self._merger.solve(lasso, self._guess, values, psi)
+            else:
+                report = attempt(records, psi, values, scale)
+            loss, objective, gap, gradient_norms = report or (
+                np.inf,
+                np.inf,
+                np.inf,
+                0 * terms[:, 0],
+            )
             # Among runs that failed altogether, the gap says less than the objective.
-            rank = (0, gap) if gap < 0.5 else (1, np.nan_to_num(objective, nan=np.inf))
-            tried.append((rank, loss, gap, values, psi, score, gradient_norms))
+            rank = (
+                (0, gap) if gap < 0.5 else (1, np.nan_to_num(objective, nan=np.inf), scale is None)
+            )
+            tried.append((rank, loss, gap, values, psi, gradient_norms))
             if gap <= 0.5 * allowed:
                 break
         _, loss, gap, *found = min(tried, key=lambda attempt: attempt[0])
-        theta[:], self._psi, scores[:], self._gradient_norms[candidates] = found
+        theta[:], self._psi, self._gradient_norms[candidates] = found
+        np.matmul(problem.loss.loadings, self._psi, out=scores)
         return loss, gap

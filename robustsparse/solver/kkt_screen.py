@@ -32,8 +32,7 @@ class KKTScreen:
         self._block, self._group = layout.block * self._slopes, np.maximum(layout.group, 0)
         self._blocks, self._widths = self._block.max() + 1, np.diff(problem.first)
         self._where = self._block * len(self._basis.size) + self._group
-        # No direction of a group's columns is longer than this.
-        self._reach = np.minimum(problem.spread, 1.0) if problem.standardize else problem.spread
+        self._reach = layout.by_penalty_group(self._basis.reach, 1.0)
         self._inverse, self._idle = 1.0 / problem.sample.weights, not penalized
         self._scores, self._lam = scores[: self._blocks], 0.0
         self.gradient_norms = self._earlier = self._exact(scores[None])[0]

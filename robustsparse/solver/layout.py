@@ -32,13 +32,22 @@ def spans(first: Ints, chosen: Ints) -> Ints:
 class Groups:
     """Group g holds the columns ``columns[first[g]:first[g + 1]]`` of the design.
 
-    If many responses share the design, ``bases`` keeps its standardizations.
+    Attributes
+    ----------
+    bases
+        If many responses share the design, this keeps its standardizations.
+    sparse_group
+        The share of a group's penalty that acts on its single columns.
+    left_out
+        Columns of the design that a refit holds at zero within their groups.
     """
 
     columns: Ints
     first: Ints
     centred: Bools
     bases: dict[Any, Any] | None = None
+    sparse_group: float = 0.0
+    left_out: Ints | None = None
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,15 @@ class Loss:
         components[:, DELTA] = delta
         return replace(self, components=components)
 
+    def rounded(self, delta: float) -> Loss:
+        """Return the loss with each kink replaced by a parabola, out to ``delta``."""
+        components = self.components.copy()
+        for row in components:
+            if row[KIND] == kernel.CHECK:
+                row[[BELOW, ABOVE]] /= 2.0 * delta
+                row[[DELTA, KIND]] = delta, kernel.HUBER
+        return replace(self, components=components)
+
     def residuals(self, y: Floats, fits: Floats) -> Floats:
         """Return each component's residuals; ``fits`` has a row for each block."""
         return np.asarray(y - np.dot(self.loadings.T, fits))

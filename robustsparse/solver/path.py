@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from .penalties import Penalty
 from .solution import Solution
 
 _SATURATED = 1e-3  # the share of the null fit's loss at which a wide design counts as interpolated
+_WORTH_FREEING = 1 << 24  # bytes of columns, in a path that waits for others
 _SAME = 1e-12  # lambdas this close, relatively, are one
 
 
@@ -31,7 +33,26 @@ class Path:
 
     def at(self, k: int) -> Path:
         """Return the path that holds only the k-th solution."""
-        return Path(*(values[k : k + 1] for values in vars(self).values()))
+        return self.part(slice(k, k + 1))
+
+    def part(self, places: slice) -> Path:
+        """Return some of the solutions."""
+        return Path(*(values[places] for values in vars(self).values()))
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Path]) -> Path:
+        """Put paths end to end."""
+        if len(pieces) == 1:
+            return pieces[0]
+        by_field = zip(*(vars(piece).values() for piece in pieces), strict=True)
+        return cls(*(stacked(parts) for parts in by_field))
+
+
+def stacked(parts: Sequence[Any]) -> Any:
+    """Put arrays, or sparse matrices, one below the other."""
+    if sparse.issparse(parts[0]):
+        return sparse.csr_array(sparse.vstack(parts, format="csr"))
+    return np.concatenate(parts)
 
 
 def lambda_grid(solver: PathSolver, count: int, ratio: float | None) -> Floats:
@@ -49,17 +70,8 @@ def position(lambdas: Floats, lam: float) -> int | None:
     return int(found[0]) if len(found) else None
 
 
-def solve_path(
-    solver: PathSolver,
-    penalty: Penalty,
-    lambdas: Floats,
-    grid: Floats,
-    pilot: Floats | None = None,
-    may_stop: bool = False,
-    tick: Callable[[], object] = lambda: None,
-    count: list[int] | None = None,
-) -> Path:
-    """Solve at ``lambdas``, reaching them by way of ``grid``.
+class Walk:
+    """Solves at ``lambdas`` a few at a time, reaching them by way of ``grid``.
 
     Parameters
     ----------
@@ -67,36 +79,61 @@ def solve_path(
         The norm of each group in the fit from which SCAD or MCP starts; None starts from zero.
     may_stop
         End the path where a wide design comes to interpolate the sample.
-    tick
-        Called after each lambda.
-    count
-        Holds how many of the lambdas are wanted, which another thread may lower.
-    """
-    if penalty.kind == "lasso":
-        walk = _reweighted(solver, penalty, lambdas, grid, None, 1)
-    elif penalty.steps is not None:
-        walk = _reweighted(solver, penalty, lambdas, grid, pilot, penalty.steps)
-    elif pilot is None:
-        walk = _continued(solver, penalty, lambdas, grid)
-    else:
-        first_steps = list(_reweighted(solver, penalty, lambdas, grid, pilot, 1))
-        walk = (_branch(solver, penalty, start.lam, start) for start in first_steps)
 
-    solutions = []
-    floor = _SATURATED * solver.null.loss if may_stop and solver.is_wide else -1.0
-    for solution in walk:
-        solutions.append(solution)
-        tick()
-        if solution.loss < floor or (count and len(solutions) >= count[0]):
-            break
-    stacked = _stack(solver, solutions)
-    return Path(
-        lambdas=np.array(lambdas[: len(solutions)]),
-        coefficients=solver.problem.coefficients(stacked),
-        norms=solver.problem.norms(stacked),
-        loss=np.array([solution.loss for solution in solutions]),
-        optimality=np.array([solution.violation for solution in solutions]),
-    )
+    Attributes
+    ----------
+    done, length
+        How many lambdas have been solved, and how many there are; an early end lowers that.
+    """
+
+    def __init__(
+        self,
+        solver: PathSolver,
+        penalty: Penalty,
+        lambdas: Floats,
+        grid: Floats,
+        pilot: Floats | None = None,
+        may_stop: bool = False,
+    ) -> None:
+        self._route: Any = solver, penalty, lambdas, grid, pilot
+        self._solutions: Iterator[Solution] | None = None
+        self._floor = _SATURATED * solver.null.loss if may_stop and solver.is_wide else -1.0
+        self.done, self.length = 0, len(lambdas)
+
+    def advance(self, end: int, tick: Callable[[], object] = lambda: None) -> Path:
+        """Return the solutions from the last call's up to position ``end``; each ticks."""
+        (solver, _, lambdas, *_), start, found = self._route, self.done, []
+        self._solutions = self._solutions or _solutions(*self._route)
+        while self.done < min(end, self.length):
+            found.append(next(self._solutions))
+            self.done += 1
+            self.length = self.done if found[-1].loss < self._floor else self.length
+            tick()
+        if self.done == self.length:
+            self._route = self._solutions = None  # its memory is free for the next path
+        elif solver.cache.fetched.nbytes > _WORTH_FREEING:
+            solver.cache.clear()
+        rows = _stack(solver, found)
+        return Path(
+            lambdas=np.array(lambdas[start : self.done]),
+            coefficients=solver.problem.coefficients(rows),
+            norms=solver.problem.norms(rows),
+            loss=np.array([solution.loss for solution in found]),
+            optimality=np.array([solution.violation for solution in found]),
+        )
+
+
+def _solutions(
+    solver: PathSolver, penalty: Penalty, lambdas: Floats, grid: Floats, pilot: Floats | None
+) -> Iterator[Solution]:
+    if penalty.kind == "lasso":
+        return _reweighted(solver, penalty, lambdas, grid, None, 1)
+    if penalty.steps is not None:
+        return _reweighted(solver, penalty, lambdas, grid, pilot, penalty.steps)
+    if pilot is None:
+        return _continued(solver, penalty, lambdas, grid)
+    first_steps = _reweighted(copy.copy(solver), penalty, lambdas, grid, pilot, 1)
+    return (_branch(solver, penalty, start.lam, start) for start in first_steps)
 
 
 def _stack(solver: PathSolver, solutions: list[Solution]) -> sparse.csr_array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ from .smooth import Descent
 from .solution import Solution
 
 _BATCH = 10  # lambdas that are verified together
+_DEAR = 2  # from this ratio of squared model size to width, a pass is cheap beside a lambda
+_NARROW = 40  # columns, which are not worth screening
+_MOST_SCORES = 1 << 22  # in a batch
 _NEGLIGIBLE = 1e-9  # a gradient below this fraction of its magnitude is rounding error
 _MOST_TRIALS = 60
 
@@ -48,8 +52,6 @@ class PathSolver:
         Whether some block could interpolate the sample.
     null
         The fit of the unpenalized groups alone.
-    lambda_max
-        The smallest lambda at which that is the solution.
     """
 
     def __init__(
@@ -72,9 +74,8 @@ class PathSolver:
         self._magnitude = np.where(self._usable, problem.spread, 1.0) * problem.psi_scale
         self.is_wide = problem.widest_block(self._usable) >= len(problem.sample)
         measures = self.factors, self._kkt_scale, self._magnitude
-        self._context = SolverContext(
-            problem, cache or ColumnCache(problem), *measures, tol, max_iter
-        )
+        self.cache = cache or ColumnCache(problem)
+        self._context = SolverContext(problem, self.cache, *measures, tol, max_iter)
         self._empty: tuple[Solution, Floats] | None = None
         self._anchor = anchor and anchor.only(self.free[problem.owner])
         self._restart(penalty)
@@ -86,15 +87,15 @@ class PathSolver:
         self._screen = KKTScreen(problem, scores[0], bool(self.factors.any()))
         gradient_norms = self._screen.gradient_norms
         moving = (self.factors > 0) & (gradient_norms > _NEGLIGIBLE * self._magnitude)
-        self.lambda_max = float(
-            np.max(gradient_norms[moving] / self._kkt_scale[moving], initial=0.0)
-        )
-        self.null = solution
+        self._upper = float(np.max(gradient_norms[moving] / self._kkt_scale[moving], initial=0.0))
+        self.null, self._l1_ratio = solution, max(penalty.l1_ratio, LEAST_L1_RATIO)
         self._anchor = anchor and anchor.only(self._usable[problem.owner])
         if kinked:
-            self._lower_lambda_max(penalty)
-            if penalty.l1_ratio >= LEAST_L1_RATIO or self.lambda_max == 0.0:
-                self._empty = solution._replace(lam=self.lambda_max or 1e-300), scores[0]
+            known = penalty.l1_ratio >= LEAST_L1_RATIO or self._upper == 0.0
+            self._empty = (
+                solution._replace(lam=self._upper or 1e-300 if known else np.inf),
+                scores[0],
+            )
 
     def _restart(self, penalty: Penalty) -> None:
         """Forget the working set, so that what follows depends on its start alone."""
@@ -118,9 +119,11 @@ class PathSolver:
         self._restart(penalty)
         before = now = Point(start or self.null, self._screen.gradient_norms * (start is None))
         caution = _CONVEX if penalty.kind == "lasso" else _CONCAVE
-        everything = len(self.problem.sample) * self.problem.first[-1] <= caution.small
+        n, width = len(self.problem.sample), self.problem.first[-1]
+        everything = n * width <= caution.small or width <= _NARROW
+        longest = int(np.clip(_MOST_SCORES // (n * len(self.problem.loss.loadings)), 1, _BATCH))
         screen, kinked = copy.copy(self._screen), self.problem.loss.is_kinked
-        done, length, suspects = 0, _BATCH, np.zeros(len(self.factors), dtype=bool)
+        done, length, suspects = 0, longest, np.zeros(len(self.factors), dtype=bool)
         while done < len(lambdas):
             batch = lambdas[done : done + length]
             weights = tangents and np.array([tangents(done + k) for k in range(len(batch))])
@@ -156,7 +159,9 @@ class PathSolver:
                 )
                 yield solution._replace(violation=violation) if outside else solution
             done += accepted
-            length = min(_BATCH, 2 * length) if accepted == len(batch) else max(accepted, 2)
+            if len(now.solution.values) ** 2 > _DEAR * width:
+                longest = min(longest, _BATCH // 2)
+            length = min(longest, 2 * length if accepted == len(batch) else max(accepted, 2))
 
     def _gaps(
         self, gradient_norms: Floats, lam: Floats, levels: Floats, penalty_groups: Ints | slice
@@ -202,28 +207,37 @@ class PathSolver:
             weights[:] = tangents[:, candidates]
         return self._engine.solve(candidates, lambdas, weights, before, now)
 
-    def _lower_lambda_max(self, penalty: Penalty) -> None:
-        """Find the true lambda_max of a kinked loss, of which the null fit gave an upper bound.
+    @cached_property
+    def lambda_max(self) -> float:
+        """The smallest lambda at which the null fit is the solution.
 
-        Tied responses leave many subgradients, and the best one is wanted. A solution that beats
-        the null fit shows a lambda below which it always will (Dinkelbach, 1967).
+        Under a kinked loss, tied responses leave many subgradients, and the null fit's gives only
+        an upper bound. A solution that beats the null fit shows a lambda below which one always
+        will (Dinkelbach, 1967).
         """
-        lasso, ratio = Penalty(), max(penalty.l1_ratio, LEAST_L1_RATIO)
-        problem, cache = self.problem, self._context.cache
+        problem, cache, ratio = self.problem, self.cache, self._l1_ratio
+        if self._empty is None:
+            return self._upper
+        trials = copy.copy(self)
+        trials._empty = self.null._replace(lam=self._upper * ratio), self._empty[1]
         fits = cache.fits(self.null)
         residuals = problem.loss.residuals(problem.response, fits)
-        upper, lower = self.lambda_max * ratio, 0.0
-        least, trial = 1e-6 * upper, 0.7 * upper
+        upper, lower = self._upper * ratio, 0.0
+        least, trial, factor = 1e-6 * upper, 0.98 * upper, 0.7
         for _ in range(_MOST_TRIALS):
             if upper <= max(lower * (1.0 + 1e-9), least):
                 break
-            found = next(self.solutions(lasso, np.array([trial])))
+            found = next(trials.solutions(Penalty(), np.array([trial])))
             change = problem.loss.residuals(np.zeros(1), cache.fits(found) - fits)
             gain = -problem.sample.weights @ problem.loss.rise(residuals, change)
             size = self.factors @ problem.sizes(found)
             if size > 0.0 and gain > trial * size * (1.0 + 1e-7):
                 lower = trial = min(gain / size, upper)
             else:
-                upper, trial = trial, trial / 4
-        if upper < self.lambda_max * ratio * (1.0 - 1e-5):  # else the bound was exact
-            self.lambda_max = upper / ratio if upper > least else 0.0
+                upper, trial, factor = trial, factor * trial, 0.25
+        if upper >= self._upper * ratio * (1.0 - 1e-5):
+            return self._upper
+        lowered = upper / ratio if upper > least else 0.0
+        if self._empty[0].lam < np.inf or not lowered:
+            self._empty = self.null._replace(lam=lowered or 1e-300), self._empty[1]
+        return lowered

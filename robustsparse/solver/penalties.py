@@ -32,7 +32,8 @@ class Penalty:
     def shape(self, problem: Problem) -> Shape:
         """Return the kernels' record. The ridge is in units of the response, as glmnet's is."""
         ridge = (1.0 - self.l1_ratio) / problem.response_scale
-        return Shape(_KINDS[self.kind], float(self.concavity), self.direct, self.l1_ratio, ridge)
+        form = _KINDS[self.kind], float(self.concavity), self.direct, self.l1_ratio
+        return Shape(*form, ridge, problem.basis.sparse_group)
 
     def kkt_scale(self, problem: Problem, factors: Floats) -> Floats:
         """Return, for lambda = 1, what each group's violation is measured against.

@@ -23,7 +23,7 @@ class Problem:
     Attributes
     ----------
     first
-        Unit u has the solver's coefficients ``first[u]:first[u + 1]``.
+        Group u has the solver's coefficients ``first[u]:first[u + 1]``.
     response, response_scale
         The response, centred if there is an intercept, and its root mean square. Under a robust
         loss, outlying values count in neither the centre nor the scale.
@@ -33,7 +33,7 @@ class Problem:
 
     def __init__(self, sample: Sample, layout: Layout, loss: Loss, standardize: bool) -> None:
         self.sample, self.layout, self.loss, self.standardize = sample, layout, loss, standardize
-        self.basis = basis_of(sample, layout.groups, standardize)
+        self.basis = basis_of(sample, layout.groups, standardize, layout.groups.sparse_group)
         self.first = starts(layout.by_penalty_group(np.diff(self.basis.first), 1))
         self.owner = np.repeat(np.arange(len(layout.group)), np.diff(self.first))
         self.root_size = np.sqrt(layout.by_penalty_group(self.basis.size, 1))
@@ -55,7 +55,9 @@ class Problem:
     @cached_property
     def standardized(self) -> Basis:
         """The basis with orthonormal groups, whichever the penalty uses."""
-        return self.basis if self.standardize else basis_of(self.sample, self.layout.groups, True)
+        if self.basis.is_orthonormal:
+            return self.basis
+        return basis_of(self.sample, self.layout.groups, True)
 
     def with_loss(self, loss: Loss) -> Problem:
         """Return the problem of another loss, with this one's standardization."""
@@ -83,22 +85,40 @@ class Problem:
 
     def coefficients(self, solutions: sparse.csr_array) -> sparse.csr_array:
         """Return rows of the solver's coefficients on the user's scale, in the layout's order."""
-        layout, basis = self.layout, self.basis
-        parts = []
-        for block in range(len(self.loss.loadings)):
-            penalty_groups = np.flatnonzero((layout.block == block) & (layout.group != INTERCEPT))
-            groups = layout.group[penalty_groups]
-            entries = spans(layout.groups.first, groups)
-            transform = basis.transform[spans(basis.first, groups)][:, entries]
-            slopes = solutions[:, spans(self.first, penalty_groups)] @ transform
-            for penalty_group in np.flatnonzero(
-                (layout.block == block) & (layout.group == INTERCEPT)
-            ):
-                constant = solutions[:, [self.first[penalty_group]]].toarray()[:, 0]
-                constant += (self.origin if block == 0 else 0.0) - slopes @ basis.center[entries]
-                parts.append(sparse.csr_array(constant[:, None]))
-            parts.append(slopes)
-        return sparse.csr_array(sparse.hstack(parts, format="csr"))
+        layout, basis, transform = self.layout, self.basis, self.basis.transform
+        used = np.unique(solutions.indices)
+        used = used[layout.group[self.owner[used]] != INTERCEPT]
+        owner = self.owner[used]
+        rows = basis.first[layout.group[owner]] + used - self.first[owner]
+        stored, counts = spans(transform.indptr, rows), np.diff(transform.indptr)[rows]
+        used, owner, entries = (
+            np.repeat(used, counts),
+            np.repeat(owner, counts),
+            transform.indices[stored],
+        )
+        places = layout.first[owner] + entries - layout.groups.first[layout.group[owner]]
+        # A centred column adds to its block's intercept.
+        constants = np.flatnonzero(layout.group == INTERCEPT)
+        of_block = np.zeros(len(self.loss.loadings), np.int64)
+        of_block[layout.block[constants]] = layout.first[constants]
+        values = transform.data[stored]
+        mapping = sparse.csr_array(
+            (
+                np.concatenate([values, -values * basis.center[entries], np.ones(len(constants))]),
+                (
+                    np.concatenate([used, used, self.first[constants]]),
+                    np.concatenate(
+                        [places, of_block[layout.block[owner]], layout.first[constants]]
+                    ),
+                ),
+            ),
+            shape=(self.first[-1], layout.first[-1]),
+        )
+        count = solutions.shape[0]
+        origin = np.full(count, self.origin), np.zeros(count, np.int64), np.arange(count + 1)
+        found = solutions @ mapping + sparse.csr_array(origin, shape=(count, layout.first[-1]))
+        found.sort_indices()
+        return found
 
 
 def linear_predictors(

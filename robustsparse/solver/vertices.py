@@ -15,6 +15,7 @@ from .kernels.records import Data, Floats, Ints, PenaltyGroups
 from .problem import Problem
 
 _MOST_FAILURES = 2  # in a row
+_MOST_ROWS = 10_000  # a pivot reads them all, so from here on merging them is faster
 _TINY = 1e-9  # of the response's scale: a coefficient this small is a tie
 
 
@@ -26,7 +27,7 @@ class Simplex:
         suited = (
             not ridge and np.all(components[:, KIND] == CHECK) and np.diff(problem.first).max() <= 1
         )
-        self._failures = 0 if suited else _MOST_FAILURES
+        self._failures = 0 if suited and len(problem.sample) < _MOST_ROWS else _MOST_FAILURES
         self._neg_gradients = np.zeros(len(problem.spread))
         self.restart()
 

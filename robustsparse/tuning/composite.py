@@ -16,6 +16,8 @@ from .search import Fit, Search, run
 from .steps import PilotLasso, Screen
 from .task import Task
 
+_LARGE = 500  # rows, and as many columns
+_ROUNDING = 0.2  # robust scales
 _LEAST_L1_RATIO = 0.01
 _WIDEST_RIDGE = 2000  # coefficients
 
@@ -23,11 +25,14 @@ _WIDEST_RIDGE = 2000  # coefficients
 def tune_quantile(task: Task, search: Search, progress: Progress) -> Fit:
     """Fit one check loss."""
     _check_solvable(task)
-    if task.penalty.kind == "lasso":
+    if task.penalty.kind == "lasso" and not _has_large_folds(task, search):
         return run(task, search, progress)
     pilot = robust_pilot(task, search, progress)
-    noise = np.sqrt(np.prod(task.loss.components[0, [BELOW, ABOVE]]))
-    return pilot.counted_in(run(_with_knee(task, pilot.scale, noise), search, progress))
+    if task.penalty.kind != "lasso":
+        task = _with_knee(
+            task, pilot.scale, np.sqrt(np.prod(task.loss.components[0, [BELOW, ABOVE]]))
+        )
+    return pilot.counted_in(run(_with_rounded_folds(task, search, pilot.scale), search, progress))
 
 
 def tune_composite(mixture: Mixture, task: Task, search: Search, progress: Progress) -> Fit:
@@ -39,15 +44,36 @@ def tune_composite(mixture: Mixture, task: Task, search: Search, progress: Progr
         pilot = sharpened(robust_pilot(task, search, progress), progress)
         seen = scores(parts, pilot.residuals, pilot.weights, task.response_scale())
         weights = best_weights(seen.M, seen.a) if weights is None else weights
-        task = task.with_step(replace(lasso, loss=pilot.fit.task.loss)) if lasso else task
+        if lasso:
+            tuned = pilot.fit.task.step(PilotLasso)
+            is_alike = task.standardize and task.penalty.l1_ratio == 1
+            lam = tuned.lam if tuned and is_alike else np.nan
+            task = task.with_step(replace(lasso, loss=pilot.fit.task.loss, lam=lam))
     # The penalty should not jump when a kinked loss's weight reaches zero.
     has_knee = task.loss.is_kinked and task.penalty.steps is not None
     kept = np.flatnonzero(weights)
     task = task.with_intercepts(composite([parts[k] for k in kept], weights[kept]))
     if pilot and (has_knee or task.loss.is_kinked):
         task = _with_knee(task, pilot.scale, float(weights @ seen.M @ weights) ** 0.5 or 0.5)
+    if _has_large_folds(task, search):
+        pilot = pilot or robust_pilot(task, search, progress)
+        task = _with_rounded_folds(task, search, pilot.scale)
     fit = run(task, search, progress).noting(mixture=replace(mixture, weights=weights))
     return pilot.counted_in(fit) if pilot else fit
+
+
+def _has_large_folds(task: Task, search: Search) -> bool:
+    """An exact fit costs the rows times the square of the model's size, at every step."""
+    size = min(np.count_nonzero(task.weights), task.layout.first[-1])
+    is_weighted_lasso = task.penalty.kind == "lasso" or task.penalty.steps is not None
+    is_costly = task.loss.is_kinked and size >= _LARGE and task.step(Screen) is None
+    return bool(is_costly and is_weighted_lasso and search.is_cross_validated)
+
+
+def _with_rounded_folds(task: Task, search: Search, scale: float) -> Task:
+    if not _has_large_folds(task, search):
+        return task
+    return replace(task, fold_loss=task.loss.rounded(_ROUNDING * scale))
 
 
 def _with_knee(task: Task, scale: float, noise: float) -> Task:

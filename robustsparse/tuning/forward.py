@@ -43,7 +43,10 @@ def beyond(span: Floats, rows: Floats) -> Floats:
     if not len(rows):
         return rows
     rows = rows - rows @ span.T @ span
-    if 4 < len(rows) < rows.shape[1]:  # the Gram matrix is faster, where it is accurate enough
+    if len(rows) == 1:
+        size = np.linalg.norm(rows)
+        return rows / size if size > _DEPENDENT else rows[:0]
+    if len(rows) < rows.shape[1]:  # the Gram matrix is faster, where it is accurate enough
         values, axes = np.linalg.eigh(rows @ rows.T)
         rows, clear = axes.T @ rows, values > 1e-5
         if np.sum(rows[~clear] ** 2) <= _DEPENDENT**2:

@@ -39,6 +39,15 @@ def each(jobs: Iterable[tuple[Any, ...]], n_jobs: int | None) -> list[Any]:
         flag[0] = 1  # after Ctrl-C or an error, the other threads are still at work
 
 
+def shares_memory(n_jobs: int | None) -> bool:
+    """Whether `each` runs its jobs in this process, so that they can keep their state."""
+    if n_jobs == 1 or "joblib" not in sys.modules:
+        return True
+    from joblib.parallel import get_active_backend
+
+    return bool(getattr(get_active_backend(prefer="threads")[0], "supports_sharedmem", False))
+
+
 def backend_override() -> str | None:
     """Return loky in place of joblib's multiprocessing backend; both start processes.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,12 +11,12 @@ from ..solver.kernels.records import Floats
 from ..solver.losses import robust
 from ..solver.penalties import Penalty
 from ..solver.spread import robust_scale, tied_share
+from .out_of_fold import out_of_fold
 from .progress import Progress
 from .scores import residuals
 from .search import Fit, Search, run
 from .steps import PilotLasso
 from .task import Task
-from .validation import out_of_fold
 
 KNEE = 0.25  # for composite quantiles and errors of unit scale, about the papers' own SCAD
 _ROUNDS = 4
@@ -41,11 +41,13 @@ class Pilot(NamedTuple):
 
 
 def robust_pilot(task: Task, search: Search, progress: Progress) -> Pilot:
-    """Fit a tuned Huber lasso of the mean.
+    """Fit a tuned Huber lasso of the mean, once for all the taus of a search.
 
     Its delta starts from the response's spread, and follows the residuals' down. A lasso's own
     residuals would be too small, so they are taken out of fold.
     """
+    if "robust" in search.pilots:
+        return cast(Pilot, search.pilots["robust"])
     sample = task.sample()
     skipped = tied_share(sample.y, sample.weights)
     spread = robust_scale(sample.y, sample.weights, skipped) or abs(sample.y[0]) or 1.0
@@ -59,7 +61,8 @@ def robust_pilot(task: Task, search: Search, progress: Progress) -> Pilot:
         if delta <= _NEAR_ENOUGH * scale:
             break
         delta = scale
-    return Pilot(errors, weights, scale, fit)
+    pilot = search.pilots["robust"] = Pilot(errors, weights, scale, fit)
+    return pilot
 
 
 def sharpened(pilot: Pilot, progress: Progress) -> Pilot:
@@ -91,5 +94,9 @@ def _unseen_residuals(fit: Fit, search: Search) -> tuple[Floats, Floats, Fit]:
         sample = search.validation
         return next(residuals(task, sample, point.coefficients))[0], sample.weights, fit
     assert search.folds is not None
-    errors, worst = out_of_fold(task, search.folds, point.lambdas[0], fit.grid, search.n_jobs)
-    return errors, sample.weights, replace(fit, hidden_optimality=max(fit.hidden_optimality, worst))
+    fits, worst = out_of_fold(fit, search.folds, point.lambdas[0])
+    return (
+        sample.y - fits[0],
+        sample.weights,
+        replace(fit, hidden_optimality=max(fit.hidden_optimality, worst)),
+    )

@@ -11,11 +11,12 @@ import numpy as np
 from ..errors import DataError
 from ..solver.kernels.records import Floats, Ints
 from ..solver.losses import Loss
-from ..solver.path import Path
+from ..solver.path import Path, Walk
 from ..solver.sample import Sample
 from .information import information
 from .progress import Progress
 from .steps import PilotLasso
+from .stopping import ROUND, Stopping
 from .task import Prepared, Task
 from .validation import Curve, cross_validate, validate
 
@@ -25,7 +26,10 @@ _TIE = 1e-9  # criteria this close, relatively, differ by rounding
 
 @dataclass(frozen=True)
 class Search:
-    """Which lambdas to try and how to choose. A ``validation`` sample replaces the ``folds``."""
+    """Which lambdas to try and how to choose. A ``validation`` sample replaces the ``folds``.
+
+    ``pilots`` keeps the pilot fits that several losses can share.
+    """
 
     lambdas: Floats | None = None
     count: int = 100
@@ -34,6 +38,13 @@ class Search:
     folds: Ints | None = None
     validation: Sample | None = None
     n_jobs: int | None = None
+    pilots: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_cross_validated(self) -> bool:
+        """Whether folds choose among several lambdas."""
+        count = self.count if self.lambdas is None else len(self.lambdas)
+        return self.select in ("cv", "cv1se") and self.validation is None and count > 1
 
     def for_pilot(self) -> Search:
         """A pilot ignores the lambdas asked for, so that they do not change the objective."""
@@ -57,6 +68,8 @@ class Fit:
         error of it.
     hidden_optimality
         The worst certificate among the folds and pilot fits.
+    stopped
+        Whether the path ends before the grid does, because the criterion had passed its minimum.
     learnt
         What the method found on the way and will report, such as the errors' robust ``scale``.
     """
@@ -73,6 +86,7 @@ class Fit:
     curve: Curve | None = None
     best: int | None = None
     simplest: int | None = None
+    stopped: bool = False
     learnt: Mapping[str, Any] = field(default_factory=dict)
 
     def noting(self, **learnt: Any) -> Fit:
@@ -117,7 +131,7 @@ def best_of(
 def run(task: Task, search: Search, progress: Progress, always_score: bool = False) -> Fit:
     """Fit and tune. A single lambda is scored only with ``always_score``."""
     hidden = 0.0
-    if step := task.step(PilotLasso):
+    if (step := task.step(PilotLasso)) and np.isnan(step.lam):
         pilot = run(step.of(task), search.for_pilot(), progress)
         task = task.with_step(replace(step, lam=float(pilot.path.lambdas[pilot.chosen])))
         hidden = pilot.worst_optimality * task.allowed / pilot.task.allowed
@@ -133,26 +147,19 @@ def run(task: Task, search: Search, progress: Progress, always_score: bool = Fal
     may_stop = search.lambdas is None and search.ratio is None
     hidden, balance = max(hidden, prepared.optimality), prepared.balance
     loss, is_wide = prepared.problem.loss, prepared.solver.is_wide
+    walk, stopping = prepared.walk(lambdas, grid, may_stop), Stopping.of(task) if may_stop else None
     if folded and search.folds is not None:
-        held = [prepared]  # its columns need not stay in memory beside the folds'
-        del prepared
-
-        def whole() -> Path:
-            return held.pop().path(lambdas, grid, may_stop, progress.tick)
-
-        route = lambdas, grid
-        path, curve = cross_validate(task, whole, search.folds, route, search.n_jobs, progress.tick)
+        del prepared  # its columns need not stay in memory beside the folds'
+        rest = (lambdas, grid), stopping, search.n_jobs, progress.tick
+        path, curve, stopped = cross_validate(task, walk, search.folds, *rest)
+    elif scored:
+        path, curve, stopped = _scored(prepared, walk, search, stopping, progress)
     else:
-        path = prepared.path(lambdas, grid, may_stop, progress.tick)
+        path, stopped = walk.advance(len(lambdas), progress.tick), False
     progress.expect(paths * (len(path.lambdas) - len(lambdas)))
-    fit = Fit(task, search, loss, grid, path, balance, is_wide, hidden)
-    if search.select is None or not scored:
+    fit = Fit(task, search, loss, grid, path, balance, is_wide, hidden, stopped=stopped)
+    if not scored:
         return fit
-
-    if search.select in CRITERIA:
-        curve = _criterion(prepared, path, search.select)
-    elif search.validation is not None:
-        curve = validate(task, search.validation, path)
     # SCAD and MCP stand still over a range of lambdas. Rounding must not choose within it.
     least, tie = np.nanmin(curve.value), 1e-7 if loss.is_kinked else 1e-12
     curve.value[np.isclose(curve.value, least, rtol=tie, atol=0.0)] = least
@@ -168,17 +175,29 @@ def run(task: Task, search: Search, progress: Progress, always_score: bool = Fal
     )
 
 
-def _criterion(prepared: Prepared, path: Path, name: str) -> Curve:
-    """Return a criterion, with NaN where a wide design's fit is too large to be judged by it.
-
-    The log of the loss falls without bound as a fit nears interpolation.
-    """
-    measures = information(prepared, path)
-    values = getattr(measures, name)
-    if prepared.solver.is_wide:
-        size = measures.df.max(axis=1)
-        values[size > max(len(prepared.problem.sample) / 2, size.min())] = np.nan
-    return Curve(values, np.full(len(values), np.nan))
+def _scored(
+    prepared: Prepared, walk: Walk, search: Search, stopping: Stopping | None, progress: Progress
+) -> tuple[Path, Curve, bool]:
+    """Judge a path as it is solved, by a criterion or on the validation set."""
+    pieces, scores, stopped = [], [], False
+    while walk.done < walk.length and not stopped:
+        pieces.append(walk.advance(walk.done + ROUND if stopping else walk.length, progress.tick))
+        path = Path.joined(pieces)
+        if search.select in CRITERIA:
+            measures = information(prepared, pieces[-1])
+            scores.append([getattr(measures, search.select), measures.df.max(axis=1)])
+            value, size = np.hstack(scores)
+            # The log of the loss falls without bound as a wide design's fit nears interpolation.
+            limit = max(len(prepared.problem.sample) / 2, size.min())
+            value[(size > limit) & prepared.solver.is_wide] = np.nan
+            error = np.full(len(value), np.nan)
+            stopped = bool(stopping and stopping.by_criterion(path, value))
+        else:
+            assert search.validation is not None
+            scores.append(list(validate(prepared.task, search.validation, pieces[-1])[:2]))
+            value, error = np.hstack(scores)
+            stopped = bool(stopping and stopping.by_validation(path, value, error))
+    return path, Curve(value, error), stopped and walk.done < walk.length
 
 
 def check_identified(prepared: Prepared, unpenalized: bool) -> None:

@@ -10,10 +10,11 @@ import numpy as np
 
 from ..solver.kernels.records import Floats
 from ..solver.losses import Loss
-from ..solver.path import lambda_grid, solve_path
+from ..solver.path import Walk, lambda_grid
 from ..solver.path_solver import PathSolver
 from ..solver.problem import Problem
 from .screening import screened
+from .stopping import LEAST_SIZE
 from .task import Start, Step, Task
 
 
@@ -62,7 +63,8 @@ class PilotLasso(Step):
         if self.loss is not None:
             problem = Problem(problem.sample, first.layout, first.loss, task.standardize)
         solver = PathSolver(problem, start.factors[:count], lasso, task.tol, task.max_iter)
-        pilot = solve_path(solver, lasso, np.array([self.lam]), lambda_grid(solver, 25, None))
+        grid = lambda_grid(solver, 25 if problem.first[-1] >= LEAST_SIZE else 1, None)
+        pilot = Walk(solver, lasso, np.array([self.lam]), grid).advance(1)
         norms = np.append(pilot.norms.toarray()[0], np.zeros(len(start.factors) - count))
         start = start._replace(optimality=float(pilot.optimality[0]) * task.allowed / first.allowed)
         if not self.adaptive:

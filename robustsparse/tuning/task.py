@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, NamedTuple, Self, TypeVar
 
@@ -14,7 +13,7 @@ from ..solver.kernels.records import Floats
 from ..solver.kinks import GAP_SHARE
 from ..solver.layout import Layout
 from ..solver.losses import Loss
-from ..solver.path import Path, lambda_grid, solve_path
+from ..solver.path import Path, Walk, lambda_grid
 from ..solver.path_solver import PathSolver
 from ..solver.penalties import LEAST_L1_RATIO, Penalty
 from ..solver.problem import Problem
@@ -95,6 +94,8 @@ class Task:
         The penalty factor of each group.
     steps, criterion
         The method's own preparation, in order, and its way of comparing fits.
+    fold_loss
+        An easier loss for the folds, which only have to rank the lambdas.
     """
 
     X: Matrix
@@ -109,6 +110,7 @@ class Task:
     max_iter: int
     steps: tuple[Step, ...] = ()
     criterion: Criterion = Criterion()  # noqa: RUF009
+    fold_loss: Loss | None = None
 
     def __sizeof__(self) -> int:
         """Dask sends what it sees to be large to each worker once."""
@@ -136,7 +138,8 @@ class Task:
         """Return the lasso of the first block alone, under another loss."""
         layout, first = self.layout, self.layout.block == 0
         layout = Layout(layout.groups, layout.group[first], layout.block[first])
-        return replace(self.derived("mean"), layout=layout, factors=self.factors[first], loss=loss)
+        mean = replace(self.derived("mean"), loss=loss, fold_loss=None)
+        return replace(mean, layout=layout, factors=self.factors[first])
 
     def with_intercepts(self, loss: Loss) -> Task:
         """Return the task of a loss that has further blocks, each with only an intercept."""
@@ -186,14 +189,10 @@ class Prepared:
         rate = 1.0 + 1.0 / penalty.concavity if penalty.kind == "mcp" else 1.0
         return np.geomspace(max(grid[0], top) * rate, grid[-1], len(grid))
 
-    def path(
-        self,
-        lambdas: Floats,
-        grid: Floats,
-        may_stop: bool = False,
-        tick: Callable[[], object] = lambda: None,
-        count: list[int] | None = None,
-    ) -> Path:
-        """Solve at ``lambdas``, by way of ``grid``."""
-        penalty = self.task.penalty
-        return solve_path(self.solver, penalty, lambdas, grid, self._start, may_stop, tick, count)
+    def walk(self, lambdas: Floats, grid: Floats, may_stop: bool = False) -> Walk:
+        """Set out to solve at ``lambdas``, by way of ``grid``."""
+        return Walk(self.solver, self.task.penalty, lambdas, grid, self._start, may_stop)
+
+    def path(self, lambdas: Floats, grid: Floats) -> Path:
+        """Solve them all."""
+        return self.walk(lambdas, grid).advance(len(lambdas))

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from itertools import chain
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..solver.kernels.records import Floats, Ints
-from ..solver.path import Path
+from ..solver.path import Path, Walk, stacked
 from ..solver.sample import Sample
-from .parallel import each
-from .scores import held_out_losses, residuals
+from .parallel import each, shares_memory
+from .scores import held_out_losses
+from .stopping import LEAST_SIZE, ROUND, Stopping
 from .task import Prepared, Task
 
 Tick = Callable[[], object]
+TALL = 10_000  # rows
+_STRIDE = 4
 
 
 class Curve(NamedTuple):
-    """A criterion at each lambda, its standard error, and the worst certificate behind it."""
+    """A criterion at each lambda, its standard error, and the worst certificate behind it.
+
+    ``fold_paths`` holds the coefficients that were fitted without each fold.
+    """
 
     value: Floats
     error: Floats
     optimality: float = 0.0
+    fold_paths: Sequence[sparse.csr_array] = ()
 
 
 def random_folds(weights: Floats, count: int, seed: int) -> Ints:
@@ -33,66 +41,98 @@ def random_folds(weights: Floats, count: int, seed: int) -> Ints:
     return folds
 
 
-def _held_out(task: Task, folds: Ints) -> Iterator[Floats]:
+def held_out_weights(task: Task, folds: Ints) -> Iterator[Floats]:
     """Yield each fold's weights."""
     return (task.weights * (folds == fold) for fold in np.unique(folds[task.weights > 0]))
 
 
-def _score(
-    task: Task, held_out: Floats, route: tuple[Floats, Floats], count: list[int], tick: Tick
-) -> tuple[Floats, float, Floats]:
-    """Return a fold's losses by lambda, its weight, and its certificates."""
-    prepared, sample = Prepared(task, task.sample(task.weights - held_out)), task.sample(held_out)
-    path = prepared.path(*route, tick=tick, count=count)
-    rows = held_out_losses(task, sample, path.coefficients)
-    losses = np.array([[loss @ sample.weights for loss in pair] for pair in rows])
-    return losses, held_out.sum(), np.maximum(path.optimality, prepared.optimality)
+class _Scored(NamedTuple):
+    """By lambda: `held_out_losses` on average, the certificate and the coefficients."""
+
+    losses: Floats
+    optimality: Floats
+    coefficients: sparse.csr_array
+
+
+class _Fold:
+    """The path without one fold.
+
+    With many rows and few columns a path bends so little that only every fourth lambda is solved,
+    and straight lines join those.
+    """
+
+    def __init__(self, task: Task, held_out: Floats, lambdas: Floats, grid: Floats) -> None:
+        self._task, self._held_out, self._lambdas, self._grid = task, held_out, lambdas, grid
+        self._walk: Walk | None = None
+        is_tall = np.count_nonzero(task.weights) >= TALL and task.layout.first[-1] < LEAST_SIZE
+        is_smooth = task.penalty.kind == "lasso" or task.penalty.steps is not None
+        is_fine = len(lambdas) >= 5 * _STRIDE and np.array_equal(lambdas, grid)
+        self._is_thinned = is_tall and is_smooth and is_fine and not len(task.loss.cuts)
+
+    def advance(self, end: list[int], tick: Tick) -> _Scored:
+        """``end`` holds the position to go to, and the last; the whole path may lower that."""
+        task, lambdas = self._task, self._lambdas[: end[1]]
+        route = np.append(lambdas[:-1:_STRIDE], lambdas[-1]) if self._is_thinned else lambdas
+        easier = replace(task, loss=task.fold_loss or task.loss)
+        if self._walk is None:
+            prepared = Prepared(easier, task.sample(task.weights - self._held_out))
+            self._walk, self._optimality = prepared.walk(route, self._grid), prepared.optimality
+        path = self._walk.advance(end[0], tick)
+        coefficients = path.coefficients
+        optimality = np.maximum(path.optimality, self._optimality) * task.allowed / easier.allowed
+        if self._is_thinned:
+            shares = np.array([np.interp(-lambdas, -route, x) for x in np.eye(len(route))]).T
+            coefficients, optimality = sparse.csr_array(shares) @ coefficients, shares @ optimality
+            for _ in range(len(lambdas) - len(route)):
+                tick()
+        sample = task.sample(self._held_out)
+        rows = held_out_losses(task, sample, coefficients)
+        losses = np.array([[loss @ sample.weights for loss in pair] for pair in rows])
+        return _Scored(losses, optimality, coefficients)
 
 
 def cross_validate(
     task: Task,
-    whole: Callable[[], Path],
+    whole: Walk,
     folds: Ints,
     route: tuple[Floats, Floats],
+    stopping: Stopping | None,
     n_jobs: int | None,
     tick: Tick,
-) -> tuple[Path, Curve]:
-    """Return the path of all rows, and the held-out loss with its standard error over folds.
+) -> tuple[Path, Curve, bool]:
+    """Return the path of all rows, the held-out loss, and whether ``stopping`` ended the search.
 
-    ``route`` is the lambdas and the grid. ``whole`` solves that path, beside the folds if there are
-    threads for it, and may end early; the folds then go no further either.
+    ``route`` is the lambdas and the grid. The folds keep in step with the ``whole`` path. Other
+    processes cannot, so they solve every lambda and the same end is found afterwards.
     """
-    count = [len(route[0])]
+    held_out = list(held_out_weights(task, folds))
+    walks = [_Fold(task, x, *route) for x in held_out]
+    weights = np.array([x.sum() for x in held_out])
+    step = ROUND if stopping and shares_memory(n_jobs) else whole.length
+    end, pieces, looked, stopped = [0, whole.length], [], 0, False
 
     def first() -> Path:
-        path = whole()
-        count[0] = len(path.lambdas)
-        return path
+        piece = whole.advance(end[0], tick)
+        end[1] = whole.length
+        return piece
 
-    jobs = ((_score, task, fold, route, count, tick) for fold in _held_out(task, folds))
-    path, *scored = each(chain([(first,)], jobs), n_jobs)
-    end, weights = len(path.lambdas), [weight for _, weight, _ in scored]
-    losses = np.array([fold[:end] for fold, _, _ in scored])
-    value, winsorized = np.average(losses, axis=0, weights=weights).T
-    variance = np.average((losses[..., 1] - winsorized) ** 2, axis=0, weights=weights)
-    worst = float(np.max([fold[:end] for _, _, fold in scored]))
-    return path, Curve(value, np.sqrt(variance / (len(weights) - 1)), worst)
-
-
-def _predict(task: Task, held_out: Floats, lam: float, grid: Floats) -> tuple[Ints, Floats, float]:
-    prepared, sample = Prepared(task, task.sample(task.weights - held_out)), task.sample(held_out)
-    point = prepared.path(np.array([lam]), grid)
-    errors = next(residuals(task, sample, point.coefficients))[0]
-    return sample.rows, errors, max(prepared.optimality, float(point.optimality[0]))
-
-
-def out_of_fold(
-    task: Task, folds: Ints, lam: float, grid: Floats, n_jobs: int | None
-) -> tuple[Floats, float]:
-    """Return each row's residual from the fit without its fold, and the worst certificate."""
-    jobs = ((_predict, task, fold, lam, grid) for fold in _held_out(task, folds))
-    rows, errors, worst = zip(*each(jobs, n_jobs), strict=True)
-    return np.concatenate(errors)[np.argsort(np.concatenate(rows))], max(worst)
+    while end[0] < end[1] and not stopped:
+        end[0] += step
+        pieces.append(each([(first,), *((fold.advance, end, tick) for fold in walks)], n_jobs))
+        paths, *by_fold = zip(*pieces, strict=True)
+        path = Path.joined(paths)
+        count = len(path.lambdas)
+        losses = np.array([stacked([x.losses for x in fold])[:count] for fold in by_fold])
+        while stopping and not stopped and looked + ROUND <= min(count, len(route[0]) - 1):
+            looked += ROUND
+            stopped = stopping.by_held_out(path.part(slice(looked)), losses[:, :looked], weights)
+    kept = slice(looked if stopped else count)
+    value, winsorized = np.average(losses[:, kept], axis=0, weights=weights).T
+    variance = np.average((losses[:, kept, 1] - winsorized) ** 2, axis=0, weights=weights)
+    worst = float(np.max([stacked([x.optimality for x in fold])[kept] for fold in by_fold]))
+    fold_paths = [stacked([x.coefficients for x in fold])[kept] for fold in by_fold]
+    curve = Curve(value, np.sqrt(variance / (len(weights) - 1)), worst, fold_paths)
+    return path.part(kept), curve, stopped
 
 
 def validate(task: Task, sample: Sample, path: Path) -> Curve:

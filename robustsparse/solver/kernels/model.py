@@ -95,7 +95,7 @@ def minimize_model(
         if sweeps % MEMORY:
             continue
         # A factorization costs about as much as this many sweeps.
-        if has_gram and crawled > width // 8:
+        if has_gram and crawled > min(width // 8, 8 + width // 100):
             crawled = 0
             found = newton_point(work, shape, gram, theta, state, direction[:width])
             copy(direction[width:], state)

@@ -46,6 +46,7 @@ class Shape(NamedTuple):
     direct: bool
     l1_ratio: float
     ridge: float  # the ridge coefficient for each unit of level
+    sparse_group: float  # the share of a group's level that acts on its single columns
 
 
 class Working(NamedTuple):

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from .jit import entry, leaf, tiny
+from .jit import entry, leaf, tiny, variable
 from .linalg import copy, dot, norm
-from .penalties import LASSO
+from .penalties import LASSO, dual_norm
 from .proximal import minimize
 from .records import (
     KKT_SCALE,
@@ -47,13 +45,16 @@ def _advance(
 
 
 @tiny
-def _gradient_norm(data: Data, penalty_groups: PenaltyGroups, u: int, scores: Floats) -> float:
-    """Return the norm of group u's gradient."""
-    squares = 0.0
-    for j in range(penalty_groups.first[u + 1] - penalty_groups.first[u]):
-        neg_gradient = dot(data.columns[penalty_groups.row[u] + j], scores[penalty_groups.block[u]])
-        squares += neg_gradient * neg_gradient
-    return math.sqrt(squares)
+def _gradient_norm(
+    data: Data, groups: PenaltyGroups, shape: Shape, u: int, scores: Floats, scratch: Floats
+) -> float:
+    """Return the norm of group u's gradient that is compared with its level."""
+    width = groups.first[u + 1] - groups.first[u]
+    for j in range(width):
+        scratch[j] = dot(data.columns[groups.row[u] + j], scores[groups.block[u]])
+    if shape.sparse_group > 0.0:
+        return dual_norm(shape.sparse_group, scratch[:width])
+    return norm(scratch, variable(0), width)
 
 
 @entry
@@ -96,7 +97,7 @@ def solve_segment(
     """
     table = np.empty((5, len(factors)))
     urgency = table[4]
-    integers = np.empty(len(theta) + 1, np.int64)
+    integers, scratch = np.empty(len(theta) + 1, np.int64), np.empty(len(theta))
     rows = np.empty((4 * len(modelled) + len(data.loadings) + 1, len(data.response)))
 
     for k in range(len(lambdas)):
@@ -130,10 +131,11 @@ def solve_segment(
                     gradient_norms[0, u] = table[LEVEL, u]
                     continue
                 if solved:
-                    gradient_norms[0, u] = _gradient_norm(data, penalty_groups, u, scores[k])
-                gap = (gradient_norms[0, u] - table[LEVEL, u] - table[ROUNDING, u]) / table[
-                    KKT_SCALE, u
-                ]
+                    gradient_norms[0, u] = _gradient_norm(
+                        data, penalty_groups, shape, u, scores[k], scratch
+                    )
+                gap = gradient_norms[0, u] - table[LEVEL, u] - table[ROUNDING, u]
+                gap /= table[KKT_SCALE, u]
                 urgency[u] = 1.0 + gap - 0.5 * tol
                 if not inside[u]:
                     outside = max(outside, gap)
