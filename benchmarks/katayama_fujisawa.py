@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import partial
 
 import designs
@@ -71,11 +72,25 @@ def defaults(rng: np.random.Generator) -> dict[str, list[float]]:
     """The response is in other units and has an intercept; sigma is unknown."""
     rows = {}
     for design in ((200, 200, 10), (200, 400, 20)):
-        for share in (0.05, 0.1, 0.2, 0.25, 0.3):
+        for share in (0.1, 0.2, 0.3):
             X, y, beta, shifts = designs.katayama_fujisawa(rng, *design, share)
-            res = rs.outlier_lasso(X=X, y=450 * y + 3000)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", rs.DataWarning)
+                res = rs.outlier_lasso(X=X, y=450 * y + 3000)
+            warned, row = (
+                100 * any(x.category is rs.DataWarning for x in caught),
+                _row(res, beta, 450),
+            )
+            failed = row[0] > 1
             found = 100 * np.mean(res.outlier_shifts.to_numpy()[shifts != 0] != 0)
-            rows[f"p = {design[1]}, {share:.0%}"] = [*_row(res, beta, 450), found, res.sigma / 450]
+            alarms = [warned, np.nan][:: 1 if failed else -1]
+            rows[f"p = {design[1]}, {share:.0%}"] = [
+                row[0],
+                found,
+                res.sigma / 450,
+                100 * failed,
+                *alarms,
+            ]
     return rows
 
 
@@ -83,7 +98,8 @@ if __name__ == "__main__":
     parts, runs = arguments(__doc__, [*TABLES, "defaults"])
     for part in parts:
         if part == "defaults":
-            columns = {**COLUMNS, "Outliers found, %": 0, "σ": 2}
+            columns = {"Squared error": 3, "Outliers found, %": 0, "σ": 2, "Breakdowns, %": 0}
+            columns |= {"Warned of, %": 0, "Other warnings, %": 0}
             simulate("At the defaults", defaults, runs or 100, columns)
             continue
         paper = {

@@ -8,19 +8,24 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..inference.breakdown import is_a_tail, misses_terms
 from ..record.record import Section
 from ..report.tables import number, section
 from ..solver.losses import expectile
+from ..solver.problem import Problem
 from ..solver.threads import single_threaded_blas
 from ..tuning.criterion import Criterion
 from ..tuning.out_of_fold import out_of_fold
 from ..tuning.shifts import Shifts
+from ..tuning.task import Task
+from ..tuning.trimming import needs_trimming
 from .diagnosis import warn_unconverged
 from .inference import Subject
 from .live import LiveFit
 
 _MOST_ROWS = 50  # of the flagged, in a summary
-_BREAKDOWN = 0.25
+_BREAKDOWN = 1 / 3
+_ALL_ROWS = "The debiased estimates and the findings use all rows, the flagged ones too."
 
 
 class RobustFit(LiveFit):
@@ -45,6 +50,10 @@ class OutlierFit(LiveFit):
     """The fit of `outlier_lasso`."""
 
     kind, value_names = "outlier", ("sigma", "outlier_lam", "outlier_shifts")
+    limits = (
+        "The shifts guard against outliers in the response, not against rows with outlying "
+        "predictors. Standard errors take the flagged rows as given.",
+    )
 
     @property
     def _step(self) -> Shifts:
@@ -73,13 +82,20 @@ class OutlierFit(LiveFit):
         shifts[sample.rows] = np.where(np.abs(errors[0]) > loss.cuts, excess, 0.0)
         return pd.Series(shifts, self.estimates.fitted.index)
 
-    def subject(self) -> Subject:
-        """Least squares on the rows that were not flagged."""
-        task, clean = self.task, self.outlier_shifts.to_numpy() == 0
+    @cached_property
+    def _is_a_tail(self) -> bool:
+        used = self.task.weights > 0
+        errors = (self.task.y - self.estimates.blocks[0])[used]
+        return is_a_tail(errors / self.sigma, self.outlier_shifts.to_numpy()[used] != 0)
+
+    def _on_clean_rows(self) -> Task:
+        task, clean = self.task, (self.outlier_shifts.to_numpy() == 0) | self._is_a_tail
         weights = task.weights * clean
-        return Subject(
-            replace(task, weights=weights, loss=expectile(0.5), steps=(), criterion=Criterion())
-        )
+        return replace(task, weights=weights, loss=expectile(0.5), steps=(), criterion=Criterion())
+
+    def subject(self) -> Subject:
+        """Least squares on the rows that were not flagged; on all, if those are only a tail."""
+        return Subject(self._on_clean_rows(), [_ALL_ROWS] * self._is_a_tail)
 
     def facts(self) -> dict[str, str]:
         how = self.request.how
@@ -103,15 +119,31 @@ class OutlierFit(LiveFit):
         )
         return [section(title, table, [number] * 3)]
 
+    @cached_property
+    def _faults(self) -> list[str]:
+        count, n = np.count_nonzero(self.outlier_shifts), self.estimates.nobs
+        if self._is_a_tail:
+            return [
+                f"The {count:,} flagged rows are not set apart from the others: they look like the "
+                "tail of skewed, heavy-tailed or heteroscedastic errors. Without them the fit is "
+                "not one of the mean. Consider ra_lasso, or a transformed response."
+            ]
+        task = self._on_clean_rows()
+        if self.is_shrunken and needs_trimming(n, task.layout.first[-1]):
+            problem = Problem(task.sample(), task.layout, task.loss, True)
+            if misses_terms(problem, self.kept):
+                return [
+                    "The fit may have broken down: terms that it left out or barely kept still "
+                    "predict the residuals. Outliers may then be hidden, and sigma too large. "
+                    "Give sigma= if you know it, or use fewer candidate terms."
+                ]
+        return [
+            "More than a third of the rows are flagged. The method can break down at such "
+            "contamination, and those rows may be a second population."
+        ] * bool(count > _BREAKDOWN * n)
+
+    def warnings(self) -> list[str]:
+        return self._faults
+
     def notes(self) -> list[str]:
-        notes = [
-            *super().notes(),
-            "The shifts guard against outliers in the response, not against rows with outlying "
-            "predictors. Standard errors take the flagged rows as given.",
-        ]
-        if np.count_nonzero(self.outlier_shifts) > _BREAKDOWN * self.estimates.nobs:
-            notes.append(
-                "More than a quarter of the rows are flagged. The method can break down at such "
-                "contamination, and the errors may instead be skewed or heteroscedastic."
-            )
-        return notes
+        return [*self._faults, *super().notes()]

@@ -63,8 +63,9 @@ def fit_each(
                     options.screen,
                 )  # fmt: skip
                 live = method.live(setup.spec, fit, request, fit.path.at(fit.chosen))
+                faults = live.warnings()
             fitted.append(results_of(live))
-            for message in live.warnings():
+            for message in faults:
                 warn(message, DataWarning)
             warn_unconverged(fit.path, fit.hidden_optimality, fit.task)
             edge = edge_of_grid(fit)
@@ -91,8 +92,8 @@ def _choice(setup: Setup, fit: Fit) -> str:
         given = search.lambdas is not None and len(search.lambdas) == 1
         return "given" if given else "the smallest of the path (not tuned)"
     rule = " (one standard error rule)" * (fit.select == "cv1se")
-    stop = f"; the search stopped after {len(fit.path.lambdas)} of {len(fit.grid)} lambdas, "
-    stop = f"{stop}clearly past the best" * fit.stopped
+    stop = f"; stopped early, at {len(fit.path.lambdas)} of {len(fit.grid)} lambdas, "
+    stop = f"{stop}as smaller ones were clearly worse" * fit.stopped
     return f"chosen {criterion(search)}" + rule + stop
 
 

@@ -22,6 +22,7 @@ from .solution import Solution
 
 _BATCH = 10  # lambdas that are verified together
 _DEAR = 2  # from this ratio of squared model size to width, a pass is cheap beside a lambda
+_ROUND = 0.24  # in the logarithm of lambda
 _NARROW = 40  # columns, which are not worth screening
 _MOST_SCORES = 1 << 22  # in a batch
 _NEGLIGIBLE = 1e-9  # a gradient below this fraction of its magnitude is rounding error
@@ -34,8 +35,15 @@ class _Caution(NamedTuple):
     small: int  # designs with fewer elements skip screening
 
 
-# Concave paths jump, which spoils more batches.
-_CONVEX, _CONCAVE = _Caution(0.15, 8, 100_000), _Caution(0.5, 16, 500_000)
+# Concave paths jump, and so do the gradients of a kinked loss. That spoils more batches.
+_STEADY, _JUMPY = _Caution(0.15, 8, 100_000), _Caution(0.5, 16, 500_000)
+
+
+def round_length(lambdas: Floats) -> int:
+    """Return how many costly lambdas are solved before it is asked whether more are wanted."""
+    if len(lambdas) < 2 or not lambdas[0] > lambdas[-1] > 0:
+        return _BATCH
+    return int(np.clip(_ROUND * len(lambdas) / np.log(lambdas[0] / lambdas[-1]), 1, _BATCH))
 
 
 class PathSolver:
@@ -118,11 +126,11 @@ class PathSolver:
         """
         self._restart(penalty)
         before = now = Point(start or self.null, self._screen.gradient_norms * (start is None))
-        caution = _CONVEX if penalty.kind == "lasso" else _CONCAVE
+        screen, kinked = copy.copy(self._screen), self.problem.loss.is_kinked
+        caution = _STEADY if penalty.kind == "lasso" and not kinked else _JUMPY
         n, width = len(self.problem.sample), self.problem.first[-1]
         everything = n * width <= caution.small or width <= _NARROW
         longest = int(np.clip(_MOST_SCORES // (n * len(self.problem.loss.loadings)), 1, _BATCH))
-        screen, kinked = copy.copy(self._screen), self.problem.loss.is_kinked
         done, length, suspects = 0, longest, np.zeros(len(self.factors), dtype=bool)
         while done < len(lambdas):
             batch = lambdas[done : done + length]
@@ -160,7 +168,7 @@ class PathSolver:
                 yield solution._replace(violation=violation) if outside else solution
             done += accepted
             if len(now.solution.values) ** 2 > _DEAR * width:
-                longest = min(longest, _BATCH // 2)
+                longest = min(longest, round_length(lambdas))
             length = min(longest, 2 * length if accepted == len(batch) else max(accepted, 2))
 
     def _gaps(

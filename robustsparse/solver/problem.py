@@ -65,6 +65,13 @@ class Problem:
         other.loss = loss
         return other
 
+    def without(self, rows: Bools) -> Problem:
+        """Return the problem in which some rows count for nothing, with this standardization."""
+        other = copy.copy(self)
+        other.sample = copy.copy(self.sample)
+        other.sample.weights = self.sample.weights * np.where(rows, 1e-12, 1.0)
+        return other
+
     def widest_block(self, penalty_groups: Bools) -> int:
         """Return the most coefficients that the marked groups have in any one block."""
         return int(

@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from ..solver.kernels.records import Bools
 from ..solver.losses import robust
+from ..solver.mixture import intercept
 from ..solver.spread import median, quantile, winsorize
 from .criterion import Criterion
 from .pilot import Pilot, robust_pilot
@@ -18,6 +20,10 @@ from .task import Task
 AUTOMATIC = 1.5  # robust scales
 _SMALLEST = 0.25  # robust scales
 _MOST_DELTAS = 8
+_SKEWED = 3.0  # standard errors
+_MOST_BIAS = 0.5  # standard errors of the mean
+_GAP, _FEWEST_GROSS = 2.0, 3  # a ratio of neighbouring residuals, and how many lie beyond it
+_COSTLY = 200_000  # elements of X, from which a delta is tried only while the criterion falls
 _JUMP = 3.0  # a ratio of neighbouring quantiles that parts the errors from gross outliers
 
 
@@ -35,12 +41,12 @@ def tune_delta(task: Task, search: Search, progress: Progress) -> Fit:
     So one Huber loss judges them all. Its own delta grows with n, which makes the mean its target.
     """
     pilot = robust_pilot(task, search, progress)
-    n = max(int(np.sum(task.weights > 0)), 3)
-    judge = 0.5 * _tail_scale(pilot) * np.sqrt(n / np.log(n))
+    n, least = max(int(np.sum(task.weights > 0)), 3), _unbiased_delta(pilot)
+    judge = max(0.5 * _tail_scale(pilot) * np.sqrt(n / np.log(n)), least)
     # Beyond the largest residual every delta gives least squares.
-    largest = max(min(4.0 * judge, 2.0 * np.abs(pilot.residuals).max()), pilot.scale)
-    count = min(int(np.log2(largest / pilot.scale / _SMALLEST) + 1.01), _MOST_DELTAS)
-    deltas = np.geomspace(largest, _SMALLEST * pilot.scale, count)
+    largest = max(min(4.0 * judge, 2.0 * np.abs(pilot.residuals).max()), pilot.scale, least)
+    count = min(int(np.log2(largest / least) + 1.01), _MOST_DELTAS)
+    deltas = np.geomspace(largest, least, count) if count > 1 else np.array([least])
     score = robust("huber", judge)
     # A smaller delta brings bias, so it must gain as much as a useless coefficient would.
     winsorized = winsorize(pilot.residuals, pilot.weights, 0.0)
@@ -49,7 +55,40 @@ def tune_delta(task: Task, search: Search, progress: Progress) -> Fit:
     )
     task = replace(task, criterion=Criterion(score))
     tasks = [replace(task, loss=task.loss.with_delta(delta)) for delta in deltas]
-    return pilot.counted_in(best_of(tasks, search, progress, "cv", float(margin)))
+    is_costly = n * task.X.shape[1] >= _COSTLY
+    return pilot.counted_in(best_of(tasks, search, progress, "cv", float(margin), is_costly))
+
+
+def _unbiased_delta(pilot: Pilot) -> float:
+    """Return the least delta at which the fit is still one of the mean.
+
+    If the errors are clearly skewed, that is where Huber's location comes within the mean's own
+    standard error of it. Gross outliers, which lie beyond a gap, are not part of that mean.
+    """
+    scale, least, kept = pilot.scale, _SMALLEST * pilot.scale, _not_gross(pilot)
+    errors, weights = pilot.residuals[kept], pilot.weights[kept] / pilot.weights[kept].sum()
+    errors = errors - weights @ errors
+
+    def location(delta: float) -> float:
+        return intercept(robust("huber", delta), errors, weights)
+
+    # What lies beyond one scale is bounded too, so that a long tail is evidence and not noise.
+    centred = errors - location(scale)
+    excess = np.clip(centred - np.clip(centred, -scale, scale), -2.0 * scale, 2.0 * scale)
+    if abs(weights @ excess) <= _SKEWED * np.linalg.norm(weights * (excess - weights @ excess)):
+        return least
+    delta, allowed = np.abs(errors).max(), _MOST_BIAS * np.linalg.norm(weights * errors)
+    while delta > least and abs(location(delta / 1.25)) <= allowed:
+        delta /= 1.25
+    return max(float(delta), least)
+
+
+def _not_gross(pilot: Pilot) -> Bools:
+    """Mark the residuals short of the first gap that has several beyond it."""
+    distance = np.abs(pilot.residuals - median(pilot.residuals, pilot.weights))
+    sizes = np.sort(np.maximum(distance, pilot.scale))
+    gaps = np.flatnonzero((sizes[1:] > _GAP * sizes[:-1])[: max(len(sizes) - _FEWEST_GROSS, 0)])
+    return np.asarray(distance <= (sizes[gaps[0]] if len(gaps) else np.inf))
 
 
 def _tail_scale(pilot: Pilot) -> float:

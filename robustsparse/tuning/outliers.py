@@ -5,23 +5,22 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtr, ndtri
 
 from ..solver.column_cache import ColumnCache
 from ..solver.kernels.records import Floats
 from ..solver.losses import shifted
 from ..solver.problem import Problem
-from ..solver.spread import robust_scale, shortest_half, tied_share
+from ..solver.spread import tied_share
 from .progress import Progress
 from .scores import residuals
 from .search import Fit, Search, best_of
 from .shifts import ShiftCriterion, Shifts
 from .task import Task
+from .trimming import clean_scale
 
 _LEVELS = np.geomspace(64.0, 2.0, 6)
 _ROUNDS = 6
 _SETTLED = 0.05  # the relative change in sigma
-_CLEAN = 2.5  # residuals within this many sigmas estimate it
 _LEAST_SIGMA = 1e-4  # of the response's scale, for a perfect fit
 
 
@@ -71,29 +70,8 @@ def _sigma(task: Task, shifts: Shifts, progress: Progress) -> float:
         errors = next(residuals(task, sample, point))[0]
         last, sigma = (
             sigma,
-            max(_clean_scale(errors, sample.weights, point.nnz / n, skipped), least),
+            max(clean_scale(errors, sample.weights, point.nnz / n, skipped), least),
         )
         if abs(sigma / last - 1.0) <= _SETTLED:
             break
     return sigma
-
-
-def _clean_scale(errors: Floats, weights: Floats, used: float, skipped: float) -> float:
-    """Return the standard deviation of the residuals' normal core; a fit took the share ``used``.
-
-    The median distance alone is a third too large when a fifth of the rows are outliers.
-    """
-    if skipped:
-        return robust_scale(errors, weights, skipped)
-    centre, radius = shortest_half(errors, weights)
-    errors, scale, share = errors - centre, radius / ndtri(0.75), 1.0
-    for _ in range(20):
-        clean = np.abs(errors) <= _CLEAN * scale
-        share = float(weights @ clean)
-        mean = np.average(errors[clean], weights=weights[clean])
-        errors = errors - mean
-        squares = np.average(errors[clean] ** 2, weights=weights[clean])
-        scale = float(np.sqrt(squares * chdtr(1, _CLEAN**2) / chdtr(3, _CLEAN**2)))
-        if scale == 0.0:
-            break
-    return scale / np.sqrt(max(1.0 - used / share, 0.1))

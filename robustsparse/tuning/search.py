@@ -16,7 +16,7 @@ from ..solver.sample import Sample
 from .information import information
 from .progress import Progress
 from .steps import PilotLasso
-from .stopping import ROUND, Stopping
+from .stopping import Stopping
 from .task import Prepared, Task
 from .validation import Curve, cross_validate, validate
 
@@ -109,16 +109,28 @@ Tune = Callable[[Task, Search, Progress], Fit]
 
 
 def best_of(
-    tasks: Iterable[Task], search: Search, progress: Progress, default: str, margin: float = 0.0
+    tasks: Iterable[Task],
+    search: Search,
+    progress: Progress,
+    default: str,
+    margin: float = 0.0,
+    may_stop: bool = False,
 ) -> Fit:
     """Fit each task, and keep the first within ``margin`` of the best; they share a criterion.
 
-    If lambda is not to be tuned, the criterion ``default`` compares them at the smallest one.
+    If lambda is not to be tuned, the criterion ``default`` compares them at the smallest one. With
+    ``may_stop``, the tasks that follow one beyond the margin are not tried.
     """
     settings = replace(search, select=search.select or default)
-    fits = [run(task, settings, progress, always_score=True) for task in tasks]
-    curves = [fit.curve.value for fit in fits if fit.curve is not None]
-    values = np.array([np.nanmin(curve) if search.select else curve[-1] for curve in curves])
+    fits, values = list[Fit](), np.zeros(0)
+    for task in tasks:
+        fits.append(fit := run(task, settings, progress, always_score=True))
+        assert fit.curve is not None
+        values = np.append(
+            values, np.nanmin(fit.curve.value) if search.select else fit.curve.value[-1]
+        )
+        if may_stop and values[-1] > np.fmin.reduce(values) + margin:
+            break
     least = np.fmin.reduce(values)
     good = (values <= least + margin) | np.isclose(values, least, rtol=_TIE, atol=0.0)
     best = fits[int(np.argmax(good))]
@@ -147,7 +159,10 @@ def run(task: Task, search: Search, progress: Progress, always_score: bool = Fal
     may_stop = search.lambdas is None and search.ratio is None
     hidden, balance = max(hidden, prepared.optimality), prepared.balance
     loss, is_wide = prepared.problem.loss, prepared.solver.is_wide
-    walk, stopping = prepared.walk(lambdas, grid, may_stop), Stopping.of(task) if may_stop else None
+    walk, stopping = (
+        prepared.walk(lambdas, grid, may_stop),
+        Stopping.of(task, grid) if may_stop else None,
+    )
     if folded and search.folds is not None:
         del prepared  # its columns need not stay in memory beside the folds'
         rest = (lambdas, grid), stopping, search.n_jobs, progress.tick
@@ -181,8 +196,11 @@ def _scored(
     """Judge a path as it is solved, by a criterion or on the validation set."""
     pieces, scores, stopped = [], [], False
     while walk.done < walk.length and not stopped:
-        pieces.append(walk.advance(walk.done + ROUND if stopping else walk.length, progress.tick))
+        pieces.append(
+            walk.advance(walk.done + stopping.every if stopping else walk.length, progress.tick)
+        )
         path = Path.joined(pieces)
+        last = path.lambdas, path.coefficients[[-1]].nnz
         if search.select in CRITERIA:
             measures = information(prepared, pieces[-1])
             scores.append([getattr(measures, search.select), measures.df.max(axis=1)])
@@ -191,12 +209,12 @@ def _scored(
             limit = max(len(prepared.problem.sample) / 2, size.min())
             value[(size > limit) & prepared.solver.is_wide] = np.nan
             error = np.full(len(value), np.nan)
-            stopped = bool(stopping and stopping.by_criterion(path, value))
+            stopped = bool(stopping and stopping.by_criterion(*last, value))
         else:
             assert search.validation is not None
             scores.append(list(validate(prepared.task, search.validation, pieces[-1])[:2]))
             value, error = np.hstack(scores)
-            stopped = bool(stopping and stopping.by_validation(path, value, error))
+            stopped = bool(stopping and stopping.by_validation(*last, value, error))
     return path, Curve(value, error), stopped and walk.done < walk.length
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..solver.column_cache import ColumnCache
-from ..solver.kernels.records import Floats
+from ..solver.kernels.records import Bools, Floats
 from ..solver.losses import robust, shifted
 from ..solver.path_solver import PathSolver
 from ..solver.penalties import Penalty
@@ -18,22 +18,28 @@ from ..solver.solution import Solution
 from .criterion import Criterion, Misfit
 from .screening import screened
 from .task import Start, Step, Task
+from .trimming import needs_trimming, set_aside
 
 CAP = 100.0  # the paper's R_w
 _STEP = 0.85  # between the preliminary lambdas
 _LEAST_DELTA = 1e-6  # of the response's scale; only a perfect fit gets that far
 _FULL = 0.7  # the path ends once it has this many coefficients and shifts for each row
+_MANY = 0.08  # of the rows; fewer outliers do the lasso no harm
 _THRESHOLDS = (0.0, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # the paper's tau
 
 
 class Candidate(NamedTuple):
-    """A preliminary estimate: the lasso's at ``delta``, less what lies below ``threshold``."""
+    """A preliminary estimate: the lasso's at ``delta``, less what lies below ``threshold``.
+
+    The rows ``aside`` had no part in it, and are shifted by their whole residuals.
+    """
 
     solution: Solution
     delta: float
     threshold: float
-    squares: float
-    size: int
+    aside: Bools
+    squares: float = np.nan
+    size: int = 0
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,8 @@ class Preliminary:
     """The lasso on X and a shift for each row, at one lambda for both.
 
     With its shifts profiled out that is a Huber lasso whose delta is lambda √n, so the rows'
-    indicators are never formed. Its path is kept for each sample that it has seen.
+    indicators are never formed. A second path leaves out the rows that a trimmed fit sets
+    aside. Both are kept for each sample that it has seen.
     """
 
     factors: Floats
@@ -55,26 +62,37 @@ class Preliminary:
         """Return the estimates among which BIC chooses, from the sparsest lasso on."""
         key = hashlib.sha256(problem.sample.rows.tobytes()).digest()
         if key not in self._paths:
-            self._paths[key] = self._path(problem, cache)
+            self._paths[key] = self._all_paths(problem, cache)
         return self._paths[key]
 
-    def _path(self, problem: Problem, cache: ColumnCache) -> list[Candidate]:
+    def _all_paths(self, problem: Problem, cache: ColumnCache) -> list[Candidate]:
+        n, factors = len(problem.sample), screened(problem, self.factors, self.screen)
+        found = self._path(problem, cache, factors, np.zeros(n, dtype=bool))
+        if needs_trimming(n, problem.widest_block((factors > 0) & (factors < np.inf))):
+            aside = set_aside(problem, cache, factors, found[-1].solution, self.max_iter)
+            if _MANY <= aside.mean() < 0.5:
+                found += self._path(problem, cache, factors, aside)
+        return found
+
+    def _path(
+        self, problem: Problem, cache: ColumnCache, factors: Floats, aside: Bools
+    ) -> list[Candidate]:
         n, lasso, found = len(problem.sample), Penalty(), list[Candidate]()
-        factors = screened(problem, self.factors, self.screen)
         # Above this delta no column enters, and only outlying rows are shifted.
         levels = np.maximum(problem.root_size, 1.0) * np.where(factors, factors, 1.0)
         reach = np.max(problem.spread / levels)
         delta, last = problem.response_scale * max(np.sqrt(n) * reach, 5.0), None
         while delta > _LEAST_DELTA * problem.response_scale:
-            huber = problem.with_loss(robust("huber", delta))
+            huber = problem.without(aside).with_loss(robust("huber", delta))
             solver = PathSolver(huber, factors, lasso, self.tol, self.max_iter, cache=cache)
             last = next(solver.solutions(lasso, np.array([2.0 * delta / np.sqrt(n)]), last))
             step = []
             for threshold in _THRESHOLDS if self.thresholded else (0.0,):
-                kept, shifts, left = self.estimate(problem, cache, last, delta, threshold)
+                candidate = Candidate(last, delta, threshold, aside)
+                kept, shifts, left = self.estimate(problem, cache, candidate)
                 size = len(kept.positions) + int(np.count_nonzero(shifts))
                 squares = n * float(problem.sample.weights @ left**2)
-                step.append(Candidate(last, delta, threshold, squares, size))
+                step.append(candidate._replace(squares=squares, size=size))
             found += step
             free = np.sum(solver.free[problem.owner])
             if step[0].size - free >= _FULL * (n - free):
@@ -83,17 +101,13 @@ class Preliminary:
         return found
 
     def estimate(
-        self,
-        problem: Problem,
-        cache: ColumnCache,
-        solution: Solution,
-        delta: float,
-        threshold: float,
+        self, problem: Problem, cache: ColumnCache, candidate: Candidate
     ) -> tuple[Solution, Floats, Floats]:
         """Return the thresholded coefficients and shifts, and the residuals that they leave."""
+        solution, delta, threshold, aside = candidate[:4]
         fit = cache.fits(solution)[0]
         residuals = problem.response - fit
-        left = np.clip(residuals, -delta, delta)
+        left = np.where(aside, 0.0, np.clip(residuals, -delta, delta))
         shifts = residuals - left
         if threshold:
             shifts[np.abs(shifts) <= threshold * delta] = 0.0
@@ -128,7 +142,7 @@ class Shifts(Step):
         problem, cache = start.problem, start.cache
         n, candidates = len(problem.sample), self.preliminary.candidates(problem, cache)
         best = min(candidates, key=lambda c: c.squares / self.sigma**2 + np.log(n) * c.size)
-        anchor, shifts, _ = self.preliminary.estimate(problem, cache, *best[:3])
+        anchor, shifts, _ = self.preliminary.estimate(problem, cache, best)
         root_size = np.maximum(problem.root_size, 1.0)
         with np.errstate(divide="ignore"):
             by_row = np.minimum(self.sigma * np.sqrt(n) / np.abs(shifts), CAP)

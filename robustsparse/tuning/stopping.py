@@ -11,57 +11,57 @@ from typing import NamedTuple
 import numpy as np
 
 from ..solver.kernels.records import Floats
-from ..solver.path import Path
+from ..solver.path_solver import round_length
 from .task import Task
 
-ROUND = 5  # lambdas between looks at the curve
 LEAST_SIZE = 50  # coefficients
 _COSTLY, _COSTLY_KINKED = 1e7, 3e5  # rows times the square of that
-_BEYOND, _BEYOND_CONCAVE = 0.75, 0.5  # lambda over the best one; a concave path is bumpier
+_BEYOND, _BEYOND_CONCAVE = 0.8, 0.5  # lambda over the best one; a concave path is bumpier
 _RISE = 0.005  # of the held-out loss
-_STANDARD_ERRORS = 2.0
 _CRITERION_RISE = 20.0
 
 
 class Stopping(NamedTuple):
-    """The least ``size`` of a model, and the most lambda over the best, at which a search stops."""
+    """The least ``size`` of a model, and the most lambda over the best, at which a search stops.
 
+    It looks at the curve after ``every`` so many lambdas.
+    """
+
+    every: int
     size: float
     beyond: float
 
     @classmethod
-    def of(cls, task: Task) -> Stopping | None:
+    def of(cls, task: Task, grid: Floats) -> Stopping | None:
         """Return the rule for a task, or None if all its models are cheap."""
         n = np.count_nonzero(task.weights)
         size = max(LEAST_SIZE, np.sqrt((_COSTLY_KINKED if task.loss.is_kinked else _COSTLY) / n))
         if size > min(task.layout.first[-1], n):
             return None
         is_convex = task.penalty.kind == "lasso" and not len(task.loss.cuts)
-        return cls(size, _BEYOND if is_convex else _BEYOND_CONCAVE)
+        return cls(round_length(grid), size, _BEYOND if is_convex else _BEYOND_CONCAVE)
 
-    def _is_rising(self, path: Path, values: Floats) -> bool:
+    def _is_rising(self, lambdas: Floats, size: int, values: Floats) -> bool:
         """Whether a costly last model lies well beyond the best, and is the worst since."""
         best = int(np.argmin(values))
-        return bool(
-            np.diff(path.coefficients.indptr)[-1] >= self.size
-            and path.lambdas[-1] <= self.beyond * path.lambdas[best]
-            and values[-1] >= values[best:].max()
-        )
+        is_beyond = lambdas[len(values) - 1] <= self.beyond * lambdas[best]
+        return bool(size >= self.size and is_beyond and values[-1] >= values[best:].max())
 
-    def by_criterion(self, path: Path, values: Floats) -> bool:
+    def by_criterion(self, lambdas: Floats, size: int, values: Floats) -> bool:
         """Judge an information criterion, which is NaN for a model too large to be judged."""
         values = np.nan_to_num(values, nan=np.inf)
-        return self._is_rising(path, values) and values[-1] > values.min() + _CRITERION_RISE
+        is_clear = values[-1] > values.min() + _CRITERION_RISE
+        return self._is_rising(lambdas, size, values) and bool(is_clear)
 
-    def by_validation(self, path: Path, values: Floats, errors: Floats) -> bool:
+    def by_validation(self, lambdas: Floats, size: int, values: Floats, errors: Floats) -> bool:
         """Judge the loss on a validation set, which has these standard errors."""
-        best = int(np.argmin(values))
-        return self._is_rising(path, values) and values[-1] > values[best] + errors[best]
+        is_clear = values[-1] > values.min() + errors[np.argmin(values)]
+        return self._is_rising(lambdas, size, values) and bool(is_clear)
 
-    def by_held_out(self, path: Path, losses: Floats, weights: Floats) -> bool:
+    def by_held_out(self, lambdas: Floats, size: int, losses: Floats, weights: Floats) -> bool:
         """Judge losses by fold, lambda and whether outlying rows are left out."""
         values, usual = np.average(losses, axis=0, weights=weights).T
         best = int(np.argmin(values))
         error = np.std(losses[:, -1, 0] - losses[:, best, 0], ddof=1) / np.sqrt(len(losses))
-        needed = max(_RISE * usual[best], _STANDARD_ERRORS * error)
-        return self._is_rising(path, values) and bool(values[-1] - values[best] > needed)
+        is_clear = values[-1] > values[best] + max(_RISE * usual[best], error)
+        return self._is_rising(lambdas, size, values) and bool(is_clear)

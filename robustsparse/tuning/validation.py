@@ -14,12 +14,13 @@ from ..solver.path import Path, Walk, stacked
 from ..solver.sample import Sample
 from .parallel import each, shares_memory
 from .scores import held_out_losses
-from .stopping import LEAST_SIZE, ROUND, Stopping
+from .stopping import LEAST_SIZE, Stopping
 from .task import Prepared, Task
 
 Tick = Callable[[], object]
 TALL = 10_000  # rows
 _STRIDE = 4
+_PAST_BEST = 2  # lambdas
 
 
 class Curve(NamedTuple):
@@ -103,16 +104,18 @@ def cross_validate(
     """Return the path of all rows, the held-out loss, and whether ``stopping`` ended the search.
 
     ``route`` is the lambdas and the grid. The folds keep in step with the ``whole`` path. Other
-    processes cannot, so they solve every lambda and the same end is found afterwards.
+    processes cannot, so they solve every lambda and the same end is found afterwards. If the folds
+    have an easier loss, the whole path comes last, and ends soon after the best lambda.
     """
     held_out = list(held_out_weights(task, folds))
     walks = [_Fold(task, x, *route) for x in held_out]
     weights = np.array([x.sum() for x in held_out])
-    step = ROUND if stopping and shares_memory(n_jobs) else whole.length
+    step = stopping.every if stopping and shares_memory(n_jobs) else whole.length
+    waits = bool(stopping and task.fold_loss)
     end, pieces, looked, stopped = [0, whole.length], [], 0, False
 
-    def first() -> Path:
-        piece = whole.advance(end[0], tick)
+    def first() -> Path | None:
+        piece = None if waits else whole.advance(end[0], tick)
         end[1] = whole.length
         return piece
 
@@ -120,13 +123,18 @@ def cross_validate(
         end[0] += step
         pieces.append(each([(first,), *((fold.advance, end, tick) for fold in walks)], n_jobs))
         paths, *by_fold = zip(*pieces, strict=True)
-        path = Path.joined(paths)
-        count = len(path.lambdas)
+        count = min(end) if waits else sum(len(path.lambdas) for path in paths)
         losses = np.array([stacked([x.losses for x in fold])[:count] for fold in by_fold])
-        while stopping and not stopped and looked + ROUND <= min(count, len(route[0]) - 1):
-            looked += ROUND
-            stopped = stopping.by_held_out(path.part(slice(looked)), losses[:, :looked], weights)
-    kept = slice(looked if stopped else count)
+        sizes = np.concatenate([np.diff(x.coefficients.indptr) for x in by_fold[0]])
+        while stopping and not stopped and looked + stopping.every < min(count + 1, len(route[0])):
+            looked += stopping.every
+            stopped = stopping.by_held_out(route[0], sizes[looked - 1], losses[:, :looked], weights)
+    count = looked if stopped else count
+    if waits:
+        best = int(np.argmin(weights @ losses[:, :count, 0]))
+        paths = (whole.advance(min(best + _PAST_BEST + 1, count) if stopped else count, tick),)
+    path = Path.joined(paths)
+    kept = slice(min(count, len(path.lambdas)))
     value, winsorized = np.average(losses[:, kept], axis=0, weights=weights).T
     variance = np.average((losses[:, kept, 1] - winsorized) ** 2, axis=0, weights=weights)
     worst = float(np.max([stacked([x.optimality for x in fold])[kept] for fold in by_fold]))

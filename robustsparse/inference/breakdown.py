@@ -1,0 +1,58 @@
+"""Signs that the outlier model does not describe the data."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import bdtrc, ndtr
+
+from ..solver.kernels.records import Bools, Floats
+from ..solver.layout import INTERCEPT
+from ..solver.problem import Problem
+from ..tuning.forward import beyond, shares
+
+_BAND = 2.5, 4.0  # sigmas: where clean errors end, and before gross ones begin
+_FEWEST, _LEAST_SHARE = 3, 0.01  # flagged rows
+_CLEAR = 36.0  # chi-squared, for a term that no noise could imitate
+_NOTABLE, _MOST = 2.5, 6.0  # the same: from where a term counts, and for how much
+_SHUFFLES = 60
+_ALONE, _BESIDE_SKEW, _TOGETHER = 2.4, 1.2, 3.0  # standard deviations
+
+
+def is_a_tail(standardized: Floats, flagged: Bools) -> bool:
+    """Whether the residuals thin out gradually, so that no gap parts the flagged from the rest."""
+    sizes, n = np.abs(standardized), len(standardized)
+    between, outside = np.sum((sizes > _BAND[0]) & (sizes <= _BAND[1])), np.sum(sizes > _BAND[1])
+    by_chance = bdtrc(between - 1, n, 2.0 * (ndtr(-_BAND[0]) - ndtr(-_BAND[1])))
+    is_many = flagged.sum() >= max(_FEWEST, _LEAST_SHARE * n)
+    return bool(is_many and by_chance < 0.03 and between >= 0.3 * outside)
+
+
+def misses_terms(problem: Problem, selected: Bools) -> bool:
+    """Whether many weak terms predict what the clear ones leave; the problem has the clean rows.
+
+    That is how a breakdown shows: hidden outliers swell sigma, and the terms then seem weak.
+    """
+    basis, group, root = problem.standardized, problem.layout.group, np.sqrt(problem.sample.weights)
+    n, slopes = len(root), group != INTERCEPT
+
+    def left(model: Bools) -> tuple[Floats, int]:
+        columns = basis.weighted(group[model | ~slopes])
+        span, response = beyond(columns[:0], columns), root * problem.response
+        return response - span @ response @ span, len(span)
+
+    errors, width = left(selected)
+    if not np.linalg.norm(errors) > 1e-8 * problem.response_scale or width > n / 2:
+        return width > n / 2
+    variance, clear = errors @ errors / (n - width), np.zeros(len(group), dtype=bool)
+    for k in np.flatnonzero(selected & slopes):
+        without = left(selected & (np.arange(len(group)) != k))[0]
+        clear[k] = without @ without - errors @ errors > _CLEAR * variance
+    rng, rest = np.random.default_rng(0), left(clear)[0] / root
+    rows = np.array([rest, *(rng.permutation(np.sort(rest)) for _ in range(_SHUFFLES))]) * root
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    others = group[slopes & ~clear]
+    each = n * shares(basis, rows)[:, others] / np.maximum(basis.size[others], 1)
+    totals = np.clip(each - _NOTABLE, 0.0, _MOST).sum(axis=1)
+    evidence = (totals[0] - totals[1:].mean()) / max(totals[1:].std(), _MOST / 2)
+    skew = abs(np.mean(errors**3)) / np.mean(errors**2) ** 1.5 * np.sqrt(n / 6)
+    return bool(evidence > _ALONE or (evidence > _BESIDE_SKEW and evidence + skew > _TOGETHER))
