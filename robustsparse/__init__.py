@@ -4,7 +4,8 @@ The names in ``__all__`` are the public interface; the subpackages are private.
 """
 
 from . import datasets, losses
-from .design.genotypes import Genotypes, read_plink
+from .design.genotypes import Genotypes
+from .design.plink import read_pheno, read_plink
 from .errors import (
     ArgumentError,
     ConvergenceWarning,
@@ -34,6 +35,7 @@ from .results.contrasts import Prediction, ScaleTest, TermTests, TTest, WaldTest
 from .results.findings import Findings
 from .results.loading import load
 from .results.methods import CompositeResults, OutlierResults, RobustResults
+from .results.pooled import PooledResults, pool
 from .results.results import CoupledResults, DebiasedResults, Results
 from .version import __version__ as __version__
 
@@ -52,6 +54,7 @@ __all__ = [
     "MissingExtraError",
     "OptionError",
     "OutlierResults",
+    "PooledResults",
     "Prediction",
     "Results",
     "ResultsByTau",
@@ -73,10 +76,12 @@ __all__ = [
     "losses",
     "outlier_lasso",
     "pcql",
+    "pool",
     "quantile",
     "ra_cov",
     "ra_lasso",
     "ra_mean",
+    "read_pheno",
     "read_plink",
     "read_table",
     "sales",

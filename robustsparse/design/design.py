@@ -28,10 +28,17 @@ class Rows(NamedTuple):
     labels: RowIndex
 
 
+class Needed(NamedTuple):
+    """The columns that a prediction uses, and whether absent variants get their mean."""
+
+    names: Collection[str]
+    imputes: bool = False
+
+
 class Recipe(Protocol):
     """Replays the construction of a design."""
 
-    def rows(self, data: Any, needed: Collection[str] | None = None) -> Rows:
+    def rows(self, data: Any, needed: Needed | None = None) -> Rows:
         """Build the columns for new data. Genotypes may lack those that are not ``needed``."""
 
     def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
@@ -60,6 +67,8 @@ class Design:
         The terms of the mean and, if the formula has a bar, of the scale.
     from_matrix
         How many of each side's columns, the last ones, were given as ``X=``.
+    variables
+        The columns of the data that a formula's terms read, if they are few.
     """
 
     X: Matrix
@@ -74,13 +83,19 @@ class Design:
     recipe: Recipe
     formula: str | None = None
     from_matrix: int = 0
+    variables: pd.DataFrame | None = None
 
     @property
     def index(self) -> pd.Index:
         """The labels of the rows that are here."""
         return self.given.index[self.kept]
 
-    def rows(self, data: Any, X: Any, needed: Collection[str]) -> Rows:
+    @property
+    def variants(self) -> pd.DataFrame | None:
+        """The table of X's variants, if it came from a PLINK file."""
+        return getattr(getattr(self.recipe, "matrix", self.recipe), "variants", None)
+
+    def rows(self, data: Any, X: Any, needed: Needed) -> Rows:
         """Return the columns for new data; for none, those that are here."""
         if data is None and X is None:
             return Rows(self.X, self.offset, RowIndex(self.index))

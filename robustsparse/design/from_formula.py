@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DataWarning, FormulaError, warn
+from ..errors import DataError, DataWarning, FormulaError, warn
 from ..memory import check_fits
 from ..storage.dense import Dense
 from . import engine
-from .design import Completeness, Design, Rows, Side, calling_scope, read_weights
+from .design import Completeness, Design, Needed, Rows, Side, calling_scope, read_weights
 from .expression import Expression
 from .factors import Coding, Contrasted, count_levels, encode, plain_values
 from .formula import Atom, Formula, Part, Term
@@ -22,6 +22,7 @@ from .labels import row_labels
 from .table import Table
 from .values import Bools, Floats, Ints, is_factor, missing, numbers, response_numbers
 
+_MOST_VARIABLES = 100  # of which a fit keeps a copy, for charts and marginal effects
 _BYTES_A_NAME = 300
 
 
@@ -50,7 +51,7 @@ class FormulaRecipe:
     names: list[str] = field(default_factory=list)
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
-    def rows(self, data: Any, needed: Collection[str] | None = None) -> Rows:
+    def rows(self, data: Any, needed: Needed | None = None) -> Rows:
         """Build the columns for new data."""
         table, scope = data if isinstance(data, Table) else Table(data), calling_scope()
         values = {
@@ -61,7 +62,8 @@ class FormulaRecipe:
 
     def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
         """Build the columns and the response of a validation frame."""
-        assert self.response is not None
+        if self.response is None:
+            raise DataError("The fit was saved without its formula's response. Fit it again.")
         table = Table(validation, "validation")
         return self.rows(table), _response(self.response, table, calling_scope()), table
 
@@ -237,9 +239,16 @@ def build(
     placed: dict[Any, tuple[int, int]] = {}
     sides = [_lay_out(part, atoms, copied, suffixes, recipe, placed) for part in parts]
     X, offset, _ = recipe.assemble(table, block, values, kept)
+    read = dict.fromkeys(
+        [*recipe.plain, *(x for y in recipe.expressions.values() for x in y.columns())]
+    )
+    variables = None
+    if len(read) <= _MOST_VARIABLES and set(read) <= set(table.position):
+        columns = table.frame.iloc[kept, [table.position[name] for name in read]]
+        variables = columns.set_axis(list(read), axis=1).copy()
     return Design(
         X, y[kept], offset, row_weights[kept], table.rows, kept,
-        recipe.names, response_name, sides, recipe, text,
+        recipe.names, response_name, sides, recipe, text, variables=variables,
     )  # fmt: skip
 
 

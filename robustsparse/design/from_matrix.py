@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from scipy import sparse
 from ..errors import ArgumentError, DataError, listing
 from ..storage.dense import Dense
 from ..storage.matrix import Matrix
-from .design import Completeness, Design, Recipe, Rows, Side, read_vector, read_weights
+from .design import Completeness, Design, Needed, Recipe, Rows, Side, read_vector, read_weights
 from .formula import Atom, Part
 from .from_formula import build
 from .genotypes import Genotypes
@@ -72,7 +72,7 @@ class MatrixRecipe:
         """Return the recipe for matrices like this one."""
         return cls(given.names, given.width, given.used, given.named, given.variants)
 
-    def rows(self, data: Any, needed: Collection[str] | None = None) -> Rows:
+    def rows(self, data: Any, needed: Needed | None = None) -> Rows:
         """Return the columns of a new matrix, matched by name if it and X both have names."""
         if isinstance(data, pd.Series) and self._is_one_row(data):
             named = not is_default(data.index)
@@ -86,7 +86,7 @@ class MatrixRecipe:
     def _is_one_row(self, data: pd.Series) -> bool:
         return self.width > 1 or (data.index.dtype.kind == "O" and self.names[0] in data.index)
 
-    def _matrix(self, data: Any, needed: Collection[str] | None) -> Matrix:
+    def _matrix(self, data: Any, needed: Needed | None) -> Matrix:
         if isinstance(data, Genotypes) and self.named:
             return select_variants(data, self.names, self.variants, needed)
         names = column_names(data)
@@ -116,7 +116,7 @@ class FrameRecipe:
 
     inner: Recipe
 
-    def rows(self, data: Any, needed: Collection[str] | None = None) -> Rows:
+    def rows(self, data: Any, needed: Needed | None = None) -> Rows:
         """Code a new frame."""
         return self.inner.rows(data)
 

@@ -1,23 +1,29 @@
-"""Reading PLINK files."""
+"""Genotypes with the names of their samples and variants."""
 
 from __future__ import annotations
 
-import csv
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, optional
+from ..checks import positive, whole
+from ..errors import ConvergenceWarning, DataError, OptionError, listing, warn
 from ..memory import check_fits
 from ..storage.bed import Bed
+from ..storage.components import principal_components
+from .people import find_people
+from .values import Ints
+
+_NOT_AUTOSOMES = "X", "Y", "XY", "M", "MT"
 
 
 class Genotypes:
     """What `read_plink` returns; pass it as ``X=``.
+
+    ``G[samples, variants]`` is a view of some of them. Each may be a slice, positions, a mask or
+    IDs; a frame or Series stands for the people that it names.
 
     Attributes
     ----------
@@ -45,6 +51,59 @@ class Genotypes:
         check_fits(8.0 * n * p, f"{self!r} would become an array", "Pass them as X= instead.")
         return np.asarray(self._matrix.columns(np.arange(p)).T, dtype=dtype)
 
+    def __getitem__(self, key: Any) -> Genotypes:
+        people, variants = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
+        columns = places(variants, self.columns, "variant")
+        matrix = self._matrix.select(columns, np.zeros(len(columns), dtype=bool))
+        rows, table = self._rows(people), self.variants.iloc[columns]
+        if not np.array_equal(rows, np.arange(len(self))):
+            matrix = matrix.take(rows)
+            means, missing = matrix.tally()
+            table = table.assign(frequency=means / 2, missing=missing)
+        return Genotypes(matrix, self._samples[rows], table)
+
+    def _rows(self, people: Any) -> Ints:
+        is_named = isinstance(people, pd.DataFrame | pd.Series)
+        if isinstance(people, pd.Series) and people.dtype.kind == "b":
+            rows = find_people(self._samples, people[people], "the mask")
+        elif isinstance(people, pd.DataFrame) or (is_named and people.dtype.kind == "f"):
+            rows = find_people(self._samples, people, "the table")
+        elif isinstance(people, slice) or _plain(people).dtype.kind in "biu":
+            return places(people, self.index, "sample")
+        else:
+            ids = pd.Index([people] if isinstance(people, str) else list(people))
+            rows = find_people(self._samples, pd.Series(0.0, ids), "the list")
+        return places(rows[rows >= 0], self.index, "sample")
+
+    def pcs(self, k: int = 10, *, seed: int = 0) -> pd.DataFrame:
+        """Return the first ``k`` principal components, ``PC1`` onwards, on the samples' index.
+
+        As in ``plink2 --pca``, each has unit length, a variant is scaled by its frequency, and the
+        sex chromosomes are left out. The file is read in passes, and never held in memory.
+        """
+        frequency = self.variants["frequency"].to_numpy()
+        names = self.variants["chromosome"].str.upper().str.removeprefix("CHR")
+        used = np.flatnonzero(~names.isin(_NOT_AUTOSOMES) & (frequency > 0) & (frequency < 1))
+        if whole("k", k, 1) > min(len(self) - 1, len(used)):
+            raise OptionError(
+                f"k={k} is too many for {len(self):,} samples and {len(used):,} autosomal variants."
+            )
+        mean = 2.0 * frequency[used]
+        scale = np.sqrt(mean * (1.0 - mean / 2))
+        vectors, settled = principal_components(
+            self._matrix, used, mean, scale, k, whole("seed", seed, 0)
+        )
+        if not settled:
+            warn("The last components are nearly tied, and have not settled.", ConvergenceWarning)
+        return pd.DataFrame(vectors, self.index, [f"PC{j + 1}" for j in range(k)])
+
+    def windows(self, kb: float) -> pd.Series:
+        """Return a label for each variant, for ``groups=``: its stretch of ``kb`` kilobases."""
+        width = max(round(1000 * positive("kb", kb)), 1)
+        start = (self.variants["position"] - 1).clip(lower=0) // width * width
+        ends = (start + 1).astype(str) + "-" + (start + width).astype(str)
+        return (self.variants["chromosome"] + ":" + ends).rename("window")
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -52,54 +111,33 @@ class Genotypes:
         return f"<Genotypes: {self.shape[0]:,} samples, {self.shape[1]:,} variants>"
 
 
-def _read_fields(path: str) -> pd.DataFrame:
-    """Read a .bim or .fam file. Nothing in one is a comment, a quote or a missing value."""
-    options = {"header": None, "dtype": str, "na_filter": False, "quoting": csv.QUOTE_NONE}
-    fields = pd.read_csv(path, sep=r"\s+", encoding_errors="replace", **options)
-    if fields.shape[1] != 6 or (fields[5] == "").any():
-        raise ValueError(f"every line of {Path(path).name} must have 6 fields")
-    return fields
+def _plain(given: Any) -> np.ndarray:
+    return np.atleast_1d(np.asarray(list(given) if isinstance(given, set | range) else given))
+
+
+def places(given: Any, labels: pd.Index, what: str) -> Ints:
+    """Return the positions that a slice, numbers, a mask or labels stand for."""
+    if (
+        isinstance(given, pd.Series)
+        and given.dtype.kind == "b"
+        and given.index.dtype.kind not in "iu"
+    ):
+        given = given.index[given.to_numpy()]
+    chosen: Any = given if isinstance(given, slice) else _plain(given)
+    if not isinstance(chosen, slice) and len(chosen) and chosen.dtype.kind not in "biu":
+        wanted, chosen = chosen.astype(str), labels.get_indexer(chosen.astype(str))
+        if (chosen < 0).any():
+            raise DataError(f"There is no {what} {listing(wanted[chosen < 0])}.")
+    try:
+        found = np.arange(len(labels))[chosen if isinstance(chosen, slice) or len(chosen) else []]
+    except (IndexError, TypeError) as error:
+        raise DataError(f"Cannot choose among {len(labels):,} {what}s: {error}.") from None
+    if found.ndim != 1 or not len(found) or len(np.unique(found)) < len(found):
+        raise DataError(f"Choose at least one {what}, and none twice.")
+    return np.asarray(found)
 
 
 def placed_names(variants: pd.DataFrame, alleles: Sequence[str]) -> list[str]:
     """Return the names that variants get if their IDs repeat."""
     fields = variants[["chromosome", "position", *alleles]].to_numpy()
     return [":".join(map(str, row)) for row in fields]
-
-
-def read_plink(path: str | os.PathLike[str]) -> Genotypes:
-    """Open a PLINK .bed file, beside its .bim and .fam, as a design that stays on disk.
-
-    A genotype is the count of the first allele in the .bim file. A missing one becomes its
-    variant's mean over all the samples in the file. Variants that share an ID are named
-    ``chromosome:position:counted:other``. It needs the extra ``robustsparse[plink]``.
-
-    A frame or Series that goes with the genotypes must name its people: by an index of (FID, IID)
-    or of IID, or by columns of those names. It may hold any of them, in any order.
-
-    Parameters
-    ----------
-    path : str or path
-        The files' common name, with or without ".bed".
-    """
-    open_bed = optional("bed_reader", "plink").open_bed
-    stem = str(Path(path).expanduser().resolve()).removesuffix(".bed")
-    for suffix in (".bed", ".bim", ".fam"):
-        if not Path(stem + suffix).is_file():
-            raise DataError(f"There is no file {stem + suffix}.")
-    try:
-        bim, fam = _read_fields(stem + ".bim"), _read_fields(stem + ".fam")
-        columns = {"chromosome": bim[0], "position": bim[3].astype(float).astype(np.int64)}
-        variants = pd.DataFrame({**columns, "counted": bim[4], "other": bim[5]})
-        # A reader that knows only the sizes is small enough to send to other processes.
-        matrix = Bed(open_bed(Path(stem + ".bed"), len(fam), len(bim)))
-    except (OSError, ValueError) as error:
-        raise DataError(f"Cannot read {stem}.bed with its .bim and .fam: {error}") from error
-    names = bim[1].copy()
-    shared = names.duplicated(keep=False)
-    names[shared] = placed_names(variants[shared], ["counted", "other"])
-    again = np.flatnonzero(names.duplicated())
-    names.iloc[again] = [f"{names[k]}#{k + 1}" for k in again]
-    variants = variants.assign(frequency=matrix.means / 2, missing=matrix.missing)
-    samples = pd.MultiIndex.from_arrays([fam[0], fam[1]], names=["FID", "IID"])
-    return Genotypes(matrix, samples, variants.set_axis(pd.Index(names, name="variant")))

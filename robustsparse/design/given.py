@@ -18,7 +18,7 @@ from ..storage.sparse import Sparse
 from .design import INTERCEPT, Completeness
 from .genotypes import Genotypes
 from .labels import RowIndex, as_text, index_of
-from .matching import find_people
+from .people import find_people
 from .table import Table
 from .values import Bools, Ints, numbers, tidy
 
@@ -167,7 +167,7 @@ def matched(matrix: Matrix, X: Any, rows: RowIndex, frame: Any, name: str) -> tu
     """
     order, theirs = None, index_of(X)
     if isinstance(X, Genotypes):
-        order = find_people(X, frame, name)
+        order = find_people(X._samples, frame, name)
     elif theirs is not None:
         order = rows.positions(theirs, "X")
     if order is not None and not np.array_equal(order, np.arange(len(matrix))):

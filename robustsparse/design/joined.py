@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import ArgumentError
 from ..storage.matrix import Joined
-from .design import Design, Recipe, Rows, Side
+from .design import Design, Needed, Recipe, Rows, Side
 from .from_formula import from_formula
 from .from_matrix import MatrixRecipe, as_frame
 from .given import Given, matched
@@ -25,12 +25,12 @@ class JoinedRecipe:
     formula: Recipe
     matrix: MatrixRecipe
 
-    def _beside(self, rows: Rows, table: Table, X: Any, needed: Collection[str] | None) -> Rows:
+    def _beside(self, rows: Rows, table: Table, X: Any, needed: Needed | None) -> Rows:
         X = as_frame(X) if isinstance(X, Mapping) else X
         matrix, absent = matched(self.matrix.rows(X, needed).X, X, table.rows, table.frame, "data")
         return Rows(Joined([rows.X, matrix]), np.where(absent, np.nan, rows.offset), rows.labels)
 
-    def rows(self, data: Any, needed: Collection[str] | None = None) -> Rows:
+    def rows(self, data: Any, needed: Needed | None = None) -> Rows:
         """Build the columns of a (data, X) pair."""
         if not (isinstance(data, tuple) and len(data) == 2):
             raise ArgumentError("The fit had a formula and X=, so new rows need both data and X=.")

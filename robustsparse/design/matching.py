@@ -1,88 +1,20 @@
-"""Finding people among a PLINK file's samples, and a fit's variants among its variants."""
+"""Finding a fit's variants among those of a PLINK file."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DataError, DataWarning, listing, warn
 from ..storage.matrix import Matrix
+from .design import Needed
 from .genotypes import Genotypes, placed_names
 from .labels import as_text
-from .values import Bools, Ints, level_text
+from .values import Bools, Ints
 
 _UNSEEN = ("0", ".")  # PLINK's names for an allele that no sample has
-
-
-def _ids(people: Any) -> dict[str, Any]:
-    """Return the FID and the IID, as far as the index or the columns give them."""
-    index, found = people.index, {}
-    for k, name in enumerate(getattr(people, "columns", ())):
-        if (key := str(name).lstrip("#").upper()) in ("FID", "IID"):
-            found[key] = people.iloc[:, k]
-    names = [str(name).lstrip("#").upper() for name in index.names]
-    if "IID" not in names and not _numbers_rows(index) and "IID" not in found:
-        names = {1: ["IID"], 2: ["FID", "IID"]}.get(index.nlevels, names)
-    return found | {
-        x: index.get_level_values(k) for k, x in enumerate(names) if x in ("FID", "IID")
-    }
-
-
-def _numbers_rows(index: pd.Index) -> bool:
-    return index.nlevels == 1 and index.name is None and index.dtype.kind in "iuf"
-
-
-def _spelt(ids: Any) -> pd.Index:
-    return pd.Index([level_text(x) for x in ids.tolist()], dtype=object)
-
-
-def _are_ids(numbers: pd.Index, known: pd.Index) -> bool:
-    """Bare numbers pass for IDs only if they could not be the row numbers of such a table."""
-    found = numbers[_spelt(numbers).isin(known)]
-    if isinstance(numbers, pd.RangeIndex) or 2 * len(found) <= len(numbers):
-        return False
-    if len(found) == len(numbers):
-        return bool(found.max() >= len(known))
-    return bool(found.min() >= len(known) + len(numbers))
-
-
-def find_people(genotypes: Genotypes, people: Any, name: str) -> Ints:
-    """Return the sample of each row of a frame or Series; -1, with a warning, if there is none."""
-    samples, ids, index = genotypes._samples, _ids(people), people.index
-    known = samples.get_level_values("IID")
-    if "IID" not in ids:
-        if not (_numbers_rows(index) and _are_ids(index, known)):
-            raise DataError(
-                f"Index {name} by sample ID, as with .set_index(['FID', 'IID']) or "
-                ".set_index('IID'), so that its rows can be matched to the genotypes. An index "
-                "of numbers needs such a name, or it is taken for row numbers."
-            )
-        ids = {"IID": index}
-    wanted = _spelt(ids["IID"])
-    if "FID" in ids and (index.nlevels > 1 or not known.is_unique):
-        known, wanted = samples, pd.MultiIndex.from_arrays([_spelt(ids["FID"]), wanted])
-    repeated = known.duplicated(keep=False)
-    if (unclear := wanted.isin(known[repeated])).any():
-        advice = f"Index {name} by ['FID', 'IID']." if known.nlevels == 1 else "Mend the .fam file."
-        raise DataError(
-            f"More than one sample has the ID {listing(wanted[unclear].unique())}. {advice}"
-        )
-    found = np.append(np.flatnonzero(~repeated), -1)[known[~repeated].get_indexer(wanted)]
-    if len(found) and found.max() < 0:
-        raise DataError(
-            f"No row of {name} has genotypes. Its IDs are {listing(wanted, 3)}; the genotypes' "
-            f"are {listing(known, 3)}."
-        )
-    if (absent := found < 0).any():
-        warn(
-            f"{absent.sum():,} of the {len(found):,} rows of {name} have no genotypes, and count "
-            f"as missing: {listing(wanted[absent])}.",
-            DataWarning,
-        )
-    return np.asarray(found, dtype=np.int64)
 
 
 def _locate(names: Sequence[str], theirs: pd.DataFrame, ours: pd.DataFrame | None) -> Ints:
@@ -116,7 +48,7 @@ def select_variants(
     genotypes: Genotypes,
     names: Sequence[str],
     ours: pd.DataFrame | None,
-    needed: Collection[str] | None,
+    needed: Needed | None,
 ) -> Matrix:
     """Return the counts of a fit's alleles, which ``ours`` lists if they are known.
 
@@ -138,8 +70,18 @@ def select_variants(
         faults["have other alleles than in the fit"] = (found >= 0) & ~same & ~flipped
         uncalled = (there["missing"].to_numpy() == 1) & (ours["missing"].to_numpy() < 1)
         faults["have no calls"] = (found >= 0) & (same | flipped) & uncalled
-    labels = pd.Index(names)
-    used = np.ones(len(labels), dtype=bool) if needed is None else labels.isin(needed)
+    labels, constants = pd.Index(names), np.full(len(names), np.nan)
+    used = np.ones(len(labels), dtype=bool) if needed is None else labels.isin(needed.names)
+    if needed and needed.imputes and ours is not None:
+        lacking = faults.pop("are absent") | faults.pop("have no calls")
+        constants[lacking] = 2.0 * ours["frequency"].to_numpy()[lacking]
+        if (lacking & used).any():
+            warn(
+                f"{np.sum(lacking & used):,} of the {np.sum(used):,} variants that the fit uses "
+                "are absent, and count as their mean in the fit: "
+                f"{listing(labels[lacking & used])}.",
+                DataWarning,
+            )
 
     def described(among: Bools) -> str:
         marked = {fault: labels[rows & among] for fault, rows in faults.items()}
@@ -148,7 +90,8 @@ def select_variants(
         )
 
     if text := described(used):
-        raise DataError(f"Of the variants that the fit uses, {text}.")
+        advice = " predict(absent='mean') imputes absent ones." * ("are absent" in text)
+        raise DataError(f"Of the variants that the fit uses, {text}.{advice * (ours is not None)}")
     if text := described(~used):
         warn(f"Of the variants that the fit left out, {text}. That changes nothing.", DataWarning)
-    return genotypes._matrix.select(np.maximum(found, 0), flipped)
+    return genotypes._matrix.select(np.maximum(found, 0), flipped, constants)

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..design.values import Bools
 from ..errors import OptionError, pandas_lock
+from ..inference.centiles import Centiles
 from ..record.record import INFERENCE, Criteria, Evidence, Record, Report
 from ..report import summaries
 from .diagnosis import convergence
@@ -49,6 +50,11 @@ class DebiasedFit:
         return self.source.evidence
 
     @property
+    def centiles(self) -> Centiles | str:
+        """The fit's."""
+        return self.source.centiles
+
+    @property
     def path(self) -> sparse.csr_array:
         """The fit's."""
         return self.source.path
@@ -74,7 +80,11 @@ class DebiasedFit:
         }
         parts = self.path, self.uncertainty, self.criteria, self.column_facts, self.evidence
         return Record(
-            self.estimates, *parts, dict.fromkeys(INFERENCE, self.report("valid")), values
+            self.estimates,
+            *parts,
+            dict.fromkeys(INFERENCE, self.report("valid")),
+            values,
+            self.centiles,
         )
 
     def report(self, inference: str) -> Report:

@@ -40,6 +40,11 @@ def about_covariance(sampling: Sampling, calibrated: bool = False) -> list[str]:
         notes = [f"Standard errors allow for correlation within each of {count:,} clusters."]
         if kind == "cluster" and count < _FEW_CLUSTERS and not calibrated:
             notes.append("With so few clusters they tend to be too small; see cov_type='CR3'.")
+    if sampling.strata is not None:
+        notes = [
+            f"Standard errors follow the survey's design, with {sampling.design_df:,.0f} degrees "
+            "of freedom: the clusters less the strata."
+        ]
     if calibrated:
         notes[0] += " Intervals and p-values also allow for how few rows an error rests on."
     return notes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -58,13 +59,12 @@ class Inference:
     ) -> None:
         self._spec, self.cautions, self._progress = spec, subject.cautions, progress
         self.hypotheses = found = Hypotheses(spec, subject.task)
-        question = Question(found.task, sampling, found.joined, subject.is_composite)
+        is_genetic = spec.design.variants is not None
+        question = Question(found.task, sampling, found.joined, subject.is_composite, is_genetic)
         self.is_full, kind = question.is_ample, sampling.cov_type
         # One step has the residuals of a smaller model than its own, so HC3 would overcorrect.
         kind = ("sandwich" if self.is_full else "HC2") if kind in ("sandwich", "cql") else kind
-        self._question = Question(
-            found.task, sampling._replace(cov_type=kind), found.joined, subject.is_composite
-        )
+        self._question = replace(question, sampling=sampling._replace(cov_type=kind))
 
     def refitter(self) -> Refitter:
         """Return a new one: they hold columns, and so are not kept."""
@@ -136,20 +136,26 @@ class Inference:
                     cautions.insert(0, f"The spread and the skew could not be tested. {error}")
                 found |= {"spread": (SCALE, spread), "skew": (SCALE, skew)}
         warn_refits(refitter)
-        named = {name: self._named(block, *x) for name, (block, x) in found.items()}
-        pvalues, sets = ({name: x[k] for name, x in named.items()} for k in range(2))
-        return Evidence(pvalues, sets, cautions + about_covariance(self._question.sampling, True))
+        pvalues = {name: self._by_term(block, x.pvalues) for name, (block, x) in found.items()}
+        marginal = {
+            name: self._by_term(block, x.marginal)
+            for name, (block, x) in found.items()
+            if x.marginal is not None and name != "skew"
+        }
+        sets = {name: self._sets(block, x.rivals) for name, (block, x) in found.items()}
+        cautions += about_covariance(self._question.sampling, True)
+        return Evidence(pvalues, sets, cautions, marginal=marginal)
 
-    def _named(
-        self, block: int, pvalues: Floats, rivals: dict[int, Ints]
-    ) -> tuple[pd.Series, dict[Hashable, list[Hashable]]]:
-        layout = self.hypotheses.task.layout
-        inside = np.flatnonzero(layout.block == block)  # without the hidden intercepts that follow
-        terms, slopes = (
-            [self.hypotheses.terms[k] for k in inside.tolist()],
-            layout.group[inside] != INTERCEPT,
-        )
-        sets = {terms[lead]: [terms[k] for k in others.tolist()] for lead, others in rivals.items()}
-        return pd.Series(pvalues[: len(terms)], pd.Index(terms, dtype=object, tupleize_cols=False))[
-            slopes
-        ], sets
+    def _terms(self, block: int) -> list[Hashable]:
+        """Those of one block, without the hidden intercepts that follow."""
+        inside = np.flatnonzero(self.hypotheses.task.layout.block == block)
+        return [self.hypotheses.terms[k] for k in inside.tolist()]
+
+    def _by_term(self, block: int, values: Floats) -> pd.Series:
+        layout, terms = self.hypotheses.task.layout, self._terms(block)
+        found = pd.Series(values[: len(terms)], pd.Index(terms, dtype=object, tupleize_cols=False))
+        return found[layout.group[layout.block == block] != INTERCEPT]
+
+    def _sets(self, block: int, rivals: dict[int, Ints]) -> dict[Hashable, list[Hashable]]:
+        terms = self._terms(block)
+        return {terms[lead]: [terms[k] for k in others.tolist()] for lead, others in rivals.items()}

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ..design.values import Bools, Floats, Ints
 from ..errors import DataError, OptionError, pandas_lock
+from ..inference.centiles import Centiles
 from ..inference.composite import constant_variance
 from ..inference.equations import Equations, equations
 from ..inference.sandwich import CLUSTERED, Covariance, Sampling, Sandwich
@@ -42,6 +43,7 @@ from ..tuning.progress import Progress
 from ..tuning.search import Fit, check_identified, run
 from ..tuning.task import Prepared
 from . import naive
+from .centiles import REFITTED, calibrated
 from .diagnosis import about_covariance, convergence, edge_of_grid, warn_unconverged
 from .inference import Inference, Subject
 
@@ -140,16 +142,25 @@ class LiveFit:
     def uncertainty(self) -> Uncertainty:
         """The covariance that takes the selection as given."""
         names, (covariance, frailty) = self.used_names, self._naive
-        cautions = (
-            about_covariance(self._sampling(self.request.cov_type)) + [_NAIVE] * self.has_selected
-        )
+        sampling, calibration = self._sampling(self.request.cov_type), None
+        cautions = about_covariance(sampling) + [_NAIVE] * self.has_selected
         matrix = pd.DataFrame(covariance.matrix, names, names, copy=False)
-        return Uncertainty(matrix, cautions, self.has_selected, frailty=frailty)
+        if sampling.strata:
+            columns = {"error": np.sqrt(np.diag(matrix)), "df": float(sampling.design_df)}
+            calibration = pd.DataFrame(columns, names)
+        return Uncertainty(matrix, cautions, self.has_selected, None, calibration, frailty)
 
     @property
     def evidence(self) -> Evidence:
         """That for findings."""
         return self.inference.evidence
+
+    @cached_property
+    def centiles(self) -> Centiles | str:
+        """Those of a new response, or why there are none."""
+        if self.request.refitted:
+            return REFITTED
+        return calibrated(self.fit, self.point, self.estimates, self.request.seed)
 
     @cached_property
     def column_facts(self) -> pd.DataFrame:
@@ -172,7 +183,8 @@ class LiveFit:
         """Return all the parts."""
         values = {name: self.value(name) for name in self.value_names}
         parts = self.path, self.uncertainty, self.criteria, self.column_facts, self.evidence
-        return Record(self.estimates, *parts, {x: self.report(x) for x in INFERENCE}, values)
+        reports = {x: self.report(x) for x in INFERENCE}
+        return Record(self.estimates, *parts, reports, values, self.centiles)
 
     # Other fits
 
@@ -220,6 +232,10 @@ class LiveFit:
         self.spec.checked()
         factors = np.where(penalty_groups, 0.0, np.inf)
         task = replace(self.task.derived("refit"), factors=factors, penalty=Penalty())
+        if (groups := task.layout.groups).sparse_group:
+            left_out = np.setdiff1d(groups.columns, task.layout.coefficient_column[self.used])
+            groups = replace(groups, bases=None, sparse_group=0.0, left_out=left_out)
+            task = replace(task, layout=replace(task.layout, groups=groups))
         with single_threaded_blas():
             search = replace(self.fit.search.for_pilot(), select=None)
             fit = run(task, search, Progress(False)).noting(**self.fit.learnt)
@@ -249,7 +265,13 @@ class LiveFit:
     @cached_property
     def used(self) -> Ints:
         """The solver's coefficients that are in the model, in the order of ``params``."""
-        used = np.flatnonzero(self.kept[self.spec.layout.coefficient_owner])
+        owner, groups = self.spec.layout.coefficient_owner, self.task.layout.groups
+        is_used = self.kept[owner]
+        if groups.sparse_group:
+            is_used &= (self.point.coefficients.toarray()[0] != 0) | (self.task.factors[owner] == 0)
+        if groups.left_out is not None:
+            is_used &= ~np.isin(self.spec.layout.coefficient_column, groups.left_out)
+        used = np.flatnonzero(is_used)
         return used[np.argsort(self.spec.position[used])]
 
     @property
@@ -269,6 +291,10 @@ class LiveFit:
         return np.isin(np.arange(len(self.spec.names)), self.spec.position[self.used])
 
     def _sampling(self, cov_type: str) -> Sampling:
+        if cov_type == "survey":
+            if self.spec.strata is None:
+                raise OptionError("cov_type='survey' needs a fit with strata=.")
+            return Sampling(cov_type, self.spec.clusters, self.spec.strata)
         if cov_type in CLUSTERED and self.spec.clusters is None:
             raise OptionError(NO_CLUSTERS)
         return Sampling(cov_type, self.spec.clusters if cov_type in CLUSTERED else None)

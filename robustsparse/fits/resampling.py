@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..checks import check_jobs, positive, whole
+from ..design.groups import as_names, check_names
 from ..errors import DataError, DataWarning, OptionError, warn
 from ..inference.permutation import permutation_test
 from ..inference.stability import NOISIER, error_bound, halves, selections
-from ..record.spec import MEAN, PREFIXES
+from ..record.spec import MEAN, PREFIXES, ModelSpec
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
 from .diagnosis import warn_refits, warn_resamples
@@ -19,7 +21,12 @@ from .live import LiveFit
 
 
 def stability(
-    res: LiveFit, count: int, lam: float | None, seed: int | None, n_jobs: int | None
+    res: LiveFit,
+    count: int,
+    lam: float | None,
+    seed: int | None,
+    n_jobs: int | None,
+    sets: Mapping[Any, Iterable[Any]],
 ) -> pd.DataFrame:
     """Return the table of `Results.stability`."""
     spec, fit = res.spec, res.fit
@@ -32,6 +39,7 @@ def stability(
         raise OptionError("stability() needs a fit that selects: a penalty, and lambda above 0.")
     if res.estimates.nobs < 4:
         raise DataError(f"stability() needs at least 4 rows, not {res.estimates.nobs}.")
+    leads = _leads(spec, sets)
     samples = halves(spec.checked().weights, spec.clusters, count, _seed(res, seed))
     with Progress(res.request.progress) as progress:
         progress.expect(count)
@@ -39,10 +47,10 @@ def stability(
         chosen, worst = selections(fit.task, samples, lam, fit.grid, jobs, progress.tick)
     warn_resamples(worst, fit.task)
 
-    labels = spec.all_labels
+    labels = list(dict.fromkeys(leads.get(x, x) for x in spec.all_labels))
     number = {label: k for k, label in enumerate(labels)}
     group = spec.by_penalty_group(
-        [np.array([number[x] for x in g.labels]) for g in spec.groupings], -1
+        [np.array([number[leads.get(x, x)] for x in g.labels]) for g in spec.groupings], -1
     )
     group = np.append(group, np.full(len(candidates) - len(group), -1)).astype(np.int64)
     parts = {"": group >= 0}
@@ -72,6 +80,18 @@ def stability(
             DataWarning,
         )
     return frame.sort_values("frequency", ascending=False, kind="stable")
+
+
+def _leads(spec: ModelSpec, sets: Mapping[Any, Iterable[Any]]) -> dict[Hashable, Hashable]:
+    """Return the set of each group that is in one. A lead keeps its own; else the first counts."""
+    leads: dict[Hashable, Hashable] = {}
+    pairs = [(lead, x) for lead, members in sets.items() for x in as_names(members)]
+    check_names("sets", (x for _, x in pairs), spec.groupings)
+    for lead, member in sorted(pairs, key=lambda pair: pair[0] != pair[1]):
+        for grouping in spec.groupings:
+            for group in grouping.group_of[grouping.positions(member)].tolist():
+                leads.setdefault(grouping.labels[group], lead)
+    return leads
 
 
 def _seed(res: LiveFit, seed: int | None) -> int:

@@ -46,12 +46,15 @@ class Question:
         directions.
     is_composite
         Whether the losses share their slopes, and the intercept is the median.
+    is_genetic
+        Whether the candidates are variants with positions, which a plot can show.
     """
 
     task: Task
     sampling: Sampling
     joined: Bools
     is_composite: bool = False
+    is_genetic: bool = False
 
     def of_block(self, block: int, loss: Loss, y: Floats | None = None) -> Question:
         """Return that of one block's groups alone, under another loss; ``y`` goes by sample row."""

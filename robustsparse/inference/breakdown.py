@@ -15,7 +15,8 @@ _FEWEST, _LEAST_SHARE = 3, 0.01  # flagged rows
 _CLEAR = 36.0  # chi-squared, for a term that no noise could imitate
 _NOTABLE, _MOST = 2.5, 6.0  # the same: from where a term counts, and for how much
 _SHUFFLES = 60
-_ALONE, _BESIDE_SKEW, _TOGETHER = 2.4, 1.2, 3.0  # standard deviations
+_ALONE, _BESIDE_SKEW, _TOGETHER = 1.7, 0.3, 2.4  # standard deviations
+_UNEXPLAINED = 0.25  # of the variance; if the clear terms leave less, sigma cannot be far off
 
 
 def is_a_tail(standardized: Floats, flagged: Bools) -> bool:
@@ -24,7 +25,7 @@ def is_a_tail(standardized: Floats, flagged: Bools) -> bool:
     between, outside = np.sum((sizes > _BAND[0]) & (sizes <= _BAND[1])), np.sum(sizes > _BAND[1])
     by_chance = bdtrc(between - 1, n, 2.0 * (ndtr(-_BAND[0]) - ndtr(-_BAND[1])))
     is_many = flagged.sum() >= max(_FEWEST, _LEAST_SHARE * n)
-    return bool(is_many and by_chance < 0.03 and between >= 0.3 * outside)
+    return bool(is_many and by_chance < 0.01 and between >= 0.3 * outside)
 
 
 def misses_terms(problem: Problem, selected: Bools) -> bool:
@@ -48,6 +49,8 @@ def misses_terms(problem: Problem, selected: Bools) -> bool:
         without = left(selected & (np.arange(len(group)) != k))[0]
         clear[k] = without @ without - errors @ errors > _CLEAR * variance
     rng, rest = np.random.default_rng(0), left(clear)[0] / root
+    if root**2 @ rest**2 < _UNEXPLAINED * problem.response_scale**2:
+        return False
     rows = np.array([rest, *(rng.permutation(np.sort(rest)) for _ in range(_SHUFFLES))]) * root
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     others = group[slopes & ~clear]

@@ -62,7 +62,7 @@ def _linear(parts: Sequence[Estimate], contrasts: Floats) -> tuple[Floats, Linea
 
 
 def _influence(linear: Linear, psi: Floats, sampling: Sampling) -> Floats:
-    return sampling.totals(np.einsum("mkn,mn->kn", linear.weights, psi))
+    return sampling.deviations(np.einsum("mkn,mn->kn", linear.weights, psi))
 
 
 def _single(linear: Linear) -> tuple[Floats, Floats]:
@@ -128,7 +128,7 @@ def intervals(effect: Floats, errors: Calibrated, alpha: float) -> tuple[Floats,
 def calibrated_wald(test: Test, errors: Calibrated) -> Test:
     """Return Wald's test with the p-value of Hotelling's, at the least sure constraint's df."""
     statistic, count, pvalue = test
-    if np.isinf(df := errors.df.min()):
+    if np.isinf(df := errors.df.min()) or np.isnan(statistic):
         return test
     spare, inflation = max(df - count + 1.0, _LEAST_DF), np.max(errors.error / errors.reported) ** 2
     return (

@@ -15,10 +15,17 @@ from ..solver.svd import svd
 from .equations import Equations
 
 CLUSTERED = ("cluster", "CR3")
-COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3", *CLUSTERED, "cql")
+COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3", *CLUSTERED, "cql", "survey")
 _NEGLIGIBLE = 1e-6  # a coefficient's share in a direction that the data cannot speak for
 _AT_ONCE = 1 << 18  # elements of the design in one piece
 _WELL_CONDITIONED = 1e-6  # above this ratio of eigenvalues a Gram matrix is accurate enough
+
+
+class Strata(NamedTuple):
+    """Each cluster's stratum, and how many clusters each has, those without a fitted row too."""
+
+    of_cluster: Ints
+    sizes: Ints
 
 
 class Sampling(NamedTuple):
@@ -29,12 +36,34 @@ class Sampling(NamedTuple):
 
     cov_type: str
     clusters: Ints | None = None
+    strata: Strata | None = None
 
     def of_rows(self, rows: Ints) -> Sampling:
         """Return that of some rows, with their clusters numbered from 0."""
         if self.clusters is None:
             return self
-        return self._replace(clusters=np.unique(self.clusters[rows], return_inverse=True)[1])
+        present, clusters = np.unique(self.clusters[rows], return_inverse=True)
+        strata = self.strata and self.strata._replace(of_cluster=self.strata.of_cluster[present])
+        return self._replace(clusters=clusters, strata=strata)
+
+    @property
+    def design_df(self) -> float:
+        """In a survey, the clusters less the strata that hold the rows."""
+        if self.strata is None:
+            return np.inf
+        return max(len(self.strata.of_cluster) - len(np.unique(self.strata.of_cluster)), 1)
+
+    def deviations(self, values: Floats) -> Floats:
+        """Return `totals` whose sums of products are the variance; in a survey, within strata."""
+        totals = self.totals(values)
+        if self.strata is None:
+            return totals
+        stratum, sizes = self.strata
+        present, sizes = np.bincount(stratum)[stratum], sizes[stratum]
+        sums = np.array([np.bincount(stratum, row)[stratum] for row in totals])
+        # This is the mean if no cluster is absent, and else allows for their totals of zero.
+        centre = sums * (1.0 - np.sqrt(1.0 - present / sizes)) / present
+        return np.asarray((totals - centre) * np.sqrt(sizes / (sizes - 1.0)))
 
     def totals(self, values: Floats) -> Floats:
         """Sum each row of ``values``, which has a column for each row of data, within units."""
@@ -209,12 +238,15 @@ class Sandwich:
     def linear(self, contrasts: Floats) -> Linear:
         """Return the errors of some combinations of the coefficients, one in each row."""
         weights = self._row_weights(contrasts)
-        return Linear(weights, *self._psi, self._unit_leverage, self._equations.df)
+        # Calibration counts the clusters; strata take further degrees of freedom.
+        lost = max(1.0 / self.sampling.design_df - 1.0 / len(self._unit_leverage), 0.0)
+        df = 1.0 / (1.0 / self._equations.df + lost) if lost else self._equations.df
+        return Linear(weights, *self._psi, self._unit_leverage, df)
 
     def influence(self, places: Ints | slice = slice(None), rows: slice = slice(None)) -> Floats:
         """Return each unit's on some coefficients; their covariance is the sum of its squares."""
         weights = self._row_weights(np.eye(len(self.estimable))[places], rows)
-        totals = self.sampling.totals(np.einsum("mkn,mn->kn", weights, self._psi[2][:, rows]))
+        totals = self.sampling.deviations(np.einsum("mkn,mn->kn", weights, self._psi[2][:, rows]))
         return np.where(self.estimable[places], totals.T, np.nan)
 
     def covariance(self) -> Covariance:

@@ -10,17 +10,19 @@ skew. An error in the mean moves all three alike, and cancels.
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import fdtrc
 
 from ..errors import DataError
 from ..solver.curvature import on_kink
 from ..solver.kernels.records import Bools, Floats, Ints
-from ..solver.layout import spans
+from ..solver.layout import INTERCEPT, spans
 from ..solver.losses import Loss, expectile
 from ..solver.mixture import intercept
 from ..solver.spread import robust_scale, tied_share
 from ..tuning.forward import beyond
 from .base import Refit, Refitter
 from .calibration import Estimate, term_tests
+from .wald import wald
 
 TAU = 0.85
 _LEAST_ROWS = 20
@@ -117,9 +119,32 @@ class Shape:
         tests = term_tests([upper, lower._replace(factor=-1.0)], self._contrasts(middle, groups))
         return np.array([test[2] for test in tests])
 
+    def _pooled(self, model: Bools, groups: Ints) -> Floats:
+        """Test as if all rows had one distribution, which needs no variance from a few of them.
+
+        That is so if no term moves the spread, and nearly so if none does more than the one
+        tested. So it holds for the strongest term alone.
+        """
+        weights = self._refitters[1].problem.sample.weights
+        scores = tail_scores(TAU, self._reach, self._errors, weights)[0]
+        refitter = self._refitters[1].of_block(0, expectile(0.5), scores)
+        estimate, found = refitter.estimate(refitter.fit(model), model), []
+        for contrasts in self._contrasts(estimate, groups):
+            linear = estimate.sandwich.linear(contrasts)
+            covariance = linear.weights[0] @ linear.weights[0].T * np.mean(linear.psi**2)
+            statistic, count, _ = wald(contrasts @ np.nan_to_num(estimate.values), covariance)
+            spare = len(weights) - len(estimate.values)
+            found.append(fdtrc(count, spare, statistic / max(count, 1)))
+        return np.array(found)
+
     def spread(self, model: Bools, groups: Ints) -> Floats:
         """Return the p-values of some of a model's groups."""
-        found = self._range(model, groups)
+        found, mean = self._range(model, groups), self._refitters[1]
+        is_whole = len(groups) == np.sum(model & (mean.task.layout.group != INTERCEPT))
+        if is_whole and mean.sampling.clusters is None and np.isfinite(found).any():
+            pooled = np.where(np.isnan(found), np.nan, self._pooled(model, groups))
+            first = int(np.argmin(np.nan_to_num(pooled, nan=2.0)))
+            found[first] = np.fmin(found[first], pooled[first])
         notable = np.flatnonzero(found < 0.5 / max(len(model), 10))
         # If the true scale is not linear, other terms can stand in for its bend.
         upper, _, lower = self._estimates(model)

@@ -15,7 +15,7 @@ from scipy.special import chdtrc, chdtri
 
 from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import INTERCEPT
-from ..tuning.forward import Rule, beyond, shares
+from ..tuning.forward import Rule, beyond, summed_shares
 from .base import FALSE_ALARMS, Refit, Refitter
 
 _EXPLAINED = 5e-4  # a lead whose p-value beside a term is above this could be its stand-in
@@ -74,7 +74,7 @@ def signals(refitter: Refitter, forced: Bools) -> Signals:
     return Signals(fit, hints, rivals)
 
 
-def _log_tail(df: Ints | int, statistic: Floats | float) -> Floats:
+def log_tail(df: Ints | int, statistic: Floats | float) -> Floats:
     """Return the logarithm of a chi-squared p-value, also where that is too small to hold."""
     with np.errstate(divide="ignore", invalid="ignore"):
         far = (0.5 * df - 1.0) * np.log(statistic / np.maximum(df, 1)) - 0.5 * statistic
@@ -125,12 +125,11 @@ class _Arena:
             return {}
         basis, group = self._refitter.problem.basis, self._refitter.task.layout.group
         unique = [self._unique(lead) for lead in leads]
-        found = shares(basis, np.vstack([self._span, *unique]))
-        left = np.maximum(self._ranks - found[: len(self._span)].sum(axis=0)[group], 0.0)
-        parts = np.split(found[len(self._span) :], np.cumsum([len(x) for x in unique])[:-1])
+        parts = summed_shares(basis, [self._span, *unique])
+        left = np.maximum(self._ranks - next(parts)[group], 0.0)
         near = {}
         for lead, part in zip(leads.tolist(), parts, strict=True):
-            shared = part.sum(axis=0)[group]
+            shared = part[group]
             closeness = np.where(
                 self.model | (group == INTERCEPT), 0.0, shared / (shared + left + _DEPENDENT)
             )
@@ -181,7 +180,7 @@ class _Arena:
         is_rival[
             owner[free[_pairs(whole @ whole.T, instead[free], gain + _PAIR_GAIN * variance)]]
         ] = True
-        evidence = _log_tail(np.append(len(unique), df[0]), np.append(gain, gains[0]) / pooled)
+        evidence = log_tail(np.append(len(unique), df[0]), np.append(gain, gains[0]) / pooled)
         best = int(np.argmax(evidence <= evidence.min() * (1.0 - 1e-7)))
         return _Contest(float(evidence[0]), int(np.append(lead, near)[best]), near[is_rival])
 

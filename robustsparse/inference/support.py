@@ -11,10 +11,11 @@ import numpy as np
 from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss, expectile
+from ..tuning.forward import beyond, total_shares
 from .base import Refit, Refitter
 from .calibration import term_tests
 from .shape import TAU, Shape, studentized, tail_scores
-from .signals import signals
+from .signals import log_tail, signals
 
 Tester = Callable[[Bools, Ints], Floats]  # from a model and some of its groups to their p-values
 _COLLINEAR = 0.05  # of a group's variance is its own
@@ -22,10 +23,14 @@ _ALPHA = 0.05
 
 
 class Support(NamedTuple):
-    """By group of one block: p-values that still need adjusting, and the rivals of the leads."""
+    """By group of one block: p-values that still need adjusting, and the rivals of the leads.
+
+    ``marginal`` is minus the decimal logarithm of each group's p-value on its own, for a plot.
+    """
 
     pvalues: Floats
     rivals: dict[int, Ints]
+    marginal: Floats | None = None
 
 
 def _collinear(refitter: Refitter) -> Bools:
@@ -51,7 +56,30 @@ def _by_leads(searcher: Refitter, test: Tester, forced: Bools) -> tuple[Support,
     return Support(pvalues, {k: rivals[k] for k in [*leads.tolist(), *hints.tolist()]}), fit
 
 
+def _marginal(searcher: Refitter) -> Floats:
+    """Return score tests beside the groups that are always kept, as if the spread were constant."""
+    problem, group, kept = searcher.problem, searcher.task.layout.group, searcher.task.factors == 0
+    columns, ranks = searcher.cache.weighted(np.flatnonzero(kept)), np.diff(problem.first)
+    span = beyond(columns[:0], columns)
+    score = searcher.working_residuals(searcher.fit(kept))
+    score = beyond(span, score[None] / (np.linalg.norm(score) or 1.0))
+    left = 1.0 - total_shares(problem.basis, span)[group] / np.maximum(ranks, 1)
+    spare = 1.0 / np.sum(problem.sample.weights**2) - len(span)
+    statistic = (
+        spare * total_shares(problem.basis, score)[group] / np.where(left > 1e-9, left, np.inf)
+    )
+    return np.where(kept, np.nan, -log_tail(ranks, statistic) / np.log(10.0))
+
+
 def _assess(searcher: Refitter, test: Tester) -> tuple[Support, Refit | None]:
+    """Return the groups' `_tests`, with what a plot of variants needs."""
+    support, fit = _tests(searcher, test)
+    return support._replace(
+        marginal=_marginal(searcher) if searcher.question.is_genetic else None
+    ), fit
+
+
+def _tests(searcher: Refitter, test: Tester) -> tuple[Support, Refit | None]:
     """Test each group in the full model if the rows allow it, and else look for leads.
 
     Collinear groups get both looks, at half the level each. Also returns the leads' fit, if needed.

@@ -80,6 +80,8 @@ def _penalty(options: Options) -> str:
     name = {"adaptive": "adaptive lasso"}.get(options.penalty, options.penalty)
     if penalty.kind != "lasso":
         name = f"{name.upper()}, concavity {penalty.concavity:g}"
+    if options.sparse_group:
+        name = f"sparse-group lasso, sparse_group {options.sparse_group:g}"
     return name + f", l1_ratio {penalty.l1_ratio:g}" * (penalty.l1_ratio < 1)
 
 

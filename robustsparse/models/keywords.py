@@ -18,7 +18,9 @@ Taus: TypeAlias = "Sequence[float] | NDArray[np.floating[Any]]"
 Ratio: TypeAlias = 'Literal["auto"] | float | Mapping[Any, float] | pd.Series'
 PenaltyName: TypeAlias = Literal["lasso", "scad", "mcp", "adaptive", "none"]
 Select: TypeAlias = Literal["cv", "cv1se", "aic", "bic", "ebic"] | None
-CovType: TypeAlias = Literal["sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "cql"]
+CovType: TypeAlias = Literal[
+    "sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "cql", "survey"
+]
 LlaStart: TypeAlias = Literal["zero", "lasso"]
 
 
@@ -28,6 +30,7 @@ class _Common(TypedDict, total=False):
     concavity: float | None
     algorithm: Literal["lla", "direct"]
     l1_ratio: float
+    sparse_group: float
     lam: ArrayLike | None
     n_lambdas: int
     lambda_min_ratio: float | None
@@ -40,6 +43,7 @@ class _Common(TypedDict, total=False):
     screen: int | None
     weights: ByRow | None
     cluster: ByRow | None
+    strata: ByRow | None
     standardize: bool
     fit_intercept: bool
     missing: Literal["drop", "raise"]
@@ -110,6 +114,9 @@ DESCRIPTIONS = """
         The number of weighted lassos. None goes on until nothing changes.
     l1_ratio : float
         A value below 1 adds a ridge part, as glmnet's ``alpha`` does.
+    sparse_group : float
+        From 0 to 1. Above 0, the lasso also selects single columns within the groups that it keeps.
+        Not for `quantile`, `pcql` or `outlier_lasso`.
     lam : float or sequence, optional
         One lambda to fit, or several to choose from. By default a grid is searched.
     n_lambdas : int
@@ -138,13 +145,16 @@ DESCRIPTIONS = """
         A weight for each row, or the column that holds them.
     cluster : str or array_like, optional
         A label for each row. A cluster stays within one fold, and the errors allow for it.
+    strata : str or array_like, optional
+        Each row's stratum in a survey. With ``weights`` and ``cluster``, the primary sampling unit,
+        it gives design-based errors.
     standardize : bool
         Whether the penalty ignores the columns' units. Coefficients are in the data's either way.
     fit_intercept : bool
         Whether there is an intercept. It is never penalized.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
-    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "cql"}
+    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "cql", "survey"}
         The kind of standard error. "sandwich" is HC3; with ``cluster=`` the default is "cluster".
     tol : float
         How closely the optimality conditions must hold at every lambda.

@@ -73,6 +73,7 @@ class Options:
     lla_start: str = "zero"
     lla_steps: int | None = None
     l1_ratio: float = 1.0
+    sparse_group: float = 0.0
     lam: float | Sequence[float] | None = None
     n_lambdas: int = 100
     lambda_min_ratio: float | None = None
@@ -86,6 +87,7 @@ class Options:
     screen: int | None = None
     weights: Any = None
     cluster: Any = None
+    strata: Any = None
     standardize: bool = True
     fit_intercept: bool = True
     missing: str = "drop"
@@ -112,8 +114,8 @@ class Options:
         """Check the keywords of ``function``, whose default is ``cov_type``."""
         cls.check_names(function, given)
         if given.get("cov_type") is None:
-            clustered = given.get("cluster") is not None
-            given = {**given, "cov_type": "cluster" if clustered else cov_type}
+            cov_type = cov_type if given.get("cluster") is None else "cluster"
+            given = {**given, "cov_type": cov_type if given.get("strata") is None else "survey"}
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -127,6 +129,7 @@ class Options:
             check_flag(name, getattr(self, name))
         check_progress(self.progress)
         number("l1_ratio", self.l1_ratio, lambda x: 0 <= x <= 1, "between 0 and 1")
+        number("sparse_group", self.sparse_group, lambda x: 0 <= x <= 1, "between 0 and 1")
         number("tol", self.tol, lambda x: 0 < x < 1, "between 0 and 1")
         if self.lambda_min_ratio is not None:
             number(
@@ -148,6 +151,8 @@ class Options:
             self._refuse(
                 "penalty='scad' or 'mcp'", "concavity", "algorithm", "lla_start", "lla_steps"
             )
+        if self.penalty != "lasso":
+            self._refuse("penalty='lasso'", "sparse_group")
         if self.algorithm == "direct":
             self._refuse("algorithm='lla'", "lla_steps")
         if self.penalty == "none":
@@ -156,6 +161,10 @@ class Options:
                 self._refuse("a penalty", "lam")
         if self.cov_type in CLUSTERED and self.cluster is None:
             raise OptionError(NO_CLUSTERS)
+        if (self.cov_type == "survey") != (self.strata is not None):
+            raise OptionError(
+                "strata= and cov_type='survey', its default, go only with each other."
+            )
         if self.select in CRITERIA and not self.has_pilot:
             self._refuse("select='cv' or 'cv1se'", "validation")
 

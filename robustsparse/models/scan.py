@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import check_jobs, check_progress
+from ..checks import check_flag, check_jobs, check_progress
 from ..design.design import Design, read_vector
 from ..design.groups import as_names
 from ..design.labels import RowIndex, row_labels
@@ -25,18 +25,15 @@ from ..errors import (
     RobustSparseError,
     collected_warnings,
 )
-from ..record.spec import ROLES
-from ..results.results import Results
 from ..tuning.progress import Progress
 from .checkpoint import Checkpoint, Rows, digest
 from .coupled import cogper
 from .options import Options, by_row
+from .scan_rows import frame_of, rows_of
 from .setup import Reuse, read_design
+from .windows import read_windows, within
 from .workers import Lost, on_cluster, on_processes
 
-_COLUMNS: dict[str, Any] = {"response": object, "tau": float, "block": object, "group": object}
-_COLUMNS |= {"column": object, "coef": float, "lam": float, "nobs": "Int64", "converged": "boolean"}
-_COLUMNS |= {"warning": object, "error": object}
 _STAND_IN = "_response_"
 
 
@@ -47,6 +44,8 @@ class Shared:
     fit: Callable[..., Any]
     design: Design
     options: dict[str, Any]
+    findings: bool = False
+    windows: dict[str, Any] = field(default_factory=dict)
     models: dict[Any, Any] = field(default_factory=dict)
 
     def rows(self, name: str, y: Floats) -> Rows:
@@ -60,24 +59,14 @@ class Shared:
         if np.count_nonzero(weights) < 2:
             raise DataError(f"{name} has {np.count_nonzero(weights)} usable rows; a fit needs 2.")
         design = replace(design, y=np.where(absent, 0.0, y), weights=weights, response=name)
+        options, models = self.options, self.models
+        if self.windows:
+            (design, options), models = within(design, self.windows[name], options), {}
         with collected_warnings() as notes:
-            found = self.fit(Reuse(design, self.models), **self.options, n_jobs=1, progress=False)
-        fits = found.values() if isinstance(found, Mapping) else [found]
-        return [row for res in fits for row in _tidy(res, " ".join(notes) or None)]
-
-
-def _tidy(res: Results, warning: str | None) -> Iterator[dict[str, Any]]:
-    common: dict[str, Any] = {"tau": res.tau, "lam": res.lam, "nobs": res.nobs}
-    common |= {"converged": res.converged, "warning": warning}
-    spec, values = res._spec, res.params.to_numpy()
-    places = np.flatnonzero(values)
-    if not len(places):
-        yield common
-    blocks = ROLES if spec.is_coupled else (res._estimates.target,)
-    for k, group in zip(places, spec.group_labels(places), strict=True):
-        column = spec.design.names[spec.column[k]] if spec.column[k] >= 0 else group
-        labels = {"block": blocks[spec.block[k]], "group": str(group), "column": column}
-        yield {**common, **labels, "coef": float(values[k])}
+            found = self.fit(Reuse(design, models), **options, n_jobs=1, progress=False)
+            fits = found.values() if isinstance(found, Mapping) else [found]
+            rows = [row for res in fits for row in rows_of(res, self.findings, notes)]
+        return [{**row, "warning": " ".join(notes) or None} for row in rows]
 
 
 def _failure(error: Exception) -> Rows:
@@ -129,7 +118,7 @@ def _read(
         design = read_design(text, others, Options(**settings_used))[0]
     for name in ("X", "weights", "fit_intercept"):
         options.pop(name, None)
-    for name in ("cluster", "cv"):
+    for name in ("cluster", "strata", "cv"):
         if by_row(options.get(name)):
             options[name] = read_vector(options[name], table, design.given, name).to_numpy()
     rows = design.given if labelled else RowIndex(pd.RangeIndex(len(design.kept)))
@@ -142,6 +131,8 @@ def scan(
     data: Any = None,
     fit: Callable[..., Any] = cogper,
     *,
+    windows: Mapping[Any, Any] | pd.DataFrame | None = None,
+    findings: bool = False,
     checkpoint: Any = None,
     client: Any = None,
     n_jobs: int | None = None,
@@ -159,6 +150,13 @@ def scan(
         replace it or add to it.
     fit
         A fit function, such as `gper` or `quantile`.
+    windows : mapping or DataFrame, optional
+        Each response's own columns of ``X``, by name, position or mask. For genotypes, also a table
+        indexed by response, with its ``chromosome``, ``start`` and ``end``.
+    findings : bool
+        Add the columns ``pvalue``, adjusted over the response's candidates, and ``set``, as in
+        `Results.findings`. The block "scale" has the test of the spread. Each finding, and each
+        block's strongest candidate, then has a row even if it was not selected.
     checkpoint : path, optional
         A folder that keeps each finished response. A later call with it fits only the rest.
     client : distributed.Client, optional
@@ -190,15 +188,22 @@ def scan(
         if name in options:
             raise ArgumentError(f"scan() has no argument {name!r}, which belongs to one response.")
     check_jobs(n_jobs)
+    check_flag("findings", findings)
     check_progress(progress)
     if client is not None and n_jobs is not None:
         raise OptionError("n_jobs has no effect with client=, whose workers are all used.")
     Options.check_names(fit, options)
     frame, design = _read(responses, rhs, data, options)
-    shared, labels = Shared(fit, design, options), {str(x): x for x in frame.columns}
+    labels = {str(x): x for x in frame.columns}
+    chosen = {} if windows is None else read_windows(windows, design, labels)
+    shared = Shared(fit, design, options, findings, chosen)
+    settings = {"fit": fit.__name__, **_changed(fit, options)}
+    settings |= {name: x for name, x in (("findings", findings), ("windows", chosen)) if x}
     values, done = dict[str, Floats](), dict[str, Rows]()
     for k, name in enumerate(labels):
         try:
+            if isinstance(window := chosen.get(name), DataError):
+                raise window
             values[name] = response_numbers(frame.iloc[:, k], name)
         except DataError as error:
             done[name] = _failure(error)
@@ -206,7 +211,7 @@ def scan(
     with Progress(progress) as bar:
         store = None
         if checkpoint is not None:
-            store = Checkpoint(checkpoint, design, {"fit": fit.__name__, **_changed(fit, options)})
+            store = Checkpoint(checkpoint, design, settings)
             done |= store.finished(values)
         jobs = {name: y for name, y in values.items() if name not in done}
         bar.expect(len(jobs))
@@ -216,7 +221,7 @@ def scan(
                 if store is not None and "error" not in rows[0]:
                     store.add(name, values[name], rows)
                 bar.tick()
-    return _frame(labels, done)
+    return frame_of(labels, done, findings)
 
 
 def _changed(fit: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
@@ -240,13 +245,3 @@ def _fitted(
     with closing(finished):
         for name, rows in finished:
             yield name, [{"error": str(rows)}] if isinstance(rows, Lost) else rows
-
-
-def _frame(labels: Mapping[str, Hashable], done: Mapping[str, Rows]) -> pd.DataFrame:
-    rows = [{"response": label, **row} for name, label in labels.items() for row in done[name]]
-    return pd.DataFrame(
-        {
-            name: pd.Series([row.get(name) for row in rows], dtype=kind)
-            for name, kind in _COLUMNS.items()
-        }
-    )

@@ -13,6 +13,7 @@ from ..design.from_formula import from_formula
 from ..design.from_matrix import from_matrix
 from ..design.groups import Grouping, as_names, check_names
 from ..design.joined import from_both
+from ..design.plink import MISSING_CODE
 from ..design.table import Table
 from ..design.values import Floats
 from ..errors import (
@@ -34,7 +35,7 @@ from ..tuning.search import CRITERIA, Search
 from ..tuning.steps import PilotLasso, Screen
 from ..tuning.task import Step, Task
 from .options import Options, by_name
-from .splits import read_clusters, read_folds, read_validation
+from .splits import read_clusters, read_folds, read_survey, read_validation
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,11 @@ class Setup:
     def task(self, loss: Loss, *steps: Step) -> Task:
         """Return the problem of one loss on these data, with the method's own ``steps``."""
         options, design = self.options, self.spec.design
+        if options.sparse_group and (loss.is_kinked or len(loss.cuts)):
+            raise OptionError(
+                "sparse_group needs a smooth, convex loss: use gper, cogper or ra_lasso, which "
+                "can all be made robust with delta=."
+            )
         screen = [Screen(options.screen)] if options.screen else []
         pilot = [PilotLasso(options.penalty == "adaptive")] if options.has_pilot else []
         return Task(
@@ -97,16 +103,20 @@ def set_up(
     lambdas = options.lambdas()
     with pandas_lock, single_threaded_blas(), collector_paused():
         design, table = read_design(formula, data, options)
-        clusters = read_clusters(design, table, options.cluster)
+        if options.strata is None:
+            clusters, strata = read_clusters(design, table, options.cluster), None
+        else:
+            clusters, strata = read_survey(design, table, options)
     known = formula.models if isinstance(formula, Reuse) else {}
     if grouped_by not in known:
         spec = ModelSpec.of(design, _groupings(design, options, grouped_by, 1 + coupled), clusters)
+        spec.layout.groups.sparse_group = float(options.sparse_group)
         known[grouped_by] = spec, _penalty_factors(spec, options)
         spec.layout.groups.bases = {} if isinstance(formula, Reuse) else None
     spec, factors = known[grouped_by]
-    spec = replace(spec, design=design, clusters=clusters)
+    spec = replace(spec, design=design, clusters=clusters, strata=strata)
     _check_response(design)
-    if options.standardize:
+    if options.standardize and not options.sparse_group:
         _check_groups(spec, factors)
 
     penalized, one = bool(np.any(factors > 0)), lambdas is not None and len(lambdas) == 1
@@ -200,6 +210,12 @@ def _check_groups(spec: ModelSpec, factors: Floats) -> None:
 
 def _check_response(design: Design) -> None:
     y = design.y[design.weights > 0]
+    if design.variants is not None and (coded := np.sum(y == MISSING_CODE)):
+        warn(
+            f"The response {design.response} is {MISSING_CODE} in {coded:,} rows, which in PLINK's "
+            "files means missing. They were fitted as numbers; read_pheno() drops them.",
+            DataWarning,
+        )
     tied = np.sum(y == np.median(y))
     if tied == len(y):
         warn(f"The response {design.response} is constant: there is nothing to fit.", DataWarning)

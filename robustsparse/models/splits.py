@@ -11,7 +11,8 @@ from ..design.design import Completeness, Design, read_vector, read_weights
 from ..design.labels import row_labels
 from ..design.table import Table
 from ..design.values import Ints
-from ..errors import DataError, OptionError
+from ..errors import DataError, OptionError, listing
+from ..inference.sandwich import Strata
 from ..solver.sample import Sample
 from ..tuning.validation import random_folds
 from .options import Options, by_row
@@ -30,6 +31,34 @@ def read_clusters(design: Design, table: Table | None, given: Any) -> Ints | Non
     if not clusters.any():
         raise DataError("cluster must hold at least two different labels.")
     return clusters
+
+
+def read_survey(design: Design, table: Table | None, options: Options) -> tuple[Ints, Strata]:
+    """Return each row's primary sampling unit, and their strata.
+
+    A unit's label need only be unique within its stratum. Rows that are not fitted still show how
+    many units were sampled.
+    """
+    names = read_vector(options.strata, table, design.given, "strata")
+    stratum, labels = pd.factorize(names)
+    unit = np.arange(len(stratum))
+    if options.cluster is not None:
+        unit = pd.factorize(read_vector(options.cluster, table, design.given, "cluster"))[0]
+    known, used = (stratum >= 0) & (unit >= 0), design.weights > 0
+    if (lacking := used & ~known[design.kept]).any():
+        raise DataError(f"strata or cluster is missing in {row_labels(design.index, lacking)}.")
+    pairs = stratum * (unit.max() + 1) + unit
+    sizes = np.bincount(np.unique(pairs[known]) // (unit.max() + 1))
+    clusters = np.zeros(len(used), dtype=np.int64)
+    clusters[used], present = pd.factorize(pairs[design.kept][used])
+    of_cluster = present // (unit.max() + 1)
+    if len(lonely := np.unique(of_cluster[sizes[of_cluster] < 2])):
+        raise DataError(
+            f"The stratum {listing(labels[lonely])} has a single cluster, so its variance is "
+            "unknown. Join it to a similar stratum. To study a subgroup, keep all rows and give "
+            "the others weight 0."
+        )
+    return clusters, Strata(of_cluster, sizes)
 
 
 def read_folds(

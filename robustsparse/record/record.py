@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..design.values import Bools, Floats, Ints
 from ..inference.calibration import Calibrated
+from ..inference.centiles import Centiles
 from ..inference.multiplicity import adjust
 from ..inference.wald import Test, errors
 from ..solver.sample import Sample
@@ -125,12 +126,15 @@ class Evidence:
         From a lead to the terms that the data cannot tell from it.
     refusal
         Why there is nothing, if so.
+    marginal
+        For variants: minus the decimal logarithm of each term's p-value on its own.
     """
 
     pvalues: Mapping[str, pd.Series]
     sets: Mapping[str, Mapping[Hashable, list[Hashable]]]
     cautions: Sequence[str]
     refusal: str = ""
+    marginal: Mapping[str, pd.Series] = field(default_factory=dict)
 
     def adjusted(self, method: str = "holm") -> pd.DataFrame:
         """Return the p-values, adjusted within each question."""
@@ -194,6 +198,8 @@ class Fitted(Protocol):
     def column_facts(self) -> pd.DataFrame: ...
     @property
     def evidence(self) -> Evidence: ...
+    @property
+    def centiles(self) -> Centiles | str: ...
     def report(self, inference: str) -> Report: ...
     def value(self, name: str) -> Any: ...
     def record(self) -> Record: ...
@@ -211,6 +217,8 @@ class Record:
         The `facts_of` the columns that a plot is likely to need.
     values
         What only this method has, by name.
+    centiles
+        Those of a new response, or why there are none.
     """
 
     estimates: Estimates
@@ -221,6 +229,7 @@ class Record:
     evidence: Evidence
     reports: Mapping[str, Report]
     values: Mapping[str, Any]
+    centiles: Centiles | str
 
     def report(self, inference: str) -> Report:
         """Return the summary with one kind of `INFERENCE`."""

@@ -15,6 +15,7 @@ from ..design.design import INTERCEPT, Design
 from ..design.groups import Grouping
 from ..design.values import Bools, Floats, Ints
 from ..errors import DataError
+from ..inference.sandwich import Strata
 from ..solver.layout import Layout
 from ..storage.matrix import Matrix, chunks
 
@@ -58,6 +59,7 @@ class ModelSpec:
     block: Ints
     position: Ints
     fingerprint: Floats
+    strata: Strata | None = None
 
     @classmethod
     def of(cls, design: Design, groupings: Sequence[Grouping], clusters: Ints | None) -> ModelSpec:

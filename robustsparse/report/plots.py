@@ -21,25 +21,28 @@ _MOST_ROWS = 30  # of a forest plot, or levels of a factor
 _MOST_LABELS = 8  # on outliers
 _UNLIKE = 8.0  # a ratio of standard errors
 _BLOCKS = ("Mean", "Scale")
-_GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}
+GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}
 
 
-def _text(label: object, width: int = 32) -> str:
+def label_text(label: object, width: int = 32) -> str:
     """Return a name that matplotlib shows as it is: not as mathematics, nor hidden in a legend."""
     text = " ".join(str(label).split())
     text = (text if len(text) <= width else text[: width - 1] + "…").replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 
-def _axes(ax: Any, count: int = 1, height: float = 4.0) -> list[Any]:
+def axes_of(ax: Any, count: int = 1, height: float = 4.0, width: float = 6.4) -> list[Any]:
+    """Return the axes that were given, or new ones."""
     if ax is None:
         pyplot = optional("matplotlib.pyplot", "plot")
-        size = (6.4 if count == 1 else 10.0, height)
+        size = (width if count == 1 else 10.0, height)
         ax = pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
     axes = list(np.ravel(ax))
     if len(axes) == 1 < count:  # share the one that was given
         axes[0].set_axis_off()
-        axes = [axes[0].inset_axes([0.58 * k, 0.0, 0.42, 1.0]) for k in range(count)]
+        axes = [
+            axes[0].inset_axes([1.16 * k / count, 0.0, 0.84 / count, 1.0]) for k in range(count)
+        ]
     if len(axes) != count:
         raise OptionError(f"ax must be {count} axes, not {len(axes)}.")
     return axes
@@ -55,7 +58,7 @@ def _lambda_axis(ax: Any, res: Fitted) -> None:
     ax.set_xscale("log")
     ax.set_xlabel("λ")
     if res.estimates.lam > 0:
-        ax.axvline(res.estimates.lam, linestyle="--", **_GUIDE)
+        ax.axvline(res.estimates.lam, linestyle="--", **GUIDE)
 
 
 def path(res: Fitted, ax: Any) -> Any:
@@ -63,7 +66,7 @@ def path(res: Fitted, ax: Any) -> Any:
     shown, spec = np.flatnonzero(res.estimates.lambdas > 0), res.estimates.spec
     if len(shown) < 2:
         raise OptionError("plot_path() needs a path; this fit has one lambda.")
-    axes = _axes(ax, len(spec.groupings), 4.8)
+    axes = axes_of(ax, len(spec.groupings), 4.8)
     lambdas, coefficients = res.estimates.lambdas[shown], res.path[shown]
     used = np.intersect1d(coefficients.indices, np.flatnonzero(spec.column >= 0))
     spread = res.column_facts["sd"][spec.column[used]].to_numpy()
@@ -86,15 +89,17 @@ def path(res: Fitted, ax: Any) -> Any:
         others = len({labels[k] for k in here} - set(colours))
         lines = {}
         for k in (k for k in here if labels[k] in colours):
-            lines[_text(labels[k], 24)] = panel.plot(lambdas, values[:, k], colours[labels[k]])[0]
+            lines[label_text(labels[k], 24)] = panel.plot(
+                lambdas, values[:, k], colours[labels[k]]
+            )[0]
         if rest:
             grey = collections.LineCollection(rest, colors="0.8", linewidths=0.5, zorder=1)
             lines[f"{others:,} other{'s' * (others > 1)}"] = panel.add_collection(grey)
-        panel.axhline(0.0, **_GUIDE)
+        panel.axhline(0.0, **GUIDE)
         panel.autoscale_view()
         _lambda_axis(panel, res)
         panel.set_ylabel("Coefficient × its column's standard deviation")
-        panel.set_title(_BLOCKS[block] if len(axes) == 2 else _text(spec.design.response))
+        panel.set_title(_BLOCKS[block] if len(axes) == 2 else label_text(spec.design.response))
         if lines:
             place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 3}
             panel.legend(lines.values(), lines, fontsize="small", frameon=False, **place)
@@ -105,7 +110,7 @@ def tuning(res: Fitted, ax: Any) -> Any:
     """Draw `Results.plot_cv`."""
     if res.estimates.tuning is None:
         raise OptionError("plot_cv() needs a tuned fit; this one's lambda was not chosen.")
-    (ax,), curve = _axes(ax), res.estimates.tuning[res.estimates.lambdas > 0]
+    (ax,), curve = axes_of(ax), res.estimates.tuning[res.estimates.lambdas > 0]
     value, error = curve["criterion"], curve["se"]
     ax.plot(curve.index, value)
     if error.notna().any():
@@ -170,7 +175,7 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
             )
         )
     most = max(len(inside) for inside, _ in rows)
-    axes = _axes(ax, len(rows), 1.6 + most * (0.18 + 0.07 * len(results)))
+    axes = axes_of(ax, len(rows), 1.6 + most * (0.18 + 0.07 * len(results)))
     for block, (inside, count) in enumerate(rows):
         ax, places = axes[block], np.arange(len(inside))
         columns = spec.column[inside]
@@ -182,15 +187,17 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
             at = places + 0.6 * ((k + 0.5) / len(results) - 0.5)
             ax.hlines(at, ends[0], ends[1], color=f"C{k}")
             ax.plot(values, at, "o", color=f"C{k}", markersize=4, label=label)
-        names = [_text(spec.design.names[k]) + tag for k, tag in zip(columns, per, strict=True)]
+        names = [
+            label_text(spec.design.names[k]) + tag for k, tag in zip(columns, per, strict=True)
+        ]
         ax.set_yticks(places, names)
         ax.set_ylim(max(most, 1) - 0.4, -0.6)
         if count:
-            ax.axvline(0.0, **_GUIDE)
+            ax.axvline(0.0, **GUIDE)
             ax.set_xlabel(f"Coefficient, with its {_caveat(results[0], alpha)}")
         else:
             ax.set_xticks([])
-        title = _BLOCKS[block] if len(axes) == 2 else _text(spec.design.response)
+        title = _BLOCKS[block] if len(axes) == 2 else label_text(spec.design.response)
         title += f": the {len(inside)} clearest of {count:,}" * (len(inside) < count)
         ax.set_title(title + ": nothing was selected" * (not count))
     if len(results) > 1:
@@ -220,7 +227,7 @@ def term(results: Sequence[Fitted], name: str, ax: Any, alpha: float) -> Any:
     if len(results) == 1 and first.estimates.spec.is_coupled:
         curves = [(first, 1, "Mean"), (first, 2, f"{first.estimates.tau:g} expectile")]
     effects = [_effect(res, found.columns, found.basis, blocks) for res, blocks, _ in curves]
-    (ax,), is_factor = _axes(ax), isinstance(found.points, list)
+    (ax,), is_factor = axes_of(ax), isinstance(found.points, list)
     for k, ((_, _, label), (values, spread)) in enumerate(zip(curves, effects, strict=True)):
         low, high = intervals(values, spread, alpha)
         if is_factor:
@@ -233,17 +240,17 @@ def term(results: Sequence[Fitted], name: str, ax: Any, alpha: float) -> Any:
             ax.plot(found.points, values, style, color=f"C{k}", label=label)
     if is_factor:
         step = len(found.points) // _MOST_ROWS + 1
-        labels = [_text(level, 16) for level in found.points[::step]]
+        labels = [label_text(level, 16) for level in found.points[::step]]
         ax.set_xticks(range(0, len(found.points), step), labels, rotation=90 * (len(labels) > 6))
         ax.set_xlim(-0.5, len(found.points) - 0.5)
-    ax.axhline(0.0, **_GUIDE)
-    ax.set_xlabel(_text(found.variable))
+    ax.axhline(0.0, **GUIDE)
+    ax.set_xlabel(label_text(found.variable))
     against = "the first level" if is_factor else "the average"
-    ax.set_ylabel(f"{_text(first.estimates.spec.design.response)}, relative to {against}")
+    ax.set_ylabel(f"{label_text(first.estimates.spec.design.response)}, relative to {against}")
     absent = not any(values.any() for values, _ in effects)
     note = "not selected" if absent else _caveat(first, alpha)
-    held = f", at {_text(found.held, 90)}" * bool(found.held)
-    title = f"{_text(' + '.join(found.terms), 60)}{held}: {note}"
+    held = f", at {label_text(found.held, 90)}" * bool(found.held)
+    title = f"{label_text(' + '.join(found.terms), 60)}{held}: {note}"
     ax.set_title(textwrap.fill(title, 60), fontsize="medium")
     if len(curves) > 1:
         ax.legend(fontsize="small", frameon=False)
@@ -258,7 +265,7 @@ def residuals(res: Fitted, ax: Any) -> Any:
     left, shifts = design.y[used] - fitted, np.zeros(len(fitted))
     if res.estimates.kind == "outlier":
         shifts = res.value("outlier_shifts").to_numpy()[used]
-    (ax,), flagged, many = _axes(ax), shifts != 0, len(left) > 2000
+    (ax,), flagged, many = axes_of(ax), shifts != 0, len(left) > 2000
     size, alpha = (3, 0.3) if many else (14, 0.7)
     ax.scatter(fitted[~flagged], left[~flagged], size, alpha=alpha, linewidths=0, rasterized=many)
     if flagged.any():
@@ -266,12 +273,12 @@ def residuals(res: Fitted, ax: Any) -> Any:
         ax.scatter(fitted[flagged], left[flagged], 2 * size, "C3", marker="x", label=label)
         for k in np.argsort(-np.abs(shifts))[: min(flagged.sum(), _MOST_LABELS)]:
             place, options = (fitted.iloc[k], left.iloc[k]), {"textcoords": "offset points"}
-            ax.annotate(_text(left.index[k], 16), place, (5, -3), fontsize="small", **options)
+            ax.annotate(label_text(left.index[k], 16), place, (5, -3), fontsize="small", **options)
         ax.legend(fontsize="small")
-    ax.axhline(0.0, **_GUIDE)
+    ax.axhline(0.0, **GUIDE)
     level = "" if res.estimates.tau is None else f"{res.estimates.tau:g} "
     ax.set_xlabel(
-        f"Fitted {level}{res.estimates.target} of {_text(res.estimates.spec.design.response)}"
+        f"Fitted {level}{res.estimates.target} of {label_text(res.estimates.spec.design.response)}"
     )
     ax.set_ylabel("Residual")
     return ax

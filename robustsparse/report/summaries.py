@@ -83,7 +83,9 @@ def _data_facts(fit: Estimates) -> dict[str, str]:
     }
 
 
-def _head(accounts: Sequence[Account], penalty: bool = True) -> Section:
+def _head(
+    accounts: Sequence[Account], penalty: bool = True, more: dict[str, str] | None = None
+) -> Section:
     fits, worst = [x.estimates for x in accounts], max(accounts, key=lambda x: x.worst)
     first, facts = fits[0], _data_facts(fits[0])
     if first.tau is not None and len(fits) == 1:
@@ -99,7 +101,7 @@ def _head(accounts: Sequence[Account], penalty: bool = True) -> Section:
     facts["Converged"] = worst.convergence
     if first.spec.is_coupled and worst.is_brief:
         facts["predict()"] = 'gives the expectile by default, and the mean with which="mean"'
-    return labelled("", facts)
+    return labelled("", facts | (more or {}))
 
 
 def _blocks(fit: Estimates, shown: Bools, tau: str) -> Iterator[tuple[str, list[str], np.ndarray]]:
@@ -323,5 +325,14 @@ def of_taus(accounts: Sequence[Account]) -> Report:
     legend += "A dot is a coefficient that was not selected." * any(
         x.exempt is not None for x in accounts
     )
+    order = np.argsort([fit.tau or 0.0 for fit in fits])
+    if fits[0].target == "quantile" and len(fits) > 1:
+        curves = np.array([fits[k].blocks[0, spec.design.weights > 0] for k in order])
+        crossed = int(np.any(np.diff(curves, axis=0) < -1e-7 * np.ptp(curves), axis=0).sum())
+        count = (
+            f"in {crossed:,} of {fits[0].nobs:,} rows"
+            + "; predict_quantile() sorts them" * bool(crossed)
+        )
+        sections[0] = _head(accounts, more={"Curves cross": count})
     notes = [f"At {h}: {note}" for h, x in zip(headers, accounts, strict=True) for note in x.notes]
     return Report(fits[0].title, sections, _notes(accounts, [*notes, legend.strip()]))

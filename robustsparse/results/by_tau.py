@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from ..design.design import Rows
+from ..design.values import Floats
 from ..errors import OptionError, UnknownNameError, check_choice
 from ..fits.taus import LiveJoint
 from ..inference.wald import combine, wald
@@ -19,6 +22,7 @@ from ..report import plots
 from ..report.summary import Summary
 from ..report.tables import test_table
 from .contrasts import TermTests
+from .distribution import Distribution
 from .results import CoupledResults, Results
 
 if TYPE_CHECKING:
@@ -28,13 +32,14 @@ if TYPE_CHECKING:
 R = TypeVar("R", bound=Results, covariant=True)
 
 
-class ResultsByTau(Mapping[float, R]):
+class ResultsByTau(Mapping[float, R], Distribution):
     """A mapping from tau to `Results`. Each tau was tuned on its own, on the same folds."""
 
     def __init__(self, results: Iterable[R], joint: Joint | LiveJoint | None = None) -> None:
         self._results = {res.tau: res for res in results if res.tau is not None}
         self._between = joint or LiveJoint([res._live for res in self.values()])
         self._records = [res._record for res in self.values()]
+        self._spec = self._records[0].estimates.spec
 
     def __getitem__(self, tau: float) -> R:
         for known, res in self._results.items():
@@ -68,9 +73,35 @@ class ResultsByTau(Mapping[float, R]):
         """The coefficients, with a column for each tau."""
         return self._side_by_side([res.params for res in self.values()])
 
-    def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.DataFrame:
+    def predict(
+        self,
+        data: Any = None,
+        which: str | None = None,
+        *,
+        X: Any = None,
+        absent: Literal["raise", "mean"] = "raise",
+    ) -> pd.DataFrame:
         """Return `Results.predict`, with a column for each tau."""
-        return self._side_by_side([res.predict(data, which, X=X) for res in self.values()])
+        return self._side_by_side(
+            [res.predict(data, which, X=X, absent=absent) for res in self.values()]
+        )
+
+    def _rows(self, data: Any, X: Any) -> Rows:
+        used = np.concatenate([np.flatnonzero(res.params) for res in self.values()])
+        return next(iter(self.values()))._rows(data, X, used)
+
+    def _curves(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Sorting crossed quantiles can only improve them (Chernozhukov et al., 2010)."""
+        if len(self) < 2 or self._records[0].estimates.target != "quantile":
+            raise OptionError(
+                "Only quantile fits at two or more taus give centiles together. Choose one fit, as "
+                f"in res[{next(iter(self)):g}].predict_interval()."
+            )
+        curves = np.array([res._predict_rows(rows, None) for res in self.values()]).T
+        return ndtri(sorted(self)), np.sort(curves, axis=1)
+
+    def _chart_levels(self) -> list[float]:
+        return sorted(self)
 
     @property
     def _joint(self) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ..report import plots
+from ..report.manhattan import manhattan
 from .estimated import Estimated
 
 if TYPE_CHECKING:
@@ -39,3 +40,11 @@ class Plotting(Estimated):
     def plot_residuals(self, ax: Axes | None = None) -> Axes:
         """Draw the residuals against the fitted values, with any outliers, and return the axes."""
         return plots.residuals(self._record, ax)
+
+    def plot_manhattan(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """Draw each variant's or group's evidence by position, mark the findings, return the axes.
+
+        The height is that of a test of the variant on its own, beside the unpenalized terms. A
+        coupled fit shows the mean upwards and the spread downwards.
+        """
+        return manhattan(self._record, ax, alpha)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import os
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ..design.design import Completeness, Rows
+from ..design.design import Completeness, Needed, Rows
 from ..design.values import Floats
-from ..errors import check_choice
+from ..errors import DataError, OptionError, check_choice
 from ..inference.wald import errors
 from ..record.spec import MEAN, ROLES, SCALE
+from ..report.score import write_score
 from .contrasts import Prediction
+from .distribution import Distribution
 from .estimated import Estimated
 
 
@@ -23,7 +26,7 @@ def _prediction(fits: Floats, offset: Floats, index: pd.Index, block: int | None
     return pd.Series(offset + (fits[MEAN] if block == MEAN else fits.sum(axis=0)), index)
 
 
-class Predicting(Estimated):
+class Predicting(Estimated, Distribution):
     """The part of `Results` that applies the coefficients to rows."""
 
     @cached_property
@@ -42,7 +45,14 @@ class Predicting(Estimated):
         check_choice("which", which, (None, self._estimates.target, *roles))
         return ROLES.index(which) if which in roles else None
 
-    def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.Series:
+    def predict(
+        self,
+        data: Any = None,
+        which: str | None = None,
+        *,
+        X: Any = None,
+        absent: Literal["raise", "mean"] = "raise",
+    ) -> pd.Series:
         """Return a prediction for each row of ``data``, on its index.
 
         Parameters
@@ -55,27 +65,44 @@ class Predicting(Estimated):
             give the "mean", and the "scale": the expectile less the mean.
         X
             The matrix, if the fit had both a formula and ``X=``.
+        absent
+            With "mean", a variant that new genotypes lack counts as its mean in the fit, and a
+            warning says how many there were.
         """
+        check_choice("absent", absent, ("raise", "mean"))
+        if absent == "mean" and self._spec.design.variants is None:
+            raise OptionError("absent='mean' needs a fit to genotypes from read_plink.")
         block = self._block(which)
         if data is None and X is None:
             design = self._spec.with_rows()
             return _prediction(self._estimates.blocks, design.offset, design.index, block)
-        return self._predict_rows(self._rows(data, X), block)
+        return self._predict_rows(self._rows(data, X, imputes=absent == "mean"), block)
 
-    def _rows(self, data: Any, X: Any, also: Any = ()) -> Rows:
+    def _rows(self, data: Any, X: Any, also: Any = (), imputes: bool = False) -> Rows:
         """Return rows that have the columns of the non-zero ``params``, and ``also`` of these."""
         spec = self._spec
         places = np.append(np.flatnonzero(self._estimates.predictor), also).astype(np.int64)
         design = spec.checked() if data is None and X is None else spec.design
-        return design.rows(data, X, {design.names[k] for k in spec.column[places] if k >= 0})
+        names = {design.names[k] for k in spec.column[places] if k >= 0}
+        return design.rows(data, X, Needed(names, imputes))
+
+    def _fits(self, rows: Rows) -> Floats:
+        """By block and row; NaN where an input is missing."""
+        complete = Completeness(rows.labels.index)
+        complete.check(rows.X, self._spec.design.names)
+        complete.check(rows.offset, ["The offset"])
+        fits = self._spec.linear_predictors(rows.X, self._estimates.predictor.to_numpy())
+        return np.where(complete.absent, np.nan, fits)
 
     def _predict_rows(self, rows: Rows, block: int | None) -> pd.Series:
-        X, offset, (index, _) = rows
-        complete = Completeness(index)
-        complete.check(X, self._spec.design.names)
-        complete.check(offset, ["The offset"])
-        fits = self._spec.linear_predictors(X, self._estimates.predictor.to_numpy())
-        return _prediction(np.where(complete.absent, np.nan, fits), offset, index, block)
+        return _prediction(self._fits(rows), rows.offset, rows.labels.index, block)
+
+    def _curves(self, rows: Rows) -> tuple[Floats, Floats]:
+        if isinstance(centiles := self._record.centiles, str):
+            raise DataError(centiles)
+        fits = self._fits(rows)
+        scale = fits[SCALE] if self._spec.is_coupled else np.zeros(fits.shape[1])
+        return centiles.scores, centiles.curves(fits[MEAN], scale) + rows.offset[:, None]
 
     def get_prediction(
         self, data: Any = None, which: str | None = None, *, X: Any = None
@@ -89,3 +116,11 @@ class Predicting(Estimated):
             gradient[:, self._spec.block[used] != block] = 0.0
         spread = errors(gradient, covariance.to_numpy())
         return Prediction(mean, pd.Series(np.where(mean.isna(), np.nan, spread), mean.index))
+
+    def write_score(self, path: str | os.PathLike[str]) -> None:
+        """Write the variants' weights, for ``plink2 --score FILE 1 2 3 header``.
+
+        The columns are ``ID``, the effect allele ``A1``, and the ``WEIGHT`` that `predict` gives
+        each copy of it. A coupled fit adds its two parts, ``MEAN`` and ``SCALE``.
+        """
+        write_score(self._estimates, path)

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Literal, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
-from ..checks import number
-from ..errors import OptionError, check_choice, listing
+from ..checks import check_flag, number
+from ..design.table import Table
+from ..design.values import Floats
+from ..errors import OptionError, check_choice, listing, optional
 from ..fits import resampling
 from ..fits.debiased import DebiasedFit
 from ..inference.multiplicity import METHODS
 from ..record.record import INFERENCE, Fitted
 from ..record.saving.fits import save
 from ..record.spec import MEAN, SCALE
+from ..report.charts import points
 from ..report.summary import Summary
 from ..report.tables import adjusted_table
 from .contrasts import ScaleTest, TermTests
@@ -90,6 +93,7 @@ class Results(Testing, Predicting, Plotting):
         lam: float | None = None,
         seed: int | None = None,
         n_jobs: int | None = None,
+        sets: bool | Mapping[Any, Iterable[Any]] = False,
     ) -> pd.DataFrame:
         """Return how often each group is selected in complementary halves of the rows.
 
@@ -101,6 +105,9 @@ class Results(Testing, Predicting, Plotting):
             That of the halves. By default √2 times the fit's, as they are that much noisier.
         seed, n_jobs
             By default the fit's.
+        sets
+            True counts each set of `findings` as one group, under its lead's name: correlated
+            terms take turns, so each alone seems unstable. A mapping gives sets of your own.
 
         Returns
         -------
@@ -109,7 +116,10 @@ class Results(Testing, Predicting, Plotting):
             number of noise groups among those at least as frequent. A coupled fit also has both
             for each block, with the prefixes ``mean_`` and ``scale_``.
         """
-        return resampling.stability(self._live.origin, n_resamples, lam, seed, n_jobs)
+        if not isinstance(sets, Mapping):
+            check_flag("sets", sets)
+            sets = self.findings().sets if sets else {}
+        return resampling.stability(self._live.origin, n_resamples, lam, seed, n_jobs, sets)
 
     def findings(self, alpha: float = 0.05, adjust: Literal["holm", "bh"] = "holm") -> Findings:
         """Return the terms that the data support, by tests that stay valid after selection.
@@ -126,6 +136,41 @@ class Results(Testing, Predicting, Plotting):
             expected share.
         """
         return Findings(self._record.evidence, alpha, adjust)
+
+    def marginal_model(self, which: str | None = None, data: Any = None) -> Any:
+        """Return the model for the marginaleffects package, as in ``avg_comparisons(model)``.
+
+        If the data chose the terms, it holds the debiased coefficients and their covariance. It
+        needs the extra ``robustsparse[marginaleffects]``.
+
+        Parameters
+        ----------
+        which
+            As for `predict`. In a coupled fit, "mean" and "scale" give effects on each.
+        data
+            The rows to average over, by default those of the fit. The fit's weights are in its
+            column ``weights``, for that package's ``wts=``.
+        """
+        optional("marginaleffects", "marginaleffects")
+        from .margins import MarginalModel
+
+        block, spec = self._block(which), self._spec
+        if spec.design.from_matrix:
+            raise OptionError("marginal_model() needs a fit to a formula alone.")
+        valid = self.debias() if self._record.uncertainty.ignores_selection else self
+        places = np.flatnonzero((spec.block == block) | (block is None))
+        variables = points(spec, data)
+        frame = variables if data is None else Table(data).frame.rename(columns=str)
+        added = {"response": 0.0} | ({"weights": self.model.weights} if data is None else {})
+        frame = frame.assign(**{name: x for name, x in added.items() if name not in frame})
+
+        def columns(frame: pd.DataFrame) -> Floats:
+            rows = self._rows(frame, None)
+            return np.column_stack([rows.offset * (block != SCALE), spec.columns(rows.X, places).T])
+
+        covariance = valid.cov_params().iloc[places, places]
+        names = ["response", *variables]
+        return MarginalModel(valid.params.iloc[places], covariance, columns, frame, names)
 
     def summary(self, inference: Literal["valid", "naive"] = "valid") -> Summary:
         """Return a report to print, or to export as HTML, LaTeX, Markdown, CSV or JSON.

@@ -28,8 +28,8 @@ class Testing(Estimated):
         Parameters
         ----------
         cov_type
-            "sandwich" (which is HC3), "HC0", "HC1", "HC2" or "HC3"; "cluster" or "CR3"; or
-            "cql", for errors that have one distribution. By default the fit's own.
+            "sandwich" (which is HC3), "HC0", "HC1", "HC2" or "HC3"; "cluster" or "CR3"; "survey";
+            or "cql", for errors that have one distribution. By default the fit's own.
         """
         check_choice("cov_type", cov_type, (None, *COV_TYPES))
         covariance = self._record.uncertainty.covariance
@@ -57,7 +57,7 @@ class Testing(Estimated):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution; after `debias`, from t."""
+        """Two-sided, from the normal distribution; after `debias` or in a survey, from t."""
         return pd.Series(pvalues(self.params.to_numpy(), self._errors), self._spec.names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -106,14 +106,14 @@ class Testing(Estimated):
 
     def wald_test_terms(self) -> TermTests:
         """Test each term, such as a spline or a factor, by its columns that are in the model."""
-        covariance, tests = self._record.uncertainty.covariance, {}
+        found, tests = self._record.uncertainty, {}
+        covariance = found.covariance
         for term, names in self._spec.terms.items():
-            inside = [name for name in names if name in covariance.index]
+            inside = pd.Index([name for name in names if name in covariance.index])
             tests[term] = (np.nan, 0, np.nan)
-            if inside:
-                tests[term] = wald(
+            if len(inside):
+                test = wald(
                     self.params[inside].to_numpy(), covariance.loc[inside, inside].to_numpy()
                 )
-        return TermTests(
-            test_table(tests), "Wald test of each term", self._record.uncertainty.cautions
-        )
+                tests[term] = calibrated_wald(test, found.of_coefficients(inside))
+        return TermTests(test_table(tests), "Wald test of each term", found.cautions)

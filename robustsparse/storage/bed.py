@@ -1,85 +1,117 @@
-"""The genotypes of a PLINK .bed file, which stay on disk."""
+"""The genotypes of a PLINK .bed file, which stay on disk.
+
+Every pass over X decodes the file again. A table from each byte to its four genotypes does that
+several times faster than a general reader.
+"""
 
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .dense import CACHED, Tile, Tiled
-from .matrix import Bools, Floats, Ints
+from .matrix import Bools, Floats, Ints, chunks
 
-MISSING = -127  # bed-reader's code
-_AT_ONCE = 1 << 23  # genotypes in one read
+MISSING = -127  # as bed-reader writes it
+_MAGIC = bytes([0x6C, 0x1B, 0x01])
+_CODES = (np.arange(256)[:, None] >> np.array([0, 2, 4, 6])) & 3
+_TABLE = np.array([2, MISSING, 1, 0], np.int8)[_CODES].view(np.uint32).ravel()
 
 
 class Bed(Tiled):
-    """Allele counts. A missing one is its variant's mean over all the samples in the file.
+    """Allele counts. A missing one is its variant's mean over all the samples in the file."""
 
-    Attributes
-    ----------
-    means, missing
-        By variant: that mean, and the share of the samples that it stands in for.
-    """
-
-    def __init__(self, reader: Any) -> None:
-        self._reader, self._kept, self.shape = reader, np.arange(reader.iid_count), reader.shape
-        self._variants, self._flipped = np.arange(self.shape[1]), np.zeros(self.shape[1], bool)
-        self.means, self.missing = np.zeros((2, self.shape[1]))
-        for across, counts in self._reads():
-            absent = np.count_nonzero(counts == MISSING, axis=0)
-            total = counts.sum(axis=0, dtype=np.int64) - MISSING * absent
-            self.means[across] = total / np.maximum(len(self) - absent, 1)
-            self.missing[across] = absent / len(self)
+    def __init__(self, path: str, samples: int, variants: int, chosen: Ints) -> None:
+        self._path, self._stored, self._samples = path, (variants, -(-samples // 4)), samples
+        with open(path, "rb") as file:
+            if file.read(3) != _MAGIC:
+                raise ValueError("it does not start as a .bed file in the order of variants does")
+        if os.path.getsize(path) != 3 + variants * self._stored[1]:
+            raise ValueError(
+                f"its size is not that of {samples:,} samples and {variants:,} variants"
+            )
+        self._kept: Ints | None = None
+        self._variants, self._flipped = chosen, np.zeros(len(chosen), dtype=bool)
+        self.shape = samples, len(chosen)
+        self._fill, self._missing = self.tally()
 
     @property
     def nbytes(self) -> int:
-        return 2 * self.means.nbytes
+        return 3 * self._fill.nbytes
 
-    def _read(self, rows: Ints, columns: Ints) -> np.ndarray:
-        counts = np.asarray(
-            self._reader.read((rows, self._variants[columns]), "int8", num_threads=1)
-        )
-        if (flipped := self._flipped[columns]).any():
-            np.subtract(2, counts, out=counts, where=flipped & (counts != MISSING))
-        return counts
+    def _mapped(self) -> np.ndarray:
+        return np.asarray(np.memmap(self._path, np.uint8, "r", 3, self._stored))
 
-    def _reads(self) -> Iterator[tuple[slice, np.ndarray]]:
-        step = _AT_ONCE // max(len(self), 1) + 1
-        for left in range(0, self.shape[1], step):
-            stop = min(left + step, self.shape[1])
-            yield slice(left, stop), self._read(self._kept, np.arange(left, stop))
+    def _counts(self, file: np.ndarray, columns: Ints | slice, rows: Ints | None) -> np.ndarray:
+        """By variant and sample, as the file has them. A variant that it lacks is all missing."""
+        variants = self._variants[columns]
+        counts = _TABLE.take(file[variants], mode="wrap").view(np.int8)
+        counts[variants < 0] = MISSING
+        return counts[:, : self._samples] if rows is None else counts.take(rows, axis=1)
 
-    def _imputed(self, counts: np.ndarray, columns: Ints | slice) -> Floats:
+    def _imputed(self, file: np.ndarray, columns: Ints | slice, rows: Ints | None) -> Floats:
+        counts = self._counts(file, columns, rows)
         out = counts.astype(np.float64)
-        if self.missing[columns].any():
-            np.copyto(out, self.means[columns], where=counts == MISSING)
+        if (flipped := self._flipped[columns]).any():
+            out[flipped] = 2.0 - out[flipped]
+        if self._missing[columns].any():
+            places = np.flatnonzero(counts == MISSING)
+            out.ravel()[places] = self._fill[columns][places // out.shape[1]]
         return out
 
+    def tally(self) -> tuple[Floats, Floats]:
+        """Return each variant's mean over the calls of these samples, and its share of no calls."""
+        file, (means, missing) = self._mapped(), np.zeros((2, self.shape[1]))
+        for across in chunks(self.shape[1], self._samples):
+            counts = self._counts(file, across, self._kept)
+            absent = np.count_nonzero(counts == MISSING, axis=1)
+            total = counts.sum(axis=1, dtype=np.int64) - MISSING * absent
+            means[across] = total / np.maximum(len(self) - absent, 1)
+            missing[across] = absent / max(len(self), 1)
+        return np.where(self._flipped, 2.0 - means, means), missing
+
     def _tiles(self) -> Iterator[Tile]:
-        width = CACHED // max(len(self), 1) + 1
-        for whole, counts in self._reads():
-            for left in range(0, counts.shape[1], width):
-                across = slice(whole.start + left, min(whole.start + left + width, whole.stop))
-                yield slice(None), across, self._imputed(counts[:, left : left + width], across)
+        file, width = self._mapped(), 2 * CACHED // max(len(self), 1) + 1
+        for left in range(0, self.shape[1], width):
+            across = slice(left, left + width)
+            yield slice(None), across, self._imputed(file, across, self._kept).T
 
     def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
-        counts = self._read(self._kept if rows is None else self._kept[rows], columns)
-        return np.ascontiguousarray(self._imputed(counts, columns).T)
+        if self._kept is not None:
+            rows = self._kept if rows is None else self._kept[rows]
+        return self._imputed(self._mapped(), columns, rows)
+
+    def _changed(self, **attributes: Any) -> Bed:
+        other = copy.copy(self)
+        vars(other).pop("first_probe", None)
+        vars(other).update(attributes)
+        return other
 
     def take(self, rows: Ints) -> Bed:
-        other = copy.copy(self)
-        vars(other).pop("first_probe", None)
-        other._kept, other.shape = self._kept[rows], (len(rows), self.shape[1])
-        return other
+        kept = rows if self._kept is None else self._kept[rows]
+        return self._changed(_kept=kept, shape=(len(rows), self.shape[1]))
 
-    def select(self, columns: Ints, flipped: Bools) -> Bed:
-        """Return these variants, counting the other allele of those that are ``flipped``."""
-        other = copy.copy(self)
-        vars(other).pop("first_probe", None)
-        other._variants, other._flipped = self._variants[columns], self._flipped[columns] ^ flipped
-        other.means = np.where(flipped, 2.0 - self.means[columns], self.means[columns])
-        other.missing, other.shape = self.missing[columns], (len(self), len(columns))
-        return other
+    def select(self, columns: Ints, flipped: Bools, constants: Floats | None = None) -> Bed:
+        """Return these variants, counting the other allele of those that are ``flipped``.
+
+        Where ``constants`` is not NaN, every sample gets that value instead.
+        """
+        fill = np.where(flipped, 2.0 - self._fill[columns], self._fill[columns])
+        constants = np.full(len(columns), np.nan) if constants is None else constants
+        known = np.isnan(constants)
+        return self._changed(
+            _variants=np.where(known, self._variants[columns], -1),
+            _flipped=self._flipped[columns] ^ flipped,
+            _fill=np.where(known, fill, constants),
+            _missing=np.where(known, self._missing[columns], 1.0),
+            shape=(len(self), len(columns)),
+        )
+
+    @property
+    def of_file(self) -> tuple[Floats, Floats]:
+        """The `tally` of all the samples in the file."""
+        return self._fill, self._missing

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -60,6 +60,18 @@ def shares(basis: Basis, directions: Floats) -> Floats:
     return basis.gradient_norms(directions * np.sqrt(basis.sample.weights)) ** 2
 
 
+def summed_shares(basis: Basis, sets: Sequence[Floats]) -> Iterator[Floats]:
+    """Yield the `shares` of each set of directions, summed; only a few are held at a time."""
+    rows, step = np.vstack(sets), max(2 * _AT_ONCE // max(basis.first[-1], 1), 1)
+    each = (x for k in range(0, len(rows), step) for x in shares(basis, rows[k : k + step]))
+    return (sum(islice(each, len(x)), np.zeros(len(basis.size))) for x in sets)
+
+
+def total_shares(basis: Basis, directions: Floats) -> Floats:
+    """Return that of one set."""
+    return next(summed_shares(basis, [directions]))
+
+
 class Forward:
     """Adds the most significant group, until none passes a Bonferroni threshold.
 
@@ -89,19 +101,19 @@ class Forward:
         new = beyond(self.span, self.basis.weighted(groups))
         self.span = np.vstack([self.span, new])
         self._response = beyond(self.span, self._response)
-        self.pending = np.vstack([self._response, new]) if self._rule.partial else self._response
+        self.pending = self._response, new if self._rule.partial else new[:0]
 
-    def advance(self, found: Floats) -> bool:
-        """Take the `shares` of ``pending``; return whether a group was added."""
-        count, rule, found = len(self._response), self._rule, found[:, self._candidates]
-        self._left -= found[count:].sum(axis=0) / self._ranks
+    def advance(self, explained: Floats, taken: Floats) -> bool:
+        """Take the `summed_shares` of ``pending``; return whether a group was added."""
+        count, rule = len(self._response), self._rule
+        self._left -= taken[self._candidates] / self._ranks
         if not count or not len(self._candidates) or len(self.chosen) == rule.most_steps:
             return False
         spare = max(1.0 / np.sum(self.basis.sample.weights**2) - len(self.span), 1.0)
         left = np.where(self._left > 1e-9, self._left, np.inf)
         ranks, which = np.unique(self._ranks, return_inverse=True)
         critical = chdtri(count * ranks, rule.false_alarms / max(len(left), rule.fewest))[which]
-        evidence = spare * found[:count].sum(axis=0) / left / critical
+        evidence = spare * explained[self._candidates] / left / critical
         best = int(np.argmax(evidence))
         if evidence[best] <= 1.0:
             return False
@@ -119,7 +131,6 @@ def finish(basis: Basis, searches: Iterable[Forward]) -> Iterator[Forward]:
     while batch := list(islice(searches, size)):
         active = batch
         while active:
-            found = shares(basis, np.vstack([search.pending for search in active]))
-            parts = np.split(found, np.cumsum([len(search.pending) for search in active])[:-1])
-            active = [x for x, part in zip(active, parts, strict=True) if x.advance(part)]
+            found = summed_shares(basis, [rows for search in active for rows in search.pending])
+            active = [search for search in active if search.advance(next(found), next(found))]
         yield from batch

@@ -9,6 +9,7 @@ from scipy.special import gammaln
 
 from ..solver.basis import RANK_TOLERANCE
 from ..solver.kernels.records import Floats
+from ..solver.layout import spans
 from ..solver.path import Path
 from ..solver.svd import svd
 from .scores import residuals
@@ -40,15 +41,24 @@ def information(prepared: Prepared, path: Path) -> Information:
     for k, errors in enumerate(residuals(task, sample, path.coefficients)):
         penalty_groups = path.norms.indices[path.norms.indptr[k] : path.norms.indptr[k + 1]]
         penalty_groups = penalty_groups[factors[penalty_groups] > 0]
-        used = np.diff(problem.first)[penalty_groups].sum() / n
+        widths = np.diff(problem.first)
+        if problem.basis.sparse_group:
+            owners = task.layout.coefficient_owner[path.coefficients[[k]].nonzero()[1]]
+            widths = np.bincount(owners, minlength=len(widths))
+        used = widths[penalty_groups].sum() / n
         misfit, stiffness, cost, extra = task.criterion.misfit(problem, errors, used)
         for b, span in enumerate(free):
             in_block = penalty_groups[block[penalty_groups] == b]
-            ranks = np.diff(problem.first)[in_block]
+            ranks = widths[in_block]
             df[k, b] = len(span) + min(ranks.sum(), n - len(span))
             if ridge * path.lambdas[k] > 0 and len(in_block):
                 level = np.repeat(factors[in_block], ranks) * ridge * path.lambdas[k] / stiffness[b]
-                shrunk = cache.weighted(in_block) / np.sqrt(level)[:, None]
+                shrunk = cache.weighted(in_block)
+                if problem.basis.sparse_group:
+                    shrunk = shrunk[
+                        path.coefficients[[k]].toarray()[0, spans(problem.first, in_block)] != 0
+                    ]
+                shrunk /= np.sqrt(level)[:, None]
                 squares = np.linalg.svd(shrunk - shrunk @ span.T @ span, compute_uv=False) ** 2
                 df[k, b] = len(span) + np.sum(squares / (1.0 + squares))
         effective.append(df[k] @ cost + extra)
@@ -68,6 +78,5 @@ def _span(rows: Floats) -> Floats:
     """Return an orthonormal basis of the span of some rows."""
     if not len(rows):
         return rows
-    penalty_group = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    _, singular, basis = svd(penalty_group)
+    _, singular, basis = svd(rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300))
     return np.asarray(basis[singular > RANK_TOLERANCE])

@@ -18,6 +18,7 @@ from scipy import sparse
 from ...checks import check_flag
 from ...errors import DataError
 from ...files.writing import write_atomically
+from ...inference.centiles import Centiles
 from ...version import __version__
 from ..record import Criteria, Estimates, Evidence, Joint, Record, Report, Section, Uncertainty
 from ..spec import ModelSpec
@@ -26,6 +27,7 @@ from . import archive, models
 _ESTIMATES = ["tau", "delta", "cov_type", "nobs", "lam", "lambdas", "lambda_min", "lambda_1se"]
 _ESTIMATES += ["tuning", "optimality", "converged"]
 _WORDS = ["kind", "title", "target", "choice"]
+_CENTILES = ["slopes", "floor", "knots", "scores", "table"]
 _BY_ROW = ["outlier_shifts"]
 
 
@@ -67,13 +69,14 @@ def _evidence(found: Evidence) -> dict[str, Any]:
         "sets": dict(found.sets),
         "cautions": list(found.cautions),
         "refusal": found.refusal,
+        "marginal": dict(found.marginal),
     }
 
 
 def _restored_evidence(saved: Mapping[str, Any] | None) -> Evidence:
     if saved is None:
         return Evidence({}, {}, [], "The fit was saved before there were findings. Fit it again.")
-    return Evidence(saved["pvalues"], saved["sets"], saved["cautions"], saved["refusal"])
+    return Evidence(*(saved[x] for x in ("pvalues", "sets", "cautions", "refusal", "marginal")))
 
 
 def _covariance(matrix: pd.DataFrame) -> list[Any]:
@@ -102,6 +105,9 @@ def _fit(record: Record, data: bool) -> dict[str, Any]:
         "calibration": uncertainty.calibration,
         "frailty": uncertainty.frailty,
         "evidence": _evidence(record.evidence),
+        "centiles": record.centiles
+        if isinstance(record.centiles, str)
+        else dict(zip(_CENTILES, record.centiles, strict=True)),
         **_reports(record.reports),
     }
 
@@ -133,8 +139,19 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
     )
     criteria = Criteria(*map(values.pop, Criteria._fields))
     facts, evidence = values.pop("column_facts"), _restored_evidence(saved.get("evidence"))
+    centiles = saved.get("centiles", "The fit was saved before there were centiles. Fit it again.")
+    if not isinstance(centiles, str):
+        centiles = Centiles(*(centiles[name] for name in _CENTILES))
     return Record(
-        estimates, path, uncertainty, criteria, facts, evidence, _restored_reports(saved), values
+        estimates,
+        path,
+        uncertainty,
+        criteria,
+        facts,
+        evidence,
+        _restored_reports(saved),
+        values,
+        centiles,
     )
 
 

@@ -20,6 +20,7 @@ from ...memory import check_fits
 from ...storage.dense import Dense
 from ..spec import ModelSpec
 from . import expressions
+from .archive import UnsavableError, encode
 
 
 def _recipe(recipe: Recipe) -> dict[str, Any]:
@@ -38,6 +39,7 @@ def _recipe(recipe: Recipe) -> dict[str, Any]:
     return {
         "kind": "formula",
         "atoms": atoms,
+        "response": recipe.response and expressions.record(recipe.response),
         "offsets": recipe.offsets,
         "factors": {
             k: [item.levels, item.contrasts, item.suffixes] for k, item in recipe.codings.items()
@@ -61,7 +63,7 @@ def _restored_recipe(record: Mapping[str, Any], functions: Mapping[str, Any]) ->
     if record["kind"] == "joined":
         return JoinedRecipe(*(_restored_recipe(item, functions) for item in record["parts"]))
     return FormulaRecipe(
-        response=None,
+        response=(saved := record.get("response")) and expressions.Loaded(saved, functions),
         expressions={k: expressions.Loaded(item, functions) for k, item in record["atoms"].items()},
         offsets=record["offsets"],
         codings={k: Coding(*item) for k, item in record["factors"].items()},
@@ -74,16 +76,29 @@ def _restored_recipe(record: Mapping[str, Any], functions: Mapping[str, Any]) ->
     )
 
 
+def _variables(frame: pd.DataFrame | None) -> pd.DataFrame | None:
+    try:
+        encode(frame, [])
+    except UnsavableError:
+        return None
+    return frame
+
+
 def record(model: ModelSpec, data: bool) -> dict[str, Any]:
     """Return what is saved of a model; with ``data``, its rows too."""
-    design, rows = model.design, None
+    design = model.design
+    rows: dict[str, Any] | None = None
     if data:
         n, p = model.checked().X.shape
         check_fits(
             24.0 * n * p, f"Saving {n:,} rows of {p:,} columns copies them", "Omit data=True."
         )
         rows = {"X": design.X.columns(np.arange(p)).T, "y": design.y, "offset": design.offset}
-        rows |= {"weights": design.weights, "index": design.index}
+        rows |= {
+            "weights": design.weights,
+            "index": design.index,
+            "variables": _variables(design.variables),
+        }
     blocks = [
         {
             **{"terms": x.side.terms, "sizes": x.side.sizes, "columns": x.side.columns},
@@ -108,6 +123,7 @@ def restore(record: Mapping[str, Any], functions: Mapping[str, Any]) -> ModelSpe
         Dense(rows["X"]), rows["y"], rows["offset"], rows["weights"], RowIndex(rows["index"]),
         np.ones(len(rows["y"]), dtype=bool), names, record["response"], sides,
         _restored_recipe(record["recipe"], functions), record["formula"], record["from_matrix"],
+        rows.get("variables"),
     )  # fmt: skip
     groupings = [
         Grouping([names[k] for k in side.columns.tolist()], side, x["groups"], x["group_of"])

@@ -118,7 +118,7 @@ def minimize(
         budget -= used
 
         ceiling = loss + total(shape, work, theta)
-        ceiling += 1e-14 * (ceiling + math.sqrt(ceiling * magnitude))
+        ceiling += (1e-14 + 1e-17 * n) * (ceiling + math.sqrt(ceiling * magnitude))
         rejected = True
         for halving in range(_HALVINGS):
             trial = curvature if halving else change

@@ -1,0 +1,79 @@
+"""Finding people among a PLINK file's samples."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, DataWarning, listing, warn
+from .values import Ints, level_text
+
+
+def _ids(people: Any) -> dict[str, Any]:
+    """Return the FID and the IID, as far as the index or the columns give them."""
+    index, found = people.index, {}
+    for k, name in enumerate(getattr(people, "columns", ())):
+        if (key := str(name).lstrip("#").upper()) in ("FID", "IID"):
+            found[key] = people.iloc[:, k]
+    names = [str(name).lstrip("#").upper() for name in index.names]
+    if "IID" not in names and not _numbers_rows(index) and "IID" not in found:
+        names = {1: ["IID"], 2: ["FID", "IID"]}.get(index.nlevels, names)
+    return found | {
+        x: index.get_level_values(k) for k, x in enumerate(names) if x in ("FID", "IID")
+    }
+
+
+def _numbers_rows(index: pd.Index) -> bool:
+    return index.nlevels == 1 and index.name is None and index.dtype.kind in "iuf"
+
+
+def _spelt(ids: Any) -> pd.Index:
+    return pd.Index([level_text(x) for x in ids.tolist()], dtype=object)
+
+
+def _are_ids(numbers: pd.Index, known: pd.Index) -> bool:
+    """Bare numbers pass for IDs only if they could not be the row numbers of such a table."""
+    found = numbers[_spelt(numbers).isin(known)]
+    if isinstance(numbers, pd.RangeIndex) or 2 * len(found) <= len(numbers):
+        return False
+    if len(found) == len(numbers):
+        return bool(found.max() >= len(known))
+    return bool(found.min() >= len(known) + len(numbers))
+
+
+def find_people(samples: pd.MultiIndex, people: Any, name: str) -> Ints:
+    """Return the sample of each row of a frame or Series; -1, with a warning, if there is none."""
+    ids, index = _ids(people), people.index
+    known = samples.get_level_values("IID")
+    if "IID" not in ids:
+        if not (_numbers_rows(index) and _are_ids(index, known)):
+            raise DataError(
+                f"Index {name} by sample ID, as with .set_index(['FID', 'IID']) or "
+                ".set_index('IID'), so that its rows can be matched to the genotypes. An index "
+                "of numbers needs such a name, or it is taken for row numbers."
+            )
+        ids = {"IID": index}
+    wanted = _spelt(ids["IID"])
+    if "FID" in ids and (index.nlevels > 1 or not known.is_unique):
+        known, wanted = samples, pd.MultiIndex.from_arrays([_spelt(ids["FID"]), wanted])
+    repeated = known.duplicated(keep=False)
+    if (unclear := wanted.isin(known[repeated])).any():
+        advice = f"Index {name} by ['FID', 'IID']." if known.nlevels == 1 else "Mend the .fam file."
+        raise DataError(
+            f"More than one sample has the ID {listing(wanted[unclear].unique())}. {advice}"
+        )
+    found = np.append(np.flatnonzero(~repeated), -1)[known[~repeated].get_indexer(wanted)]
+    if len(found) and found.max() < 0:
+        raise DataError(
+            f"No row of {name} has genotypes. Its IDs are {listing(wanted, 3)}; the genotypes' "
+            f"are {listing(known, 3)}."
+        )
+    if (absent := found < 0).any():
+        warn(
+            f"{absent.sum():,} of the {len(found):,} rows of {name} have no genotypes, and count "
+            f"as missing: {listing(wanted[absent])}.",
+            DataWarning,
+        )
+    return np.asarray(found, dtype=np.int64)

@@ -1,0 +1,156 @@
+"""The arguments of the ``robustsparse`` command."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from .errors import suggestion
+from .version import __version__
+
+FITS = {
+    "sales": "an expectile, selecting columns",
+    "gper": "an expectile, selecting whole terms",
+    "cosales": "the mean and the spread, selecting columns",
+    "cogper": "the mean and the spread, selecting whole terms",
+    "ra_lasso": "the mean under heavy tails",
+    "outlier_lasso": "the mean, flagging outliers",
+    "quantile": "a quantile",
+    "pcql": "a loss that is learnt from the residuals",
+}
+FORMATS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
+FORMATS[".json"] = "json"
+READING = "sep", "decimal", "encoding", "header", "na_values", "sheet", "text", "max_bytes"
+_EXAMPLES = """examples:
+  robustsparse cogper "bwt ~ bs(age,3) + C(race) + smoke" birthwt.csv --save fit.zip
+  robustsparse predict fit.zip new.csv --output predictions.csv
+  robustsparse cosales hdl --bfile study --pheno traits.txt --covar covariates.txt --pcs 10
+  robustsparse compile"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, prog: str, description: str) -> None:
+        super().__init__(
+            prog, description=description, epilog=_EXAMPLES, argument_default=argparse.SUPPRESS,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # so that a new option cannot break a script
+        )  # fmt: skip
+
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments: --"):
+            message += "." + suggestion(message.split()[2], self._option_string_actions)
+        self.exit(2, f"robustsparse: {message.rstrip('.')} (see --help)\n")
+
+    def add_genotypes(self) -> Any:
+        add = self.add_argument_group("genotypes, as PLINK spells them").add_argument
+        add("--bfile", metavar="PREFIX", help="the .bed, .bim and .fam files")
+        add("--pheno", metavar="FILE", help="the traits, by FID and IID")
+        add("--covar", metavar="FILE", help="the covariates; they always stay in the model")
+        add("--keep", metavar="FILE", help="the samples to keep")
+        return add
+
+    def add_files(self) -> None:
+        add = self.add_argument_group("reading the file (found from it unless given)").add_argument
+        add("--sep", help="the character between cells, or tab")
+        add("--decimal", help="the decimal mark: . or ,")
+        add("--encoding", help="such as utf-8 or cp1252")
+        add("--header", type=int, metavar="ROW", help="the row that holds the names, from 1")
+        add("--no-header", dest="header", action="store_false", help="no row holds names")
+        add("--na-values", nargs="+", metavar="TEXT", help="further spellings of missing")
+        add("--sheet", help="of a workbook, or the table in a SAS or R file")
+        add("--text", nargs="+", metavar="COLUMN", help="columns to keep as text")
+        add("--max-bytes", type=float, help="that a compressed file may expand to (default 4e9)")
+        add = self.add_argument_group("output").add_argument
+        add("--format", choices=FORMATS.values(), help="by default from the output's name")
+        add("--output", metavar="FILE", help="write here instead of printing")
+
+
+def _value(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return text
+
+
+def fit_parser() -> _Parser:
+    fits = "\n".join(f"  {name:14} {words}" for name, words in FITS.items())
+    about = f"Fit a sparse regression and print its summary.\n\nFIT is one of:\n{fits}\n\n"
+    parser = _Parser("robustsparse", f"{about}To use a saved fit, see: robustsparse predict --help")
+    parser.usage = "robustsparse FIT FORMULA FILE [options]"
+    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument("fit", choices=FITS, metavar="FIT")
+    parser.add_argument("formula", metavar="FORMULA", help="it is code, so use only your own")
+    parser.add_argument(
+        "file", nargs="?", metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SAS, SPSS, R"
+    )
+    add = parser.add_argument_group("the loss").add_argument
+    add("--tau", type=float, nargs="+", help="the expectile or quantile, or several")
+    add("--delta", type=_value, help="where it turns linear: a number, auto, or for ra_lasso cv")
+    add("--scale-ratio", type=_value, help="cosales, cogper: auto or a number")
+    add("--mean-weight", type=float, help="cosales, cogper: the weight of the mean's loss")
+    add("--tails", type=int, help="cosales, cogper: 2 measures the scale on both sides")
+    add("--loss", help="ra_lasso: huber or catoni; pcql: cqr or l1l2")
+    add("--taus", type=float, nargs="+", help="pcql: the quantiles that it combines")
+    add("--loss-weights", type=_value, nargs="+", help="pcql: optimal, equal or numbers")
+    add("--one-step", action="store_true", help="pcql: end with a step under free weights")
+    add("--threshold", help="outlier_lasso: hard, soft, scad, mcp or garrote")
+    add("--preliminary", help="outlier_lasso: lasso or thresholded")
+    add("--outlier-lam", type=float, help="outlier_lasso: the level of the shifts")
+    add("--sigma", type=float, help="outlier_lasso: the clean errors' standard deviation")
+    add = parser.add_argument_group("the penalty and its tuning").add_argument
+    add("--penalty", help="lasso, scad, mcp, adaptive or none")
+    add("--concavity", type=float, help="of scad or mcp")
+    add("--l1-ratio", type=float, help="below 1 adds a ridge part")
+    add("--sparse-group", type=float, help="above 0 also selects columns within groups")
+    add("--groups", help="what is selected as one: terms or columns")
+    add("--unpenalized", nargs="+", metavar="TERM", help="terms that are always kept")
+    add("--screen", type=int, help="consider only this many terms, the strongest alone")
+    add("--lam", type=float, nargs="+", help="a lambda to fit, or several to choose from")
+    add("--n-lambdas", type=int, help="the length of the grid (default 100)")
+    add("--lambda-min-ratio", type=float, help="the grid's last lambda over its first")
+    add("--select", help="cv, cv1se, aic, bic or ebic")
+    add("--cv", type=_value, help="the number of folds (default 5), or a column of fold labels")
+    add("--seed", type=int, help="for the folds (default 0)")
+    add = parser.add_argument_group("rows, errors and running").add_argument
+    add("--weights", metavar="COLUMN", help="the column that holds the weights")
+    add("--cluster", metavar="COLUMN", help="the column that labels clusters of correlated rows")
+    add("--strata", metavar="COLUMN", help="the column that holds a survey's strata")
+    add("--missing", help="drop or raise")
+    add("--cov-type", help="sandwich, HC0 to HC3, cluster, CR3 or cql")
+    add("--debias", action="store_true", help="report intervals that hold after selection")
+    add("--findings", action="store_true", help="report only what the data support")
+    add("--inference", help="valid, or naive for errors that take the selection as given")
+    add("--tol", type=float, help="the optimality to certify (default 0.0001)")
+    add("--max-iter", type=int, help="the most steps for one lambda")
+    add("--n-jobs", type=int, help="threads for the folds")
+    add = parser.add_genotypes()
+    add("--maf", type=float, help="the least frequency of the rarer allele")
+    add("--chr", nargs="+", dest="chrom", metavar="NAME", help="the chromosomes to keep")
+    add("--extract", metavar="FILE", help="the variants to keep")
+    add("--pcs", type=int, metavar="K", help="adjust for this many principal components")
+    add("--window-kb", type=float, metavar="KB", help="select windows of this length")
+    parser.add_files()
+    add = parser.add_argument_group("files to write").add_argument
+    add("--write-score", metavar="FILE", help="the variants' weights, for plink2 --score")
+    add("--save", metavar="FILE", help="save the fit, for predict or robustsparse.load")
+    add("--plot", metavar="FILE", help="draw into a .png, .pdf or .svg file")
+    add(
+        "--plot-kind",
+        choices=["coef", "path", "cv", "residuals", "manhattan"],
+        help="by default coef, or with --bfile manhattan",
+    )
+    add("--plot-term", metavar="TERM", help="draw this term's curve instead")
+    return parser
+
+
+def predict_parser() -> _Parser:
+    parser = _Parser("robustsparse predict", "Predict each row of a file, by default as CSV.")
+    parser.add_argument("saved", metavar="SAVED", help="what --save wrote")
+    parser.add_argument("file", nargs="?", metavar="FILE", help="the new data")
+    parser.add_argument("--which", help="for a coupled fit: expectile, mean or scale")
+    parser.add_argument("--interval", type=float, metavar="LEVEL", help="add one, such as 0.9")
+    parser.add_genotypes()("--absent", help="raise, or mean to impute variants that are absent")
+    parser.add_files()
+    return parser

@@ -1,0 +1,142 @@
+"""Where a new response lies about its prediction, learnt from out-of-fold residuals.
+
+The residuals' size is regressed on the fitted scale and the fitted centre, which gives each row a
+spread that is positive whatever the scale's sign. The quantiles of the residuals over their spread
+are then tabulated at a few spreads, since the errors' shape may change with their size.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..solver.kernels.records import Floats, Ints
+from ..solver.spread import median, quantile
+from .sandwich import Sampling
+
+LEAST_ROWS = 20
+_EVIDENCE = 1.0, 2.0  # standard errors that the scale and the centre need, to count
+_ROWS_A_KNOT, _MOST_KNOTS = 150, 9
+_PRIOR_ROWS = 60.0  # for which all rows' quantiles count beside a knot's own
+_LEAST_SPREAD = 0.02  # of the average
+_FARTHEST = 5.0  # spreads: a residual beyond counts as this far, in the regression
+_SCORES = 81
+
+
+class Centiles(NamedTuple):
+    """A response is its centre plus its spread times a value from ``table``.
+
+    Attributes
+    ----------
+    slopes, floor
+        The spread is the first's product with (1, scale, centre), and at least the second.
+    knots, scores
+        The spread of each row of ``table``, and the normal score of each column.
+    """
+
+    slopes: Floats
+    floor: float
+    knots: Floats
+    scores: Floats
+    table: Floats
+
+    def curves(self, centre: Floats, scale: Floats) -> Floats:
+        """Return each row's quantiles at the ``scores``."""
+        spread = np.maximum(self.slopes @ [np.ones(len(centre)), scale, centre], self.floor)
+        return np.asarray(
+            centre[:, None] + spread[:, None] * (_shares(self.knots, spread) @ self.table)
+        )
+
+
+def _shares(knots: Floats, spread: Floats) -> Floats:
+    return np.array([np.interp(spread, knots, x) for x in np.eye(len(knots))]).T
+
+
+def _spread(
+    sizes: Floats, columns: Floats, weights: Floats, sampling: Sampling
+) -> tuple[Floats, float]:
+    """Regress the sizes on those of the columns after the first that clearly help."""
+    means, average = columns @ weights, float(weights @ sizes)
+    widths = np.sqrt((columns - means[:, None]) ** 2 @ weights)
+    used = np.flatnonzero(widths > 1e-9 * (np.abs(means) + average))
+    used = used[used > 0]
+    while len(used) and average > 0:
+        rows = np.vstack([columns[0], (columns[used] - means[used, None]) / widths[used, None]])
+        spread = np.full(len(sizes), average)
+        for _ in range(8):
+            working, near = weights / spread**2, np.minimum(sizes, _FARTHEST * spread)
+            inverse = np.linalg.pinv(rows * working @ rows.T, 1e-10, hermitian=True)
+            found = inverse @ (rows @ (working * near))
+            fitted = found @ rows
+            floor = max(float(quantile(fitted, weights, 0.02)), 0.1 * average * (fitted.min() <= 0))
+            floor = max(floor, _LEAST_SPREAD * average)
+            spread = np.sqrt(spread * np.maximum(fitted, floor))
+        errors = np.linalg.norm(sampling.totals(inverse @ rows * working * (near - fitted)), axis=1)
+        evidence = np.abs(found[1:]) / np.maximum(errors[1:], 1e-300) / np.take(_EVIDENCE, used - 1)
+        if evidence.min() >= 1.0:
+            slopes = np.zeros(len(columns))
+            slopes[used] = found[1:] / widths[used]
+            slopes[0] = found[0] - slopes @ means
+            return slopes, floor
+        used = np.delete(used, np.argmin(evidence))
+    return np.array([average or 1.0, 0.0, 0.0]), 0.0
+
+
+def _quantiles(values: Floats, weights: Floats, scores: Floats) -> tuple[Floats, float]:
+    """Of n sorted values the k-th has k / (n + 1) below it, so that new rows are covered."""
+    values, weights = values[weights > 0], weights[weights > 0] / weights.sum()
+    count = 1.0 / np.sum(weights**2)
+    below = (count * (np.cumsum(weights) - weights / 2) + 0.5) / (count + 1.0)
+    return np.interp(ndtr(scores), below, values), count
+
+
+def learn(
+    errors: Floats, centre: Floats, scale: Floats, weights: Floats, sampling: Sampling
+) -> Centiles:
+    """Take each row's residual, centre and scale from a fit that has not seen it."""
+    columns = np.array([np.ones(len(errors)), scale, centre])
+    slopes, floor = _spread(np.abs(errors - median(errors, weights)), columns, weights, sampling)
+    order = np.argsort(errors / np.maximum(slopes @ columns, floor))
+    spread, weights = np.maximum(slopes @ columns, floor)[order], weights[order]
+    standard, n = errors[order] / spread, 1.0 / np.sum(weights**2)
+    scores = np.linspace(1.0, -1.0, _SCORES) * ndtri(1.0 / (n + 1.0))
+    count = int(np.clip(n // _ROWS_A_KNOT, 1, _MOST_KNOTS))
+    knots = np.unique(quantile(spread, weights, (np.arange(count) + 0.5) / count))
+    pooled, table = _quantiles(standard, weights, scores)[0], []
+    for share in _shares(knots, spread).T:
+        local, rows = _quantiles(standard, weights * share, scores)
+        # A knot's own rows say nothing beyond their extremes.
+        reach = -ndtri(1.0 / (rows + 1.0))
+        inside = np.clip(scores, -reach, reach)
+        excess = np.interp(inside, scores, local - pooled)
+        table.append(np.maximum.accumulate(pooled + excess * rows / (rows + _PRIOR_ROWS)))
+    return Centiles(slopes, floor, knots, scores, np.array(table))
+
+
+def _extended(scores: Floats, curves: Floats) -> tuple[Floats, Floats]:
+    """Continue the curves far out, as straight lines in the normal score."""
+    inner: Ints = np.searchsorted(scores, [scores[0] + 1.0, scores[-1] - 1.0]) - [0, 1]
+    inner = np.clip(inner, [1, 0], [len(scores) - 1, len(scores) - 2])
+    slopes = (curves[:, [0, -1]] - curves[:, inner]) / (scores[[0, -1]] - scores[inner])
+    low, high = (curves[:, [0, -1]] + slopes * [-40.0, 40.0]).T
+    return np.r_[scores[0] - 40.0, scores, scores[-1] + 40.0], np.column_stack([low, curves, high])
+
+
+def values_at(scores: Floats, curves: Floats, wanted: Floats) -> Floats:
+    """Return each row's values at some normal scores."""
+    scores, curves = _extended(scores, curves)
+    return np.asarray(curves @ _shares(scores, wanted).T)
+
+
+def scores_of(scores: Floats, curves: Floats, y: Floats) -> Floats:
+    """Return the normal score of each row's response; the middle one where a curve is flat."""
+    scores, curves = _extended(scores, curves)
+    rows, found = np.arange(len(y)), np.zeros(len(y))
+    for below in curves < y[:, None], curves <= y[:, None]:
+        k = np.clip(below.sum(axis=1), 1, len(scores) - 1)
+        low, high = curves[rows, k - 1], curves[rows, k]
+        share = np.divide(y - low, high - low, out=1.0 * (y > low), where=high > low)
+        found += 0.5 * (scores[k - 1] + np.clip(share, 0.0, 1.0) * (scores[k] - scores[k - 1]))
+    return np.where(np.isnan(y + curves[:, 0]), np.nan, found)

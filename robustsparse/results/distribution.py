@@ -1,0 +1,132 @@
+"""Where a new response lies: intervals, quantiles, centiles and their chart."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from ..checks import number
+from ..design.design import Completeness, Rows
+from ..design.values import Floats
+from ..errors import ArgumentError, ExtrapolationWarning, OptionError, pandas_lock, warn
+from ..inference.centiles import scores_of, values_at
+from ..record.spec import ModelSpec
+from ..report import charts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CHART = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
+
+
+def _level(name: str, value: Any) -> float:
+    return number(name, value, lambda x: 0 < x < 1, "between 0 and 1, such as 0.9")
+
+
+class Distribution(ABC):
+    """The methods that rest on a curve of quantiles for each row."""
+
+    _spec: ModelSpec
+
+    @abstractmethod
+    def _rows(self, data: Any, X: Any) -> Rows:
+        """Return the columns of new data, or else of the fitted rows."""
+
+    @abstractmethod
+    def _curves(self, rows: Rows) -> tuple[Floats, Floats]:
+        """Return some normal scores, and each row's quantiles at them."""
+
+    def predict_quantile(
+        self, data: Any = None, q: float | Sequence[float] = 0.5, *, X: Any = None
+    ) -> pd.DataFrame:
+        """Return quantiles of a new response, in a column for each ``q``. They never cross.
+
+        They come from out-of-fold residuals, so they assume no normal errors and include the fit's
+        own uncertainty. A list of quantile fits gives its own predictions instead, put in order.
+        ``data`` and ``X`` are as for `predict`.
+        """
+        levels = [_level("q", x) for x in np.ravel(np.asarray(q, dtype=object))]
+        rows = self._rows(data, X)
+        (scores, curves), wanted = self._curves(rows), ndtri(levels)
+        if np.any((wanted < scores[0] - 1e-9) | (wanted > scores[-1] + 1e-9)):
+            warn(
+                f"The fit knows the quantiles from {ndtr(scores[0]):.3g} to "
+                f"{ndtr(scores[-1]):.3g}. Those beyond were extrapolated.",
+                ExtrapolationWarning,
+            )
+        return pd.DataFrame(values_at(scores, curves, wanted), rows.labels.index, levels)
+
+    def predict_interval(
+        self, data: Any = None, level: float = 0.9, *, X: Any = None
+    ) -> pd.DataFrame:
+        """Return the ``lower`` and ``upper`` end of the range that holds a new response.
+
+        It leaves as much below as above. In a coupled fit its width follows the scale.
+        """
+        tail = (1.0 - _level("level", level)) / 2
+        return self.predict_quantile(data, [tail, 1.0 - tail], X=X).set_axis(
+            ["lower", "upper"], axis=1
+        )
+
+    def _observed(self, data: Any, X: Any, y: Any) -> tuple[Rows, Floats]:
+        design = self._spec.design
+        if data is None and X is None and y is None:
+            return self._rows(None, None), design.y
+        if (y is None) == (design.formula is None):
+            raise ArgumentError("Give the response as in the fit: in the data, or as y= beside X.")
+        pair = (X if data is None else data, y) if design.formula is None else (data, X)
+        with pandas_lock:
+            rows, values, _ = design.recipe.held_out(pair if design.from_matrix else data)
+        Completeness(rows.labels.index).check(values, [design.response])
+        return rows, values
+
+    def centile(self, data: Any = None, *, X: Any = None, y: Any = None) -> pd.DataFrame:
+        """Return the ``centile`` of each row's observed response, from 0 to 100, and its ``z``.
+
+        z is the normal score of that centile. Beyond the residuals that the fit has seen, both are
+        extrapolated. After a fit to ``X=`` and ``y=``, give both.
+        """
+        rows, values = self._observed(data, X, y)
+        z = scores_of(*self._curves(rows), values)
+        return pd.DataFrame({"centile": 100.0 * ndtr(z), "z": z}, rows.labels.index)
+
+    def _chart_levels(self) -> Sequence[float]:
+        return _CHART
+
+    def plot_centiles(
+        self,
+        x: str,
+        by: str | None = None,
+        *,
+        q: Sequence[float] | None = None,
+        data: Any = None,
+        ax: Any = None,
+    ) -> Axes | Any:
+        """Draw a growth chart: centile curves against the variable ``x``, over the data.
+
+        Other variables are held at their median, or their commonest level.
+
+        Parameters
+        ----------
+        by
+            A variable with a few levels. Each gets a panel, and an array of axes is returned.
+        q
+            The quantiles to draw. By default seven from 0.03 to 0.97, or the taus of a list.
+        data
+            The rows to draw, by default those of the fit.
+        """
+        design = self._spec.design
+        if design.formula is not None and design.from_matrix:
+            raise OptionError("plot_centiles() needs a fit to a formula alone, or to X= alone.")
+        if data is not None and design.formula is None:
+            raise OptionError("data has an effect only after a fit to a formula.")
+        frame, y = charts.points(self._spec, data), self._observed(data, None, None)[1]
+        levels = self._chart_levels() if q is None else q
+        return charts.centiles(
+            frame, y, design.response, (x, by), lambda grid: self.predict_quantile(grid, levels), ax
+        )
