@@ -135,3 +135,14 @@ def bradic(rng: np.random.Generator, n: int, p: int, errors: str) -> tuple[Float
     X, beta = autoregressive(rng, n, p), np.zeros(p)
     beta[[0, 1, 4]] = 3.0, 1.5, 2.0
     return X, X @ beta + BRADIC_ERRORS[errors](rng, n), beta
+
+
+def linked(rng: np.random.Generator, n: int, p: int, founders: int = 8) -> NDArray[np.int8]:
+    """Return genotypes whose chromosomes are mosaics of a few founders', as in a stock of mice."""
+    alleles = rng.random((p, founders)) < rng.uniform(0.15, 0.5, (p, 1))
+    source, G = rng.integers(founders, size=2 * n), np.empty((p, n), np.int8)
+    for j in range(p):
+        crossed = rng.random(2 * n) < (0.015 if j % 500 else 1.0)
+        source[crossed] = rng.integers(founders, size=crossed.sum())
+        G[j] = alleles[j, source].reshape(2, n).sum(axis=0)
+    return G.T

@@ -28,19 +28,32 @@ def run_peer(
     command = ["Rscript", str(here / "peers.R")]
     if name == "adelie":
         command = [os.environ.get("ADELIE_PYTHON", sys.executable), str(here / "peer_adelie.py")]
+    result = _run(command, [name, kind, *X.shape, size, tau], X=X.T, y=y, lambdas=lambdas)
+    if result is None:
+        return None
+    return result[0], result[1:].reshape(-1, (X.shape[1] + 1) * (1 + (kind == "coupled")))
+
+
+def run_on_real(package: str, job: str, X: Floats, y: Floats, extra: Floats = ()) -> Floats:
+    """Return the seconds of a job in real.R, and what it found; NaN if it is not installed."""
+    command = ["Rscript", str(Path(__file__).parent / "real.R")]
+    result = _run(command, [package, job, *X.shape], X=X.T, y=y, extra=extra)
+    return np.full(2, np.nan) if result is None else result
+
+
+def _run(command: list[str], arguments: list[object], **arrays: Floats) -> Floats | None:
     if shutil.which(command[0]) is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
-        for file, values in (("X", X.T), ("y", y), ("lambdas", lambdas)):
-            values.tofile(Path(folder, file))
-        arguments = folder, name, kind, *X.shape, size, tau
-        done = subprocess.run([*command, *map(str, arguments)], env=ONE_THREAD, capture_output=True)
+        for file, values in arrays.items():
+            np.asarray(values, dtype=float).tofile(Path(folder, file))
+        line = [*command, folder, *map(str, arguments)]
+        done = subprocess.run(line, env=ONE_THREAD, capture_output=True)
         if done.returncode == _NOT_INSTALLED:
             return None
         if done.returncode:
-            raise RuntimeError(f"{name} failed:\n{done.stderr.decode()}")
-        result = np.fromfile(Path(folder, "result"))
-    return result[0], result[1:].reshape(-1, (X.shape[1] + 1) * (1 + (kind == "coupled")))
+            raise RuntimeError(f"{arguments[0]} failed:\n{done.stderr.decode()}")
+        return np.fromfile(Path(folder, "result"))
 
 
 def violations(

@@ -1,6 +1,7 @@
 """Every shared option and every name on the results works for every fit function."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -134,6 +135,12 @@ def of_results(holds):
     return lambda case: holds(case.res)
 
 
+def stable(res):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "error_bound says little")
+        return res.stability(n_resamples=4)
+
+
 ON_RESULTS = {
     "params": lambda r: r.params.index[0] == "Intercept" and 1.5 < r.params["a"] < 2.5,
     "lambdas": lambda r: r.lam == r.lambda_min and np.all(np.diff(r.lambdas) < 0),
@@ -162,7 +169,10 @@ ON_RESULTS = {
     "get_prediction": lambda r: np.allclose(
         r.get_prediction(DATA).summary_frame()["mean"], r.fittedvalues
     ),
-    "stability": lambda r: r.stability(n_resamples=4).loc["a", "frequency"] == 1,
+    "stability": lambda r: stable(r).loc["a", "frequency"] == 1,
+    "findings": lambda r: "a" in next(iter(r.findings().found.values())),
+    "predict_interval": lambda r: r.predict_interval(DATA).eval("lower < upper").all(),
+    "centile": lambda r: 0.8 < r.centile(DATA)["centile"].between(5, 95).mean() <= 1,
     "plot_path": lambda r: drawn(r.plot_path()),
     "plot_cv": lambda r: drawn(r.plot_cv()),
     "plot_coef": lambda r: drawn(r.plot_coef()),

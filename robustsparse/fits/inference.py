@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..design.values import Bools, Floats, Ints
-from ..errors import DataError, listing
+from ..errors import DataError, OptionError, listing
 from ..inference import support
 from ..inference.base import AMPLE, Question, Refitter
 from ..inference.calibration import UNTESTED
 from ..inference.debias import decorrelate, of_full_model
-from ..inference.sandwich import Sampling
+from ..inference.sandwich import CLUSTERED, Sampling
 from ..record.record import Evidence, Uncertainty
 from ..record.spec import MEAN, SCALE, ModelSpec
+from ..report import summaries
 from ..solver.layout import INTERCEPT, spans
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
@@ -30,6 +31,8 @@ _NAMED_IN_ADVANCE = (
     "Each interval holds for a term named in advance. For terms picked because they stand out, the "
     "sizes are overstated and only the adjusted p-values hold."
 )
+NO_CLUSTERS = "A cov_type for clusters needs a fit with cluster=."
+_MOST_DEBIASED = 20  # groups of a wide design; more would take longer than the fit did
 FEW_MATTER = "With so many columns for the rows, the tests assume that few terms matter."
 
 
@@ -146,6 +149,30 @@ class Inference:
         cautions += about_covariance(self._question.sampling, True)
         return Evidence(pvalues, sets, cautions, marginal=marginal)
 
+    def for_summary(self, marked: Bools, notes: list[str]) -> dict[str, Any]:
+        """Debias the marked ``params`` and the findings; return what that adds to an account."""
+        if self.evidence.refusal:
+            return {"absence": f"There are no p-values. {self.evidence.refusal}"}
+        table = self.evidence.adjusted()
+        for question, terms in table.le(summaries.ALPHA).items():
+            block = int(question in ("spread", "skew"))
+            marked |= self.hypotheses.of_terms(table.index[terms], block)
+        if not self.is_full and len(self.hypotheses.penalty_groups(marked)) > _MOST_DEBIASED:
+            return {"absence": summaries.TOO_COSTLY}
+        if not marked.any():
+            return {}
+        try:
+            found = self.debias(marked)
+        except DataError as error:
+            return {"absence": f"There are no p-values. {error}"}
+        notes = [*notes, *found.notes]
+        return {
+            "debiased": found.params,
+            "uncertainty": found.uncertainty,
+            "shown": marked,
+            "notes": notes,
+        }
+
     def _terms(self, block: int) -> list[Hashable]:
         """Those of one block, without the hidden intercepts that follow."""
         inside = np.flatnonzero(self.hypotheses.task.layout.block == block)
@@ -159,3 +186,14 @@ class Inference:
     def _sets(self, block: int, rivals: dict[int, Ints]) -> dict[Hashable, list[Hashable]]:
         terms = self._terms(block)
         return {terms[lead]: [terms[k] for k in others.tolist()] for lead, others in rivals.items()}
+
+
+def sampling_of(spec: ModelSpec, cov_type: str) -> Sampling:
+    """Return how the rows were drawn, as far as this kind of error uses it."""
+    if cov_type == "survey":
+        if spec.strata is None:
+            raise OptionError("cov_type='survey' needs a fit with strata=.")
+        return Sampling(cov_type, spec.clusters, spec.strata)
+    if cov_type in CLUSTERED and spec.clusters is None:
+        raise OptionError(NO_CLUSTERS)
+    return Sampling(cov_type, spec.clusters if cov_type in CLUSTERED else None)

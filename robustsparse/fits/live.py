@@ -12,11 +12,11 @@ import pandas as pd
 from scipy import sparse
 
 from ..design.values import Bools, Floats, Ints
-from ..errors import DataError, OptionError, pandas_lock
+from ..errors import OptionError, pandas_lock
 from ..inference.centiles import Centiles
 from ..inference.composite import constant_variance
 from ..inference.equations import Equations, equations
-from ..inference.sandwich import CLUSTERED, Covariance, Sampling, Sandwich
+from ..inference.sandwich import Covariance, Sandwich
 from ..record.record import (
     INFERENCE,
     Criteria,
@@ -45,11 +45,9 @@ from ..tuning.task import Prepared
 from . import naive
 from .centiles import REFITTED, calibrated
 from .diagnosis import about_covariance, convergence, edge_of_grid, warn_unconverged
-from .inference import Inference, Subject
+from .inference import Inference, Subject, sampling_of
 
 NO_CQL = "cov_type='cql' assumes a constant spread, which a coupled fit does not."
-NO_CLUSTERS = "A cov_type for clusters needs a fit with cluster=."
-_MOST_DEBIASED = 20  # groups of a wide design; more would take longer than the fit did
 _NAIVE = "Errors ignore selection and are too optimistic: see debias() and docs/inference.md."
 
 
@@ -142,7 +140,7 @@ class LiveFit:
     def uncertainty(self) -> Uncertainty:
         """The covariance that takes the selection as given."""
         names, (covariance, frailty) = self.used_names, self._naive
-        sampling, calibration = self._sampling(self.request.cov_type), None
+        sampling, calibration = sampling_of(self.spec, self.request.cov_type), None
         cautions = about_covariance(sampling) + [_NAIVE] * self.has_selected
         matrix = pd.DataFrame(covariance.matrix, names, names, copy=False)
         if sampling.strata:
@@ -204,7 +202,7 @@ class LiveFit:
             return self.selector.inference
         self.spec.checked()
         with single_threaded_blas():
-            subject, sampling = self.subject(), self._sampling(self.request.cov_type)
+            subject, sampling = self.subject(), sampling_of(self.spec, self.request.cov_type)
         return Inference(self.spec, subject, sampling, self.request.progress)
 
     def prepared(self) -> Prepared:
@@ -290,15 +288,6 @@ class LiveFit:
         """The ``params`` that are in the model."""
         return np.isin(np.arange(len(self.spec.names)), self.spec.position[self.used])
 
-    def _sampling(self, cov_type: str) -> Sampling:
-        if cov_type == "survey":
-            if self.spec.strata is None:
-                raise OptionError("cov_type='survey' needs a fit with strata=.")
-            return Sampling(cov_type, self.spec.clusters, self.spec.strata)
-        if cov_type in CLUSTERED and self.spec.clusters is None:
-            raise OptionError(NO_CLUSTERS)
-        return Sampling(cov_type, self.spec.clusters if cov_type in CLUSTERED else None)
-
     def _errors(self) -> Floats:
         """By component and row of the sample."""
         task, loss, sample = self.task, self.fit.loss, self.task.sample()
@@ -312,7 +301,11 @@ class LiveFit:
     def sandwich(self, cov_type: str) -> Sandwich | None:
         """Return that of the coefficients in the model; None if there is none, or under "cql"."""
         self.spec.checked()
-        layout, sample, sampling = self.spec.layout, self.task.sample(), self._sampling(cov_type)
+        layout, sample, sampling = (
+            self.spec.layout,
+            self.task.sample(),
+            sampling_of(self.spec, cov_type),
+        )
         if cov_type == "cql" or not len(self.used):
             return None
         column = layout.coefficient_column[self.used]
@@ -380,31 +373,7 @@ class LiveFit:
     @cached_property
     def _debiased(self) -> dict[str, Any]:
         """The parts of an account that show debiased estimates, or say why there are none."""
-        inference, marked = self.inference, self.is_used
-        if self.evidence.refusal:
-            return {"absence": f"There are no p-values. {self.evidence.refusal}"}
-        table = self.evidence.adjusted()
-        for question, terms in table.le(summaries.ALPHA).items():
-            block = int(question in ("spread", "skew"))
-            marked |= inference.hypotheses.of_terms(table.index[terms], block)
-        if (
-            not inference.is_full
-            and len(inference.hypotheses.penalty_groups(marked)) > _MOST_DEBIASED
-        ):
-            return {"absence": summaries.TOO_COSTLY}
-        if not marked.any():
-            return {}
-        try:
-            found = inference.debias(marked)
-        except DataError as error:
-            return {"absence": f"There are no p-values. {error}"}
-        notes = [*self.notes(), *found.notes]
-        return {
-            "debiased": found.params,
-            "uncertainty": found.uncertainty,
-            "shown": marked,
-            "notes": notes,
-        }
+        return self.inference.for_summary(self.is_used, self.notes())
 
     def bare_account(self) -> summaries.Account:
         """Return an account without any inference."""

@@ -129,7 +129,9 @@ class OutlierFit(LiveFit):
                 "not one of the mean. Consider ra_lasso, or a transformed response."
             ]
         task = self._on_clean_rows()
-        if self.is_shrunken and needs_trimming(n, task.layout.first[-1]):
+        if np.any(np.isfinite(task.factors) & (task.factors > 0)) and needs_trimming(
+            n, task.layout.first[-1]
+        ):
             problem = Problem(task.sample(), task.layout, task.loss, True)
             if misses_terms(problem, self.kept):
                 return [

@@ -140,7 +140,7 @@ class Refitter:
         entries = found.values, found.positions, [0, len(found.values)]
         row = sparse.csr_array(entries, shape=(1, problem.first[-1]))
         coefficients, weights = problem.coefficients(row).toarray()[0], problem.sample.weights
-        columns = self.cache.weighted(np.flatnonzero(model)[: None if loss.is_kinked else 0])
+        columns = self.cache.weighted(np.flatnonzero(model)[: None if loss.is_robust else 0])
         columns /= np.sqrt(weights)
         system = equations(loss, errors, weights, self.size, columns)
         scores = self._settled(model, columns * weights, errors, system.psi)

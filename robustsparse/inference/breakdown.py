@@ -15,7 +15,7 @@ _FEWEST, _LEAST_SHARE = 3, 0.01  # flagged rows
 _CLEAR = 36.0  # chi-squared, for a term that no noise could imitate
 _NOTABLE, _MOST = 2.5, 6.0  # the same: from where a term counts, and for how much
 _SHUFFLES = 60
-_ALONE, _BESIDE_SKEW, _TOGETHER = 1.7, 0.3, 2.4  # standard deviations
+_ALONE, _BESIDE_SKEW, _TOGETHER = 2.2, 1.0, 2.8  # standard deviations
 _UNEXPLAINED = 0.25  # of the variance; if the clear terms leave less, sigma cannot be far off
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..solver.kernels.records import Floats, Ints
+from ..solver.kernels.records import Floats
 from ..solver.spread import median, quantile
 from .sandwich import Sampling
 
@@ -117,8 +117,8 @@ def learn(
 
 def _extended(scores: Floats, curves: Floats) -> tuple[Floats, Floats]:
     """Continue the curves far out, as straight lines in the normal score."""
-    inner: Ints = np.searchsorted(scores, [scores[0] + 1.0, scores[-1] - 1.0]) - [0, 1]
-    inner = np.clip(inner, [1, 0], [len(scores) - 1, len(scores) - 2])
+    near = int(np.clip(np.searchsorted(scores, scores[0] + 1.0), 1, len(scores) - 1))
+    inner = [near, int(np.clip(np.searchsorted(scores, scores[-1] - 1.0) - 1, 0, len(scores) - 2))]
     slopes = (curves[:, [0, -1]] - curves[:, inner]) / (scores[[0, -1]] - scores[inner])
     low, high = (curves[:, [0, -1]] + slopes * [-40.0, 40.0]).T
     return np.r_[scores[0] - 40.0, scores, scores[-1] + 40.0], np.column_stack([low, curves, high])

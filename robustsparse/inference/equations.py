@@ -36,7 +36,8 @@ def equations(
     rows like a given one lie near the fit, the kernel gives way to its average over all rows.
     """
     psi, curvature = derivatives(loss, errors, weights, size)
-    if not loss.is_kinked or not curvature.any():
+    is_density = loss.is_kinked or not np.array_equal(curvature, loss.rows(errors)[2])
+    if not is_density or not curvature.any():
         return Equations(loss.loadings, psi, curvature)
     if len(errors) > 1 or 2 * len(columns) > len(weights):
         return Equations(loss.loadings, psi, curvature, _density_df(curvature.sum(axis=0), weights))

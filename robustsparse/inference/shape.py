@@ -123,7 +123,8 @@ class Shape:
         """Test as if all rows had one distribution, which needs no variance from a few of them.
 
         That is so if no term moves the spread, and nearly so if none does more than the one
-        tested. So it holds for the strongest term alone.
+        tested. So it holds for the strongest term alone, which gets this second look at half the
+        level.
         """
         weights = self._refitters[1].problem.sample.weights
         scores = tail_scores(TAU, self._reach, self._errors, weights)[0]
@@ -144,7 +145,7 @@ class Shape:
         if is_whole and mean.sampling.clusters is None and np.isfinite(found).any():
             pooled = np.where(np.isnan(found), np.nan, self._pooled(model, groups))
             first = int(np.argmin(np.nan_to_num(pooled, nan=2.0)))
-            found[first] = np.fmin(found[first], pooled[first])
+            found[first] = np.fmin(found[first], 2.0 * pooled[first])
         notable = np.flatnonzero(found < 0.5 / max(len(model), 10))
         # If the true scale is not linear, other terms can stand in for its bend.
         upper, _, lower = self._estimates(model)

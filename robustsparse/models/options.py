@@ -13,7 +13,7 @@ import pandas as pd
 from ..checks import check_flag, check_jobs, check_progress, number, whole
 from ..design.values import Floats
 from ..errors import ArgumentError, OptionError, check_choice, suggestion
-from ..fits.live import NO_CLUSTERS
+from ..fits.inference import NO_CLUSTERS
 from ..inference.sandwich import CLUSTERED, COV_TYPES
 from ..solver.penalties import Penalty
 from ..tuning.search import CRITERIA

@@ -10,7 +10,7 @@ import pandas as pd
 from ..design.design import Completeness, Design, read_vector, read_weights
 from ..design.labels import row_labels
 from ..design.table import Table
-from ..design.values import Ints
+from ..design.values import Ints, level_text
 from ..errors import DataError, OptionError, listing
 from ..inference.sandwich import Strata
 from ..solver.sample import Sample
@@ -54,9 +54,9 @@ def read_survey(design: Design, table: Table | None, options: Options) -> tuple[
     of_cluster = present // (unit.max() + 1)
     if len(lonely := np.unique(of_cluster[sizes[of_cluster] < 2])):
         raise DataError(
-            f"The stratum {listing(labels[lonely])} has a single cluster, so its variance is "
-            "unknown. Join it to a similar stratum. To study a subgroup, keep all rows and give "
-            "the others weight 0."
+            f"The stratum {listing(map(level_text, labels[lonely]))} has a single cluster, so its "
+            "variance is unknown. Join it to a similar stratum. To study a subgroup, keep all rows "
+            "and give the others weight 0."
         )
     return clusters, Strata(of_cluster, sizes)
 

@@ -54,7 +54,9 @@ def manhattan(res: Fitted, ax: Any, alpha: float) -> Any:
         ax.scatter(
             sets["place"], sets["height"], 9, "C1", linewidths=0, label="In its set" * (sign > 0)
         )
-        ax.scatter(leads["place"], leads["height"], 24, "C3", "D", label="Finding" * (sign > 0))
+        ax.scatter(
+            leads["place"], leads["height"], 24, "C3", marker="D", label="Finding" * (sign > 0)
+        )
         for name, point in leads.sort_values("height", key=abs).tail(_MOST_LABELS).iterrows():
             at, style = (point["place"], point["height"]), {"textcoords": "offset points"}
             ax.annotate(label_text(name, 24), at, (5, -2), fontsize="x-small", **style)

@@ -171,7 +171,8 @@ def _terms(account: Account) -> Iterator[Section]:
     if account.exempt is not None:
         facts["Selected for the mean"] = list(map(plain, selected[MEAN]))
         facts["Selected for the scale"] = list(map(plain, selected[SCALE]))
-    yield labelled(title, facts, _MOST_TERMS)
+    if facts:
+        yield labelled(title, facts, _MOST_TERMS)
 
 
 def _reading(accounts: Sequence[Account]) -> list[str]:

@@ -152,7 +152,7 @@ class Results(Testing, Predicting, Plotting):
             column ``weights``, for that package's ``wts=``.
         """
         optional("marginaleffects", "marginaleffects")
-        from .margins import MarginalModel
+        from .margins import MarginalModel, factors_of
 
         block, spec = self._block(which), self._spec
         if spec.design.from_matrix:
@@ -170,7 +170,14 @@ class Results(Testing, Predicting, Plotting):
 
         covariance = valid.cov_params().iloc[places, places]
         names = ["response", *variables]
-        return MarginalModel(valid.params.iloc[places], covariance, columns, frame, names)
+        return MarginalModel(
+            valid.params.iloc[places],
+            covariance,
+            columns,
+            frame,
+            names,
+            factors_of(spec.design.recipe, variables),
+        )
 
     def summary(self, inference: Literal["valid", "naive"] = "valid") -> Summary:
         """Return a report to print, or to export as HTML, LaTeX, Markdown, CSV or JSON.

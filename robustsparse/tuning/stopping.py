@@ -2,6 +2,7 @@
 
 A curve can rise and then fall again, as when two correlated columns matter only together. So a
 search never stops while its models are small and cheap, which is also when little could be saved.
+With rows enough for all the columns it may still fall late, so the grid's end is looked at first.
 """
 
 from __future__ import annotations
@@ -24,12 +25,13 @@ _CRITERION_RISE = 20.0
 class Stopping(NamedTuple):
     """The least ``size`` of a model, and the most lambda over the best, at which a search stops.
 
-    It looks at the curve after ``every`` so many lambdas.
+    It looks at the curve after ``every`` so many lambdas, and ``checks_end`` if that may be good.
     """
 
     every: int
     size: float
     beyond: float
+    checks_end: bool
 
     @classmethod
     def of(cls, task: Task, grid: Floats) -> Stopping | None:
@@ -38,8 +40,9 @@ class Stopping(NamedTuple):
         size = max(LEAST_SIZE, np.sqrt((_COSTLY_KINKED if task.loss.is_kinked else _COSTLY) / n))
         if size > min(task.layout.first[-1], n):
             return None
+        checks_end = bool(2 * len(task.layout.groups.columns) < n)
         is_convex = task.penalty.kind == "lasso" and not len(task.loss.cuts)
-        return cls(round_length(grid), size, _BEYOND if is_convex else _BEYOND_CONCAVE)
+        return cls(round_length(grid), size, _BEYOND if is_convex else _BEYOND_CONCAVE, checks_end)
 
     def _is_rising(self, lambdas: Floats, size: int, values: Floats) -> bool:
         """Whether a costly last model lies well beyond the best, and is the worst since."""
@@ -50,12 +53,12 @@ class Stopping(NamedTuple):
     def by_criterion(self, lambdas: Floats, size: int, values: Floats) -> bool:
         """Judge an information criterion, which is NaN for a model too large to be judged."""
         values = np.nan_to_num(values, nan=np.inf)
-        is_clear = values[-1] > values.min() + _CRITERION_RISE
+        is_clear = values[-1] > values.min() + _CRITERION_RISE and not self.checks_end
         return self._is_rising(lambdas, size, values) and bool(is_clear)
 
     def by_validation(self, lambdas: Floats, size: int, values: Floats, errors: Floats) -> bool:
         """Judge the loss on a validation set, which has these standard errors."""
-        is_clear = values[-1] > values.min() + errors[np.argmin(values)]
+        is_clear = values[-1] > values.min() + errors[np.argmin(values)] and not self.checks_end
         return self._is_rising(lambdas, size, values) and bool(is_clear)
 
     def by_held_out(self, lambdas: Floats, size: int, losses: Floats, weights: Floats) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -119,6 +120,11 @@ def cross_validate(
         end[1] = whole.length
         return piece
 
+    @cache
+    def at_the_end() -> float:
+        fold = _Fold(task, held_out[0], route[0][-1:], route[1][:: 2 * _STRIDE])
+        return float(fold.advance([1, 1], lambda: None).losses[0, 0])
+
     while end[0] < end[1] and not stopped:
         end[0] += step
         pieces.append(each([(first,), *((fold.advance, end, tick) for fold in walks)], n_jobs))
@@ -129,6 +135,8 @@ def cross_validate(
         while stopping and not stopped and looked + stopping.every < min(count + 1, len(route[0])):
             looked += stopping.every
             stopped = stopping.by_held_out(route[0], sizes[looked - 1], losses[:, :looked], weights)
+            if stopped and stopping.checks_end:
+                stopped = at_the_end() > losses[0, looked - 1, 0]
     count = looked if stopped else count
     if waits:
         best = int(np.argmin(weights @ losses[:, :count, 0]))

@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from cases import heteroscedastic
+from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import robustsparse as rs
@@ -50,8 +51,11 @@ def test_with_many_rows_it_is_the_full_model(births):
         np.testing.assert_allclose(ours.params, theirs.params, rtol=1e-6)
         np.testing.assert_allclose(ours.cov_params(), theirs.cov_params(), rtol=1e-6)
     table = theirs.wald_test_terms(scalar=True).table.drop("Intercept")
-    np.testing.assert_allclose(ours.wald_test_terms().table["pvalue"], table["pvalue"], rtol=1e-5)
-    np.testing.assert_allclose(*(x.t_test("ftv = age").pvalue for x in (ours, theirs)), rtol=1e-5)
+    # Calibration may only add caution, and little of it with so many rows.
+    pairs = [(ours.wald_test_terms().table["pvalue"], table["pvalue"])]
+    for mine, plain in [*pairs, [x.t_test("ftv = age").pvalue for x in (ours, theirs)]]:
+        assert np.all(mine >= plain * (1 - 1e-5))
+        np.testing.assert_allclose(stats.norm.isf(mine / 2), stats.norm.isf(plain / 2), rtol=0.1)
     assert len(res.selected_groups) < 5
 
 

@@ -7,9 +7,10 @@ from cases import FORMULA, heteroscedastic
 from scipy import stats
 
 import robustsparse as rs
-from robustsparse.inference.permutation import Shuffler, contrast
+from robustsparse.inference.shape import tail_scores
 from robustsparse.inference.stability import halves
-from robustsparse.solver.losses import coupled
+
+pytestmark = pytest.mark.filterwarnings("ignore:error_bound says little")
 
 
 def test_the_scale_term_is_named_and_its_neighbour_is_not():
@@ -36,25 +37,31 @@ def test_p_values_are_uniform_under_skewed_errors_and_a_selected_mean():
 
 def test_the_contrast_ignores_a_small_error_in_the_mean():
     errors = np.tile(stats.expon.ppf((np.arange(5000) + 0.5) / 5000), 2)
-    sign, weights, loss = np.repeat([1, -1], 5000), np.full(10000, 1e-4), coupled(0.85, 1.0)
-    shifted = contrast(loss, errors + 0.01 * sign, weights) @ sign
-    stretched = contrast(loss, errors * (1 + 0.01 * sign), weights) @ sign
+    sign, weights = np.repeat([1, -1], 5000), np.full(10000, 1e-4)
+    shifted = tail_scores(0.85, np.inf, errors + 0.01 * sign, weights)[0] @ sign
+    stretched = tail_scores(0.85, np.inf, errors * (1 + 0.01 * sign), weights)[0] @ sign
     assert abs(shifted) < 0.01 * stretched
 
 
-def test_permutations_move_whole_clusters():
-    clusters = np.random.default_rng(0).permutation(np.repeat(np.arange(30), [2, 3, 4] * 10))
-    draws = np.vstack(list(Shuffler(clusters, 0).batches(10, 3)))
-    assert len(np.unique(draws, axis=0)) == 10
-    for draw in draws:
-        assert sorted(draw) == list(range(90))
-        assert len(set(zip(clusters, clusters[draw], strict=True))) == 30
+@pytest.mark.parametrize("term", ["time", "arm"])
+def test_spread_within_and_between_clusters_of_any_size(term):
+    rng = np.random.default_rng(0)
+    who = np.repeat(np.arange(80), rng.integers(1, 15, 80))
+    data = pd.DataFrame({"who": who, "arm": who % 2, "time": rng.uniform(size=len(who))})
+    data["y"] = (1 + 4 * data[term]) * (rng.normal(size=80)[who] + rng.normal(size=len(who)))
+    table = rs.cogper("y ~ time + arm", data, cluster="who", lam=1).scale_test(499).table
+    assert list(table.index[table["pvalue"] <= 0.01]) == [term]
+
+
+def test_a_useless_bound_is_called_that(births):
+    with pytest.warns(rs.DataWarning, match="says little"):
+        rs.gper(FORMULA, births, lam=5).stability(4)
 
 
 def test_scale_test_refusals(births):
     X, y = heteroscedastic(0, 55, 3)
-    with pytest.raises(rs.DataError, match="same size"):
-        rs.cosales(X=X, y=y, lam=1, cluster=np.repeat(np.arange(10), np.arange(1, 11))).scale_test()
+    with pytest.raises(rs.DataError, match="at least 4 clusters"):
+        rs.cosales(X=X, y=y, lam=1, cluster=np.arange(55) % 3).scale_test()
     with pytest.raises(rs.DataError, match="no spread"):
         rs.cosales(X=X, y=X[:, 0], lam=1).scale_test()
     with pytest.raises(rs.DataError, match="to be left"):
@@ -93,6 +100,7 @@ def test_stability_counts_the_fits_of_its_halves(births):
         (rs.outlier_lasso, {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*look like the tail")
 def test_stability_of_every_fit(fit, options):
     X, y = heteroscedastic(0)
     frequency = fit(X=X, y=y, **options).stability(4)["frequency"]

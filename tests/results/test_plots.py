@@ -44,8 +44,12 @@ def test_curves_and_intervals_are_statsmodels(births):
     res = rs.gper(formula, births, penalty="none")
     theirs = smf.ols(formula, births).fit(cov_type="HC3")
     ax = res.plot_coef()
-    names = [label.get_text() for label in ax.get_yticklabels()]
-    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    names, _, per = zip(
+        *(x.get_text().partition(", per ") for x in ax.get_yticklabels()), strict=True
+    )
+    names, steps = list(names), [[float(x.replace(",", "") or 1)] for x in per]
+    assert sorted(steps) == [[1], [1], [10], [1000]]
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0] / steps
     expected = theirs.conf_int().rename(lambda name: name.replace(" ", ""))
     np.testing.assert_allclose(ends, expected.loc[names], rtol=1e-6)
 

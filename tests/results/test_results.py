@@ -46,7 +46,7 @@ def test_refit_keeps_each_blocks_groups(births, res):
     expected, refitted = rs.cogper(formula, births, penalty="none"), res.refit()
     pd.testing.assert_series_equal(refitted.params[refitted.params != 0], expected.params)
     pd.testing.assert_series_equal(refitted.bse.dropna(), expected.bse)
-    assert "too optimistic" in str(refitted.summary())
+    assert "too optimistic" in str(refitted.summary("naive"))
     assert "too optimistic" not in str(expected.summary())
 
 
@@ -72,7 +72,7 @@ def test_several_taus(births, fit):
 
 
 def test_the_summary_says_what_each_term_moves(res):
-    summary = res.summary()
+    summary = res.summary("naive")
     _, mean, scale, roles = summary.tables
     pd.testing.assert_series_equal(
         mean["coef"], res.mean_params[res.mean_params != 0], check_names=False

@@ -115,7 +115,8 @@ def test_a_miss_is_reported(births):
     with pytest.warns(rs.ConvergenceWarning, match="duality gap"):
         res = rs.quantile("bwt ~ age + lwt + smoke", births, lam=0.01, max_iter=1)
     assert not res.converged
-    assert "NO, the numbers" in str(res.summary())
+    with pytest.warns(rs.ConvergenceWarning, match="in a refit"):
+        assert "NO, the numbers" in str(res.summary())
 
 
 @pytest.mark.parametrize("tau", [0.5, 0.99])

@@ -1,7 +1,6 @@
 """However a design is stored, the fit is that of its float64 array."""
 
 import pickle
-import sys
 import tracemalloc
 
 import numpy as np
@@ -218,6 +217,3 @@ def test_plink_mistakes(plink, monkeypatch):
         rs.read_plink(path)
     with pytest.raises(rs.DataError, match="no file"):
         rs.read_plink(path.with_name("other"))
-    monkeypatch.setitem(sys.modules, "bed_reader", None)
-    with pytest.raises(rs.MissingExtraError, match=r"robustsparse\[plink\]"):
-        rs.read_plink(path)

@@ -1,0 +1,61 @@
+"""Design-based errors and pooling, beside R's survey and mice."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import reference
+
+import robustsparse as rs
+
+DATA = pd.read_csv(Path(__file__).parents[1] / "reference" / "survey.csv")
+THEIRS = reference("survey.json")
+DESIGN = {"weights": "w", "strata": "stratum"}
+
+
+@pytest.mark.filterwarnings("ignore:.*dropped for missing")
+@pytest.mark.parametrize(
+    ("name", "x", "cluster"),
+    [("clusters", "x", "psu"), ("rows", "x", None), ("lacking", "lacking", "psu")],
+)
+def test_errors_are_svyglms(name, x, cluster):
+    res = rs.gper(f"y ~ {x} + g", DATA, penalty="none", cluster=cluster, **DESIGN)
+    for ours, key in (res.params, "coef"), (res.bse, "se"), (res.pvalues, "p"):
+        np.testing.assert_allclose(ours, THEIRS[name][key], rtol=1e-6)
+    valid = rs.gper(f"y ~ {x} + g", DATA, lam=0.1, cluster=cluster, **DESIGN).debias()
+    np.testing.assert_allclose(valid.bse, THEIRS[name]["se"], rtol=1e-6)
+
+
+def test_a_stratum_of_one_cluster_is_named():
+    with pytest.raises(rs.DataError, match="stratum 3 has a single"):
+        rs.gper("y ~ x", DATA.query("stratum != 3 or psu == 1"), cluster="psu", **DESIGN)
+    with pytest.raises(rs.OptionError, match="strata="):
+        rs.gper("y ~ x", DATA, cov_type="HC3", **DESIGN)
+
+
+def imputed(formula="y ~ x + g", **options):
+    return [rs.gper(formula, DATA.assign(x=DATA[f"x{k}"]), **options) for k in range(1, 6)]
+
+
+def test_pooled_results_are_mices():
+    pooled = rs.pool(imputed(penalty="none", cov_type="cql"))
+    pairs = {"estimate": pooled.params, "std.error": pooled.bse, "df": pooled.df}
+    for key, ours in (pairs | {"p.value": pooled.pvalues, "fmi": pooled.fmi}).items():
+        np.testing.assert_allclose(ours, THEIRS["pooled"][key], rtol=1e-6)
+    statistic, pvalue, count = pooled.wald_test_terms().table.loc["g"]
+    np.testing.assert_allclose(
+        [statistic / count, pvalue], np.take(THEIRS["D1"], [0, 3]), rtol=1e-6
+    )
+    assert "fmi" in str(pooled.summary())
+
+
+def test_only_valid_errors_are_pooled():
+    fits = imputed(lam=0.1, cluster="psu", **DESIGN)
+    with pytest.raises(rs.OptionError, match="debias"):
+        rs.pool(fits)
+    pooled = rs.pool([res.debias() for res in fits])
+    np.testing.assert_allclose(pooled.params, rs.pool(imputed(penalty="none", weights="w")).params)
+    assert pooled.df.max() < 16
+    with pytest.warns(rs.DataWarning, match="knots"):
+        rs.pool(imputed("y ~ ns(x, 3)", penalty="none"))
