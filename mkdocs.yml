@@ -30,21 +30,24 @@ nav:
   - Which method: choosing.md
   - Walk-throughs:
       - Birth weight: birthweight.md
-      - Genomics: genomics.md
+      - A survey: survey.md
+      - A genetic study: genomics.md
       - Coming from R: from-r.md
   - Guide:
-      - Fitting: fitting.md
+      - What to report: inference.md
+      - Mean and spread: coupled.md
+      - Heavy tails and outliers: robust.md
+      - Quantiles and composite losses: quantile.md
+      - Prediction: prediction.md
+      - Options: fitting.md
       - Formulas: formulas.md
       - Files: files.md
       - Results and plots: results.md
-      - Inference: inference.md
-      - The coupled fit: coupled.md
-      - Heavy tails and outliers: robust.md
-      - Quantiles and composite losses: quantile.md
       - Large data: large.md
       - Command line: cli.md
   - Background:
-      - Objectives and methods: methods.md
+      - Methods: methods.md
+      - Simulations: simulations.md
       - The papers' tables: papers.md
       - Performance: performance.md
       - Reference: reference.md

@@ -4,6 +4,7 @@ import re
 import shutil
 from contextlib import chdir
 from pathlib import Path
+from runpy import run_path
 from tempfile import TemporaryDirectory
 
 DOCS = Path(__file__).resolve().parent
@@ -23,6 +24,8 @@ def pictures(page: Path) -> set[str]:
 def run(page: Path, folder: Path) -> None:
     """Run the page's Python blocks as one script, in a folder for the files that it writes."""
     with chdir(folder):
+        if "practice.py" in page.read_text(encoding="utf-8"):
+            run_path(str(DOCS / "practice.py"), run_name="__main__")
         exec("\n".join(blocks(page, "python")), {})
 
 

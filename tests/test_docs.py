@@ -27,10 +27,15 @@ def test_examples_print_what_is_shown(page, tmp_path, capsys):
 def test_the_commands_run(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
+    run(ROOT / "docs" / "cli.md", tmp_path)
     commands = "".join(blocks(ROOT / "docs" / "cli.md", "sh")).splitlines()
     assert {main(shlex.split(command)[1:]) for command in commands} == {0}
 
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"^::: robustsparse\.(\w+)", text, re.MULTILINE)) == set(rs.__all__)
+    assert set(re.findall(r"^::: robustsparse\.(\w+)", text, re.MULTILINE)) == {
+        *rs.__all__,
+        "models",
+        "sklearn",
+    }

@@ -68,33 +68,8 @@ class OutlierKeywords(_Common, total=False):
 
 
 class Keywords(PcqlKeywords, OutlierKeywords, total=False):
-    """All of them."""
+    """The options that all fit functions share.
 
-    penalty: PenaltyName
-
-
-class ExpectileKeywords(Keywords, total=False):
-    """Those of `sales` and `gper`, but for tau."""
-
-    delta: Literal["auto"] | float | None
-
-
-class CoupledKeywords(ExpectileKeywords, total=False):
-    """Those of `cosales` and `cogper`, but for tau."""
-
-    scale_ratio: Ratio
-    mean_weight: float
-    tails: Literal[1, 2]
-
-
-FORMULA = """
-    formula : str
-        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
-    data : DataFrame, dict or path
-        Holds the formula's variables. A path is read by `read_table`.
-"""
-
-DESCRIPTIONS = """
     Other Parameters
     ----------------
     X : array_like or Genotypes, optional
@@ -164,4 +139,28 @@ DESCRIPTIONS = """
         The number of threads for the folds; -1 uses every processor.
     progress : {"auto", True, False}
         Whether to show a bar. "auto" shows one for a long fit in a terminal or a notebook.
+    """
+
+    penalty: PenaltyName
+
+
+class ExpectileKeywords(Keywords, total=False):
+    """Those of `sales` and `gper`, but for tau."""
+
+    delta: Literal["auto"] | float | None
+
+
+class CoupledKeywords(ExpectileKeywords, total=False):
+    """Those of `cosales` and `cogper`, but for tau."""
+
+    scale_ratio: Ratio
+    mean_weight: float
+    tails: Literal[1, 2]
+
+
+FORMULA = """
+    formula : str
+        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
+    data : DataFrame, dict or path
+        Holds the formula's variables. A path is read by `read_table`.
 """

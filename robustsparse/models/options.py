@@ -17,7 +17,7 @@ from ..fits.inference import NO_CLUSTERS
 from ..inference.sandwich import CLUSTERED, COV_TYPES
 from ..solver.penalties import Penalty
 from ..tuning.search import CRITERIA
-from .keywords import DESCRIPTIONS, FORMULA
+from .keywords import FORMULA, Keywords
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -224,5 +224,6 @@ def fit_function(function: Function) -> Function:
     function._is_fit_function = True  # type: ignore[attr-defined]
     text, head = inspect.cleandoc(function.__doc__ or ""), "Parameters\n----------\n"
     text = text.replace(head, head + inspect.cleandoc(FORMULA) + "\n", 1)
-    function.__doc__ = text.replace("References", inspect.cleandoc(DESCRIPTIONS) + "\n\nReferences")
+    described = inspect.cleandoc(Keywords.__doc__ or "").partition("\n\n")[2]
+    function.__doc__ = text.replace("References", described + "\n\nReferences")
     return function

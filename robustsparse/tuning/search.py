@@ -172,7 +172,7 @@ def run(task: Task, search: Search, progress: Progress, always_score: bool = Fal
     else:
         path, stopped = walk.advance(len(lambdas), progress.tick), False
     progress.expect(paths * (len(path.lambdas) - len(lambdas)))
-    fit = Fit(task, search, loss, grid, path, balance, is_wide, hidden, stopped=stopped)
+    fit = Fit(task, search, loss, grid, path, balance, is_wide, hidden, stopped=bool(stopped))
     if not scored:
         return fit
     # SCAD and MCP stand still over a range of lambdas. Rounding must not choose within it.

@@ -136,7 +136,7 @@ def cross_validate(
             looked += stopping.every
             stopped = stopping.by_held_out(route[0], sizes[looked - 1], losses[:, :looked], weights)
             if stopped and stopping.checks_end:
-                stopped = at_the_end() > losses[0, looked - 1, 0]
+                stopped = at_the_end() > float(losses[0, looked - 1, 0])
     count = looked if stopped else count
     if waits:
         best = int(np.argmin(weights @ losses[:, :count, 0]))

@@ -1,0 +1,60 @@
+"""Write the simulated files that the manual's walk-throughs read, into the current folder."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+
+def _genotypes(rng: np.random.Generator, origin: np.ndarray, alleles: np.ndarray) -> np.ndarray:
+    """Each chromosome is a mosaic of its population's founders, so neighbours are linked."""
+    home = 10 * np.repeat(origin, 2)
+    source, G = home.copy(), np.empty((len(alleles), len(origin)), np.uint8)
+    for j, founders in enumerate(alleles):
+        crossed = rng.random(len(home)) < (0.03 if j % 500 else 1.0)
+        source[crossed] = home[crossed] + rng.integers(14, size=crossed.sum())
+        G[j] = founders[source].reshape(-1, 2).sum(axis=1)
+    return G
+
+
+def _write_plink(name: str, G: np.ndarray, people: list[str]) -> None:
+    codes = np.array([3, 2, 0], np.uint8)[G].reshape(len(G), -1, 4) << np.uint8([0, 2, 4, 6])
+    Path(f"{name}.bed").write_bytes(b"\x6c\x1b\x01" + codes.sum(axis=2, dtype=np.uint8).tobytes())
+    lines = (f"{1 + j // 500} rs{j} 0 {1 + 5000 * (j % 500)} A G\n" for j in range(len(G)))
+    Path(f"{name}.bim").write_text("".join(lines))
+    Path(f"{name}.fam").write_text("".join(f"{x} {x} 0 0 0 -9\n" for x in people))
+
+
+def write_study() -> None:
+    """rs700 and rs2210 move the mean of hdl, and rs1650 its spread. So does ancestry the mean."""
+    rng, n = np.random.default_rng(0), 1400
+    alleles, origin = rng.random((3000, 24)) < 0.35, rng.integers(2, size=n)
+    G, people = _genotypes(rng, origin, alleles), [f"p{k}" for k in range(n)]
+    _write_plink("study", G[:, :1200], people[:1200])
+    _write_plink("second", G[:, 1200:], people[1200:])
+    table = pd.DataFrame({"FID": people, "IID": people, "age": rng.integers(30, 70, n)})
+    mean = 40 + 0.2 * table["age"] + 5 * origin + 4.0 * G[700] - 3.5 * G[2210]
+    table["hdl"] = (mean + (5 + 2.5 * G[1650]) * rng.normal(size=n)).round(1)
+    for gene, j in ("geneA", 120), ("geneB", 1900):
+        table[gene] = (0.5 * G[j] + rng.normal(size=n)).round(2)
+    table[:1200].to_csv("traits.txt", sep="\t", index=False)
+
+
+def write_survey() -> None:
+    """Children in 15 strata of two clusters. Income is missing more often for the older ones."""
+    rng, n = np.random.default_rng(0), 2400
+    cluster, age = rng.integers(30, size=n), rng.uniform(2, 18, n).round(1)
+    sex, income = rng.choice(["girl", "boy"], n), rng.gamma(4, 0.6, n).round(1)
+    usual = 8 + 2.2 * age + 0.06 * age**2 * (1 + 0.5 * (sex == "boy")) - 0.08 * income * age
+    noise = 0.03 * rng.normal(size=30)[cluster] + (0.1 + 0.008 * age) * rng.normal(size=n)
+    table = pd.DataFrame(
+        {"stratum": 1 + cluster // 2, "psu": 1 + cluster % 2, "age": age, "sex": sex}
+    )
+    table["income"] = np.where(rng.random(n) < 0.015 * age, np.nan, income)
+    table["kg"], table["wt"] = (usual * np.exp(noise)).round(1), rng.integers(5000, 20000, n)
+    table.to_csv("survey.csv", index=False)
+
+
+if __name__ == "__main__":
+    write_study()
+    write_survey()
