@@ -148,13 +148,14 @@ def read_pheno(path: FilePath) -> pd.DataFrame:
     ----------
     path : str or path
     """
-    spelt = [str(x) for x in read_table(path, header=False, text="V1").iloc[0]]
+    rows = read_table(path, header=False)
+    spelt = [str(x) for x in rows.iloc[0]]
     first = [x.lstrip("#").upper() for x in spelt]
     count = 1 if first[0] == "IID" else 2
     if first[0] not in ("FID", "IID"):
         if "IID" in first or len(first) < 3:
             raise DataError(f"Each line of {path} must hold FID and IID, and then the values.")
-        names = ["V1", "V2"]
+        names = list(rows.columns[:2])
         table = read_table(path, header=False, text=names)
         table.columns = [*names, *(f"PHENO{k}" for k in range(1, table.shape[1] - 1))]
     elif first[count - 1 : count] != ["IID"]:

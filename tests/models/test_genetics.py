@@ -93,9 +93,10 @@ def test_components_are_those_of_a_full_decomposition(G):
         ("#IID bmi\n007 NA\n8 2.5\n", ["bmi"], "007"),
     ],
 )
-def test_phenotype_files(tmp_path, text, columns, first):
-    (tmp_path / "traits").write_text(text)
-    table = rs.read_pheno(tmp_path / "traits")
+@pytest.mark.parametrize("name", ["traits", "traits.pheno"])
+def test_phenotype_files(tmp_path, name, text, columns, first):
+    (tmp_path / name).write_text(text)
+    table = rs.read_pheno(tmp_path / name)
     assert (list(table), table.index[0]) == (columns, first)
     np.testing.assert_array_equal(table.iloc[:, 0], [np.nan, 2.5])
 
