@@ -183,6 +183,22 @@ def test_files_of_format_1_open_whole(births, name):
         assert res.wald_test_terms().table["pvalue"].notna().any()
 
 
+SECOND = REFERENCE.with_name("saved-2")
+SHOWN = json.loads((SECOND / "expected.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("name", SHOWN)
+def test_files_of_format_2_open_whole(births, name):
+    loaded, expected = rs.load(SECOND / f"{name}.zip"), SHOWN[name]
+    new = rs.read_plink(SECOND / "study")[:5] if name == "genotypes" else births[:5]
+    assert str(loaded.summary()).split() == expected["summary"].split()
+    np.testing.assert_allclose(loaded.predict(new), expected["predicted"], 1e-10)
+    if "interval" in expected:
+        np.testing.assert_allclose(loaded.predict_interval(new), expected["interval"], 1e-10)
+    if "findings" in expected:
+        assert str(loaded.findings()).split() == expected["findings"].split()
+
+
 def test_a_new_process_reads_it(births, tmp_path):
     res = rs.cogper("bwt ~ bs(age,3) + C(race)", births, lam=5)
     res.save(tmp_path / "fit")
