@@ -71,8 +71,8 @@ def hard() -> None:
     show("A path's time, over that at correlation 0.5 and τ = 0.85", headers, rows)
 
 
-def _measured(make: Callable[[], tuple[Any, Any]], options: dict[str, Any]) -> tuple[float, ...]:
-    """Return a tuned fit's time, and the most megabytes that it allocated at once."""
+def _measured(make: Callable[[], tuple[Any, Any]], findings: bool) -> tuple[float, ...]:
+    """Return a tuned fit's time, its peak megabytes, and its findings' time and number."""
     warnings.simplefilter("ignore", rs.TuningWarning)
     X, y = make()
     rs.gper(X=np.eye(9), y=np.arange(9.0))
@@ -85,16 +85,17 @@ def _measured(make: Callable[[], tuple[Any, Any]], options: dict[str, Any]) -> t
             peak = max(peak, status("RssAnon"))
 
     threading.Thread(target=watch).start()
-    seconds, res = once(partial(rs.gper, X=X, y=y, tau=TAU, progress=False, **options))
+    seconds, res = once(partial(rs.gper, X=X, y=y, tau=TAU, progress=False))
     text = str(res.summary())
+    testing, count = once(lambda: len(res.findings().found["effect"]) if findings else 0)
     done.set()
     assert res.converged, text
-    return seconds, (peak - start) / 1e6, peak / 1e6, len(res.selected_groups)
+    return seconds, (peak - start) / 1e6, peak / 1e6, testing, count
 
 
-def measured(make: Callable[[], tuple[Any, Any]], **options: Any) -> tuple[float, ...]:
+def measured(make: Callable[[], tuple[Any, Any]], findings: bool = False) -> tuple[float, ...]:
     with get_context("spawn").Pool(1) as pool:
-        return pool.apply(_measured, (make, options))
+        return pool.apply(_measured, (make, findings))
 
 
 def normal(n: int, p: int) -> tuple[Any, Any]:
@@ -151,11 +152,11 @@ def storage() -> None:
 
 def mapped() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        seconds, _, peak, size = measured(
-            partial(genotypes, 2000, 500_000, partial(_mapped, folder))
-        )
-    row = [f"{seconds:.0f}", f"{peak:.0f}", str(size)]
-    show("2,000 x 500,000 int8, mapped and tuned", ["Seconds", "MB in all", "Selected"], [row])
+        make = partial(genotypes, 2000, 500_000, partial(_mapped, folder))
+        seconds, _, peak, testing, count = measured(make, findings=True)
+    row = [f"{x:.0f}" for x in (seconds, testing, peak, count)]
+    headers = ["Fit, s", "findings(), s", "MB in all", "Found, of ten"]
+    show("2,000 x 500,000 int8, mapped and tuned", headers, [row])
 
 
 def genes() -> None:

@@ -129,15 +129,16 @@ class OutlierFit(LiveFit):
                 "not one of the mean. Consider ra_lasso, or a transformed response."
             ]
         task = self._on_clean_rows()
-        if np.any(np.isfinite(task.factors) & (task.factors > 0)) and needs_trimming(
-            n, task.layout.first[-1]
-        ):
+        selects = np.any(np.isfinite(task.factors) & (task.factors > 0))
+        is_learnt = self.request.how["sigma"] == "estimated"
+        if selects and is_learnt and needs_trimming(n, task.layout.first[-1]):
             problem = Problem(task.sample(), task.layout, task.loss, True)
             if misses_terms(problem, self.kept):
                 return [
-                    "The fit may have broken down: terms that it left out or barely kept still "
-                    "predict the residuals. Outliers may then be hidden, and sigma too large. "
-                    "Give sigma= if you know it, or use fewer candidate terms."
+                    "Terms that the fit left out or barely kept still predict the residuals. "
+                    "Either many terms have weak effects, which select='cv' would keep, or the fit "
+                    "has broken down: outliers are hidden, and sigma is too large. Give sigma= if "
+                    "you know it, or use fewer candidate terms."
                 ]
         return [
             "More than a third of the rows are flagged. The method can break down at such "

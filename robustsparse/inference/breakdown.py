@@ -15,7 +15,7 @@ _FEWEST, _LEAST_SHARE = 3, 0.01  # flagged rows
 _CLEAR = 36.0  # chi-squared, for a term that no noise could imitate
 _NOTABLE, _MOST = 2.5, 6.0  # the same: from where a term counts, and for how much
 _SHUFFLES = 60
-_ALONE, _BESIDE_SKEW, _TOGETHER = 2.2, 1.0, 2.8  # standard deviations
+_ALONE, _BESIDE_SKEW, _TOGETHER, _LEFT_OUT = 2.2, 1.0, 2.8, 1.5  # standard deviations
 _UNEXPLAINED = 0.25  # of the variance; if the clear terms leave less, sigma cannot be far off
 
 
@@ -48,14 +48,23 @@ def misses_terms(problem: Problem, selected: Bools) -> bool:
     for k in np.flatnonzero(selected & slopes):
         without = left(selected & (np.arange(len(group)) != k))[0]
         clear[k] = without @ without - errors @ errors > _CLEAR * variance
-    rng, rest = np.random.default_rng(0), left(clear)[0] / root
-    if root**2 @ rest**2 < _UNEXPLAINED * problem.response_scale**2:
+    rest = left(clear)[0]
+    if rest @ rest < _UNEXPLAINED * problem.response_scale**2:
         return False
-    rows = np.array([rest, *(rng.permutation(np.sort(rest)) for _ in range(_SHUFFLES))]) * root
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    others = group[slopes & ~clear]
-    each = n * shares(basis, rows)[:, others] / np.maximum(basis.size[others], 1)
-    totals = np.clip(each - _NOTABLE, 0.0, _MOST).sum(axis=1)
-    evidence = (totals[0] - totals[1:].mean()) / max(totals[1:].std(), _MOST / 2)
+    evidence = _excess(problem, rest, slopes & ~clear)
     skew = abs(np.mean(errors**3)) / np.mean(errors**2) ** 1.5 * np.sqrt(n / 6)
-    return bool(evidence > _ALONE or (evidence > _BESIDE_SKEW and evidence + skew > _TOGETHER))
+    if not (evidence > _ALONE or (evidence > _BESIDE_SKEW and evidence + skew > _TOGETHER)):
+        return False
+    # Clean data can have modest terms too, but then the fit holds them and its errors are normal.
+    return bool(_excess(problem, errors, slopes & ~selected) + skew > _LEFT_OUT)
+
+
+def _excess(problem: Problem, errors: Floats, terms: Bools) -> float:
+    """Return by how many standard deviations the terms predict weighted errors beyond chance."""
+    basis, root = problem.standardized, np.sqrt(problem.sample.weights)
+    rng, plain, groups = np.random.default_rng(0), errors / root, problem.layout.group[terms]
+    rows = np.array([plain, *(rng.permutation(np.sort(plain)) for _ in range(_SHUFFLES))]) * root
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    each = len(root) * shares(basis, rows)[:, groups] / np.maximum(basis.size[groups], 1)
+    totals = np.clip(each - _NOTABLE, 0.0, _MOST).sum(axis=1)
+    return float((totals[0] - totals[1:].mean()) / max(totals[1:].std(), _MOST / 2))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -71,6 +72,8 @@ def centiles(
         )
     held = {name: _typical(values) for name, values in frame.items() if name not in names}
     axes = axes_of(ax, len(panels), 4.6)
+    texts = {k: f"{v:.4g}" if isinstance(v, float) else level_text(v) for k, v in held.items()}
+    where = listing((f"{k} = {v}" for k, v in texts.items()), 12)
     for panel, (level, rows) in zip(axes, panels, strict=True):
         along = frame[x].to_numpy(dtype=float, na_value=np.nan)[rows]
         grid = np.unique(along[~np.isnan(along)])
@@ -85,13 +88,9 @@ def centiles(
             panel.annotate(f"{100 * q:g}", end, (3, 0), fontsize="x-small", color="C0", **style)
         panel.set_xlabel(label_text(x))
         title = [f"{by} = {level_text(level)}"] * (by is not None)
-        title += ["at " + listing((f"{k} = {level_text(v)}" for k, v in held.items()), 3)] * bool(
-            held
-        )
-        panel.set_title(
-            "\n".join(label_text(line, 120 // max(len(axes), 2)) for line in title),
-            fontsize="small",
-        )
+        width = 120 // max(len(axes), 2)
+        title += textwrap.wrap(f"at {where}" * bool(held), width)
+        panel.set_title("\n".join(label_text(line, width) for line in title), fontsize="small")
         if panel is not axes[0] and ax is None:
             panel.sharey(axes[0])
     axes[0].set_ylabel(label_text(response))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.values import Bools
+from ..errors import listing
 from ..inference.calibration import intervals, pvalues
 from ..record.record import Estimates, Evidence, Report, Section, Uncertainty
 from ..record.spec import MEAN, PREFIXES, SCALE, ModelSpec
@@ -197,6 +198,20 @@ def _reading(accounts: Sequence[Account]) -> list[str]:
     return notes
 
 
+def _hidden_interactions(account: Account) -> list[str]:
+    """A debiased main effect is that of the model with its interactions, selected or not."""
+    spec = account.estimates.spec
+    if account.debiased is None or not any(":" in x for x in spec.groupings[MEAN].side.terms):
+        return []
+    rows = set(spec.names[account.shown])
+    shown = {term for term, names in spec.terms.items() if rows.intersection(names)}
+    hidden = [x for x in spec.terms if x not in shown and shown.intersection(x.split(":"))]
+    return [
+        f"The debiased estimates allow for {listing(hidden)}, though not selected. So a main "
+        "effect is that where the term it interacts with is zero, or at its reference level."
+    ] * bool(hidden)
+
+
 def _notes(accounts: Sequence[Account], grave: Sequence[str]) -> list[str]:
     """Return all that applies or, for a brief account, the few that matter most."""
     first, reading = accounts[0], _reading(accounts)
@@ -211,7 +226,7 @@ def _notes(accounts: Sequence[Account], grave: Sequence[str]) -> list[str]:
     if first.evidence is not None and not first.evidence.refusal:
         *assumed, errors = first.evidence.cautions
         needed += about_skew(found_terms(first.evidence.adjusted(), ALPHA))
-        needed += assumed
+        needed += assumed + max(map(_hidden_interactions, accounts), key=len)
         if any(x.debiased is not None for x in accounts):
             cautions = [
                 "Errors, p-values and intervals are those of the debiased estimates. They hold "

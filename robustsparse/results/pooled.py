@@ -145,7 +145,7 @@ def pool(results: Iterable[Results]) -> PooledResults:
     >>> imputed = [births.assign(lwt=births["lwt"].where(births.index > 9, x)) for x in (110, 150)]
     >>> fits = [rs.gper("bwt ~ lwt + smoke", x, penalty="none") for x in imputed]
     >>> round(rs.pool(fits).params["smoke"])
-    -272
+    -278
     """
     fits = list(results) if isinstance(results, Iterable) else []
     if len(fits) < 2 or not all(isinstance(res, Results) for res in fits):

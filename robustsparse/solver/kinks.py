@@ -75,7 +75,15 @@ class Interior:
         """Under ties an interior point leaves traces in groups that gain nothing."""
         problem = self._context.problem
         if self._empty and found.loss >= self._empty[0].loss * (1.0 - _TRACE):
-            return self._empty[0]._replace(lam=found.lam, violation=found.violation)
+            # One wild response can make any two losses look equal, so take the gain row by row.
+            null, loss = self._context.cache.fits(self._empty[0]), problem.loss
+            change = loss.residuals(np.zeros(1), self._context.cache.fits(found) - null)
+            rise = loss.rise(loss.residuals(problem.response, null), change)
+            if (
+                -problem.sample.weights @ rise
+                <= _TRACE * problem.response_scale * problem.psi_scale
+            ):
+                return self._empty[0]._replace(lam=found.lam, violation=found.violation)
         is_clear = problem.sizes(found) * problem.spread > _TRACE * problem.response_scale
         return found.only((is_clear | (self._context.factors == 0))[problem.owner])
 

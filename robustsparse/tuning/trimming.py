@@ -12,12 +12,12 @@ from scipy.special import chdtr, ndtri
 
 from ..solver.column_cache import ColumnCache
 from ..solver.kernels.records import Bools, Floats
-from ..solver.losses import expectile
+from ..solver.losses import robust
 from ..solver.path_solver import PathSolver
 from ..solver.penalties import Penalty
 from ..solver.problem import Problem
 from ..solver.solution import Solution
-from ..solver.spread import quantile, robust_scale, shortest_half
+from ..solver.spread import OUTLYING, quantile, robust_scale, shortest_half
 
 _CLEAN = 2.5  # residuals within this many sigmas estimate it
 _STEPS = 30
@@ -41,7 +41,9 @@ def set_aside(
     Large coefficients are penalized less.
     """
     weights, n, lasso = problem.sample.weights, len(problem.sample), Penalty()
-    squares, errors = problem.with_loss(expectile(0.5)), problem.response - cache.fits(last)[0]
+    # Squares, but for wild rows, which may be more than the first steps trim.
+    squares = problem.with_loss(robust("huber", OUTLYING * problem.response_scale))
+    errors = problem.response - cache.fits(last)[0]
     noise, sizes = np.sqrt(2.0 * np.log(max(len(factors), 3)) / n), problem.sizes(last)
     for step in range(_STEPS):
         distance = np.abs(errors - shortest_half(errors, weights)[0])
@@ -53,7 +55,7 @@ def set_aside(
             break
         relaxed = factors / (1.0 + _RELAX * sizes * problem.spread / problem.root_size**2 / lam)
         solver = PathSolver(squares.without(trimmed), relaxed, lasso, _ROUGH, max_iter, cache=cache)
-        last = next(solver.solutions(lasso, np.array([lam]), last))
+        last = next(solver.solutions(lasso, np.array([2.0 * lam]), last))
         errors, sizes = problem.response - cache.fits(last)[0], problem.sizes(last)
     scale = clean_scale(errors, weights, len(last.values) / n, 0.0)
     return np.asarray(np.abs(errors - shortest_half(errors, weights)[0]) > _OUTLYING * scale)

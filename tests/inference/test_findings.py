@@ -74,6 +74,15 @@ def test_the_default_summary_shows_the_debiased_estimates(births):
     np.testing.assert_array_equal(res.summary("naive").tables[1]["std err"], res.bse.dropna())
 
 
+def test_a_main_effect_beside_an_unselected_interaction_is_explained(births):
+    res = rs.gper("bwt ~ smoke * ftv + ui", births, lam=100)
+    assert {"smoke", "smoke:ftv"} & set(res.selected_groups) == {"smoke"}
+    assert "allow for smoke:ftv" in str(res.summary())
+    assert "though not selected" not in str(
+        rs.gper("bwt ~ smoke + ftv + ui", births, lam=100).summary()
+    )
+
+
 def test_errors_that_rest_on_a_handful_of_rows_warn():
     X = np.random.default_rng(0).normal(size=(100, 3))
     res = rs.quantile(X=X[:, :2], y=X[:, 0] + X[:, 2], tau=0.99, penalty="none")

@@ -113,7 +113,8 @@ def test_blas_has_one_thread_in_a_fit_and_its_own_afterwards(monkeypatch):
     )
     with threadpool_limits(2, "blas"):
         before = counts()
-        rs.sales(X=X, y=y, n_lambdas=5, n_jobs=2, select="cv1se").stability(2)
+        with pytest.warns(rs.DataWarning, match="error_bound"):
+            rs.sales(X=X, y=y, n_lambdas=5, n_jobs=2, select="cv1se").stability(2)
         assert (seen, counts()) == ({1}, before)
 
 

@@ -97,7 +97,8 @@ def test_descent_is_monotone_and_ends_where_algorithm_1_does(name):
     np.testing.assert_allclose(res.params, params, atol=1e-4)
 
 
-def test_the_preliminary_estimate_and_its_weights_are_the_papers():
+def test_the_preliminary_estimate_and_its_weights_are_the_papers(monkeypatch):
+    monkeypatch.setattr("robustsparse.tuning.shifts.needs_trimming", lambda *_: False)  # ours
     X, y, _ = data(2, 60, 20)
     res = rs.outlier_lasso(X=X, y=y, sigma=1.2, outlier_lam=0.5, lam=0.1, tol=1e-8)
     cuts, levels, start = inside(res)

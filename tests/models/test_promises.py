@@ -36,12 +36,19 @@ def test_outlier_lasso_holds_at_a_quarter_on_one_side(seed):
     assert np.sum((res.params.to_numpy()[1:] - (np.arange(200) < 10)) ** 2) < 0.4
 
 
-def test_breakdowns_are_warned_of():
-    with pytest.warns(rs.DataWarning, match="broken down") as caught:
-        for seed in range(5):
-            X, y = contaminated(seed, 400, 20, 0.3)
-            assert rs.outlier_lasso(X=X, y=y, n_lambdas=30).sigma > 2
-    assert len(caught) >= 3
+@pytest.mark.filterwarnings("ignore::robustsparse.RobustSparseWarning")
+def test_breakdowns_are_warned_of_and_modest_effects_seldom():
+    def is_warned(res):
+        return "has broken down" in " ".join(str(res.summary()).split())
+
+    fits = [contaminated(seed, 400, 20, 0.3) for seed in range(5)]
+    fits = [rs.outlier_lasso(X=X, y=y, n_lambdas=30) for X, y in fits]
+    warned = [is_warned(res) for res in fits if res.sigma > 2]
+    assert sum(warned) >= 3
+    clean = [contaminated(seed, 90, 6, 0.0) for seed in range(8)]
+    fits = [rs.outlier_lasso(X=X, y=y - 0.6 * X[:, :6].sum(axis=1), n_lambdas=30) for X, y in clean]
+    whole = [res for res in fits if res.params.iloc[1:7].all()]
+    assert sum(map(is_warned, whole)) < len(whole) / 2
 
 
 def test_a_tail_is_not_called_outliers():

@@ -72,7 +72,7 @@ def test_matrices_taus_and_debiased_results(births, again):
 
 
 def test_rows_are_saved_only_when_asked(again, tmp_path):
-    X, y = heteroscedastic(0, 5000, 3)
+    X, y = heteroscedastic(0, 20_000, 3)
     y[7] += 50
     res = rs.outlier_lasso(X=X, y=y, lam=0.001, sigma=1.0, outlier_lam=0.2)
     loaded = again(res)

@@ -15,7 +15,8 @@ SMALL = """
 import numpy as np
 from robustsparse.solver.kernels import penalties, records
 out = np.empty(1)
-penalties.slopes(records.Shape(penalties.MCP, 4.0, False, 1.0, 0.0), np.ones(1), np.ones(1), out)
+shape = records.Shape(penalties.MCP, 4.0, False, 1.0, 0.0, 0.0)
+penalties.slopes(shape, np.ones(1), np.ones(1), out)
 print(out[0])
 """
 

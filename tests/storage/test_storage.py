@@ -24,7 +24,6 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr(dense, "CACHED", 1024)
     monkeypatch.setattr(dense, "_RUN", 32)
     monkeypatch.setattr(bed, "CACHED", 1024)
-    monkeypatch.setattr(bed, "_AT_ONCE", 4000)
 
 
 def genotypes(n=N, p=P):
@@ -205,7 +204,7 @@ def test_plink_files_are_imputed_and_matched_by_id(plink):
     )
 
 
-def test_plink_mistakes(plink, monkeypatch):
+def test_plink_mistakes(plink):
     path, _, small = plink
     with pytest.raises(rs.DataError, match="by sample ID"):
         rs.sales("y ~ age", small.reset_index(drop=True), X=rs.read_plink(f"{path}.bed"))

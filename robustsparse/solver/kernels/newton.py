@@ -16,7 +16,8 @@ from .penalties import LASSO, concavity, levels, slope
 from .records import RIDGE, Floats, Ints, Shape, Working
 
 _MOST_PINNED = 64
-_DAMPING = 1e-11  # enough for exact copies among the columns
+_DAMPING = 1e-11  # enough for exact copies among the penalized columns
+_LEAST_DAMPING = 1e-13  # without any, where nearly collinear columns need every digit
 START, STOP, PLACE = range(3)
 
 
@@ -100,7 +101,8 @@ def newton_point(
         return False
     matrix, vectors = np.empty((count, count)), np.empty((_MOST_PINNED + 3, count))
     step, moved, room, pins = vectors[0], vectors[1], vectors[2], vectors[3:]
-    concave, damping, support = shape.kind != LASSO, _DAMPING, support[:count]
+    concave, support = shape.kind != LASSO, support[:count]
+    damping = _DAMPING if found else _LEAST_DAMPING
     while True:
         _system(work, shape, gram, theta, neg_gradient, support, concave, damping, matrix, step)
         if factorize(matrix):
