@@ -36,7 +36,7 @@ def one(G: np.ndarray, count: int, seed: int, with_peer: bool) -> dict[str, dict
     warnings.simplefilter("ignore")
     rng, n = np.random.default_rng([16, seed]), len(G)
     first = rng.integers(G.shape[1] - count + 1)
-    G = np.asfortranarray(G[:, first : first + count])
+    G = np.array(G[:, first : first + count], order="F")  # a copy, since it is changed below
     true = rng.choice(np.flatnonzero(G.std(axis=0) > 0.3), 1 + seed % 5, replace=False)
     Z = (G[:, true] - G[:, true].mean(axis=0)) / G[:, true].std(axis=0)
     sizes = rng.uniform(8, 12, len(true)) * rng.choice([-1, 1], len(true)) / np.sqrt(n)

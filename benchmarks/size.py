@@ -86,8 +86,8 @@ def _measured(make: Callable[[], tuple[Any, Any]], findings: bool) -> tuple[floa
 
     threading.Thread(target=watch).start()
     seconds, res = once(partial(rs.gper, X=X, y=y, tau=TAU, progress=False))
-    text = str(res.summary())
     testing, count = once(lambda: len(res.findings().found["effect"]) if findings else 0)
+    text = str(res.summary())
     done.set()
     assert res.converged, text
     return seconds, (peak - start) / 1e6, peak / 1e6, testing, count

@@ -144,6 +144,8 @@ def _read(
         frame, names, usual = *_sheet(content, kind, given, codes, max_bytes), "."
     frame = trim(frame, names, file.name)
     _check_columns(as_text, frame)
+    if kind != "text" and given["decimal"] is None:
+        _announce_points(frame, as_text)
     frame = label_rows(_converted(frame, codes, as_text, given["decimal"], usual), file.name)
     if repeated := [name for name, count in Counter(frame.columns).items() if count > 1]:
         warn(
@@ -151,6 +153,21 @@ def _read(
             DataWarning,
         )
     return frame
+
+
+def _announce_points(frame: pd.DataFrame, as_text: list[str]) -> None:
+    """A workbook's text has no usual decimal mark, so 2.523 may well mean 2523."""
+    texts = ((str(name), x) for name, x in frame.items() if x.dtype.kind == "O")
+    columns = [Column(name, x, MISSING) for name, x in texts if name not in as_text]
+    numeric = [column for column in columns if column.is_numeric]
+    if not any(column.example(mark) for column in numeric for mark in ".,"):
+        for column in numeric:
+            if cells := [cell for cell in column.doubtful() if "." in cell]:
+                warn(
+                    f"The text {cells[0]!r} in {column.name} was read with a decimal point. If the "
+                    "point marks thousands, give decimal=','.",
+                    DataWarning,
+                )
 
 
 def _suffix(file: Path) -> str:

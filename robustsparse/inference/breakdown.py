@@ -55,8 +55,8 @@ def misses_terms(problem: Problem, selected: Bools) -> bool:
     skew = abs(np.mean(errors**3)) / np.mean(errors**2) ** 1.5 * np.sqrt(n / 6)
     if not (evidence > _ALONE or (evidence > _BESIDE_SKEW and evidence + skew > _TOGETHER)):
         return False
-    # Clean data can have modest terms too, but then the fit holds them and its errors are normal.
-    return bool(_excess(problem, errors, slopes & ~selected) + skew > _LEFT_OUT)
+    # Clean data can have modest terms too. With more rows than terms, the fit then holds them.
+    return len(group) > n or bool(_excess(problem, errors, slopes & ~selected) + skew > _LEFT_OUT)
 
 
 def _excess(problem: Problem, errors: Floats, terms: Bools) -> float:

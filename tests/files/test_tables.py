@@ -171,6 +171,13 @@ def test_workbooks(tmp_path):
         rs.read_table(path, sep=";")
 
 
+def test_a_point_in_a_workbooks_text_may_mark_thousands(tmp_path):
+    pd.DataFrame({"bwt": ["2.523", "980"]}).to_excel(tmp_path / "t.xlsx", index=False)
+    with pytest.warns(rs.DataWarning, match="marks thousands"):
+        assert rs.read_table(tmp_path / "t.xlsx")["bwt"].tolist() == [2.523, 980]
+    assert rs.read_table(tmp_path / "t.xlsx", decimal=",")["bwt"].tolist() == [2523, 980]
+
+
 @pytest.mark.parametrize("code", [-99, "-99", "-99.0", [-99.0]])
 def test_a_missing_code_is_compared_as_a_number(read, code):
     for text in "y;g\n-99;-99,0\n-99,00;a\n2,5;-99\n", "y,g\n-99,-99.0\n-9.9e1,a\n2.5,-99\n":
