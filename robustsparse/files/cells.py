@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError
+from ..errors import DataError, DataWarning, warn
 
 # "None" is not among them, because it is an ordinary level, or stands for zero.
 MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
@@ -119,17 +119,26 @@ class Column:
         return found[self._codes]
 
 
-def decimal_mark(columns: list[Column], usual: str | None) -> str:
-    """Return the mark that the cells show; failing that, the ``usual`` one if it is harmless."""
+def decimal_mark(columns: list[Column], usual: str | None, is_guess: bool) -> str:
+    """Return the mark that the cells show; failing that, the ``usual`` one if it is harmless.
+
+    In a workbook's text that one ``is_guess``, since 2.523 may well mean 2523.
+    """
     numeric = [column for column in columns if column.is_numeric]
     shown = [mark for mark in _WITH if any(column.example(mark) for column in numeric)]
     if shown:
         return shown[0]
     for column in numeric:
-        for cell in column.doubtful():
+        for cell in (cells := column.doubtful()):
             if usual is None or usual not in cell:
                 raise DataError(
                     f"{cell!r} in {column.name} could be {_number(cell, '.'):g} or "
                     f"{_number(cell, ','):g}; give decimal='.' or decimal=','"
                 )
+        if cells and is_guess:
+            warn(
+                f"The text {cells[0]!r} in {column.name} was read with a decimal point. If the "
+                "point marks thousands, give decimal=','.",
+                DataWarning,
+            )
     return "."

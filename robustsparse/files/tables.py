@@ -144,30 +144,14 @@ def _read(
         frame, names, usual = *_sheet(content, kind, given, codes, max_bytes), "."
     frame = trim(frame, names, file.name)
     _check_columns(as_text, frame)
-    if kind != "text" and given["decimal"] is None:
-        _announce_points(frame, as_text)
-    frame = label_rows(_converted(frame, codes, as_text, given["decimal"], usual), file.name)
+    frame = _converted(frame, codes, as_text, given["decimal"], usual, kind != "text")
+    frame = label_rows(frame, file.name)
     if repeated := [name for name, count in Counter(frame.columns).items() if count > 1]:
         warn(
             f"{file.name} has more than one column named {listing(map(repr, repeated))}.",
             DataWarning,
         )
     return frame
-
-
-def _announce_points(frame: pd.DataFrame, as_text: list[str]) -> None:
-    """A workbook's text has no usual decimal mark, so 2.523 may well mean 2523."""
-    texts = ((str(name), x) for name, x in frame.items() if x.dtype.kind == "O")
-    columns = [Column(name, x, MISSING) for name, x in texts if name not in as_text]
-    numeric = [column for column in columns if column.is_numeric]
-    if not any(column.example(mark) for column in numeric for mark in ".,"):
-        for column in numeric:
-            if cells := [cell for cell in column.doubtful() if "." in cell]:
-                warn(
-                    f"The text {cells[0]!r} in {column.name} was read with a decimal point. If the "
-                    "point marks thousands, give decimal=','.",
-                    DataWarning,
-                )
 
 
 def _suffix(file: Path) -> str:
@@ -194,6 +178,7 @@ def _converted(
     as_text: list[str],
     decimal: str | None,
     usual: str | None,
+    is_guess: bool = False,
 ) -> pd.DataFrame:
     """Give each column the type that its cells show, and drop the rows that hold nothing."""
     values, missing = dict(enumerate(x.to_numpy() for _, x in frame.items())), {*MISSING, *codes}
@@ -203,7 +188,7 @@ def _converted(
         for k, column in values.items()
         if column.dtype.kind == "O" and k not in kept
     }
-    mark = decimal or decimal_mark(list(texts.values()), usual)
+    mark = decimal or decimal_mark(list(texts.values()), usual, is_guess)
     numbers = numeric_codes(codes, mark)
     values |= kept | {k: column.values(mark, numbers) for k, column in texts.items()}
     values = {k: _without_codes(column, numbers) for k, column in values.items()}
