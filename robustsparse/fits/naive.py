@@ -9,7 +9,7 @@ from ..design.labels import row_labels
 from ..design.values import Floats, Ints
 from ..errors import listing
 from ..inference.base import AMPLE, MANY_TIES
-from ..inference.calibration import Estimate, calibrate
+from ..inference.calibration import sandwich_df
 from ..inference.sandwich import Covariance, Sandwich
 from ..solver.curvature import on_kink
 from ..solver.kernels.losses import ABOVE, BELOW
@@ -38,8 +38,7 @@ def frailty(
         [len(np.unique(sample.design(columns[[k]]))) in (2, 3) for k in range(len(names))]
     )
     places = np.flatnonzero(discrete & sandwich.estimable)
-    estimate = Estimate(np.zeros(len(names)), columns, sandwich)
-    few = places[calibrate([estimate], np.eye(len(names))[places])[1].df < _LEAST_DF]
+    few = places[sandwich_df(sandwich, places) < _LEAST_DF]
     return f"For {listing(names[few])} the data hold only a handful of rows, {remedy}" * bool(
         len(few)
     )

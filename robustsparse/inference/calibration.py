@@ -1,10 +1,13 @@
 """Tests that know how few rows they rest on.
 
 A sandwich error is itself an estimate. Where a few units carry it, it is noisy, which t's degrees
-of freedom allow for (after Bell and McCaffrey, 2002). Under skewed errors it is also too small
-exactly when the estimate errs towards the short tail, since the rare large values that would show
-the spread are then absent. So it is raised towards the error that all rows' residuals imply, by
-as much as that skewness can explain. Both corrections vanish as the rows become many.
+of freedom allow for (after Bell and McCaffrey, 2002). A smooth model of the spread gives a second
+error, which rests on all the rows and counts for a few more degrees of freedom, as in Smyth's
+(2004) moderated t. It can only raise the sandwich's.
+
+Under skewed errors the sandwich is too small exactly when the estimate errs towards the short tail,
+since the rare large values that would show the spread are then absent. So it is raised further, by
+as much as that skewness can explain. All these corrections vanish as the rows become many.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from .sandwich import Linear, Sampling, Sandwich
 from .wald import Test, interval, two_sided, wald
 
 _FAR = 4.0  # standard errors: out to here, the skewness is made up for
+_PRIOR_DF = 4.0  # for which the modelled error counts
 _MOST_LEVERAGE = 0.9
 _LEAST_DF = 0.5  # of a direction that counts in a joint test
 _AT_ONCE = 1 << 20  # estimates times rows
@@ -44,19 +48,23 @@ class Estimate(NamedTuple):
 
 
 class _Noise(NamedTuple):
-    """By estimate: each unit's influence and share of the variance, what is added, and the df."""
+    """By estimate: each unit's influence and share of the variance, what is added, and the df.
+
+    ``own_df`` is that of the sandwich, without the model of the spread.
+    """
 
     influence: Floats
     shares: Floats
     added: Floats
     df: Floats
+    own_df: Floats
 
 
 def _linear(parts: Sequence[Estimate], contrasts: Floats) -> tuple[Floats, Linear]:
     """Return some combinations of the sum of the parts, and their errors."""
     values = sum(part.factor * np.nan_to_num(part.values) for part in parts)
     each = [part.sandwich.linear(part.factor * contrasts) for part in parts]
-    stacked = (np.concatenate([x[k] for x in each]) for k in range(4))
+    stacked = (np.concatenate([x[k] for x in each]) for k in range(5))
     leverage, df = np.max([x.leverage for x in each], axis=0), min(x.df for x in each)
     return contrasts @ values, each[0] if len(each) == 1 else Linear._make([*stacked, leverage, df])
 
@@ -67,11 +75,12 @@ def _influence(linear: Linear, psi: Floats, sampling: Sampling) -> Floats:
 
 def _single(linear: Linear) -> tuple[Floats, Floats]:
     """Return for each estimate the one score, of mean square 1, that carries most of its error."""
-    sizes = np.sqrt(np.mean(linear.psi**2, axis=1))
-    psi = linear.psi / np.maximum(sizes, 1e-300)[:, None]
+    psi = linear.psi / linear.spread
+    sizes = np.sqrt(np.mean(psi**2, axis=1, keepdims=True))
+    psi /= np.maximum(sizes, 1e-300)
+    weights = linear.weights.transpose(1, 0, 2) * (sizes * linear.spread)
     if len(psi) == 1:
-        return linear.weights[0] * sizes[0], psi
-    weights = linear.weights.transpose(1, 0, 2) * sizes[:, None]
+        return weights[:, 0], psi
     mix = np.linalg.eigh(weights @ weights.transpose(0, 2, 1))[1][:, :, -1]
     psi = mix @ psi
     sizes = np.sqrt(np.mean(psi**2, axis=1, keepdims=True))
@@ -90,10 +99,24 @@ def _noise(linear: Linear, sampling: Sampling) -> _Noise:
         third = (1.0 - shared) ** 1.5 * third + shared**1.5 * np.sum(sums * sums * sums, axis=1)
     total = np.maximum(pooled.sum(axis=1), 1e-300)
     skewness = np.abs(third / total / np.sqrt(total) * np.mean(psi * psi * psi, axis=1))
-    added = np.clip(total - np.sum(influence**2, axis=1), 0.0, _FAR * skewness * total)
-    shares = pooled / total[:, None]
+    shares, seen = pooled / total[:, None], np.sum(influence**2, axis=1)
     inverse = shares**2 @ (1.0 / (1.0 - np.minimum(linear.leverage, _MOST_LEVERAGE)))
-    return _Noise(influence, shares, added, 1.0 / np.clip(inverse + 1.0 / linear.df, 1e-12, 1.0))
+    df = 1.0 / np.clip(inverse, 1e-12, 1.0)
+    # The model has no say over one or two units, a density or a survey, and less if it is belied.
+    prior = np.minimum(df - 1.0, _PRIOR_DF) * total / np.maximum(seen, total) * np.isinf(linear.df)
+    lacking = np.maximum(total - seen, 0.0)
+    added = np.minimum(lacking * prior / (prior + df) + _for_skew(skewness) * total, lacking)
+    both = np.maximum(1.0 / (1.0 / np.array([df + prior, df]) + 1.0 / linear.df), 1.0)
+    return _Noise(influence, shares, added, *both)
+
+
+def _for_skew(skewness: Floats) -> Floats:
+    """Return the share by which a variance must grow for a two-sided test to hold out to `_FAR`.
+
+    Skewness k makes |t| exceed z too often, by the factor cosh(k z³ / 3) (Shao, 1999).
+    """
+    power = skewness * _FAR**3 / 3.0
+    return np.asarray(2.0 * (np.logaddexp(power, -power) - np.log(2.0)) / _FAR**2)
 
 
 def calibrate(parts: Sequence[Estimate], contrasts: Floats) -> tuple[Floats, Calibrated]:
@@ -107,6 +130,12 @@ def calibrate(parts: Sequence[Estimate], contrasts: Floats) -> tuple[Floats, Cal
         reported = np.linalg.norm(_influence(linear, linear.reported, sandwich.sampling), axis=1)
         out[:, chunk] = effect, error, noise.df, reported
     return out[0], Calibrated(*out[1:])
+
+
+def sandwich_df(sandwich: Sandwich, places: Ints) -> Floats:
+    """Return the degrees of freedom on which some coefficients' errors rest."""
+    each = np.eye(len(sandwich.estimable))[places, None]
+    return np.array([_noise(sandwich.linear(x), sandwich.sampling).own_df[0] for x in each])
 
 
 def pvalues(effect: Floats, errors: Calibrated) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..solver.basis import CONSTANT, rank_tolerance
 from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import starts
 from ..solver.svd import svd
-from .equations import Equations
+from .equations import Equations, local_spread
 
 CLUSTERED = ("cluster", "CR3")
 COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3", *CLUSTERED, "cql", "survey")
@@ -86,6 +87,8 @@ class Linear(NamedTuple):
     ----------
     psi, unbiased, reported
         By component and row: as it is, as HC2 or CR2 enlarges it, and as the ``cov_type`` does.
+    spread
+        By component and row: a smooth model of psi's size, near 1 on average.
     leverage
         By unit.
     """
@@ -94,6 +97,7 @@ class Linear(NamedTuple):
     psi: Floats
     unbiased: Floats
     reported: Floats
+    spread: Floats
     leverage: Floats
     df: float
 
@@ -241,7 +245,14 @@ class Sandwich:
         # Calibration counts the clusters; strata take further degrees of freedom.
         lost = max(1.0 / self.sampling.design_df - 1.0 / len(self._unit_leverage), 0.0)
         df = 1.0 / (1.0 / self._equations.df + lost) if lost else self._equations.df
-        return Linear(weights, *self._psi, self._unit_leverage, df)
+        return Linear(weights, *self._psi, self._spread, self._unit_leverage, df)
+
+    @cached_property
+    def _spread(self) -> Floats:
+        psi, weights = self._equations.psi, self._weights
+        if np.isfinite(self._equations.df) or 2 * len(self._columns) > len(weights):
+            return np.ones_like(psi)
+        return np.array([local_spread(self._columns, x, weights)[0] for x in psi])
 
     def influence(self, places: Ints | slice = slice(None), rows: slice = slice(None)) -> Floats:
         """Return each unit's on some coefficients; their covariance is the sum of its squares."""
