@@ -78,6 +78,8 @@ HELD_OUT = {
         "nr",
     ),
     "spectra": ("modeldata", "meats", "x_", None),
+    "cell lines": ("ISLR", "NCI60", "data.", None),
+    "voices": ("modeldata", "pd_speech", "tqwt", None),
 }
 GENOTYPES = {"100 variants": 100, "2,000 variants": 2000}
 

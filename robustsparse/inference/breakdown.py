@@ -8,7 +8,7 @@ from scipy.special import bdtrc, ndtr
 from ..solver.kernels.records import Bools, Floats
 from ..solver.layout import INTERCEPT
 from ..solver.problem import Problem
-from ..tuning.forward import beyond, shares
+from ..tuning.forward import orthonormal, shares
 
 _BAND = 2.5, 4.0  # sigmas: where clean errors end, and before gross ones begin
 _FEWEST, _LEAST_SHARE = 3, 0.01  # flagged rows
@@ -38,7 +38,7 @@ def misses_terms(problem: Problem, selected: Bools) -> bool:
 
     def left(model: Bools) -> tuple[Floats, int]:
         columns = basis.weighted(group[model | ~slopes])
-        span, response = beyond(columns[:0], columns), root * problem.response
+        span, response = orthonormal(columns), root * problem.response
         return response - span @ response @ span, len(span)
 
     errors, width = left(selected)

@@ -19,7 +19,7 @@ from ..solver.layout import INTERCEPT, spans
 from ..solver.losses import Loss, expectile
 from ..solver.mixture import intercept
 from ..solver.spread import robust_scale, tied_share
-from ..tuning.forward import beyond
+from ..tuning.forward import orthonormal
 from .base import Refit, Refitter
 from .calibration import Estimate, term_tests
 from .wald import wald
@@ -36,7 +36,7 @@ def studentized(refitter: Refitter, fit: Refit) -> Floats:
     A row with a coefficient of its own has no residual, and gets NaN.
     """
     columns = refitter.cache.weighted(np.flatnonzero(fit.model))
-    span = beyond(columns[:0], columns)
+    span = orthonormal(columns)
     left, errors = 1.0 - np.sum(span**2, axis=0), fit.residuals[0]
     if len(errors) - len(span) < _LEAST_ROWS or len(span) > len(errors) / 2:
         raise DataError(

@@ -11,11 +11,12 @@ import numpy as np
 from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss, expectile
-from ..tuning.forward import beyond, total_shares
+from ..tuning.forward import beyond, orthonormal, total_shares
 from .base import Refit, Refitter
 from .calibration import term_tests
+from .contest import log_tail
 from .shape import TAU, Shape, studentized, tail_scores
-from .signals import log_tail, signals
+from .signals import signals
 
 Tester = Callable[[Bools, Ints], Floats]  # from a model and some of its groups to their p-values
 _COLLINEAR = 0.05  # of a group's variance is its own
@@ -60,7 +61,7 @@ def _marginal(searcher: Refitter) -> Floats:
     """Return score tests beside the groups that are always kept, as if the spread were constant."""
     problem, group, kept = searcher.problem, searcher.task.layout.group, searcher.task.factors == 0
     columns, ranks = searcher.cache.weighted(np.flatnonzero(kept)), np.diff(problem.first)
-    span = beyond(columns[:0], columns)
+    span = orthonormal(columns)
     score = searcher.working_residuals(searcher.fit(kept))
     score = beyond(span, score[None] / (np.linalg.norm(score) or 1.0))
     left = 1.0 - total_shares(problem.basis, span)[group] / np.maximum(ranks, 1)

@@ -55,6 +55,11 @@ def beyond(span: Floats, rows: Floats) -> Floats:
     return np.asarray(directions[singular > _DEPENDENT])
 
 
+def orthonormal(rows: Floats) -> Floats:
+    """Return an orthonormal basis of rows of about unit length."""
+    return beyond(rows[:0], rows)
+
+
 def shares(basis: Basis, directions: Floats) -> Floats:
     """Return, by direction and group, the sum of squared correlations with its basis columns."""
     return basis.gradient_norms(directions * np.sqrt(basis.sample.weights)) ** 2
