@@ -1,10 +1,18 @@
-"""False findings, coverage and power on real covariates with a planted truth."""
+"""False findings, coverage and power on real covariates with a planted truth.
+
+The worst of many cells is partly bad luck. So the worst few are run again on new seeds, and those
+runs alone are reported for them.
+"""
 
 from __future__ import annotations
 
 import argparse
+import json
 import warnings
+from collections.abc import Iterable
 from functools import partial
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -30,6 +38,13 @@ FITS = {
     "pcql": (partial(rs.pcql, lam=1e3, n_lambdas=1), 0.5),
 }
 SLOW = ("ra_lasso", "outlier_lasso", "pcql")
+PEER = "least squares"
+COMMON = list(ERRORS)[:5]
+CELL = ["set", "errors"]
+AGAIN = 1_000_000  # the first seed of a second look
+WORST = {"false": 1, "cover": -1, "false spread": 1, "scale_test": 1}  # the direction of worse
+
+Job = tuple[str, str, int, str]  # the set, the errors, the seed and the fit
 
 
 def peer(data: Cohort, y: Floats, squares: bool) -> list[str]:
@@ -61,178 +76,150 @@ def judge(found: list[str], sets: dict[str, list[str]], true: set[str]) -> tuple
     return float(any(not members & true for members in sets)), power
 
 
-def one(name: str, errors: str, seed: int, fits: list[str], plink: str | None) -> list[dict]:
+def one(name: str, errors: str, seed: int, fit: str, plink: str | None) -> dict:
     warnings.simplefilter("ignore")
     rng = np.random.default_rng([14, seed, sum(map(ord, name + errors))])
     data = cohort(name, rng, plink)
     y, beta, slope, special = plant(rng, data, errors)
-    (law, change), rows, p = ERRORS[errors], [], len(beta)
+    (law, change), p = ERRORS[errors], len(beta)
+    row = {"set": name, "errors": errors, "seed": seed, "fit": fit}
 
     def terms(columns: Floats) -> set[str]:
         return {term for term, x in data.terms.items() if columns[x].any()}
 
-    spreads = terms(np.arange(p) == special) if change not in ("", "skew") else set()
-    for fit in fits:
-        function, target = FITS[fit]
-        true = beta + slope * location(law, data.clusters is not None, target)
-        row = {"set": name, "errors": errors, "fit": fit, "refused": 0.0}
-        res = function(X=data.given, y=y, cluster=data.clusters)
-        try:
-            found = res.findings()
-            # sales calls a term of one column by that column's name.
-            term_of = {res.params.index[1 + x.start]: term for term, x in data.terms.items()}
-            found.sets = {k: [term_of.get(x, x) for x in v] for k, v in found.sets.items()}
-            mean = found.found["mean" if fit == "cogper" else "effect"]
-            row["false"] = judge(mean, found.sets, terms(true))[0]
-            row["power"] = judge(mean, found.sets, terms(beta))[1]
-            asked = (
-                np.unique([*np.flatnonzero(beta), special, *rng.choice(p, 2)])
-                if p >= 100
-                else np.arange(p)
-            )
-            names = res.params.index[1 + asked]
-            low, high = res.debias(list(names)).conf_int().loc[names].to_numpy().T
-            covered = ((low <= true[asked]) & (true[asked] <= high))[np.isfinite(low)]
-            row["cover"] = covered.mean() if len(covered) else np.nan
-            if fit == "cogper":
-                row["false spread"], row["spread power"] = judge(
-                    found.found["spread"], found.sets, spreads
-                )
-                row["false skew"] = judge(
-                    found.found["skew"],
-                    found.sets,
-                    terms((np.arange(p) == special) & (change == "skew")),
-                )[0]
-                if not spreads and change != "skew":
-                    row["scale_test"] = float(res.scale_test(199).pvalue <= 0.05)
-                if p < 100:
-                    row["peer false spread"], row["peer spread power"] = judge(
-                        peer(data, y, True), {}, spreads
-                    )
-        except rs.DataError:
-            row["refused"] = 1.0
+    changed = terms(np.arange(p) == special)
+    spreads = changed if change not in ("", "skew") else set()
+    if fit == PEER:
         if p < 100:
-            row["peer false"], row["peer power"] = judge(peer(data, y, False), {}, terms(beta))
-        rows.append(row)
-    return rows
+            row["false"], row["power"] = judge(peer(data, y, False), {}, terms(beta))
+            row["false spread"], row["spread power"] = judge(peer(data, y, True), {}, spreads)
+        return row
+    function, target = FITS[fit]
+    true = beta + slope * location(law, data.clusters is not None, target)
+    res = function(X=data.given, y=y, cluster=data.clusters)
+    try:
+        found = res.findings()
+        # sales calls a term of one column by that column's name.
+        term_of = {res.params.index[1 + x.start]: term for term, x in data.terms.items()}
+        sets = {k: [term_of.get(x, x) for x in v] for k, v in found.sets.items()}
+        mean = found.found["mean" if fit == "cogper" else "effect"]
+        row["false"] = judge(mean, sets, terms(true))[0]
+        row["power"] = judge(mean, sets, terms(beta))[1]
+        some = np.unique([*np.flatnonzero(beta), special, *rng.choice(p, 2)])
+        asked = some if p >= 100 else np.arange(p)
+        names = res.params.index[1 + asked]
+        low, high = res.debias(list(names)).conf_int().loc[names].to_numpy().T
+        covered = ((low <= true[asked]) & (true[asked] <= high))[np.isfinite(low)]
+        row["cover"] = covered.mean() if len(covered) else np.nan
+        if fit == "cogper":
+            row["false spread"], row["spread power"] = judge(found.found["spread"], sets, spreads)
+            skews = changed if change == "skew" else set()
+            row["false skew"] = judge(found.found["skew"], sets, skews)[0]
+            if not change:
+                row["scale_test"] = float(res.scale_test(199).pvalue <= 0.05)
+    except rs.DataError:
+        return row | {"refused": 1.0}
+    return row | {"refused": 0.0}
+
+
+def run(jobs: Iterable[Job], plink: str | None, saved: str | None) -> pd.DataFrame:
+    """Return a row for each job. Those in the file ``saved`` are not run again."""
+    jobs, rows = list(dict.fromkeys(jobs)), {}
+    if saved and Path(saved).exists():
+        rows = {tuple(x.values())[:4]: x for x in map(json.loads, Path(saved).open())}
+    work = (delayed(one)(*job, plink) for job in jobs if job not in rows)
+    for row in Parallel(n_jobs=-1, return_as="generator")(work):
+        rows[tuple(row.values())[:4]] = row
+        if saved:
+            with Path(saved).open("a") as file:
+                print(json.dumps(row), file=file)
+    columns = [*CELL, "seed", "fit", *WORST, "power", "spread power", "false skew", "refused"]
+    return pd.DataFrame([rows[job] for job in jobs], columns=columns)
+
+
+def first_look(names: list[str], fits: list[str], runs: int) -> Iterable[Job]:
+    for fit, name, errors in product([*fits, PEER], names, ERRORS):
+        count = runs // 5 if fit in SLOW else 4 * runs if fit == PEER else runs
+        if errors in COMMON or fit in ("cogper", PEER):
+            yield from ((name, errors, seed, fit) for seed in range(count))
+
+
+def second_look(frame: pd.DataFrame, runs: int) -> Iterable[Job]:
+    """Yield new runs of each fit's worst cell by each measure, counting its set's average too."""
+    for (fit, x), (measure, sign) in product(frame.groupby("fit"), WORST.items()):
+        x = x if measure == "false spread" else x[x["errors"].isin(COMMON)]
+        x = x.assign(worse=sign * x[measure]).dropna(subset="worse")
+        if fit != PEER and len(x):
+            x["worse"] += x.groupby("set")["worse"].transform("mean")
+            name, errors = x.groupby(CELL)["worse"].mean().idxmax()
+            yield from ((name, errors, AGAIN + seed, fit) for seed in range(runs))
 
 
 def cell(values: pd.Series) -> str:
     return f"{100 * values.mean():.1f} ({100 * values.sem():.1f})" if values.count() > 1 else ""
 
 
-def worst(frame: pd.DataFrame, column: str, by: list[str], sign: int = 1) -> str:
-    groups = frame.groupby(by)[column]
+def worst(frame: pd.DataFrame, measure: str, by: list[str]) -> str:
+    groups = frame.groupby(by)[measure]
     means = groups.mean()[groups.count() > 1]
-    return cell(groups.get_group((sign * means).idxmax())) if len(means) else ""
+    if not len(means):
+        return ""
+    key = (WORST[measure] * means).idxmax()
+    key = key if isinstance(key, tuple) else (key,)
+    return f"{cell(groups.get_group(key))}, {', '.join(key)}"
 
 
-def gain(frame: pd.DataFrame, kind: str) -> str:
+def gain(ours: pd.DataFrame, theirs: pd.DataFrame, false: str, power: str) -> str:
     """Our power less the peer's, in the cells where the peer's false findings stay below 7%."""
-    valid = frame.groupby(["set", "errors"])[f"peer false{kind}"].transform("mean") <= 0.07
-    ours = f"{kind} power".strip()
-    return cell((frame[ours] - frame[f"peer {ours}"])[valid])
+    valid = theirs[theirs.groupby(CELL)[false].transform("mean") <= 0.07]
+    both = ours.merge(valid, on=[*CELL, "seed"], suffixes=("", " of peer"))
+    return cell(both[power] - both[f"{power} of peer"])
 
 
-def report(frame: pd.DataFrame) -> None:
-    def show(rows: list[list[str]], headers: list[str]) -> None:
-        print("\n" + tabulate(rows, headers, "github", disable_numparse=True))
+def show(rows: list[list[str]], headers: str) -> None:
+    print("\n" + tabulate(rows, headers.split("|"), "github", disable_numparse=True))
 
-    common, cells = frame[frame["errors"].isin(list(ERRORS)[:5])], ["set", "errors"]
-    headers = [
-        "Any false",
-        "Worst set",
-        "Worst cell",
-        "Coverage",
-        "Worst set",
-        "Worst cell",
-        "Refused",
-    ]
-    rows = [
-        [
-            fit,
-            cell(x["false"]),
-            worst(x.assign(one=1), "false", ["set", "one"]),
-            worst(x, "false", cells),
-            cell(x["cover"]),
-            worst(x.assign(one=1), "cover", ["set", "one"], -1),
-            worst(x, "cover", cells, -1),
-            cell(x["refused"]),
-            gain(x, "") if FITS[fit][1] == "mean" or fit == "pcql" else "",
-        ]
-        for fit, x in common.groupby("fit", sort=False)
-    ]
-    show(rows, ["Fit", *headers, "Power less HC3's"])
-    columns = ["false", "cover", "power", "peer false", "false spread", "peer false spread"]
-    rows = [
-        [name, *(cell(x[k]) if k in x else "" for k in columns)]
-        for name, x in frame.groupby("set", sort=False)
-    ]
-    show(
-        rows,
-        [
-            "Covariates",
-            "Any false",
-            "Coverage",
-            "Power",
-            "HC3: any false",
-            "False spread",
-            "Breusch-Pagan's",
-        ],
-    )
-    if "false spread" in frame:
-        rows = [
-            [
-                errors,
-                cell(x["false spread"]),
-                worst(x, "false spread", cells),
-                cell(x["false skew"]),
-                cell(x["scale_test"]),
-                cell(x["spread power"]),
-                gain(x, " spread"),
-            ]
-            for errors, x in frame[frame["fit"] == "cogper"].groupby("errors", sort=False)
-        ]
-        show(
-            rows,
-            [
-                "Errors",
-                "False spread",
-                "Worst set",
-                "False skew",
-                "False scale_test()",
-                "Power",
-                "Less Breusch-Pagan's",
-            ],
-        )
+
+def report(frame: pd.DataFrame, again: pd.DataFrame) -> None:
+    theirs, ours = frame[frame["fit"] == PEER], frame[frame["fit"] != PEER]
+    rows = []
+    for fit, x in ours[ours["errors"].isin(COMMON)].groupby("fit", sort=False):
+        rows.append([fit])
+        for measure in ("false", "cover"):
+            rows[-1] += [cell(x[measure]), worst(x, measure, ["set"])]
+            rows[-1].append(worst(again[again["fit"] == fit], measure, CELL))
+        is_mean = FITS[fit][1] == "mean" or fit == "pcql"
+        rows[-1] += [cell(x["refused"]), gain(x, theirs, "false", "power") * is_mean]
+    worse = "Worst set|Worst cell"
+    show(rows, f"Fit|Any false|{worse}|Coverage|{worse}|Refused|Power less HC3's")
+    rows = []
+    for name, x in ours.groupby("set", sort=False):
+        other = theirs[theirs["set"] == name]
+        rows.append([name, *(cell(x[k]) for k in ("false", "cover", "power"))])
+        rows[-1] += [cell(other["false"]), cell(x["false spread"]), cell(other["false spread"])]
+    show(rows, "Covariates|Any false|Coverage|Power|HC3: any false|False spread|Breusch-Pagan's")
+    coupled, rows = ours[ours["fit"] == "cogper"], []
+    for errors, x in [*coupled.groupby("errors", sort=False), ("all", coupled)]:
+        measures = "false spread", "false skew", "scale_test", "spread power"
+        rows.append([errors, *(cell(x[k]) for k in measures)])
+        rows[-1].append(gain(x, theirs, "false spread", "spread power"))
+    show(rows, "Errors|False spread|False skew|False scale_test()|Power|Less Breusch-Pagan's")
+    for measure in ("false spread", "scale_test"):
+        print(f"\nWorst set for {measure}: {worst(coupled, measure, ['set'])}")
+        print(f"Worst cell: {worst(again, measure, CELL)}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100, help="a cell; a fifth for the slow fits")
+    parser.add_argument("--runs", type=int, default=25, help="a cell; a fifth for the slow fits")
+    parser.add_argument("--again", type=int, default=200, help="runs of each worst cell")
     parser.add_argument("--plink", help="the prefix of real genotypes")
     parser.add_argument("--sets", nargs="+")
     parser.add_argument("--fits", nargs="+", default=list(FITS), choices=FITS)
-    parser.add_argument("--save", help="a CSV file for the single runs")
+    parser.add_argument(
+        "--save", help="a file for the single runs, from which a later call goes on"
+    )
     given = parser.parse_args()
     names = given.sets or [*DEVELOPMENT, *HELD_OUT, *(GENOTYPES if given.plink else ())]
-    jobs = [
-        (
-            name,
-            errors,
-            seed,
-            [
-                x
-                for x in given.fits
-                if (x == "cogper" or k < 5) and (x not in SLOW or seed % 5 == 0)
-            ],
-        )
-        for name in names
-        for k, errors in enumerate(ERRORS)
-        for seed in range(given.runs)
-    ]
-    done = Parallel(n_jobs=-1)(delayed(one)(*job, given.plink) for job in jobs if job[3])
-    results = pd.DataFrame([row for rows in done for row in rows])
-    if given.save:
-        results.to_csv(given.save, index=False)
-    report(results)
+    first = run(first_look(names, given.fits, given.runs), given.plink, given.save)
+    report(first, run(second_look(first, given.again), given.plink, given.save))

@@ -1,4 +1,4 @@
-"""Whether the errors' spread depends on a term: a permutation test of the two tails' contrast."""
+"""Whether the errors' spread depends on a term: a permutation test of scores for the spread."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from ..errors import DataError
-from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.kernels.records import Floats, Ints
 from ..solver.layout import INTERCEPT, starts
 from ..solver.losses import expectile
 from ..tuning.forward import beyond, shares
 from .base import Refitter
 from .calibration import term_tests
-from .shape import tail_scores
-from .support import mean_of, with_residuals
+from .residuals import residuals_of
+from .signals import signals
+from .support import mean_of
 
 ALPHA = 0.05  # at which a term is taken into account in the tests of the others
 _AT_ONCE = 1 << 21  # resamples times groups, or times rows
@@ -44,17 +44,12 @@ def permutation_test(coupled: Refitter, resamples: int, seed: int) -> Outcome:
     and permuted normal scores only show how small the least of so many would be by chance.
     """
     mean = mean_of(coupled)
-    fit = mean.fit(mean.task.factors >= 0) if mean.question.is_ample else mean.sparse_fit()
-    coupled, errors = with_residuals(coupled, mean, fit)
-    loss, weights, clusters = (
-        coupled.task.loss,
-        coupled.problem.sample.weights,
-        coupled.sampling.clusters,
-    )
+    factors = mean.task.factors
+    fit = mean.fit(factors >= 0) if mean.question.is_ample else signals(mean, factors == 0).fit
+    coupled, _, response = residuals_of(coupled, mean, fit)
+    weights, clusters = coupled.problem.sample.weights, coupled.sampling.clusters
     if clusters is not None and clusters.max() + 1 < _LEAST_CLUSTERS:
         raise DataError(f"scale_test() needs at least {_LEAST_CLUSTERS} clusters.")
-    tau = loss.components[1, ABOVE] / loss.components[1, [BELOW, ABOVE]].sum()
-    response = tail_scores(tau, loss.reach, errors, weights)[0]
     scale = coupled.of_block(1, expectile(0.5), response)
     if clusters is not None:
         response = ndtri((np.arange(len(weights)) + 0.5) / len(weights))

@@ -233,7 +233,8 @@ class Sandwich:
         self._psi = psi * np.sqrt(n / spare), half, chosen * np.sqrt(factor.get(kind, 1.0))
         self._blind = np.vstack(blind)
 
-    def _row_weights(self, contrasts: Floats, rows: slice = slice(None)) -> Floats:
+    def row_weights(self, contrasts: Floats, rows: slice = slice(None)) -> Floats:
+        """Return what each psi adds to some combinations, by component, combination and row."""
         mapped = contrasts @ self._to_user @ self._whiten.T
         return np.asarray(
             (self._loadings.T[:, None] * mapped) @ self._columns[:, rows] * self._weights[rows]
@@ -241,7 +242,7 @@ class Sandwich:
 
     def linear(self, contrasts: Floats) -> Linear:
         """Return the errors of some combinations of the coefficients, one in each row."""
-        weights = self._row_weights(contrasts)
+        weights = self.row_weights(contrasts)
         # Calibration counts the clusters; strata take further degrees of freedom.
         lost = max(1.0 / self.sampling.design_df - 1.0 / len(self._unit_leverage), 0.0)
         df = 1.0 / (1.0 / self._equations.df + lost) if lost else self._equations.df
@@ -256,7 +257,7 @@ class Sandwich:
 
     def influence(self, places: Ints | slice = slice(None), rows: slice = slice(None)) -> Floats:
         """Return each unit's on some coefficients; their covariance is the sum of its squares."""
-        weights = self._row_weights(np.eye(len(self.estimable))[places], rows)
+        weights = self.row_weights(np.eye(len(self.estimable))[places], rows)
         totals = self.sampling.deviations(np.einsum("mkn,mn->kn", weights, self._psi[2][:, rows]))
         return np.where(self.estimable[places], totals.T, np.nan)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,8 @@ from ..tuning.forward import beyond, orthonormal, total_shares
 from .base import Refit, Refitter
 from .calibration import term_tests
 from .contest import log_tail
-from .shape import TAU, Shape, studentized, tail_scores
+from .residuals import residuals_of, skew_scores
+from .shape import Shape
 from .signals import signals
 
 Tester = Callable[[Bools, Ints], Floats]  # from a model and some of its groups to their p-values
@@ -123,22 +123,11 @@ def mean_of(coupled: Refitter) -> Refitter:
     return coupled.of_block(0, Loss(coupled.task.loss.components[:1]))
 
 
-def with_residuals(coupled: Refitter, mean: Refitter, fit: Refit) -> tuple[Refitter, Floats]:
-    """Return the coupled refitter of the rows that have a residual, and those residuals."""
-    errors, task = studentized(mean, fit), coupled.task
-    if np.isnan(errors).any():
-        weights = task.weights.copy()
-        weights[coupled.problem.sample.rows[np.isnan(errors)]] = 0.0
-        question = replace(coupled.question, task=replace(task, weights=weights))
-        coupled = Refitter(question, coupled.certificates)
-    return coupled, errors[~np.isnan(errors)]
-
-
 def of_shape(coupled: Refitter, mean: Refitter, fit: Refit) -> list[Support]:
     """Assess the scale's groups for spread and for skew, given the fit of the mean."""
-    coupled, errors = with_residuals(coupled, mean, fit)
-    shape = Shape(coupled, 1, errors)
-    scores = tail_scores(TAU, coupled.task.loss.reach, errors, coupled.problem.sample.weights)
+    coupled, errors, spread = residuals = residuals_of(coupled, mean, fit)
+    shape = Shape(residuals)
+    scores = spread, skew_scores(coupled.task.loss.reach, errors, coupled.problem.sample.weights)
     return [
         _assess(coupled.of_block(1, expectile(0.5), response), test)[0]
         for response, test in zip(scores, (shape.spread, shape.skew), strict=True)

@@ -7,7 +7,7 @@ from cases import FORMULA, heteroscedastic
 from scipy import stats
 
 import robustsparse as rs
-from robustsparse.inference.shape import tail_scores
+from robustsparse.inference.residuals import spread_scores
 from robustsparse.inference.stability import halves
 
 pytestmark = pytest.mark.filterwarnings("ignore:error_bound says little")
@@ -38,8 +38,8 @@ def test_p_values_are_uniform_under_skewed_errors_and_a_selected_mean():
 def test_the_contrast_ignores_a_small_error_in_the_mean():
     errors = np.tile(stats.expon.ppf((np.arange(5000) + 0.5) / 5000), 2)
     sign, weights = np.repeat([1, -1], 5000), np.full(10000, 1e-4)
-    shifted = tail_scores(0.85, np.inf, errors + 0.01 * sign, weights)[0] @ sign
-    stretched = tail_scores(0.85, np.inf, errors * (1 + 0.01 * sign), weights)[0] @ sign
+    shifted = spread_scores(errors + 0.01 * sign, weights) @ sign
+    stretched = spread_scores(errors * (1 + 0.01 * sign), weights) @ sign
     assert abs(shifted) < 0.01 * stretched
 
 
