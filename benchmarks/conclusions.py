@@ -126,7 +126,8 @@ def run(jobs: Iterable[Job], plink: str | None, saved: str | None) -> pd.DataFra
     """Return a row for each job. Those in the file ``saved`` are not run again."""
     jobs, rows = list(dict.fromkeys(jobs)), {}
     if saved and Path(saved).exists():
-        rows = {tuple(x.values())[:4]: x for x in map(json.loads, Path(saved).open())}
+        known = map(json.loads, Path(saved).read_text().splitlines())
+        rows = {tuple(row.values())[:4]: row for row in known}
     work = (delayed(one)(*job, plink) for job in jobs if job not in rows)
     for row in Parallel(n_jobs=-1, return_as="generator")(work):
         rows[tuple(row.values())[:4]] = row

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtri
 
 from ..solver.kernels.records import Floats
 
-_BINS = 500  # of the scores
+_BIN = 0.02  # of the scores, by their normal equivalents: the extremes stay apart
 _TILTS = np.geomspace(0.05, 4.0, 60)  # over that which is best for normal scores
 _GRID = np.sinh(np.linspace(-5.0, 5.0, 200))
 
@@ -19,9 +19,8 @@ def likelihood_ratio(row_weights: Floats, scores: Floats) -> float:
     the large-deviation rate of their product, under the scores' own distribution (Robinson,
     Ronchetti and Young, 2003). For normal scores it is that product's square.
     """
-    count = min(_BINS, len(scores))
-    bins = np.arange(len(scores)) * count // len(scores)
-    sizes = np.bincount(bins)
+    normal = ndtri((np.arange(len(scores)) + 0.5) / len(scores))
+    _, bins, sizes = np.unique(np.round(normal / _BIN), return_inverse=True, return_counts=True)
     values = np.bincount(bins, np.sort(scores)) / sizes
     values /= np.sqrt(sizes @ values**2 / len(scores))
     curve = logsumexp(np.outer(_GRID, values), axis=1, b=sizes / len(scores)) / _GRID**2
