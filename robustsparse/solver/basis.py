@@ -120,8 +120,14 @@ class Basis:
         if width < n:
             gram = block @ block.transpose(0, 2, 1) * inverse[:, :, None] * inverse[:, None, :]
             values, vectors = np.linalg.eigh(gram)
-            easy = values[:, 0] > _WELL_CONDITIONED
-            maps[easy] = vectors[easy].transpose(0, 2, 1) / np.sqrt(values[easy, :, None])
+            axes, clear = vectors.transpose(0, 2, 1), values > _WELL_CONDITIONED
+            easy = clear[:, 0].copy()
+            # The other directions may be exactly dependent, as copies are; the columns can tell.
+            rest = (axes * ~clear[:, :, None] * inverse[:, None])[~easy] @ block[~easy]
+            easy[~easy] = np.einsum("gkn,gkn->g", rest, rest) <= (0.1 * RANK_TOLERANCE) ** 2
+            order = np.argsort(~clear, axis=1, kind="stable")[:, :, None]
+            axes = axes / np.sqrt(np.where(clear, values, np.inf))[:, :, None]
+            maps[easy] = np.take_along_axis(axes, order, axis=1)[easy]
         for k in np.flatnonzero(~easy):
             left, singular, _ = svd(block[k] * inverse[k, :, None])
             rank = np.sum(singular > rank_tolerance(self.center[entries[k]] * inverse[k]))

@@ -10,6 +10,7 @@ from .problem import Problem
 from .solution import Solution
 
 _FEW = 256  # columns get all their room at once: unused room is free, and moving is not
+_WORTH_FREEING = 1 << 26  # bytes
 
 
 class ColumnCache:
@@ -18,10 +19,14 @@ class ColumnCache:
     def __init__(self, problem: Problem) -> None:
         self._basis, self._group = problem.basis, problem.layout.group
         self.problem = problem
-        self.clear()
+        self._clear()
 
-    def clear(self) -> None:
-        """Give up the columns; they are fetched again when they are required."""
+    def rest(self) -> None:
+        """While other paths are solved, give up the columns if they are many; they can return."""
+        if self.fetched.nbytes > _WORTH_FREEING:
+            self._clear()
+
+    def _clear(self) -> None:
         self._row = np.full(len(self._basis.size) + 1, -1)
         self._row[INTERCEPT] = 0
         self._used = 1

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -33,25 +34,27 @@ def watching(flag: Ints) -> Iterator[None]:
         _local.flag = before
 
 
+def outcomes(running: Sequence[Future[Result]]) -> list[Result]:
+    """Wait for other threads' results. Windows could not interrupt an endless wait."""
+    while wait(running, timeout=0.1).not_done:
+        pass
+    return [x.result() for x in running]
+
+
 def call(kernel: Callable[..., Result], data: Data, *rest: Any) -> Result:
     """Run a kernel; a long one beside the main thread, which can then wake and set its flag."""
     flag, arguments = data.halt, (data, *rest)
     if data.columns.size < _LONG or threading.current_thread() is not threading.main_thread():
         result = kernel(*arguments)
     else:
-        from concurrent.futures import ThreadPoolExecutor, wait
-
         helper = ThreadPoolExecutor(1)
         try:
-            running = helper.submit(kernel, *arguments)
-            while not wait([running], timeout=0.1).done:  # Windows cannot interrupt an endless wait
-                pass
+            (result,) = outcomes([helper.submit(kernel, *arguments)])
         except BaseException:
             flag[0] = 1
             raise
         finally:
             helper.shutdown(wait=False)
-        result = running.result()
     if flag[0]:
         raise KeyboardInterrupt
     return result

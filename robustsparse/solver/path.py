@@ -17,7 +17,6 @@ from .penalties import Penalty
 from .solution import Solution
 
 _SATURATED = 1e-3  # the share of the null fit's loss at which a wide design counts as interpolated
-_WORTH_FREEING = 1 << 24  # bytes of columns, in a path that waits for others
 _SAME = 1e-12  # lambdas this close, relatively, are one
 
 
@@ -111,8 +110,8 @@ class Walk:
             tick()
         if self.done == self.length:
             self._route = self._solutions = None  # its memory is free for the next path
-        elif solver.cache.fetched.nbytes > _WORTH_FREEING:
-            solver.cache.clear()
+        else:
+            solver.cache.rest()
         rows = _stack(solver, found)
         return Path(
             lambdas=np.array(lambdas[start : self.done]),

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from . import passes
 from .column_cache import ColumnCache
 from .context import Point, SolverContext
 from .kernels import segment
@@ -85,6 +85,7 @@ class PathSolver:
         self.cache = cache or ColumnCache(problem)
         self._context = SolverContext(problem, self.cache, *measures, tol, max_iter)
         self._empty: tuple[Solution, Floats] | None = None
+        self._lambda_max: float | None = None
         self._anchor = anchor and anchor.only(self.free[problem.owner])
         self._restart(penalty)
 
@@ -144,6 +145,8 @@ class PathSolver:
 
             worst, accepted = np.zeros(len(batch)), len(batch)
             if not everything:
+                if passes.are_shared():
+                    self.cache.rest()
                 penalty_groups, gradient_norms = screen.check(
                     scores, batch, least, self._usable & ~chosen
                 )
@@ -215,9 +218,16 @@ class PathSolver:
             weights[:] = tangents[:, candidates]
         return self._engine.solve(candidates, lambdas, weights, before, now)
 
-    @cached_property
+    @property
     def lambda_max(self) -> float:
-        """The smallest lambda at which the null fit is the solution.
+        """The smallest lambda at which the null fit is the solution."""
+        # Python 3.11's cached_property would hold a lock while this waits for a shared pass.
+        if self._lambda_max is None:
+            self._lambda_max = self._find_lambda_max()
+        return self._lambda_max
+
+    def _find_lambda_max(self) -> float:
+        """Lower the null fit's bound as far as it goes.
 
         Under a kinked loss, tied responses leave many subgradients, and the null fit's gives only
         an upper bound. A solution that beats the null fit shows a lambda below which one always

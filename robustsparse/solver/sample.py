@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..storage.matrix import Matrix, chunks
+from . import passes
 from .kernels.records import Floats, Ints
 
 
@@ -42,7 +43,7 @@ class Sample:
 
     def products(self, vectors: Floats) -> Floats:
         """Return X'v for each row v of ``vectors``, as rows, in one pass over X."""
-        return self.X.products(self._spread(vectors))
+        return passes.products(self.X, self._spread(vectors))
 
     def moments(self) -> tuple[Floats, Floats]:
         """Return the weighted mean and variance of every column."""

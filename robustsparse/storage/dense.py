@@ -12,6 +12,7 @@ from .matrix import Floats, Ints, Matrix, chunks
 
 CACHED = 1 << 16  # elements in a tile that should stay in the processor's cache
 _RUN = 1 << 11  # of them side by side in memory, for the prefetcher
+_FEW = 6  # vectors go one by one, since a matrix product would first repack the tile
 
 Tile = tuple[slice, slice, np.ndarray]
 
@@ -26,7 +27,9 @@ class Tiled(Matrix):
     def products(self, vectors: Floats) -> Floats:
         out = np.zeros((len(vectors), self.shape[1]))
         for down, across, tile in self._tiles():
-            out[:, across] += vectors[:, down] @ tile.astype(np.float64, copy=False)
+            tile = tile.astype(np.float64, copy=False)
+            for some in range(len(vectors)) if len(vectors) <= _FEW else [slice(None)]:
+                out[some, across] += vectors[some, down] @ tile
         return out
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -83,12 +86,9 @@ class Dense(Tiled):
                 yield down, across, values[down if self._kept is None else self._kept[down], across]
 
     def products(self, vectors: Floats) -> Floats:
-        if not self._is_native:
-            return super().products(vectors)
-        values = np.asarray(self._values)
-        if len(vectors) == 2:  # a matrix product first repacks X, which costs about two passes
-            return np.array([vector @ values for vector in vectors])
-        return vectors @ values
+        if self._is_native and not 1 < len(vectors) <= _FEW:
+            return vectors @ np.asarray(self._values)
+        return super().products(vectors)
 
     def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
         values = np.asarray(self._values)

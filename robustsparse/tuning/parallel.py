@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ..solver.interrupts import watching
+from ..solver import passes
+from ..solver.interrupts import outcomes, watching
 from ..solver.kernels.records import Ints
 from ..solver.threads import single_threaded_blas
+from ..storage.matrix import Matrix
 
 Result = TypeVar("Result")
+
+_TEAM = 11  # jobs that are in memory together: ten folds and all rows
 
 
 def _job(flag: Ints, work: Callable[..., Result], *arguments: Any) -> Result:
@@ -37,6 +42,31 @@ def each(jobs: Iterable[tuple[Any, ...]], n_jobs: int | None) -> list[Any]:
             return list(Parallel(n_jobs, backend_override(), prefer="threads")(calls))
     finally:
         flag[0] = 1  # after Ctrl-C or an error, the other threads are still at work
+
+
+def together(jobs: Sequence[tuple[Any, ...]], n_jobs: int | None, X: Matrix) -> list[Any]:
+    """Do as `each` does. Jobs in this process share their passes over X, if those are costly."""
+    if not (passes.are_costly(X) and shares_memory(n_jobs)):
+        return each(jobs, n_jobs)
+    from joblib import effective_n_jobs
+
+    flag, results = np.zeros(1, np.int64), []
+
+    def as_member(team: passes.Team, place: int, job: tuple[Any, ...]) -> Any:
+        with team.member(place):
+            return _job(flag, *job)
+
+    size = max(_TEAM, at_once := effective_n_jobs(n_jobs))
+    helpers = ThreadPoolExecutor(size)
+    try:
+        for some in (jobs[k : k + size] for k in range(0, len(jobs), size)):
+            team = passes.Team(X, len(some), at_once)
+            with single_threaded_blas():
+                results += outcomes([helpers.submit(as_member, team, *x) for x in enumerate(some)])
+    finally:
+        flag[0] = 1
+        helpers.shutdown(wait=False)
+    return results
 
 
 def shares_memory(n_jobs: int | None) -> bool:

@@ -13,7 +13,7 @@ from scipy import sparse
 from ..solver.kernels.records import Floats, Ints
 from ..solver.path import Path, Walk, stacked
 from ..solver.sample import Sample
-from .parallel import each, shares_memory
+from .parallel import shares_memory, together
 from .scores import held_out_losses
 from .stopping import LEAST_SIZE, Stopping
 from .task import Prepared, Task
@@ -127,7 +127,8 @@ def cross_validate(
 
     while end[0] < end[1] and not stopped:
         end[0] += step
-        pieces.append(each([(first,), *((fold.advance, end, tick) for fold in walks)], n_jobs))
+        jobs = [(first,), *((fold.advance, end, tick) for fold in walks)]
+        pieces.append(together(jobs, n_jobs, task.X))
         paths, *by_fold = zip(*pieces, strict=True)
         count = min(end) if waits else sum(len(path.lambdas) for path in paths)
         losses = np.array([stacked([x.losses for x in fold])[:count] for fold in by_fold])
