@@ -98,7 +98,7 @@ def wages(times: int) -> pd.DataFrame:
 
 
 def cohort(*_: str) -> None:
-    for times in (1, 10):
+    for times in (1, 10, 36):
         frame = wages(times)
         peer = run_on_real(
             "quantreg", "rq", np.tile(table("wages").X, (times, 1)), np.log(frame["wage"])

@@ -97,12 +97,16 @@ class Merger:
     ) -> float:
         """Return the best of some shares of the way from ``guess`` to ``values``."""
         up, down = self._components[:, [ABOVE, BELOW]].T
-        weights, change = self._context.problem.sample.weights, errors - start
+        weights, change, above = self._context.problem.sample.weights, errors - start, start > 0
+        slope = (up + down) @ ((change * above) @ weights) - down @ (change @ weights)
+        loss, row = np.divmod(np.flatnonzero(above != (errors > 0)), self._n)
+        ahead, speed = np.abs(start[loss, row]), np.abs(change[loss, row])
+        bends = (up + down)[loss] * weights[row]
 
         def objective(share: float) -> float:
-            r = start + share * change
-            loss = (up + down) @ (np.maximum(r, 0.0) @ weights) - down @ (r @ weights)
-            return float(loss) + lasso.penalty(guess + share * (values - guess))
+            """Less a constant. The loss is linear but for the rows that have passed their kink."""
+            rise = share * slope + bends @ np.maximum(share * speed - ahead, 0.0)
+            return float(rise) + lasso.penalty(guess + share * (values - guess))
 
         share, least, before = 1.0, objective(1.0), objective(0.0)
         while share > _SHORTEST and (found := objective(share / 2)) < least:

@@ -132,14 +132,14 @@ def linear_predictors(
     sample: Sample, layout: Layout, blocks: int, coefficients: sparse.csr_array
 ) -> Floats:
     """Return fits by row of ``coefficients``, block and sample row, reading only used columns."""
-    fits = np.zeros((coefficients.shape[0], blocks, len(sample)))
-    used = np.unique(coefficients.indices)
-    dense = coefficients[:, used].toarray()
-    column = layout.coefficient_column[used]
-    for block in range(blocks):
-        in_block = layout.coefficient_block[used] == block
-        fits[:, block] += dense[:, in_block & (column == INTERCEPT)].sum(axis=1, keepdims=True)
-        slopes = np.flatnonzero(in_block & (column != INTERCEPT))
-        for chunk in sample.chunks(len(slopes)):
-            fits[:, block] += dense[:, slopes[chunk]] @ sample.columns(column[slopes[chunk]])
-    return fits
+    count, stored = coefficients.shape[0], coefficients.tocoo()
+    columns, place = np.unique(layout.coefficient_column[stored.col], return_inverse=True)
+    dense = np.zeros((count * blocks, len(columns)))
+    np.add.at(
+        dense, (stored.row * blocks + layout.coefficient_block[stored.col], place), stored.data
+    )
+    first, *rest = list(sample.chunks(len(columns))) or [slice(0)]
+    fits = dense[:, first] @ sample.design(columns[first])
+    for chunk in rest:
+        fits += dense[:, chunk] @ sample.design(columns[chunk])
+    return np.asarray(fits.reshape(count, blocks, len(sample)))

@@ -81,6 +81,8 @@ class Descent:
         positions = spans(problem.first, candidates)
         values = np.zeros((len(lambdas), len(positions)))
         scores = np.empty((len(lambdas), len(problem.loss.loadings), n))
+        # NumPy asks the system for large pages, and numba does not.
+        rows = np.empty((4 * len(self._modelled) + len(problem.loss.loadings) + 1, n))
         reports = np.full((len(lambdas), 2), np.inf)
         gradient_norms, (lam, known, exact) = (
             np.array([now.gradient_norms, before.gradient_norms]),
@@ -93,7 +95,7 @@ class Descent:
             np.array(lambdas), np.clip(ratios, 0.0, 2.0), context.factors, tangents,
             context.dense(now.solution), context.dense(self._anchor or before.solution),
             self._anchor is not None, gradient_norms,
-            self._members, self._count, self.inside, self._gram, self._modelled,
+            self._members, self._count, self.inside, self._gram, self._modelled, rows,
             gram_limit(n), context.tol, budget, persist, self._damping, values, scores, reports,
         )  # fmt: skip
         self._seen = lambdas[-1], candidates, gradient_norms[:, candidates]

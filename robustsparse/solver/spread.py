@@ -14,10 +14,13 @@ _SLACK = 1e-9  # in a sum of weights, so that rounding cannot choose between two
 
 def quantile(values: Floats, weights: Floats, tau: float | Floats) -> Floats:
     """Return a quantile, or the middle of a range of them. Weights act as repeated values."""
+    levels, n = np.array([np.subtract(tau, _SLACK), np.add(tau, _SLACK)]), len(values)
+    if np.all(weights == weights[0]):
+        places = np.clip(np.ceil(n * levels).astype(np.int64) - 1, 0, n - 1)
+        return np.asarray(np.sort(values)[places].mean(axis=0))
     order = np.argsort(values)
-    below = np.cumsum(weights[order]) / weights.sum()
-    places = np.searchsorted(below, [np.subtract(tau, _SLACK), np.add(tau, _SLACK)])
-    return np.asarray(values[order[np.minimum(places, len(values) - 1)]].mean(axis=0))
+    places = np.searchsorted(np.cumsum(weights[order]) / weights.sum(), levels)
+    return np.asarray(values[order[np.minimum(places, n - 1)]].mean(axis=0))
 
 
 def median(values: Floats, weights: Floats) -> float:

@@ -18,7 +18,7 @@ from .progress import Progress
 from .steps import PilotLasso
 from .stopping import Stopping
 from .task import Prepared, Task
-from .validation import Curve, cross_validate, validate
+from .validation import Curve, cross_validate, for_folds, validate
 
 CRITERIA = ("aic", "bic", "ebic")
 _TIE = 1e-9  # criteria this close, relatively, differ by rounding
@@ -166,7 +166,7 @@ def run(task: Task, search: Search, progress: Progress, always_score: bool = Fal
     if folded and search.folds is not None:
         del prepared  # its columns need not stay in memory beside the folds'
         rest = (lambdas, grid), stopping, search.n_jobs, progress.tick
-        path, curve, stopped = cross_validate(task, walk, search.folds, *rest)
+        path, curve, stopped = cross_validate(for_folds(task, balance), walk, search.folds, *rest)
     elif scored:
         path, curve, stopped = _scored(prepared, walk, search, stopping, progress)
     else:

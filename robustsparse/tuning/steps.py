@@ -32,13 +32,14 @@ class Screen(Step):
 
 @dataclass(frozen=True)
 class Balance(Step):
-    """Multiply the factors by what ``ratios`` learns from a problem and its factors."""
+    """Multiply the factors by what ``ratios`` learns from a problem, unless that is ``known``."""
 
     ratios: Callable[[Problem, Floats], Floats]
+    known: Floats | None = None
     kept_in = ("lasso",)
 
     def apply(self, task: Task, start: Start) -> Start:
-        balance = self.ratios(start.problem, start.factors)
+        balance = self.ratios(start.problem, start.factors) if self.known is None else self.known
         return start._replace(factors=start.factors * balance, balance=balance)
 
 

@@ -15,12 +15,14 @@ from ..solver.path import Path, Walk, stacked
 from ..solver.sample import Sample
 from .parallel import shares_memory, together
 from .scores import held_out_losses
+from .steps import Balance
 from .stopping import LEAST_SIZE, Stopping
 from .task import Prepared, Task
 
 Tick = Callable[[], object]
 TALL = 10_000  # rows
 _STRIDE = 4
+_THINNED_TOL = 0.01
 _PAST_BEST = 2  # lambdas
 
 
@@ -48,6 +50,16 @@ def held_out_weights(task: Task, folds: Ints) -> Iterator[Floats]:
     return (task.weights * (folds == fold) for fold in np.unique(folds[task.weights > 0]))
 
 
+def _is_tall(task: Task) -> bool:
+    return bool(np.count_nonzero(task.weights) >= TALL and task.layout.first[-1] < LEAST_SIZE)
+
+
+def for_folds(task: Task, balance: Floats) -> Task:
+    """Return the folds' task. With many rows and few columns they keep all rows' ``balance``."""
+    step = task.step(Balance)
+    return task.with_step(replace(step, known=balance)) if step and _is_tall(task) else task
+
+
 class _Scored(NamedTuple):
     """By lambda: `held_out_losses` on average, the certificate and the coefficients."""
 
@@ -60,22 +72,22 @@ class _Fold:
     """The path without one fold.
 
     With many rows and few columns a path bends so little that only every fourth lambda is solved,
-    and straight lines join those.
+    and straight lines join those. Their error is more than that of a looser tolerance.
     """
 
     def __init__(self, task: Task, held_out: Floats, lambdas: Floats, grid: Floats) -> None:
         self._task, self._held_out, self._lambdas, self._grid = task, held_out, lambdas, grid
         self._walk: Walk | None = None
-        is_tall = np.count_nonzero(task.weights) >= TALL and task.layout.first[-1] < LEAST_SIZE
         is_smooth = task.penalty.kind == "lasso" or task.penalty.steps is not None
         is_fine = len(lambdas) >= 5 * _STRIDE and np.array_equal(lambdas, grid)
-        self._is_thinned = is_tall and is_smooth and is_fine and not len(task.loss.cuts)
+        self._is_thinned = _is_tall(task) and is_smooth and is_fine and not len(task.loss.cuts)
 
     def advance(self, end: list[int], tick: Tick) -> _Scored:
         """``end`` holds the position to go to, and the last; the whole path may lower that."""
         task, lambdas = self._task, self._lambdas[: end[1]]
         route = np.append(lambdas[:-1:_STRIDE], lambdas[-1]) if self._is_thinned else lambdas
-        easier = replace(task, loss=task.fold_loss or task.loss)
+        tol = max(task.tol, _THINNED_TOL * self._is_thinned)
+        easier = replace(task, loss=task.fold_loss or task.loss, tol=tol)
         if self._walk is None:
             prepared = Prepared(easier, task.sample(task.weights - self._held_out))
             self._walk, self._optimality = prepared.walk(route, self._grid), prepared.optimality

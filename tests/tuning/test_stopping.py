@@ -55,11 +55,14 @@ def tall(n):
     return X, np.round(X @ [1, 0.3, 0, 5, 0.2] + (1 + X[:, 0]) * rng.standard_t(3, n), 1)
 
 
-def test_thinned_folds_give_the_same_curve(monkeypatch):
+@pytest.mark.parametrize("fit", [rs.sales, rs.cosales, rs.quantile])
+def test_thinned_folds_give_the_same_curve(fit, monkeypatch):
     X, y = tall(10_000)
-    thinned = rs.sales(X=X, y=y, tau=0.8)
+    thinned = fit(X=X, y=y, tau=0.8)
+    assert thinned.converged
+    assert thinned.optimality.max() <= 1e-4
     monkeypatch.setattr(validation, "TALL", np.inf)
-    exact = rs.sales(X=X, y=y, tau=0.8).tuning["criterion"]
+    exact = fit(X=X, y=y, tau=0.8).tuning["criterion"]
     np.testing.assert_allclose(thinned.tuning["criterion"], exact, rtol=2e-3)
     assert exact[thinned.lam] < 1.0001 * exact.min()
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .boxes import form
-from .components import fit_blocks, subtract_fits, sum_scores
+from .components import EVERY_ROW, fit_blocks, subtract_fits, sum_scores
 from .jit import entry
 from .linalg import copy, dot, norm
 from .losses import ABOVE, BELOW, evaluate
@@ -29,7 +29,7 @@ def measure(
     n, width = len(data.weights), len(theta)
     rows, neg_gradient = np.empty((len(data.loadings) + 5, n)), np.empty(width)
     scores, shrink = rows[5:], 1.0
-    sum_scores(data, psi, scores)
+    sum_scores(data, psi, scores, EVERY_ROW)
     for u in range(len(work.terms)):
         start, stop, level = work.first[u], work.first[u + 1], work.terms[u, LEVEL]
         bound = 0.0
@@ -56,7 +56,7 @@ def measure(
             conjugate += excess * scale / math.sqrt(squares)
         penalty += term
         gap += abs(term + conjugate - shrink * dot(theta[start:stop], neg_gradient[start:]))
-    fit_blocks(data, work, theta, rows[5:])
+    fit_blocks(data, work, theta, rows[5:], EVERY_ROW)
     residual, value = rows[0], rows[1]
     for m in range(len(psi)):
         copy(residual, data.response)

@@ -12,10 +12,10 @@ import numpy as np
 
 from . import boxes, cones
 from .boxes import PSI, PSI_STEP, RESIDUAL, SLOPE
-from .components import fit_blocks, subtract_fits, sum_scores
+from .components import EVERY_ROW, fit_blocks, subtract_fits, sum_scores
 from .cones import AIM, T_STEP, THETA, THETA_STEP, V_STEP, T, V
 from .duality import measure
-from .jit import inner
+from .jit import inner, once
 from .linalg import add, add_square, clear, copy, dot, factorize, solve
 from .records import LEVEL, RIDGE, Data, Floats, Working
 
@@ -104,7 +104,7 @@ def _direction(
         for m in range(len(change)):
             for i in range(n):
                 psi[m, i] = box[PSI, m, i] + box[PSI_STEP, m, i] + box[SLOPE, m, i] * change[m, i]
-        sum_scores(data, psi, fits)
+        sum_scores(data, psi, fits, EVERY_ROW)
         for u in range(len(work.terms)):
             start, stop = work.first[u], work.first[u + 1]
             for j in range(start, stop):
@@ -115,7 +115,7 @@ def _direction(
                     neg_gradient[j] -= cones.stiffness(work, cone, part, u, j, k) * wanted
         solve(matrix, neg_gradient)
         add(part[THETA_STEP], 1.0, neg_gradient)
-        fit_blocks(data, work, neg_gradient, fits)
+        fit_blocks(data, work, neg_gradient, fits, EVERY_ROW)
         for m in range(len(change)):
             subtract_fits(data, fits, m, change[m])
     return max(boxes.complete(data, box, change), cones.complete(work, cone, part))
@@ -139,13 +139,13 @@ def _start(
     clear(cone.reshape(cone.size))
     clear(part.reshape(part.size))
     copy(part[THETA], theta)
-    fit_blocks(data, work, theta, fits)
+    fit_blocks(data, work, theta, fits, EVERY_ROW)
     for m in range(len(psi)):
         copy(box[RESIDUAL, m], data.response)
         subtract_fits(data, fits, m, box[RESIDUAL, m])
     # Shrinking the last lambda's psi makes it nearly feasible for this one.
     pairs, widths = boxes.place(data, box, psi, blend, scale)
-    sum_scores(data, box[PSI], fits)
+    sum_scores(data, box[PSI], fits, EVERY_ROW)
     for u in range(len(work.terms)):
         for j in range(work.first[u], work.first[u + 1]):
             neg_gradient = dot(data.columns[work.row[j]], fits[work.block[j]])
@@ -160,7 +160,7 @@ def _start(
     return pairs + share * count, share, widths
 
 
-@inner
+@once
 def minimize(
     data: Data,
     work: Working,

@@ -69,6 +69,11 @@ def inner(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)(function))
 
 
+def once(function: Function) -> Function:
+    """Write a large kernel into its only caller, so that its code is not optimized twice."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def leaf(function: Function) -> Function:
     """Compile an inner kernel that allocates nothing, and so needs no reference counts."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .components import sum_scores
+from .components import EVERY_ROW, sum_scores
 from .duality import measure
 from .interior import minimize
 from .jit import entry, leaf
@@ -82,7 +82,7 @@ def solve_one(
             )
 
         measures = measure(data, work, packed, psi, scale)
-        sum_scores(data, psi, scores)
+        sum_scores(data, psi, scores, EVERY_ROW)
         missed = False
         for c in range(len(candidates)):
             u, squares = candidates[c], 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from .descent import MEMORY, extrapolate, neg_gradient_of, sweep
 from .hessian import bound_blocks
-from .jit import inner, leaf, variable
+from .jit import leaf, once, variable
 from .linalg import add, copy
 from .newton import newton_point
 from .penalties import LASSO, total
@@ -61,7 +61,7 @@ def _search(
     return best > 0.0
 
 
-@inner
+@once
 def minimize_model(
     data: Data,
     work: Working,

@@ -9,8 +9,8 @@ import numpy as np
 from .components import fit_blocks, subtract_fits, sum_scores
 from .descent import MEMORY
 from .hessian import accumulate, refresh
-from .jit import inner, leaf, variable
-from .linalg import copy, dot
+from .jit import leaf, once, variable
+from .linalg import clear, copy, dot
 from .losses import evaluate
 from .model import minimize_model
 from .penalties import total, violation
@@ -19,6 +19,7 @@ from .records import Data, Floats, Shape, Working
 _FORCING = 0.01  # a model is solved to this fraction of the violation that it starts from
 _MOST_SWEEPS = 2 * MEMORY + 1  # on one model, which is only good near the point it was built at
 _HALVINGS = 5
+_CACHED = 1024  # rows, which stay in the processor's cache from their fit to their gradient
 _RELAX, _STIFFEN = 3.0, 3.0
 _SLIGHT, _LEAST = 0.02, 1e-3
 
@@ -28,21 +29,29 @@ def _loss_at(
     data: Data,
     work: Working,
     theta: Floats,
-    fits: Floats,
-    psi: Floats,
+    rows: Floats,
     curvature: Floats,
-    stiffest: Floats,
+    scores: Floats,
+    neg_gradient: Floats,
 ) -> float:
-    """Return the loss and fill in its derivatives. ``fits`` has a row a block and one to spare."""
-    fit_blocks(data, work, theta, fits)
-    value, residual, n = 0.0, fits[len(data.loadings)], len(data.response)
-    for component in range(len(data.losses)):
-        copy(residual, data.response)
-        subtract_fits(data, fits, component, residual)
-        value += evaluate(
-            data.losses[component], data.cuts, residual, data.weights,
-            psi[component * n :], curvature[component], stiffest[component],
-        )  # fmt: skip
+    """Return the loss and fill in its derivatives, with one pass over the columns."""
+    value, components, n = 0.0, len(data.losses), len(data.response)
+    psi, stiffest, fits = rows, rows[3 * components :], rows[4 * components :]
+    clear(neg_gradient)
+    for start in range(0, n, _CACHED):
+        part = slice(start, start + _CACHED)
+        fit_blocks(data, work, theta, fits, part)
+        residual = fits[len(data.loadings)][: min(n - start, _CACHED)]
+        for component in range(components):
+            copy(residual, data.response[part])
+            subtract_fits(data, fits, component, residual)
+            value += evaluate(
+                data.losses[component], data.cuts[part], residual, data.weights[part],
+                psi[component][part], curvature[component][part], stiffest[component][part],
+            )  # fmt: skip
+        sum_scores(data, psi, scores, part)
+        for j in range(len(neg_gradient)):
+            neg_gradient[j] += dot(data.columns[work.row[j]][part], scores[work.block[j]][part])
     return value
 
 
@@ -58,7 +67,7 @@ def _relax(damping: float, curvature: Floats, width: int) -> float:
     return 0.0 if curved > 2 * width * len(curvature) else damping / _RELAX
 
 
-@inner
+@once
 def minimize(
     data: Data,
     work: Working,
@@ -83,18 +92,15 @@ def minimize(
     width, components, n = len(theta), len(modelled), len(data.response)
     psi = rows[:components].reshape(components * n)
     curvature, change = rows[components : 2 * components], rows[2 * components : 3 * components]
-    stiffest, fits = rows[3 * components : 4 * components], rows[4 * components :]
+    stiffest = rows[3 * components : 4 * components]
     point = np.empty(width + (width if len(gram) else len(psi)))
     neg_gradient = np.empty(width)
-    loss = _loss_at(data, work, theta, fits, psi, curvature, stiffest)
+    loss = _loss_at(data, work, theta, rows, curvature, scores, neg_gradient)
     magnitude = 0.0
     for i in range(n):
         magnitude += stiffest[0, i] * data.response[i] * data.response[i]
     rejected, crawled = False, variable(0)
     while True:
-        sum_scores(data, rows, scores)
-        for j in range(width):
-            neg_gradient[j] = dot(data.columns[work.row[j]], scores[work.block[j]])
         worst = 0.0
         for u in range(len(work.terms)):
             worst = max(worst, violation(shape, work, u, theta, neg_gradient))
@@ -122,7 +128,7 @@ def minimize(
         rejected = True
         for halving in range(_HALVINGS):
             trial = curvature if halving else change
-            loss = _loss_at(data, work, point, fits, psi, trial, stiffest)
+            loss = _loss_at(data, work, point, rows, trial, scores, neg_gradient)
             if loss + total(shape, work, point) <= ceiling:
                 rejected = False
                 copy(theta, point)
@@ -136,7 +142,7 @@ def minimize(
         if rejected:
             # The step crossed into rows that the model took for flat. With the larger of the two
             # curvatures in each row, the model lies above the loss along that step.
-            loss = _loss_at(data, work, theta, fits, psi, curvature, stiffest)
+            loss = _loss_at(data, work, theta, rows, curvature, scores, neg_gradient)
             for component in range(components):
                 for i in range(n):
                     curvature[component, i] = max(modelled[component, i], change[component, i])

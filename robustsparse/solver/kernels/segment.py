@@ -76,6 +76,7 @@ def solve_segment(
     inside: Bools,
     gram: Floats,
     modelled: Floats,
+    rows: Floats,
     gram_limit: int,
     tol: float,
     max_iter: int,
@@ -93,12 +94,11 @@ def solve_segment(
     coefficients, of ``scores`` what the other groups need for their gradients, and of
     ``reports`` the LOSS and the candidates' largest VIOLATION. Every member and every non-zero
     group must be a candidate. If ``anchored``, every lambda starts from ``before``. Unless told to
-    ``persist``, it ends at the first lambda that misses ``tol``.
+    ``persist``, it ends at the first lambda that misses ``tol``. ``rows`` is for `minimize`.
     """
     table = np.empty((5, len(factors)))
     urgency = table[4]
     integers, scratch = np.empty(len(theta) + 1, np.int64), np.empty(len(theta))
-    rows = np.empty((4 * len(modelled) + len(data.loadings) + 1, len(data.response)))
 
     for k in range(len(lambdas)):
         lam, budget = lambdas[k], max_iter

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .components import subtract_fits, sum_scores
+from .components import EVERY_ROW, subtract_fits, sum_scores
 from .jit import entry, leaf
 from .linalg import add, clear, copy, dot
 from .records import Bools, Data, Floats, Ints, PenaltyGroups
@@ -179,7 +179,7 @@ def pivot(
     for _ in range(most):
         # The elbow's psi balances the penalty. As a correction, that also removes rounding error.
         m = at.size[0]
-        sum_scores(data, psi, scores)
+        sum_scores(data, psi, scores, EVERY_ROW)
         for a in range(m):
             u = at.active[a]
             step[a] = levels[u] * at.sign[a] - dot(
@@ -193,7 +193,7 @@ def pivot(
             excess, squares = max(at.psi[row] - high, low - at.psi[row]), squares + length
             if excess > _TIE * (high - low) and excess * excess > best * length:
                 best, e, descent = excess * excess / length, k, excess
-        sum_scores(data, psi, scores)
+        sum_scores(data, psi, scores, EVERY_ROW)
         for share in (_NEAR, -1.0):
             for u in candidates[: len(candidates) * (share > 0.0 or best == 0.0)]:
                 if not at.is_active[u] and abs(neg_gradients[u]) >= share * levels[u]:
