@@ -65,9 +65,10 @@ def local_spread(columns: Floats, errors: Floats, weights: Floats) -> tuple[Floa
     values, axes = np.linalg.eigh(rows @ rows.T)
     span = (axes[:, values > 1e-11] / np.sqrt(values[values > 1e-11])).T @ rows
     leverage = np.minimum(np.sum(span**2, axis=0), 0.99)
+    span /= root
 
     def fitted(response: Floats) -> Floats:
-        return np.asarray(span @ (root * response) @ span / root)
+        return np.asarray(span @ (weights * response) @ span)
 
     sizes = np.abs(errors - fitted(winsorize(errors, weights, 0.0))) / np.sqrt(1.0 - leverage)
     sizes /= median(sizes, weights) or weights @ sizes or 1.0

@@ -17,6 +17,7 @@ from .equations import Equations, local_spread
 
 CLUSTERED = ("cluster", "CR3")
 COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3", *CLUSTERED, "cql", "survey")
+_EXACT = 1.0 - 1e-9  # a leverage above this leaves no residual
 _NEGLIGIBLE = 1e-6  # a coefficient's share in a direction that the data cannot speak for
 _AT_ONCE = 1 << 18  # elements of the design in one piece
 _WELL_CONDITIONED = 1e-6  # above this ratio of eigenvalues a Gram matrix is accurate enough
@@ -168,7 +169,9 @@ class Sandwich:
         width = len(self._columns)
 
         def stacked(rows: slice) -> Floats:
-            return (self._design(rows) * self._root[rows, :, None]).reshape(-1, width)
+            factors = self._loadings[:, :, None] * self._root[rows].T
+            factors *= self._columns[:, None, rows]
+            return np.asarray(factors.reshape(width, -1).T)
 
         if width < self._root.size:
             values, axes = np.linalg.eigh(sum(x.T @ x for x in map(stacked, self._pieces())))
@@ -204,10 +207,33 @@ class Sandwich:
         unknown.
         """
         psi, n, rank = self._equations.psi, len(self._weights), self._whiten.shape[1]
-        half, whole, blind = psi.copy(), psi.copy(), [np.zeros((0, rank))]
         count = n if self.sampling.clusters is None else int(self.sampling.clusters.max()) + 1
         self._unit_leverage, self.leverage = np.zeros(count), np.zeros(n)
-        for units, rows in self._units() if rank else ():
+        half, whole = psi.copy(), psi.copy()
+        is_scalar = len(psi) == 1 and self.sampling.clusters is None
+        blind = (self._by_row if is_scalar else self._by_unit)(half, whole) if rank else ()
+        self._blind = np.vstack([np.zeros((0, rank)), *blind])
+        spare, kind = max(n - rank / len(self._equations.loadings), 1.0), self.sampling.cov_type
+        factor = {"HC1": n / spare, "cluster": count / max(count - 1, 1) * (n - 1) / spare}
+        chosen = {"HC2": half, "HC3": whole, "sandwich": whole, "CR3": whole}.get(kind, psi)
+        self._psi = psi * np.sqrt(n / spare), half, chosen * np.sqrt(factor.get(kind, 1.0))
+
+    def _by_row(self, half: Floats, whole: Floats) -> Iterator[Floats]:
+        """Do what `_by_unit` does where each leverage is a single number."""
+        for rows in self._pieces():
+            design = (self._whiten * self._loadings).T @ self._columns[:, rows]
+            leverage = np.einsum("rn,rn->n", design, design) * self._root[rows, 0] ** 2
+            exact = leverage > _EXACT
+            yield (design[:, exact] / np.linalg.norm(design[:, exact], axis=0)).T
+            leverage[exact] = 0.0
+            self._unit_leverage[rows] = self.leverage[rows] = leverage
+            half[0, rows] /= np.sqrt(1.0 - leverage)
+            whole[0, rows] /= 1.0 - leverage
+
+    def _by_unit(self, half: Floats, whole: Floats) -> Iterator[Floats]:
+        """Turn two copies of psi into HC2's and HC3's, and yield the directions without noise."""
+        psi, rank = self._equations.psi, self._whiten.shape[1]
+        for units, rows in self._units():
             flat = rows.ravel()
             design = self._design(flat).reshape(-1, len(self._whiten)) @ self._whiten
             design = design.reshape(len(units), -1, rank)
@@ -216,22 +242,17 @@ class Sandwich:
             total = np.einsum("uq,uqr->ur", scores, design)
             design *= root[:, :, None]
             leverage, axes = _leverages(design)
-            exact = leverage > 1.0 - 1e-9
-            blind.append(axes[exact])
+            exact = leverage > _EXACT
+            yield axes[exact]
             leverage[exact] = 0.0
             self._unit_leverage[units] = leverage.max(axis=1)
             by_row = np.einsum("uqr,uqr->uq", design, design).reshape(len(flat), -1).max(axis=1)
-            self.leverage[flat] = np.where(by_row > 1.0 - 1e-9, 0.0, by_row)
+            self.leverage[flat] = np.where(by_row > _EXACT, 0.0, by_row)
             # (1 - h)^-power = 1 + h * gain, in a form that never divides by a curvature.
             left, along = 1.0 - leverage, np.einsum("uar,ur->ua", axes, total)
             for adjusted, gain in ((half, 1.0 / (left + np.sqrt(left))), (whole, 1.0 / left)):
                 moved = np.einsum("uqr,ur->uq", design, np.einsum("ua,uar->ur", gain * along, axes))
                 adjusted[:, flat] += (root * moved).reshape(len(flat), -1).T / self._weights[flat]
-        spare, kind = max(n - rank / len(self._equations.loadings), 1.0), self.sampling.cov_type
-        factor = {"HC1": n / spare, "cluster": count / max(count - 1, 1) * (n - 1) / spare}
-        chosen = {"HC2": half, "HC3": whole, "sandwich": whole, "CR3": whole}.get(kind, psi)
-        self._psi = psi * np.sqrt(n / spare), half, chosen * np.sqrt(factor.get(kind, 1.0))
-        self._blind = np.vstack(blind)
 
     def row_weights(self, contrasts: Floats, rows: slice = slice(None)) -> Floats:
         """Return what each psi adds to some combinations, by component, combination and row."""

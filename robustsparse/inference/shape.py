@@ -10,17 +10,14 @@ skew. An error in the mean moves all three alike, and cancels.
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import INTERCEPT, spans
 from ..solver.losses import expectile
-from ..tuning.forward import orthonormal
 from .base import Refit
 from .calibration import Estimate, term_tests
-from .contest import log_tail
 from .residuals import Residuals, tail_losses
-from .saddlepoint import likelihood_ratio
+from .saddlepoint import score_test
 
 _LOPSIDED = 0.05  # a term's p-value for skew, below which its spread must show in two measures
 
@@ -35,16 +32,15 @@ class Shape:
         self._fitted: dict[bytes, list[Refit]] = {}
         self._estimated: dict[bytes, list[Estimate]] = {}
 
-    def _estimates(self, model: Bools, extra: Floats | None = None) -> list[Estimate]:
+    def _estimates(self, model: Bools) -> list[Estimate]:
         if (key := model.tobytes()) not in self._fitted:
-            self._fitted[key] = [refitter.fit(model) for refitter in self._refitters]
-            for refitter, fit in zip(self._refitters, self._fitted[key], strict=True):
+            fits = [refitter.fit(model) for refitter in self._refitters]
+            pairs = list(zip(self._refitters, fits, strict=True))
+            for refitter, fit in pairs:
                 refitter.check_support(fit)
-        if extra is None and key in self._estimated:
-            return self._estimated[key]
-        pairs = zip(self._refitters, self._fitted[key], strict=True)
-        found = [refitter.estimate(fit, model, extra) for refitter, fit in pairs]
-        return self._estimated.setdefault(key, found) if extra is None else found
+            self._fitted[key] = fits
+            self._estimated[key] = [refitter.estimate(fit, model) for refitter, fit in pairs]
+        return self._estimated[key]
 
     def _contrasts(self, estimate: Estimate, groups: Ints) -> list[Floats]:
         return [self._refitters[1].contrasts(estimate, group) for group in groups]
@@ -71,8 +67,11 @@ class Shape:
         return np.array([test[2] for test in term_tests(parts, terms)])
 
     def _range(self, model: Bools, groups: Ints, extra: Floats | None = None) -> Floats:
-        upper, middle, lower = self._estimates(model, extra)
-        tests = term_tests([upper, lower._replace(factor=-1.0)], self._contrasts(middle, groups))
+        upper, _, lower = self._estimates(model)
+        if extra is not None:
+            tails = zip(self._refitters[::2], self._fitted[model.tobytes()][::2], strict=True)
+            upper, lower = (refitter.estimate(fit, model, extra) for refitter, fit in tails)
+        tests = term_tests([upper, lower._replace(factor=-1.0)], self._contrasts(upper, groups))
         return np.array([test[2] for test in tests])
 
     def _pooled(self, model: Bools, groups: Ints) -> tuple[int, float]:
@@ -84,18 +83,8 @@ class Shape:
         refitter = self._refitters[1].of_block(0, expectile(0.5), self._scores)
         fit = refitter.fit(model)
         estimate = refitter.estimate(fit, model)
-        scores = self._scores - refitter.problem.sample.weights @ self._scores
-        scores /= np.sqrt(np.mean(scores**2)) or 1.0
-        bases = []
-        for contrasts in self._contrasts(estimate, groups):
-            rows = estimate.sandwich.row_weights(contrasts)[0]
-            bases.append(orthonormal(rows / np.linalg.norm(rows, axis=1, keepdims=True)))
-        df, squares = np.array([(len(x), np.sum((x @ scores) ** 2)) for x in bases]).T
-        first = int(np.argmin(log_tail(df, squares)))
-        if not squares[first]:
-            return first, 1.0
-        along = bases[first] @ scores @ bases[first] / np.sqrt(squares[first])
-        return first, float(chdtrc(df[first], likelihood_ratio(along, scores)))
+        terms = [estimate.sandwich.row_weights(x)[0] for x in self._contrasts(estimate, groups)]
+        return score_test(terms, self._scores - refitter.problem.sample.weights @ self._scores)
 
     def spread(self, model: Bools, groups: Ints) -> Floats:
         """Return the p-values of some of a model's groups."""
