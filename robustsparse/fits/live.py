@@ -333,8 +333,9 @@ class LiveFit:
         if self.spec.is_coupled:
             raise OptionError(NO_CQL)
         weights, size = self.task.sample().weights, self.task.response_scale()
-        psi, curvature = derivatives(self.fit.loss, self._errors(), weights, size)
-        spare = len(weights) - self.criteria.df_model - self.spec.groupings[0].side.intercept
+        used = self.criteria.df_model + self.spec.groupings[0].side.intercept
+        psi, curvature = derivatives(self.fit.loss, self._errors(), weights, size, used)
+        spare = len(weights) - used
         factor = variance(psi**2 @ weights[:, None], curvature @ weights, np.ones(1))
         return factor * (len(weights) / spare if spare > 0 else np.nan), None
 

@@ -35,14 +35,14 @@ def equations(
     spreads differ tenfold, so the kernel sees residuals divided by their local spread. Where few
     rows like a given one lie near the fit, the kernel gives way to its average over all rows.
     """
-    psi, curvature = derivatives(loss, errors, weights, size)
+    psi, curvature = derivatives(loss, errors, weights, size, len(columns))
     is_density = loss.is_kinked or not np.array_equal(curvature, loss.rows(errors)[2])
     if not is_density or not curvature.any():
         return Equations(loss.loadings, psi, curvature)
     if len(errors) > 1 or 2 * len(columns) > len(weights):
         return Equations(loss.loadings, psi, curvature, _density_df(curvature.sum(axis=0), weights))
     spread, leverage = local_spread(columns, errors[0], weights)
-    kernel = derivatives(loss, errors / spread, weights, size)[1][0]
+    kernel = derivatives(loss, errors / spread, weights, size, len(columns))[1][0]
     df = _density_df(kernel, weights)
     near = 2.0 * df * np.sum(weights**2) / leverage
     density = (near * kernel + _PRIOR_ROWS * (kernel @ weights)) / (near + _PRIOR_ROWS)

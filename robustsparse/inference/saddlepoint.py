@@ -2,33 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
-from scipy.special import chdtrc, logsumexp, ndtri
+from scipy.special import logsumexp, ndtri
 
 from ..solver.kernels.records import Floats
-from ..tuning.forward import orthonormal
-from .contest import log_tail
 
 _BIN = 0.02  # of the scores, by their normal equivalents: the extremes stay apart
 _TILTS = np.geomspace(0.05, 4.0, 60)  # over that which is best for normal scores
 _GRID = np.sinh(np.linspace(-5.0, 5.0, 200))
-
-
-def score_test(terms: Sequence[Floats], scores: Floats) -> tuple[int, float]:
-    """Return on which term some centred scores depend most clearly, and its p-value.
-
-    Each term is given by what the rows add to its estimates, one estimate in a row.
-    """
-    scores = scores / (np.sqrt(np.mean(scores**2)) or 1.0)
-    bases = [orthonormal(x / np.linalg.norm(x, axis=1, keepdims=True)) for x in terms]
-    df, squares = np.array([(len(x), np.sum((x @ scores) ** 2)) for x in bases]).T
-    first = int(np.argmin(log_tail(df, squares)))
-    if not squares[first]:
-        return first, 1.0
-    along = bases[first] @ scores @ bases[first] / np.sqrt(squares[first])
-    return first, float(chdtrc(df[first], likelihood_ratio(along, scores)))
 
 
 def likelihood_ratio(row_weights: Floats, scores: Floats) -> float:

@@ -10,14 +10,17 @@ skew. An error in the mean moves all three alike, and cancels.
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import chdtrc
 
 from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import INTERCEPT, spans
 from ..solver.losses import expectile
+from ..tuning.forward import orthonormal
 from .base import Refit
 from .calibration import Estimate, term_tests
+from .contest import log_tail
 from .residuals import Residuals, tail_losses
-from .saddlepoint import score_test
+from .saddlepoint import likelihood_ratio
 
 _LOPSIDED = 0.05  # a term's p-value for skew, below which its spread must show in two measures
 
@@ -83,8 +86,18 @@ class Shape:
         refitter = self._refitters[1].of_block(0, expectile(0.5), self._scores)
         fit = refitter.fit(model)
         estimate = refitter.estimate(fit, model)
-        terms = [estimate.sandwich.row_weights(x)[0] for x in self._contrasts(estimate, groups)]
-        return score_test(terms, self._scores - refitter.problem.sample.weights @ self._scores)
+        scores = self._scores - refitter.problem.sample.weights @ self._scores
+        scores /= np.sqrt(np.mean(scores**2)) or 1.0
+        bases = []
+        for contrasts in self._contrasts(estimate, groups):
+            rows = estimate.sandwich.row_weights(contrasts)[0]
+            bases.append(orthonormal(rows / np.linalg.norm(rows, axis=1, keepdims=True)))
+        df, squares = np.array([(len(x), np.sum((x @ scores) ** 2)) for x in bases]).T
+        first = int(np.argmin(log_tail(df, squares)))
+        if not squares[first]:
+            return first, 1.0
+        along = bases[first] @ scores @ bases[first] / np.sqrt(squares[first])
+        return first, float(chdtrc(df[first], likelihood_ratio(along, scores)))
 
     def spread(self, model: Bools, groups: Ints) -> Floats:
         """Return the p-values of some of a model's groups."""

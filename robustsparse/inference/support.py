@@ -14,7 +14,6 @@ from ..tuning.forward import beyond, orthonormal, total_shares
 from .base import Refit, Refitter
 from .calibration import term_tests
 from .contest import log_tail
-from .rank_scores import with_rank_scores
 from .residuals import residuals_of, skew_scores
 from .shape import Shape
 from .signals import signals
@@ -105,7 +104,6 @@ def _tests(searcher: Refitter, test: Tester) -> tuple[Support, Refit | None]:
 def of_location(refitter: Refitter) -> tuple[Support, Refit]:
     """Assess the groups of a fit with one block. Also returns the fit that it rests on."""
     fits: list[Refit] = []
-    is_quantile = refitter.task.loss.is_kinked and not refitter.question.is_composite
 
     def test(model: Bools, groups: Ints) -> Floats:
         known = [fit for fit in fits if np.array_equal(fit.model, model)]
@@ -113,10 +111,7 @@ def of_location(refitter: Refitter) -> tuple[Support, Refit]:
         refitter.check_support(fits[-1])
         estimate = refitter.estimate(fits[-1], model)
         terms = [refitter.contrasts(estimate, group) for group in groups]
-        pvalues = np.array([found[2] for found in term_tests([estimate], terms)])
-        if not is_quantile or refitter.sampling.clusters is not None:
-            return pvalues
-        return with_rank_scores(refitter, model, estimate, groups, pvalues)
+        return np.array([found[2] for found in term_tests([estimate], terms)])
 
     support, fit = _assess(refitter, test)
     refitter.check_support(fit or fits[0])

@@ -12,7 +12,6 @@ from .kernels.records import Bools, Floats
 from .losses import Loss
 from .spread import median, robust_scale
 
-_PLACED = 0.5  # what a row counts for in a density, if the fit has put it on the kink
 _ZERO = 1e-7  # of the residuals' size; the solver puts a row on a kink more exactly than this
 
 
@@ -38,13 +37,17 @@ def on_kink(residuals: Floats, size: float) -> Bools:
 
 
 def derivatives(
-    loss: Loss, residuals: Floats, weights: Floats, size: float, wider: float = 1.0
+    loss: Loss, residuals: Floats, weights: Floats, size: float, placed: float = 1, wider: float = 1
 ) -> tuple[Floats, Floats]:
     """Return psi and the curvature, by component and row.
 
     Where psi rises within a range too narrow to hold many residuals, as at a kink, its rise is
     spread over a kernel (Powell, 1991). On a kink psi is given its root mean square. ``size``
     is the response's scale, and ``wider`` multiplies the kernel's width.
+
+    A fit puts a row on the kink for each of its ``placed`` coefficients. Those rows say nothing
+    about the density, and in a thin tail they would outweigh the rows that do. So they get the
+    others' average. Any further rows on the kink are ties, and count.
     """
     _, psi, curvature = loss.rows(residuals)
     if len(loss.cuts):
@@ -69,5 +72,6 @@ def derivatives(
             curvature[m] = (
                 rise * normal_density(moved / (wider * width)) * stretch / (wider * width)
             )
-            curvature[m, zero] *= _PLACED
+            usual = np.average(curvature[m, ~zero], weights=weights[~zero])
+            curvature[m, zero] += (usual - curvature[m, zero]) * min(placed / (zero.sum() or 1), 1)
     return psi, curvature

@@ -71,7 +71,7 @@ def scores(parts: Sequence[Loss], errors: Floats, weights: Floats, size: float) 
     for k, part in enumerate(parts):
         centred = errors - intercepts[k]
         psi[k : k + 1], curvature[k : k + 1] = derivatives(
-            part, centred[None], weights, size, _WIDER
+            part, centred[None], weights, size, wider=_WIDER
         )
         tied = on_kink(centred, size)
         if part.is_kinked and tied.any():  # the subgradient that makes the intercept a minimum

@@ -98,6 +98,21 @@ def test_quantile_errors_follow_the_local_spread():
     np.testing.assert_allclose(res.get_prediction({"wide": [0, 1]}).se_mean, exact, rtol=0.2)
 
 
+def test_quantile_errors_hold_in_a_thin_tail():
+    """The 21 rows on the fit are as many as the kernel finds beside them."""
+    slopes, errors = [], []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        res = rs.quantile(
+            X=rng.normal(size=(2000, 20)), y=rng.lognormal(size=2000), tau=0.95, penalty="none"
+        )
+        slopes.append(res.params[1:])
+        errors.append(res.bse[1:])
+    exact = np.sqrt(0.95 * 0.05 / 2000) / stats.lognorm.pdf(stats.lognorm.ppf(0.95, 1), 1)
+    assert np.mean(errors) == pytest.approx(exact, rel=0.1)
+    assert np.mean(np.abs(slopes) > 1.96 * np.array(errors)) < 0.07
+
+
 def test_exports_hold_every_term():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(300, 40))).add_prefix("v").add_suffix("_")
