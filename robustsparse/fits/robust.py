@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..inference.breakdown import is_a_tail, misses_terms
+from ..inference.breakdown import misses_terms, tail_rows
 from ..record.record import Section
 from ..report.tables import number, section
+from ..solver.kernels.records import Bools
 from ..solver.losses import expectile
 from ..solver.problem import Problem
 from ..solver.threads import single_threaded_blas
@@ -25,7 +26,7 @@ from .live import LiveFit
 
 _MOST_ROWS = 50  # of the flagged, in a summary
 _BREAKDOWN = 1 / 3
-_ALL_ROWS = "The debiased estimates and the findings use all rows, the flagged ones too."
+_WITH_TAIL = "The debiased estimates and the findings keep the flagged rows that are only a tail."
 
 
 class RobustFit(LiveFit):
@@ -83,19 +84,20 @@ class OutlierFit(LiveFit):
         return pd.Series(shifts, self.estimates.fitted.index)
 
     @cached_property
-    def _is_a_tail(self) -> bool:
-        used = self.task.weights > 0
+    def _tail(self) -> Bools:
+        used, marked = self.task.weights > 0, np.zeros(len(self.task.y), dtype=bool)
         errors = (self.task.y - self.estimates.blocks[0])[used]
-        return is_a_tail(errors / self.sigma, self.outlier_shifts.to_numpy()[used] != 0)
+        marked[used] = tail_rows(errors / self.sigma, self.outlier_shifts.to_numpy()[used] != 0)
+        return marked
 
     def _on_clean_rows(self) -> Task:
-        task, clean = self.task, (self.outlier_shifts.to_numpy() == 0) | self._is_a_tail
+        task, clean = self.task, (self.outlier_shifts.to_numpy() == 0) | self._tail
         weights = task.weights * clean
         return replace(task, weights=weights, loss=expectile(0.5), steps=(), criterion=Criterion())
 
     def subject(self) -> Subject:
-        """Least squares on the rows that were not flagged; on all, if those are only a tail."""
-        return Subject(self._on_clean_rows(), [_ALL_ROWS] * self._is_a_tail)
+        """Least squares on the rows that were not flagged, and on those that are only a tail."""
+        return Subject(self._on_clean_rows(), [_WITH_TAIL] * bool(self._tail.any()))
 
     def facts(self) -> dict[str, str]:
         how = self.request.how
@@ -122,11 +124,12 @@ class OutlierFit(LiveFit):
     @cached_property
     def _faults(self) -> list[str]:
         count, n = np.count_nonzero(self.outlier_shifts), self.estimates.nobs
-        if self._is_a_tail:
+        if tail := int(self._tail.sum()):
+            which = "The" if tail == count else f"{tail:,} of the"
             return [
-                f"The {count:,} flagged rows are not set apart from the others: they look like the "
-                "tail of skewed, heavy-tailed or heteroscedastic errors. Without them the fit is "
-                "not one of the mean. Consider ra_lasso, or a transformed response."
+                f"{which} {count:,} flagged rows are not set apart from the others: they look like "
+                "the tail of skewed, heavy-tailed or heteroscedastic errors. Without them the fit "
+                "is not one of the mean. Consider ra_lasso, or a transformed response."
             ]
         task = self._on_clean_rows()
         selects = np.any(np.isfinite(task.factors) & (task.factors > 0))

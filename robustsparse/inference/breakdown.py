@@ -12,6 +12,9 @@ from ..tuning.forward import orthonormal, shares
 
 _BAND = 2.5, 4.0  # sigmas: where clean errors end, and before gross ones begin
 _FEWEST, _LEAST_SHARE = 3, 0.01  # flagged rows
+# From so many sigmas on, the standard deviations by which a heap leans towards its far end.
+_HEAPS = {4.0: 2.0, 6.0: 3.0, 9.0: 3.0, 15.0: 3.0}
+_LEAST_HEAP = 4  # rows
 _CLEAR = 36.0  # chi-squared, for a term that no noise could imitate
 _NOTABLE, _MOST = 2.5, 6.0  # the same: from where a term counts, and for how much
 _SHUFFLES = 60
@@ -19,13 +22,27 @@ _ALONE, _BESIDE_SKEW, _TOGETHER, _LEFT_OUT = 2.2, 1.0, 2.8, 1.5  # standard devi
 _UNEXPLAINED = 0.25  # of the variance; if the clear terms leave less, sigma cannot be far off
 
 
-def is_a_tail(standardized: Floats, flagged: Bools) -> bool:
-    """Whether the residuals thin out gradually, so that no gap parts the flagged from the rest."""
+def tail_rows(standardized: Floats, flagged: Bools) -> Bools:
+    """Mark the flagged rows that are only a tail: no gap parts them from the rest."""
     sizes, n = np.abs(standardized), len(standardized)
+    flagged = flagged & (sizes < _start_of_heap(sizes))
     between, outside = np.sum((sizes > _BAND[0]) & (sizes <= _BAND[1])), np.sum(sizes > _BAND[1])
     by_chance = bdtrc(between - 1, n, 2.0 * (ndtr(-_BAND[0]) - ndtr(-_BAND[1])))
     is_many = flagged.sum() >= max(_FEWEST, _LEAST_SHARE * n)
-    return bool(is_many and by_chance < 0.01 and between >= 0.3 * outside)
+    return flagged & bool(is_many and by_chance < 0.01 and between >= 0.3 * outside)
+
+
+def _start_of_heap(sizes: Floats) -> float:
+    """Return from where the far residuals grow denser again, which a tail's never do."""
+    for start, needed in _HEAPS.items():
+        ordered = np.sort(sizes[sizes > start])
+        far, before = ordered - start, np.arange(1, len(ordered))
+        lean = (np.cumsum(far)[:-1] / far[1:] / before - 0.5) * np.sqrt(12 * before)
+        lean[: max(_LEAST_HEAP, len(far) // 2)] = 0.0  # a heap holds most of the far rows
+        if lean.max(initial=0.0) > needed:
+            far = far[: np.argmax(lean) + 2]
+            return float(ordered[np.argmax(far / far[-1] - np.arange(len(far)) / len(far))])
+    return np.inf
 
 
 def misses_terms(problem: Problem, selected: Bools) -> bool:

@@ -59,3 +59,13 @@ def test_a_tail_is_not_called_outliers():
         res = rs.outlier_lasso(X=X, y=y, n_lambdas=10)
     assert res.converged
     np.testing.assert_allclose(res.debias().params, rs.sales(X=X, y=y, penalty="none").params)
+
+
+def test_gross_outliers_beyond_a_tail_stay_out_of_the_debiased_fit():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 3))
+    y = X[:, 0] + rng.gamma(1.0, size=2000) + 15.0 * (np.arange(2000) < 100)
+    with pytest.warns(rs.DataWarning, match="of the .* flagged rows are not set apart"):
+        res = rs.outlier_lasso(X=X, y=y, n_lambdas=10)
+    clean = rs.sales(X=X[100:], y=y[100:], penalty="none")
+    np.testing.assert_allclose(res.debias().params, clean.params, atol=0.01)
