@@ -320,7 +320,7 @@ class LiveFit:
     def covariance(self, cov_type: str, sandwich: Sandwich | None = None) -> Covariance:
         """Estimate theirs."""
         if sandwich := sandwich or self.sandwich(cov_type):
-            return sandwich.covariance()
+            return sandwich.covariance(sandwich.widening)
         if not len(self.used):
             return Covariance(np.zeros((0, 0)), np.zeros(0))
         column, sample = self.spec.layout.coefficient_column[self.used], self.task.sample()

@@ -31,7 +31,7 @@ class LiveJoint:
             return None
         found = (fit.sandwich(cov_type) for fit in self._fits)
         keys = [(fit.request.tau, name) for fit in self._fits for name in fit.used_names]
-        influence = np.hstack([x.influence() for x in found if x] or [np.eye(0)])
+        influence = np.hstack([x.widening * x.influence() for x in found if x] or [np.eye(0)])
         matrix = influence.T @ influence
         index = pd.MultiIndex.from_tuples(keys, names=["tau", None])
         return pd.DataFrame(matrix, index, index)

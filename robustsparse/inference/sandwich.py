@@ -282,12 +282,20 @@ class Sandwich:
         totals = self.sampling.deviations(np.einsum("mkn,mn->kn", weights, self._psi[2][:, rows]))
         return np.where(self.estimable[places], totals.T, np.nan)
 
-    def covariance(self) -> Covariance:
+    @property
+    def widening(self) -> float:
+        """The factor on errors that are read against the normal law, if they rest on a density.
+
+        Their noise makes estimate over error a t statistic; this gives it a variance of 1.
+        """
+        return float((1.0 - 2.0 / max(self._equations.df, 4.0)) ** -0.5)
+
+    def covariance(self, widening: float = 1.0) -> Covariance:
         """Return that of all the coefficients, with NaN for those that are not estimable."""
         if not self.estimable.any():  # as with more columns than rows: it need not take any memory
             return Covariance(np.broadcast_to(np.nan, (len(self.estimable),) * 2), self.leverage)
         pieces = self._pieces() if self.sampling.clusters is None else [slice(None)]
-        parts = (self.influence(rows=rows) for rows in pieces)
+        parts = (widening * self.influence(rows=rows) for rows in pieces)
         return Covariance(np.asarray(sum(x.T @ x for x in parts)), self.leverage)
 
     def testable(self, places: Ints, least_variance: float = 0.0) -> Floats:

@@ -113,6 +113,19 @@ def test_quantile_errors_hold_in_a_thin_tail():
     assert np.mean(np.abs(slopes) > 1.96 * np.array(errors)) < 0.07
 
 
+@pytest.mark.filterwarnings("ignore:.*rows")
+def test_quantile_errors_allow_for_a_noisy_density():
+    """Ten rows lie above the fit. A t statistic on so few has a variance of about 1.3."""
+    z = []
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        res = rs.quantile(
+            X=rng.normal(size=(100, 4)), y=rng.normal(size=100), tau=0.9, penalty="none"
+        )
+        z.append(res.params[1:] / res.bse[1:])
+    assert 0.8 < np.mean(np.square(z)) < 1.25
+
+
 def test_exports_hold_every_term():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(300, 40))).add_prefix("v").add_suffix("_")
