@@ -121,7 +121,7 @@ ROBUST = [
 
 
 @pytest.mark.parametrize(("fit", "options"), ROBUST, ids=lambda x: getattr(x, "__name__", str(x)))
-@pytest.mark.filterwarnings("ignore:The .* flagged rows")  # the errors are heteroscedastic
+@pytest.mark.filterwarnings("ignore:.* flagged rows are not set apart")  # heteroscedastic errors
 def test_robust_fits_ignore_units_origins_order_and_bases(data, fit, options):
     data.loc[::25, "y"] += 30
     first = fit("y ~ a + bs(b, 3) + c + d + e + C(h)", data, n_lambdas=15, **options)
