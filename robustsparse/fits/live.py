@@ -14,9 +14,8 @@ from scipy import sparse
 from ..design.values import Bools, Floats, Ints
 from ..errors import OptionError, pandas_lock
 from ..inference.centiles import Centiles
-from ..inference.composite import constant_variance
 from ..inference.equations import Equations, equations
-from ..inference.sandwich import Covariance, Sandwich
+from ..inference.sandwich import Covariance
 from ..record.record import (
     INFERENCE,
     Criteria,
@@ -31,7 +30,7 @@ from ..record.record import (
 from ..record.spec import ModelSpec
 from ..report import summaries
 from ..report.tables import number
-from ..solver.curvature import derivatives, on_kink
+from ..solver.curvature import derivatives
 from ..solver.layout import INTERCEPT
 from ..solver.mixture import variance
 from ..solver.path import Path, position
@@ -44,11 +43,10 @@ from ..tuning.search import Fit, check_identified, run
 from ..tuning.task import Prepared
 from . import naive
 from .centiles import REFITTED, calibrated
-from .diagnosis import about_covariance, convergence, edge_of_grid, warn_unconverged
+from .diagnosis import convergence, edge_of_grid, warn_unconverged
 from .inference import Inference, Subject, sampling_of
 
 NO_CQL = "cov_type='cql' assumes a constant spread, which a coupled fit does not."
-_NAIVE = "Errors ignore selection and are too optimistic: see debias() and docs/inference.md."
 
 
 @dataclass(frozen=True)
@@ -139,14 +137,7 @@ class LiveFit:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """The covariance that takes the selection as given."""
-        names, (covariance, frailty) = self.used_names, self._naive
-        sampling, calibration = sampling_of(self.spec, self.request.cov_type), None
-        cautions = about_covariance(sampling) + [_NAIVE] * self.has_selected
-        matrix = pd.DataFrame(covariance.matrix, names, names, copy=False)
-        if sampling.strata:
-            columns = {"error": np.sqrt(np.diag(matrix)), "df": float(sampling.design_df)}
-            calibration = pd.DataFrame(columns, names)
-        return Uncertainty(matrix, cautions, self.has_selected, None, calibration, frailty)
+        return naive.uncertainty(self.model(), *self._naive)
 
     @property
     def evidence(self) -> Evidence:
@@ -248,7 +239,7 @@ class LiveFit:
         """Return the unpenalized fit of what is in the model."""
         return self.unpenalized(self.kept)
 
-    # The covariance that takes the selection as given
+    # What is in the model
 
     @property
     def is_shrunken(self) -> bool:
@@ -288,6 +279,15 @@ class LiveFit:
         """The ``params`` that are in the model."""
         return np.isin(np.arange(len(self.spec.names)), self.spec.position[self.used])
 
+    # What the loss gives to a covariance
+
+    def model(self) -> naive.Model:
+        """Return what a covariance that takes the selection as given is made from."""
+        return naive.Model(
+            self.spec, self.task, self.fit.loss, self.estimates, self.used, self.used_names,
+            self.has_selected, self._errors, self._equations, self._variances,
+        )  # fmt: skip
+
     def _errors(self) -> Floats:
         """By component and row of the sample."""
         task, loss, sample = self.task, self.fit.loss, self.task.sample()
@@ -297,36 +297,6 @@ class LiveFit:
     def _equations(self, columns: Floats) -> Equations:
         weights, size = self.task.sample().weights, self.task.response_scale()
         return equations(self.fit.loss, self._errors(), weights, size, columns)
-
-    def sandwich(self, cov_type: str) -> Sandwich | None:
-        """Return that of the coefficients in the model; None if there is none, or under "cql"."""
-        self.spec.checked()
-        layout, sample, sampling = (
-            self.spec.layout,
-            self.task.sample(),
-            sampling_of(self.spec, cov_type),
-        )
-        if cov_type == "cql" or not len(self.used):
-            return None
-        column = layout.coefficient_column[self.used]
-        columns, roles = (
-            sample.design(column),
-            (layout.coefficient_block[self.used], column == INTERCEPT),
-        )
-        return Sandwich(
-            columns, *roles, sample.weights, self._equations(columns), sampling.of_rows(sample.rows)
-        )
-
-    def covariance(self, cov_type: str, sandwich: Sandwich | None = None) -> Covariance:
-        """Estimate theirs."""
-        if sandwich := sandwich or self.sandwich(cov_type):
-            return sandwich.covariance(sandwich.widening)
-        if not len(self.used):
-            return Covariance(np.zeros((0, 0)), np.zeros(0))
-        column, sample = self.spec.layout.coefficient_column[self.used], self.task.sample()
-        return constant_variance(
-            sample.design(column), column == INTERCEPT, sample.weights, *self._variances()
-        )
 
     def _variances(self) -> tuple[float, float | None]:
         """Return the factors of `constant_variance`."""
@@ -342,21 +312,7 @@ class LiveFit:
     @cached_property
     def _naive(self) -> tuple[Covariance, str]:
         """The covariance of the fit's own type, and its frailty."""
-        sample, kind = self.task.sample(), self.request.cov_type
-        sandwich, tail = self.sandwich(kind), len(sample)
-        if self.request.tau is not None:
-            tail = naive.rows_beyond(self.fit.loss, self._errors(), self.task.response_scale())
-        columns = self.spec.layout.coefficient_column[self.used]
-        return self.covariance(kind, sandwich), naive.frailty(
-            sandwich, self.used_names, columns, sample, tail
-        )
-
-    def _naive_notes(self) -> list[str]:
-        sample, (covariance, frailty) = self.task.sample(), self._naive
-        errors = sample.y - self.estimates.blocks[0, sample.rows]
-        tied = int(np.sum(on_kink(errors, self.task.response_scale()))) * self.fit.loss.is_kinked
-        rows = self.spec.design.index[sample.rows]
-        return [frailty] * bool(frailty) + naive.notes(covariance, self.used_names, rows, tied)
+        return naive.estimate(self.model())
 
     # Words
 
@@ -366,7 +322,7 @@ class LiveFit:
         if is_valid and self.has_selected:
             return replace(account, evidence=self.evidence, **self._debiased)
         evidence = self.evidence if is_valid and self.spec.is_coupled else None
-        notes = [*account.notes, *self._naive_notes()]
+        notes = [*account.notes, *naive.notes(self.model(), *self._naive)]
         return replace(
             account, uncertainty=self.uncertainty, evidence=evidence, notes=notes, is_brief=is_valid
         )

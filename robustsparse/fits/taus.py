@@ -11,6 +11,7 @@ import pandas as pd
 from ..record.record import Report
 from ..report import summaries
 from .live import LiveFit
+from .naive import sandwich_of
 
 
 class LiveJoint:
@@ -29,7 +30,7 @@ class LiveJoint:
         cov_type = self._fits[0].request.cov_type
         if cov_type == "cql":
             return None
-        found = (fit.sandwich(cov_type) for fit in self._fits)
+        found = (sandwich_of(fit.model(), cov_type) for fit in self._fits)
         keys = [(fit.request.tau, name) for fit in self._fits for name in fit.used_names]
         influence = np.hstack([x.widening * x.influence() for x in found if x] or [np.eye(0)])
         matrix = influence.T @ influence

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..design.values import Floats
 from ..errors import DataError, DataWarning, OptionError, check_choice, listing, warn
+from ..fits.naive import covariance_of, sandwich_of
 from ..inference.calibration import Calibrated, calibrated_wald, intervals, pvalues
 from ..inference.sandwich import COV_TYPES
 from ..inference.wald import combine, wald
@@ -34,7 +35,8 @@ class Testing(Estimated):
         check_choice("cov_type", cov_type, (None, *COV_TYPES))
         covariance = self._record.uncertainty.covariance
         if cov_type is not None and cov_type != self.cov_type:
-            matrix = self._live.covariance(cov_type).matrix
+            model = self._live.model()
+            matrix = covariance_of(model, sandwich_of(model, cov_type)).matrix
             covariance = pd.DataFrame(matrix, covariance.index, covariance.index)
         return covariance.reindex(index=self._spec.names, columns=self._spec.names)
 
