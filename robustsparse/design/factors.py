@@ -39,7 +39,8 @@ def plain_values(value: Any) -> Any:
     return value.values if isinstance(value, Contrasted) else value
 
 
-def _categorical(values: Any) -> pd.Series:
+def categorical(values: Any) -> pd.Series:
+    """Return a vector as a categorical column with sorted levels, unless it has levels."""
     series = tidy(values, getattr(values, "name", None))
     if not isinstance(series, pd.Series):
         raise Unusable("a factor is made from one variable")
@@ -73,7 +74,7 @@ def _from_codes(codes: Ints, levels: list[Any], name: Any) -> pd.Series:
 
 def factor(x: Any, levels: Any = None, labels: Any = None, *, state: State) -> pd.Series:
     """Return x as a factor. As in R, values outside given ``levels`` become missing."""
-    series = _categorical(x)
+    series = categorical(x)
     if levels is None and labels is None:
         return series
     levels = [levels] if isinstance(levels, str | int | float) else levels
@@ -92,7 +93,7 @@ def factor(x: Any, levels: Any = None, labels: Any = None, *, state: State) -> p
 
 def contrasted(x: Any, contrast: Any = None, levels: Any = None, *, contrasts: Any = None) -> Any:
     """Return x as a factor with contrasts from patsy, from ``contr`` or as a matrix."""
-    series = _categorical(x)
+    series = categorical(x)
     if levels is not None:
         series = _from_codes(encode(series, list(levels), "C()"), list(levels), series.name)
     contrast = contrasts if contrast is None else contrast
@@ -101,7 +102,7 @@ def contrasted(x: Any, contrast: Any = None, levels: Any = None, *, contrasts: A
 
 def relevel(x: Any, ref: Any, *, state: State) -> pd.Series:
     """Make ``ref`` the first level."""
-    series = _categorical(x)
+    series = categorical(x)
     if state:  # new data are matched to the fit's levels, and need not hold this one
         return series
     levels = series.cat.categories.tolist()
@@ -156,7 +157,7 @@ def cut(
 
 def encode(values: Any, levels: list[Any], label: str) -> Ints:
     """Return each value's position among ``levels``, or -1 if it is missing."""
-    series = _categorical(plain_values(values))
+    series = categorical(plain_values(values))
     codes = _recode(series, levels)
     if (codes == -2).any():
         unknown = [
@@ -187,7 +188,7 @@ class Coding:
     def learn(cls, values: Any, rows: Bools, label: str) -> Coding:
         """Take the levels that occur in ``rows``."""
         contrast = values.contrasts if isinstance(values, Contrasted) else None
-        used = _categorical(plain_values(values))[rows].cat.remove_unused_categories()
+        used = categorical(plain_values(values))[rows].cat.remove_unused_categories()
         levels = used.cat.categories.tolist()
         levels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in levels]
         _warn_of_look_alikes(levels, label)

@@ -15,12 +15,12 @@ from ..storage.dense import Dense
 from . import engine
 from .design import Completeness, Design, Needed, Rows, Side, calling_scope, read_weights
 from .expression import Expression
-from .factors import Coding, Contrasted, count_levels, encode, plain_values
+from .factors import Coding, Contrasted, categorical, count_levels, encode, plain_values
 from .formula import Atom, Formula, Part, Term
 from .given import Given
 from .labels import row_labels
 from .table import Table
-from .values import Bools, Floats, Ints, is_factor, missing, numbers, response_numbers
+from .values import Bools, Floats, Ints, is_factor, is_text, missing, numbers, response_numbers
 
 _MOST_VARIABLES = 100  # of which a fit keeps a copy, for charts and marginal effects
 _BYTES_A_NAME = 300
@@ -128,6 +128,8 @@ class FormulaRecipe:
 
 def _evaluate(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Any:
     value, explained = expression.evaluate(table, scope)
+    if expression.is_variable:
+        return value
     undefined = missing(plain_values(value)) & ~explained
     if undefined.any():
         warn(
@@ -218,6 +220,7 @@ def build(
             k not in recipe.offsets and is_factor(value, label, expression.is_variable)
         ):
             factors.add(k)
+            values[k] = value = categorical(value) if is_text(value) else value  # read it only once
             complete.note(label, missing(plain_values(value)))
         else:
             values[k] = numbers(value, label)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,29 @@ GAP_SHARE = 0.01  # of tol, which the relative duality gap may reach
 _MOST_ROUNDS = 500  # of local linear approximation at one lambda
 _GOAL = 1e-3  # of the gap allowed: the last digits are cheap, and settle which groups are zero
 _LEAST_BLEND = 0.02
+_CLEAR = 1.0 - 1e-6  # of its level: a gradient below this is no tie
 _TRACE = 1e-10  # of a loss, or of the response's scale
 _PERFECT = 1e-5  # of a typical loss
+
+
+class _Solved(NamedTuple):
+    """A weighted lasso's solution. ``idle`` is a group's gradient norm if it is zero, else inf."""
+
+    candidates: Ints
+    terms: Floats
+    theta: Floats
+    idle: Floats
+    loss: float
+    gap: float
+
+    def holds(self, candidates: Ints, terms: Floats) -> bool:
+        """Whether it solves another: only the levels of groups that stay at zero have changed.
+
+        That is so along the empty model, and where a concave penalty is flat.
+        """
+        if not np.array_equal(candidates, self.candidates):
+            return False
+        return bool(np.all((terms == self.terms).all(axis=1) | (self.idle < _CLEAR * terms[:, 0])))
 
 
 class Interior:
@@ -41,7 +62,7 @@ class Interior:
         self._ridge = penalty.shape(context.problem).ridge
         self._simplex, self._merger = Simplex(context.problem, self._ridge), Merger(context)
         self._guess: Floats | None = None
-        self._last: tuple[Any, ...] = (None,)
+        self._last: _Solved | None = None
 
     def solve(
         self, candidates: Ints, lambdas: Floats, tangents: Floats, before: Point, now: Point
@@ -115,15 +136,17 @@ class Interior:
             inside |= (norms > 0) | (terms[:, 0] == 0)
             # A concave penalty's tangent leaves out a constant of at least this.
             constant = 0.5 * penalty.knee * np.sum((full * penalty.l1_ratio - terms[:, 0]) ** 2)
-            # Where a concave penalty is flat, the next lambda poses the same problem.
-            key = candidates.tobytes(), terms.tobytes(), theta.tobytes()
-            if key == self._last[0] and self._last[2] <= _GOAL * GAP_SHARE * tol:
-                loss, gap = self._last[1:]
+            last = self._last
+            if last and last.gap <= _GOAL * GAP_SHARE * tol and last.holds(candidates, terms):
+                theta[:], loss, gap = last.theta, last.loss, last.gap
                 np.matmul(problem.loss.loadings, self._psi, out=scores)
             else:
                 rest = terms, inside, constant, blend, theta, scores
                 loss, gap = self._convex(records, candidates, *rest)
-                self._last = (*key[:2], theta.tobytes()), loss, gap
+                idle = np.where(
+                    self._sizes(theta, candidates), np.inf, self._gradient_norms[candidates]
+                )
+                self._last = _Solved(candidates, terms, theta.copy(), idle, loss, gap)
             norms, used, self._guess = self._sizes(theta, candidates), shares, theta
             shares = tangents(norms)
             moved = blend = float(np.max(np.abs(shares - used), initial=0.0))

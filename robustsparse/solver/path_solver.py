@@ -22,6 +22,7 @@ from .solution import Solution
 
 _BATCH = 10  # lambdas that are verified together
 _DEAR = 2  # from this ratio of squared model size to width, a pass is cheap beside a lambda
+_DEARER, _WIDER_MARGIN = 20, 0.25  # and from this one, more candidates beside a spoilt batch
 _ROUND = 0.24  # in the logarithm of lambda
 _NARROW = 40  # columns, which are not worth screening
 _MOST_SCORES = 1 << 22  # in a batch
@@ -172,6 +173,8 @@ class PathSolver:
             done += accepted
             if len(now.solution.values) ** 2 > _DEAR * width:
                 longest = min(longest, round_length(lambdas))
+            if len(now.solution.values) ** 2 > _DEARER * width and caution is _STEADY:
+                caution = _STEADY._replace(margin=_WIDER_MARGIN)
             length = min(longest, 2 * length if accepted == len(batch) else max(accepted, 2))
 
     def _gaps(

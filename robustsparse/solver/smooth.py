@@ -14,11 +14,17 @@ from .penalties import Penalty
 from .solution import Solution
 
 _PATIENCE = 1000  # sweeps on one lambda, after which a robust loss is treated as kinked
+_WIDE = 4  # columns in a group, on average
+_CRAWLING = 120  # sweeps for each lambda
 
 
-def gram_limit(n: int) -> int:
-    """Return the width beyond which a sweep over residuals beats one over a Gram matrix."""
-    return max(1024, 5 * n // 2)
+def gram_limit(n: int, is_brisk: bool) -> int:
+    """Return the width beyond which descent works on the residuals.
+
+    A wide Gram matrix is dear to keep up, and pays only where descent needs Newton steps. On wide
+    groups it is taken to be brisk without them, until it is seen to crawl.
+    """
+    return max(1024, n // 2 if is_brisk else 5 * n // 2)
 
 
 class Descent:
@@ -34,6 +40,7 @@ class Descent:
         self._members, self._count = np.empty(penalty_groups + 1, np.int64), 0
         self.inside = np.zeros(penalty_groups, dtype=bool)
         self._gram, self._damping = np.empty((0, 0)), 1.0
+        self._is_brisk = bool(problem.first[-1] >= _WIDE * penalty_groups)
         self._modelled = np.zeros((len(problem.loss.components), len(problem.sample)))
         self._interior: Interior | None = None
         self._seen = -1.0, np.zeros(0, np.int64), np.zeros((2, 0))
@@ -83,7 +90,7 @@ class Descent:
         scores = np.empty((len(lambdas), len(problem.loss.loadings), n))
         # NumPy asks the system for large pages, and numba does not.
         rows = np.empty((4 * len(self._modelled) + len(problem.loss.loadings) + 1, n))
-        reports = np.full((len(lambdas), 2), np.inf)
+        reports = np.full((len(lambdas), 3), np.inf)
         gradient_norms, (lam, known, exact) = (
             np.array([now.gradient_norms, before.gradient_norms]),
             self._seen,
@@ -96,11 +103,13 @@ class Descent:
             context.dense(now.solution), context.dense(self._anchor or before.solution),
             self._anchor is not None, gradient_norms,
             self._members, self._count, self.inside, self._gram, self._modelled, rows,
-            gram_limit(n), context.tol, budget, persist, self._damping, values, scores, reports,
+            gram_limit(n, self._is_brisk), context.tol, budget, persist, self._damping,
+            values, scores, reports,
         )  # fmt: skip
+        self._is_brisk &= bool(reports[:, segment.SWEEPS].mean() <= _CRAWLING)
         self._seen = lambdas[-1], candidates, gradient_norms[:, candidates]
         solutions = [
-            Solution(lam, positions[used], row[used], *report)
+            Solution(lam, positions[used], row[used], *report[: segment.SWEEPS])
             for lam, row, used, report in zip(
                 lambdas.tolist(), values, values != 0, reports.tolist(), strict=True
             )

@@ -22,7 +22,8 @@ from .task import Prepared, Task
 Tick = Callable[[], object]
 TALL = 10_000  # rows
 _STRIDE = 4
-_THINNED_TOL = 0.01
+_LOOSER, _LOOSE_TOL = 100, 0.01
+_LARGE = 500  # rows, and as many columns
 _PAST_BEST = 2  # lambdas
 
 
@@ -52,6 +53,19 @@ def held_out_weights(task: Task, folds: Ints) -> Iterator[Floats]:
 
 def _is_tall(task: Task) -> bool:
     return bool(np.count_nonzero(task.weights) >= TALL and task.layout.first[-1] < LEAST_SIZE)
+
+
+def _fold_tol(task: Task, is_thinned: bool) -> float:
+    """A fold only has to rank the lambdas, and a large model's last digits take half its time.
+
+    A concave objective keeps ``tol``, since a rougher fit could lead to another local minimum.
+    """
+    if is_thinned:
+        return max(task.tol, _LOOSE_TOL)
+    is_large = min(np.count_nonzero(task.weights), len(task.layout.groups.columns)) >= _LARGE
+    if is_large and task.penalty.kind == "lasso" and not len(task.loss.cuts):
+        return max(task.tol, min(_LOOSER * task.tol, _LOOSE_TOL))
+    return task.tol
 
 
 def for_folds(task: Task, balance: Floats) -> Task:
@@ -86,7 +100,7 @@ class _Fold:
         """``end`` holds the position to go to, and the last; the whole path may lower that."""
         task, lambdas = self._task, self._lambdas[: end[1]]
         route = np.append(lambdas[:-1:_STRIDE], lambdas[-1]) if self._is_thinned else lambdas
-        tol = max(task.tol, _THINNED_TOL * self._is_thinned)
+        tol = _fold_tol(task, self._is_thinned)
         easier = replace(task, loss=task.fold_loss or task.loss, tol=tol)
         if self._walk is None:
             prepared = Prepared(easier, task.sample(task.weights - self._held_out))

@@ -69,7 +69,7 @@ def test_descent_on_residuals_equals_descent_on_the_gram_matrix(seed, monkeypatc
     objective = random_objective(seed)
     options = {"select": None, "n_lambdas": 10, "lambda_min_ratio": 0.05}
     expected = objective.fit(**options)
-    monkeypatch.setattr(smooth, "gram_limit", lambda n: 8)
+    monkeypatch.setattr(smooth, "gram_limit", lambda *_: 8)
     res = objective.fit(**options)
     assert res.converged
     values = [objective.value(fit.params, fit.lam) for fit in (res, expected)]

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from .jit import leaf
-from .linalg import add, clear
+from .linalg import add, add_dots, add_four, clear
 from .records import Data, Floats, Working
 
-EVERY_ROW = slice(None)
+EVERY_ROW = slice(0, None)
 
 
 @leaf
@@ -14,10 +14,32 @@ def fit_blocks(data: Data, work: Working, theta: Floats, fits: Floats, rows: sli
     """Put each block's linear predictor for ``rows`` at the start of a row of ``fits``."""
     count = len(data.response[rows])
     for block in range(len(data.loadings)):
-        clear(fits[block][:count])
-    for j in range(len(work.row)):
-        if theta[j] != 0.0:
-            add(fits[work.block[j]][:count], theta[j], data.columns[work.row[j]][rows])
+        fit, a, b, c, waiting = fits[block][:count], 0, 0, 0, 0
+        clear(fit)
+        for d in range(len(work.row)):
+            if theta[d] != 0.0 and work.block[d] == block:
+                waiting = (waiting + 1) % 4
+                if waiting == 0:
+                    four = work.row[a], work.row[b], work.row[c], work.row[d]
+                    factors = theta[a], theta[b], theta[c], theta[d]
+                    add_four(fit, factors, data.columns, four, rows.start)
+                a, b, c = b, c, d
+        while waiting:
+            add(fit, theta[c], data.columns[work.row[c], rows.start :])
+            b, c, waiting = a, b, waiting - 1
+
+
+@leaf
+def add_products(
+    data: Data, work: Working, scores: Floats, rows: slice, neg_gradient: Floats
+) -> None:
+    """Add each column's product with its block's scores, over ``rows``."""
+    start = 0
+    for stop in range(1, len(work.row) + 1):
+        if stop == len(work.row) or work.block[stop] != work.block[start]:
+            score = scores[work.block[start]][rows]
+            add_dots(neg_gradient[start:], data.columns, work.row[start:stop], rows.start, score)
+            start = stop
 
 
 @leaf

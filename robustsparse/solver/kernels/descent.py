@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .jit import inner, leaf
-from .linalg import add, clear, copy, dot, factorize, solve
+from .linalg import add, add_rows, clear, copy, dot, factorize, solve
 from .penalties import prox, violation
 from .records import Data, Floats, Shape, Working
 
@@ -38,38 +38,44 @@ def sweep(
     bounds: Floats,
     theta: Floats,
     state: Floats,
-    neg_gradient: Floats,
+    scratch: Floats,
     slight: float,
 ) -> float:
-    """Update each member whose violation is more than ``slight``; return the largest met."""
+    """Update each member whose violation is more than ``slight``; return the largest met.
+
+    ``scratch`` has a place for each coefficient, and without a Gram matrix one for each row.
+    """
     worst = 0.0
     for u in range(len(bounds)):
         start, stop = work.first[u], work.first[u + 1]
         j = start
         while j < stop:
-            neg_gradient[j] = state[j] if len(gram) else neg_gradient_of(data, work, state, j)
+            scratch[j] = state[j] if len(gram) else neg_gradient_of(data, work, state, j)
             j += 1
-        gap = violation(shape, work, u, theta, neg_gradient)
+        gap = violation(shape, work, u, theta, scratch)
         if gap <= slight:
             continue
         worst = max(worst, gap)
         j = start
         while j < stop:
-            neg_gradient[j] += bounds[u] * theta[j]
+            scratch[j] += bounds[u] * theta[j]
             j += 1
-        prox(shape, work, u, theta, neg_gradient, bounds[u])
-        for j in range(start, stop):
-            step = theta[j] - neg_gradient[j]
-            theta[j] = neg_gradient[j]
-            if len(gram):
-                add(state, step, gram[j])
-                continue
-            column = data.columns[work.row[j]]
-            for component in range(len(modelled)):
-                loaded = step * data.loadings[work.block[j], component]
-                psi, weights = state[component * len(column) :], modelled[component]
-                for i in range(len(column) if loaded != 0.0 else 0):
-                    psi[i] += loaded * weights[i] * column[i]
+        prox(shape, work, u, theta, scratch, bounds[u])
+        j = start
+        while j < stop:
+            theta[j], scratch[j] = scratch[j], theta[j] - scratch[j]
+            j += 1
+        if len(gram):
+            add_rows(state, scratch[start:stop], gram, start)
+            continue
+        fit = scratch[len(theta) :]
+        clear(fit)
+        add_rows(fit, scratch[start:stop], data.columns, work.row[start])
+        for component in range(len(modelled)):
+            loading = data.loadings[work.block[start], component]
+            psi, weights = state[component * len(fit) :], modelled[component]
+            for i in range(len(fit) if loading != 0.0 else 0):
+                psi[i] += loading * weights[i] * fit[i]
     return worst
 
 

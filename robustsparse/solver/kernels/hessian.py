@@ -11,8 +11,9 @@ import math
 
 import numpy as np
 
-from .jit import inner, leaf
-from .linalg import add_product, clear, dot
+from .components import EVERY_ROW, add_products
+from .jit import inner, leaf, variable
+from .linalg import add_dots, add_product, clear
 from .records import Data, Floats, Working
 
 _CHUNK = 256  # rows of data for each matrix product
@@ -46,19 +47,24 @@ def accumulate(data: Data, work: Working, gram: Floats, start: int, change: Floa
             add_product(gram[start:], weighted, plain, depth)
 
 
+@leaf
+def _weigh(data: Data, work: Working, modelled: Floats, j: int, block: int, out: Floats) -> None:
+    """Find the vector whose product with a column of ``block`` is their entry in gram[j]."""
+    column = data.columns[work.row[j]]
+    clear(out)
+    for component in range(len(modelled)):
+        both = data.loadings[block, component] * data.loadings[work.block[j], component]
+        for i in range(len(column) if both != 0.0 else 0):
+            out[i] += both * modelled[component, i] * column[i]
+
+
 @inner
 def add_column(data: Data, work: Working, gram: Floats, j: int, modelled: Floats) -> None:
-    """Fill in gram[j]. For a few columns that beats `accumulate`, which copies all the others."""
-    column, weighted = data.columns[work.row[j]], np.empty(modelled.shape[1])
-    for block in range(len(data.loadings)):
-        clear(weighted)
-        for component in range(len(modelled)):
-            both = data.loadings[block, component] * data.loadings[work.block[j], component]
-            for i in range(len(column) if both != 0.0 else 0):
-                weighted[i] += both * modelled[component, i] * column[i]
-        for k in range(len(work.row)):
-            if work.block[k] == block:
-                gram[j, k] = dot(weighted, data.columns[work.row[k]])
+    """Add to gram[j]. For a few columns that beats `accumulate`, which copies all the others."""
+    weighted = np.empty((len(data.loadings), modelled.shape[1]))
+    for block in range(len(weighted)):
+        _weigh(data, work, modelled, j, block, weighted[block])
+    add_products(data, work, weighted, EVERY_ROW, gram[j])
 
 
 @leaf
@@ -82,19 +88,9 @@ def refresh(
 
 
 @leaf
-def _element(data: Data, work: Working, modelled: Floats, j: int, k: int) -> float:
-    left, right = data.columns[work.row[j]], data.columns[work.row[k]]
-    value = 0.0
-    for component in range(len(modelled)):
-        part = 0.0
-        for i in range(len(left)):
-            part += modelled[component, i] * left[i] * right[i]
-        value += part * data.loadings[work.block[j], component] ** 2
-    return value
-
-
-@leaf
-def bound_blocks(data: Data, work: Working, gram: Floats, modelled: Floats, out: Floats) -> None:
+def bound_blocks(
+    data: Data, work: Working, gram: Floats, modelled: Floats, scratch: Floats, out: Floats
+) -> None:
     """Bound the largest eigenvalue of each member's diagonal block.
 
     The bound comes from the mean and variance of the eigenvalues (Wolkowicz and Styan, 1980), so
@@ -104,8 +100,15 @@ def bound_blocks(data: Data, work: Working, gram: Floats, modelled: Floats, out:
         start, stop = work.first[u], work.first[u + 1]
         trace = squares = 0.0
         for j in range(start, stop):
+            if len(gram) == 0:
+                weighted = scratch[len(work.row) :]
+                _weigh(data, work, modelled, j, work.block[j], weighted)
+                clear(scratch[start:stop])
+                add_dots(
+                    scratch[start:], data.columns, work.row[start : j + 1], variable(0), weighted
+                )
             for k in range(start, j + 1):
-                value = gram[j, k] if len(gram) else _element(data, work, modelled, j, k)
+                value = gram[j, k] if len(gram) else scratch[k]
                 squares += value * value * (1.0 if j == k else 2.0)
                 trace += value if j == k else 0.0
         mean = trace / (stop - start)

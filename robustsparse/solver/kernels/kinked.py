@@ -15,6 +15,7 @@ from .records import LEVEL, RIDGE, Bools, Data, Floats, Ints, PenaltyGroups
 from .working_set import pack
 
 _NEAR = 0.9  # a group joins the working set from this fraction of its level
+_MANY, _NEARER = 100, 0.95  # in a large model gradients move less, and spare members cost more
 
 
 @leaf
@@ -24,7 +25,7 @@ def _admit(terms: Floats, gradient_norms: Floats, inside: Bools) -> None:
     for c in range(len(inside)):
         count += inside[c]
     for _ in range(count + 20):
-        best, most = -1, _NEAR
+        best, most = -1, _NEAR if count < _MANY else _NEARER
         for c in range(len(inside)):
             if not inside[c] and gradient_norms[c] > most * terms[c, LEVEL]:
                 best, most = c, gradient_norms[c] / terms[c, LEVEL]

@@ -13,8 +13,8 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from .jit import inner, leaf
-from .records import Floats
+from .jit import inner, leaf, variable
+from .records import Floats, Ints
 
 _POINTERS = {"c": types.uint8, "i": types.int32, "d": types.float64}
 
@@ -48,6 +48,48 @@ def add(y: Floats, factor: float, x: Floats) -> None:
     """Add factor * x to y, over the length of y."""
     for i in range(len(y)):
         y[i] += factor * x[i]
+
+
+@leaf
+def add_four(
+    y: Floats, factors: tuple[float, ...], matrix: Floats, rows: tuple[int, ...], start: int
+) -> None:
+    """Add four rows of a matrix, from ``start`` on. Memory delivers them faster side by side."""
+    a, b = matrix[rows[0], start:], matrix[rows[1], start:]
+    c, d = matrix[rows[2], start:], matrix[rows[3], start:]
+    for i in range(len(y)):
+        y[i] += factors[0] * a[i] + factors[1] * b[i] + factors[2] * c[i] + factors[3] * d[i]
+
+
+@leaf
+def add_rows(y: Floats, factors: Floats, matrix: Floats, first: int) -> None:
+    """Add to y the rows of a matrix from ``first`` on, each times its factor."""
+    k = 0
+    while k + 3 < len(factors):
+        some, j = (factors[k], factors[k + 1], factors[k + 2], factors[k + 3]), first + k
+        add_four(y, some, matrix, (j, j + 1, j + 2, j + 3), variable(0))
+        k += 4
+    while k < len(factors):
+        add(y, factors[k], matrix[first + k])
+        k += 1
+
+
+@leaf
+def add_dots(out: Floats, matrix: Floats, rows: Ints, start: int, y: Floats) -> None:
+    """Add to ``out`` the products of y with some rows of a matrix, from ``start`` on."""
+    k = 0
+    while k + 3 < len(rows):
+        a, b = matrix[rows[k], start:], matrix[rows[k + 1], start:]
+        c, d = matrix[rows[k + 2], start:], matrix[rows[k + 3], start:]
+        ay = by = cy = dy = 0.0
+        for i in range(len(y)):
+            ay, by, cy, dy = ay + a[i] * y[i], by + b[i] * y[i], cy + c[i] * y[i], dy + d[i] * y[i]
+        out[k], out[k + 1] = out[k] + ay, out[k + 1] + by
+        out[k + 2], out[k + 3] = out[k + 2] + cy, out[k + 3] + dy
+        k += 4
+    while k < len(rows):
+        out[k] += dot(y, matrix[rows[k], start:])
+        k += 1
 
 
 @leaf

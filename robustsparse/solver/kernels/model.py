@@ -11,7 +11,7 @@ import numpy as np
 from .descent import MEMORY, extrapolate, neg_gradient_of, sweep
 from .hessian import bound_blocks
 from .jit import leaf, once, variable
-from .linalg import add, copy
+from .linalg import add, add_rows, copy
 from .newton import newton_point
 from .penalties import LASSO, total
 from .records import Data, Floats, Shape, Working
@@ -47,8 +47,8 @@ def _search(
     before = total(shape, work, point)
     length, best, least = 1.0, 0.0, 1e-15 * before
     while 0.5**_HALVINGS < length <= 2.0**doublings:
-        copy(trial, point)
-        add(trial, length, direction)
+        copy(trial[:width], point)
+        add(trial[:width], length, direction)
         change = length * (linear + length * quadratic) + (total(shape, work, trial) - before)
         if change < least:
             best, least = length, change
@@ -80,9 +80,10 @@ def minimize_model(
     """
     width, has_gram = len(work.row), len(gram) > 0
     history, direction = np.empty((MEMORY + 1, len(point))), np.empty(len(point))
-    bounds, scratch = np.empty(len(work.terms)), np.empty(width)
+    bounds = np.empty(len(work.terms))
+    scratch = np.empty(width if has_gram else width + len(data.response))
     theta, state = point[:width], point[width:]
-    bound_blocks(data, work, gram, modelled, bounds)
+    bound_blocks(data, work, gram, modelled, scratch, bounds)
     copy(history[0], point)
     for sweeps in range(1, most + 1):
         worst = sweep(
@@ -94,13 +95,14 @@ def minimize_model(
         copy(history[(sweeps - 1) % MEMORY + 1], point)
         if sweeps % MEMORY:
             continue
-        # A factorization costs about as much as this many sweeps.
-        if has_gram and crawled > min(width // 8, 8 + width // 100):
+        # After so many sweeps, a factorization is likely to cost less than those still to come.
+        if has_gram and crawled > min(width // 8, 8 + width // 500):
             crawled = 0
             found = newton_point(work, shape, gram, theta, state, direction[:width])
             copy(direction[width:], state)
-            for j in range(width if found else 0):
-                add(direction[width:], theta[j] - direction[j], gram[j])
+            copy(scratch, theta)
+            add(scratch, -1.0, direction)
+            add_rows(direction[width:], scratch[: width * found], gram, variable(0))
         else:
             found = extrapolate(history, width, direction)
         add(direction, -1.0, point)

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from .components import fit_blocks, subtract_fits, sum_scores
+from .components import add_products, fit_blocks, subtract_fits, sum_scores
 from .descent import MEMORY
 from .hessian import accumulate, refresh
 from .jit import leaf, once, variable
-from .linalg import clear, copy, dot
+from .linalg import clear, copy
 from .losses import evaluate
 from .model import minimize_model
 from .penalties import total, violation
@@ -50,9 +50,17 @@ def _loss_at(
                 psi[component][part], curvature[component][part], stiffest[component][part],
             )  # fmt: skip
         sum_scores(data, psi, scores, part)
-        for j in range(len(neg_gradient)):
-            neg_gradient[j] += dot(data.columns[work.row[j]][part], scores[work.block[j]][part])
+        add_products(data, work, scores, part, neg_gradient)
     return value
+
+
+@leaf
+def _rounding_error(data: Data, stiffest: Floats, objective: float) -> float:
+    """Return by how much two values of the objective can differ through rounding alone."""
+    magnitude = 0.0
+    for i in range(len(stiffest)):
+        magnitude += stiffest[i] * data.response[i] * data.response[i]
+    return (1e-14 + 1e-17 * len(stiffest)) * (objective + math.sqrt(objective * magnitude))
 
 
 @leaf
@@ -96,9 +104,6 @@ def minimize(
     point = np.empty(width + (width if len(gram) else len(psi)))
     neg_gradient = np.empty(width)
     loss = _loss_at(data, work, theta, rows, curvature, scores, neg_gradient)
-    magnitude = 0.0
-    for i in range(n):
-        magnitude += stiffest[0, i] * data.response[i] * data.response[i]
     rejected, crawled = False, variable(0)
     while True:
         worst = 0.0
@@ -123,17 +128,16 @@ def minimize(
         )
         budget -= used
 
-        ceiling = loss + total(shape, work, theta)
-        ceiling += (1e-14 + 1e-17 * n) * (ceiling + math.sqrt(ceiling * magnitude))
-        rejected = True
+        before, rejected = loss + total(shape, work, theta), True
         for halving in range(_HALVINGS):
             trial = curvature if halving else change
             loss = _loss_at(data, work, point, rows, trial, scores, neg_gradient)
-            if loss + total(shape, work, point) <= ceiling:
+            rise = loss + total(shape, work, point) - before
+            if rise <= 0.0 or rise <= _rounding_error(data, stiffest[0], before):
                 rejected = False
                 copy(theta, point)
-                for component in range(0 if halving else components):
-                    copy(curvature[component], change[component])
+                if not halving:
+                    curvature, change = change, curvature
                 damping = damping if halving else _relax(damping, curvature, width)
                 break
             damping = min(max(_STIFFEN * damping, _LEAST), 1.0)

@@ -22,7 +22,8 @@ from .records import (
 )
 from .working_set import REQUIRED, admit, extend, pack, prune
 
-LOSS, VIOLATION = range(2)
+LOSS, VIOLATION, SWEEPS = range(3)
+_LARGE, _ROUGH = 200, 0.01  # so many members are first solved to this, to see who else must enter
 ROUNDING_ERROR = 1e-14  # of a gradient, relative to its magnitude
 UNPENALIZED_LEVEL = 1e-6  # at lambda = 0, violations are measured against this times the magnitude
 
@@ -92,9 +93,10 @@ def solve_segment(
     gradients by group, and ``ratios`` each step in lambda over the one before it. ``tangents``
     scales the candidates' levels at each lambda. Row k of ``solutions`` receives the candidates'
     coefficients, of ``scores`` what the other groups need for their gradients, and of
-    ``reports`` the LOSS and the candidates' largest VIOLATION. Every member and every non-zero
-    group must be a candidate. If ``anchored``, every lambda starts from ``before``. Unless told to
-    ``persist``, it ends at the first lambda that misses ``tol``. ``rows`` is for `minimize`.
+    ``reports`` the LOSS, the candidates' largest VIOLATION and the SWEEPS used. Every member and
+    every non-zero group must be a candidate. If ``anchored``, every lambda starts from ``before``.
+    Unless told to ``persist``, it ends at the first lambda that misses ``tol``. ``rows`` is for
+    `minimize`.
     """
     table = np.empty((5, len(factors)))
     urgency = table[4]
@@ -139,8 +141,9 @@ def solve_segment(
                 urgency[u] = 1.0 + gap - 0.5 * tol
                 if not inside[u]:
                     outside = max(outside, gap)
-            if solved and (outside <= tol or budget <= 0):
+            if solved and (max(worst, outside) <= tol or budget <= 0):
                 reports[k, LOSS], reports[k, VIOLATION] = loss, max(worst, outside)
+                reports[k, SWEEPS] = max_iter - budget
                 break
 
             if not solved:
@@ -157,8 +160,9 @@ def solve_segment(
                 )
                 for term in range(4):
                     work.terms[m, term] = table[term, members[m]]
+            goal = tol if solved or count < _LARGE else max(tol, _ROUGH)
             loss, worst, budget, damping = minimize(
-                data, work, shape, gram, modelled, packed, scores[k], rows, tol, budget, damping
+                data, work, shape, gram, modelled, packed, scores[k], rows, goal, budget, damping
             )
             for m in range(count):
                 u = members[m]
