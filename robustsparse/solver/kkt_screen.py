@@ -78,8 +78,8 @@ class KKTScreen:
         mix, miss = np.empty((len(scores), self._blocks, 2)), np.empty((len(scores), self._blocks))
         for block, plane in enumerate(ends):
             in_block, scaled = scores[:, block], plane * self._inverse
-            gram, shared = plane @ scaled.T, in_block @ scaled.T
-            squares = np.einsum("ki,ki,i->k", in_block, in_block, self._inverse)
+            gram, shared = plane @ scaled.T, np.column_stack([in_block @ x for x in scaled])
+            squares = np.array([x @ (x * self._inverse) for x in in_block])
             # Where the ends are nearly parallel, a slight ridge keeps the mix small.
             gram.flat[::3] = gram.flat[::3] * (1.0 + 1e-10) + 1e-300
             mix[:, block] = np.linalg.solve(gram, shared.T).T

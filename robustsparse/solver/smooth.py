@@ -42,6 +42,9 @@ class Descent:
         self._gram, self._damping = np.empty((0, 0)), 1.0
         self._is_brisk = bool(problem.first[-1] >= _WIDE * penalty_groups)
         self._modelled = np.zeros((len(problem.loss.components), len(problem.sample)))
+        # NumPy asks the system for large pages, and numba does not.
+        scratch = 4 * len(self._modelled) + len(problem.loss.loadings) + 1
+        self._rows = np.empty((scratch, len(problem.sample)))
         self._interior: Interior | None = None
         self._seen = -1.0, np.zeros(0, np.int64), np.zeros((2, 0))
 
@@ -88,8 +91,6 @@ class Descent:
         positions = spans(problem.first, candidates)
         values = np.zeros((len(lambdas), len(positions)))
         scores = np.empty((len(lambdas), len(problem.loss.loadings), n))
-        # NumPy asks the system for large pages, and numba does not.
-        rows = np.empty((4 * len(self._modelled) + len(problem.loss.loadings) + 1, n))
         reports = np.full((len(lambdas), 3), np.inf)
         gradient_norms, (lam, known, exact) = (
             np.array([now.gradient_norms, before.gradient_norms]),
@@ -102,7 +103,7 @@ class Descent:
             np.array(lambdas), np.clip(ratios, 0.0, 2.0), context.factors, tangents,
             context.dense(now.solution), context.dense(self._anchor or before.solution),
             self._anchor is not None, gradient_norms,
-            self._members, self._count, self.inside, self._gram, self._modelled, rows,
+            self._members, self._count, self.inside, self._gram, self._modelled, self._rows,
             gram_limit(n, self._is_brisk), context.tol, budget, persist, self._damping,
             values, scores, reports,
         )  # fmt: skip

@@ -8,6 +8,7 @@ from cases import reference
 from oracles import Composite, Objective, random_objective
 
 import robustsparse as rs
+from robustsparse.solver import kinks, vertices
 
 DECILES = [("quantile", k / 10) for k in range(1, 10)]
 MIXTURES = [
@@ -145,8 +146,6 @@ def test_tiny_lambdas_are_certified(seed):
 @pytest.mark.parametrize("fit", [rs.quantile, rs.pcql])
 @pytest.mark.parametrize("discrete", [False, True])
 def test_the_two_methods_agree(fit, discrete, monkeypatch):
-    from robustsparse.solver import vertices
-
     rng = np.random.default_rng(0)
     X = rng.binomial(2, 0.3, (60, 90)) if discrete else rng.normal(size=(60, 90))
     y = X[:, 0] - X[:, 1] + rng.standard_t(3, 60)
@@ -161,3 +160,18 @@ def test_the_two_methods_agree(fit, discrete, monkeypatch):
     monkeypatch.setattr(vertices.Simplex, "solve", lambda *_: None)
     interior = fit(**options).coef_path
     np.testing.assert_allclose(pivoted.iloc[:, 1:], interior.iloc[:, 1:], atol=1e-4)
+
+
+@pytest.mark.parametrize("fit", [rs.quantile, rs.pcql])
+def test_a_solution_is_kept_only_while_it_holds(fit, monkeypatch):
+    """SCAD's path is flat from where the strong terms are free until the next one enters."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(151, 8))
+    options = {"X": X, "y": X[:, :3] @ [3, 2, 0.3] + rng.standard_t(3, 151), "select": None}
+    answers, holds = [], kinks._Solved.holds
+    monkeypatch.setattr(kinks._Solved, "holds", lambda *x: answers.append(holds(*x)) or answers[-1])
+    kept = fit(**options, penalty="scad", n_lambdas=40)
+    assert any(answers)
+    monkeypatch.setattr(kinks._Solved, "holds", lambda *_: False)
+    solved = fit(**options, penalty="scad", n_lambdas=40)
+    np.testing.assert_allclose(kept.coef_path, solved.coef_path, atol=1e-5)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import heteroscedastic, reference
+from cases import heteroscedastic, linked, reference
 from oracles import Objective, random_objective
 
 import robustsparse as rs
@@ -74,6 +74,27 @@ def test_descent_on_residuals_equals_descent_on_the_gram_matrix(seed, monkeypatc
     assert res.converged
     values = [objective.value(fit.params, fit.lam) for fit in (res, expected)]
     assert values[0] == pytest.approx(values[1], rel=1e-6)
+
+
+@pytest.mark.parametrize(("width", "crawling"), [(1, 120), (5, 120), (5, 25)])
+def test_a_large_linked_model_meets_tol(width, crawling, monkeypatch):
+    """Wide groups leave the Gram matrix behind, and return to it if descent crawls."""
+    X, rng = linked(0, 400, 1600), np.random.default_rng(0)
+    y = X @ rng.normal(size=1600) / 20 + rng.normal(size=400)
+    objective, limits = Objective(X, y, 0.85, groups=np.arange(1600) // width), []
+
+    def limit(n, is_brisk):
+        limits.append(is_brisk)
+        return 100 if is_brisk else 5 * n
+
+    monkeypatch.setattr(smooth, "gram_limit", limit)
+    monkeypatch.setattr(smooth, "_CRAWLING", crawling)
+    res = objective.fit(select=None, n_lambdas=40, lambda_min_ratio=0.02)
+    assert np.count_nonzero(res.params) > 250
+    assert any(limits) == (width == 5)
+    assert crawling == 120 or not limits[-1]
+    for lam, row in res.coef_path.iloc[-12:].iterrows():
+        assert objective.violation(row, lam) <= 1e-4 + 1e-9
 
 
 def test_a_ridge_on_more_columns_than_a_gram_matrix_takes():

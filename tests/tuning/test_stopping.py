@@ -90,3 +90,17 @@ def test_merged_rows_give_a_composite_path(monkeypatch):
     np.testing.assert_allclose(
         *(x._live.fit.path.loss for x in (merged, rs.pcql(**options))), rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("fit", [rs.sales, rs.cosales])
+def test_less_exact_folds_choose_as_well_and_leave_the_path_exact(fit, monkeypatch):
+    X, y = study()
+    options = {"X": X, "y": y, "tau": 0.8, "n_lambdas": 30, "lambda_min_ratio": 0.03}
+    quick, tight = fit(**options), fit(**options, tol=1e-8)
+    monkeypatch.setattr(validation, "_LARGE", np.inf)
+    exact = fit(**options, tol=1e-8).tuning["criterion"].to_numpy()
+    assert quick.converged
+    assert quick.optimality.max() <= 1e-4
+    assert exact[quick.tuning["criterion"].argmin()] < 1.001 * exact.min()
+    np.testing.assert_allclose(quick.tuning["criterion"], exact, rtol=2e-3)
+    np.testing.assert_allclose(tight.tuning["criterion"], exact, rtol=1e-5)
