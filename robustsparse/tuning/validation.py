@@ -62,7 +62,7 @@ def _fold_tol(task: Task, is_thinned: bool) -> float:
     """
     if is_thinned:
         return max(task.tol, _LOOSE_TOL)
-    is_large = min(np.count_nonzero(task.weights), len(task.layout.groups.columns)) >= _LARGE
+    is_large = min(int(np.count_nonzero(task.weights)), len(task.layout.groups.columns)) >= _LARGE
     if is_large and task.penalty.kind == "lasso" and not len(task.loss.cuts):
         return max(task.tol, min(_LOOSER * task.tol, _LOOSE_TOL))
     return task.tol
