@@ -18,13 +18,13 @@ from ..solver.solution import Solution
 from .criterion import Criterion, Misfit
 from .screening import screened
 from .task import Start, Step, Task
-from .trimming import needs_trimming, set_aside
+from .trimming import SCHEDULES, needs_trimming, set_aside
 
 CAP = 100.0  # the paper's R_w
 _STEP = 0.85  # between the preliminary lambdas
 _LEAST_DELTA = 1e-6  # of the response's scale; only a perfect fit gets that far
 _FULL = 0.7  # the path ends once it has this many coefficients and shifts for each row
-_MANY = 0.08  # of the rows; fewer outliers do the lasso no harm
+_MANY = 0.08, 0.16  # of the rows; fewer outliers do no harm to the lasso, and to gradual trimming
 _THRESHOLDS = (0.0, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)  # the paper's tau
 
 
@@ -47,8 +47,8 @@ class Preliminary:
     """The lasso on X and a shift for each row, at one lambda for both.
 
     With its shifts profiled out that is a Huber lasso whose delta is lambda √n, so the rows'
-    indicators are never formed. A second path leaves out the rows that a trimmed fit sets
-    aside. Both are kept for each sample that it has seen.
+    indicators are never formed. Further paths leave out the rows that trimmed fits set
+    aside. All are kept for each sample that it has seen.
     """
 
     factors: Floats
@@ -68,9 +68,14 @@ class Preliminary:
     def _all_paths(self, problem: Problem, cache: ColumnCache) -> list[Candidate]:
         n, factors = len(problem.sample), screened(problem, self.factors, self.screen)
         found = self._path(problem, cache, factors, np.zeros(n, dtype=bool))
-        if needs_trimming(n, problem.widest_block((factors > 0) & (factors < np.inf))):
-            aside = set_aside(problem, cache, factors, found[-1].solution, self.max_iter)
-            if _MANY <= aside.mean() < 0.5:
+        if not needs_trimming(n, problem.widest_block((factors > 0) & (factors < np.inf))):
+            return found
+        fullest = found[-1].solution
+        for schedule, least in zip(SCHEDULES, _MANY, strict=True):
+            aside = set_aside(problem, cache, factors, fullest, schedule, self.max_iter)
+            if aside.mean() < least:
+                break
+            if aside.mean() < 0.5 and not np.array_equal(aside, found[-1].aside):
                 found += self._path(problem, cache, factors, aside)
         return found
 

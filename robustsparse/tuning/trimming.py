@@ -3,6 +3,9 @@
 A Huber loss still feels every outlier. With many columns, a fifth of the rows on one side then hide
 the terms, and the terms hide the outliers. Trimming (as in Alfons, Croux and Gelper, 2013) lets
 each come out in turn.
+
+Trimming can also lock on to the wrong rows, so it is done in two ways. Trimming more and more rows
+recovers from a poor start, but forgets a good one; trimming them all at once keeps a good one.
 """
 
 from __future__ import annotations
@@ -20,8 +23,8 @@ from ..solver.solution import Solution
 from ..solver.spread import OUTLYING, quantile, robust_scale, shortest_half
 
 _CLEAN = 2.5  # residuals within this many sigmas estimate it
-_STEPS = 30
-_KEPT, _PACE = 0.65, 0.03  # of the rows, in the end; and how many more each step trims
+_KEPT = 0.65  # of the rows, in the end
+SCHEDULES = np.maximum(_KEPT, 0.95 - 0.03 * np.arange(30)), np.full(3, _KEPT)  # kept at each step
 _RELAX = 0.5
 _LEVEL = 0.5  # of the lambda that would keep all noise out
 _OUTLYING = 3.5  # sigmas
@@ -34,7 +37,12 @@ def needs_trimming(n: int, width: int) -> bool:
 
 
 def set_aside(
-    problem: Problem, cache: ColumnCache, factors: Floats, last: Solution, max_iter: int
+    problem: Problem,
+    cache: ColumnCache,
+    factors: Floats,
+    last: Solution,
+    schedule: Floats,
+    max_iter: int,
 ) -> Bools:
     """Mark the rows that lie far from a trimmed fit, from the start ``last``.
 
@@ -45,9 +53,8 @@ def set_aside(
     squares = problem.with_loss(robust("huber", OUTLYING * problem.response_scale))
     errors = problem.response - cache.fits(last)[0]
     noise, sizes = np.sqrt(2.0 * np.log(max(len(factors), 3)) / n), problem.sizes(last)
-    for step in range(_STEPS):
+    for share in schedule:
         distance = np.abs(errors - shortest_half(errors, weights)[0])
-        share = max(_KEPT, 0.95 - _PACE * step)
         trimmed = distance > quantile(distance, weights, share)
         spread = np.sqrt(np.average(distance[~trimmed] ** 2, weights=weights[~trimmed]))
         lam = _LEVEL * noise * spread
