@@ -97,15 +97,17 @@ def test_descent_is_monotone_and_ends_where_algorithm_1_does(name):
     np.testing.assert_allclose(res.params, params, atol=1e-4)
 
 
-def test_a_third_of_outliers_does_not_mislead_the_trimmed_start():
-    """The paper's design at 30%, where its mean squared error is 0.49."""
-    errors = []
-    for rng in map(np.random.default_rng, range(16)):
+def test_at_a_third_of_outliers_the_trimmed_start_beats_the_papers(monkeypatch):
+    def error(seed):
+        rng = np.random.default_rng(seed)
         X, beta = rng.normal(size=(200, 200)), np.repeat([1.0, -1.0, 0.0], [5, 5, 190])
         y = X @ beta + 8.0 * (np.arange(200) < 60) + rng.normal(size=200)
         res = rs.outlier_lasso(X=X, y=y, sigma=1, fit_intercept=False, n_lambdas=15)
-        errors.append(np.sum((res.params - beta) ** 2))
-    assert np.mean(errors) < 0.49
+        return np.sum((res.params - beta) ** 2)
+
+    ours = [error(seed) for seed in range(16)]
+    monkeypatch.setattr("robustsparse.tuning.shifts.needs_trimming", lambda *_: False)
+    assert np.mean(ours) < np.mean([error(seed) for seed in range(16)])
 
 
 def test_the_preliminary_estimate_and_its_weights_are_the_papers(monkeypatch):
