@@ -27,12 +27,13 @@ _PERFECT = 1e-5  # of a typical loss
 
 
 class _Solved(NamedTuple):
-    """A weighted lasso's solution. ``idle`` is a group's gradient norm if it is zero, else inf."""
+    """A weighted lasso's solution, with the norm of each candidate and of its gradient."""
 
     candidates: Ints
     terms: Floats
     theta: Floats
-    idle: Floats
+    norms: Floats
+    gradient_norms: Floats
     loss: float
     gap: float
 
@@ -43,7 +44,8 @@ class _Solved(NamedTuple):
         """
         if not np.array_equal(candidates, self.candidates):
             return False
-        return bool(np.all((terms == self.terms).all(axis=1) | (self.idle < _CLEAR * terms[:, 0])))
+        stays_zero = (self.norms == 0) & (self.gradient_norms < _CLEAR * terms[:, 0])
+        return bool(np.all((terms == self.terms).all(axis=1) | stays_zero))
 
 
 class Interior:
@@ -140,14 +142,13 @@ class Interior:
             if last and last.gap <= _GOAL * GAP_SHARE * tol and last.holds(candidates, terms):
                 theta[:], loss, gap = last.theta, last.loss, last.gap
                 np.matmul(problem.loss.loadings, self._psi, out=scores)
+                norms = last.norms
             else:
                 rest = terms, inside, constant, blend, theta, scores
                 loss, gap = self._convex(records, candidates, *rest)
-                idle = np.where(
-                    self._sizes(theta, candidates), np.inf, self._gradient_norms[candidates]
-                )
-                self._last = _Solved(candidates, terms, theta.copy(), idle, loss, gap)
-            norms, used, self._guess = self._sizes(theta, candidates), shares, theta
+                norms, gradients = self._sizes(theta, candidates), self._gradient_norms[candidates]
+                self._last = _Solved(candidates, terms, theta.copy(), norms, gradients, loss, gap)
+            used, self._guess = shares, theta
             shares = tangents(norms)
             moved = blend = float(np.max(np.abs(shares - used), initial=0.0))
             if moved <= tol:
