@@ -24,7 +24,7 @@ from scipy import stats
 from tabulate import tabulate
 
 import robustsparse as rs
-from robustsparse.inference.multiplicity import adjust
+from robustsparse.inference.findings.multiplicity import adjust
 
 # Findings do not depend on lambda, so it is tuned only where the loss is tuned with it.
 FITS = {

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from ..design.values import Floats
-from ..inference.base import AMPLE
-from ..inference.composite import newton_step
-from ..inference.equations import Equations, about_the_median
+from ..inference.core.composite import newton_step
+from ..inference.core.equations import Equations, about_the_median
+from ..inference.core.refit import AMPLE
 from ..record.record import Section
 from ..record.spec import ModelSpec
 from ..report.tables import number, section

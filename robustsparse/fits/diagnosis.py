@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..errors import ConvergenceWarning, warn
-from ..inference.base import Refitter
-from ..inference.sandwich import Sampling
+from ..inference.core.refit import Refitter
+from ..inference.core.sandwich import Sampling
 from ..solver.path import Path
 from ..tuning.search import Fit
 from ..tuning.task import Task

@@ -12,11 +12,11 @@ import pandas as pd
 
 from ..design.values import Bools, Floats, Ints
 from ..errors import DataError, OptionError, listing
-from ..inference import support
-from ..inference.base import AMPLE, Question, Refitter
-from ..inference.calibration import UNTESTED
+from ..inference.core.calibration import UNTESTED
+from ..inference.core.refit import AMPLE, Question, Refitter
+from ..inference.core.sandwich import CLUSTERED, Sampling
 from ..inference.debias import decorrelate, of_full_model
-from ..inference.sandwich import CLUSTERED, Sampling
+from ..inference.findings import support
 from ..record.record import Evidence, Uncertainty
 from ..record.spec import MEAN, SCALE, ModelSpec
 from ..report import summaries

@@ -14,8 +14,8 @@ from scipy import sparse
 from ..design.values import Bools, Floats, Ints
 from ..errors import OptionError, pandas_lock
 from ..inference.centiles import Centiles
-from ..inference.equations import Equations, equations
-from ..inference.sandwich import Covariance
+from ..inference.core.equations import Equations, equations
+from ..inference.core.sandwich import Covariance
 from ..record.record import (
     INFERENCE,
     Criteria,

@@ -11,11 +11,11 @@ import pandas as pd
 from ..design.labels import row_labels
 from ..design.values import Floats, Ints
 from ..errors import listing
-from ..inference.base import AMPLE, MANY_TIES
-from ..inference.calibration import sandwich_df
-from ..inference.composite import constant_variance
-from ..inference.equations import Equations
-from ..inference.sandwich import Covariance, Sandwich
+from ..inference.core.calibration import sandwich_df
+from ..inference.core.composite import constant_variance
+from ..inference.core.equations import Equations
+from ..inference.core.refit import AMPLE, MANY_TIES
+from ..inference.core.sandwich import Covariance, Sandwich
 from ..record.record import Estimates, Uncertainty
 from ..record.spec import ModelSpec
 from ..solver.curvature import on_kink

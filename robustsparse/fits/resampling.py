@@ -11,7 +11,7 @@ import pandas as pd
 from ..checks import check_jobs, positive, whole
 from ..design.groups import as_names, check_names
 from ..errors import DataError, DataWarning, OptionError, warn
-from ..inference.permutation import permutation_test
+from ..inference.findings.permutation import permutation_test
 from ..inference.stability import NOISIER, error_bound, halves, selections
 from ..record.spec import MEAN, PREFIXES, ModelSpec
 from ..solver.threads import single_threaded_blas

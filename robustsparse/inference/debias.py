@@ -17,9 +17,9 @@ from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import INTERCEPT, spans
 from ..tuning.forward import Forward, Rule, finish
 from ..tuning.progress import Progress
-from .base import Refit, Refitter
-from .calibration import UNTESTED, Estimate, calibrate, term_tests
-from .wald import Test
+from .core.calibration import UNTESTED, Estimate, calibrate, term_tests
+from .core.refit import Refit, Refitter
+from .core.wald import Test
 
 _FALSE_ALARMS = 0.5  # a needless neighbour costs only width
 _FAR = 4.0  # standard errors, beyond which one step is not trusted

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ..solver.kernels.records import Floats
-from .wald import Test, wald
+from .core.wald import Test, wald
 
 
 class Imputations(NamedTuple):

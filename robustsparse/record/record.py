@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import sparse
 
 from ..design.values import Bools, Floats, Ints
-from ..inference.calibration import Calibrated
 from ..inference.centiles import Centiles
-from ..inference.multiplicity import adjust
-from ..inference.wald import Test, errors
+from ..inference.core.calibration import Calibrated
+from ..inference.core.wald import Test, errors
+from ..inference.findings.multiplicity import adjust
 from ..solver.sample import Sample
 from .spec import NO_ROWS, LackingError, ModelSpec
 

@@ -15,7 +15,7 @@ from ..design.design import INTERCEPT, Design
 from ..design.groups import Grouping
 from ..design.values import Bools, Floats, Ints
 from ..errors import DataError
-from ..inference.sandwich import Strata
+from ..inference.core.sandwich import Strata
 from ..solver.layout import Layout
 from ..storage.matrix import Matrix, chunks
 

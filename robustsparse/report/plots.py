@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..design.values import Floats
 from ..errors import OptionError, optional
-from ..inference.calibration import Calibrated, intervals
+from ..inference.core.calibration import Calibrated, intervals
 from ..record.record import Fitted
 from .profiles import column_facts, profile
 

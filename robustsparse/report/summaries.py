@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..design.values import Bools
 from ..errors import listing
-from ..inference.calibration import intervals, pvalues
+from ..inference.core.calibration import intervals, pvalues
 from ..record.record import Estimates, Evidence, Report, Section, Uncertainty
 from ..record.spec import MEAN, PREFIXES, SCALE, ModelSpec
 from .findings import about_skew, found_terms, with_sets

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import listing
-from ..inference.multiplicity import METHODS, adjust
-from ..inference.wald import Test
+from ..inference.core.wald import Test
+from ..inference.findings.multiplicity import METHODS, adjust
 from ..record.record import Section
 
 MOST_ROWS = 500  # that are printed of one table

@@ -15,7 +15,7 @@ from ..design.design import Rows
 from ..design.values import Floats
 from ..errors import OptionError, UnknownNameError, check_choice
 from ..fits.taus import LiveJoint
-from ..inference.wald import combine, wald
+from ..inference.core.wald import combine, wald
 from ..record.record import INFERENCE, Joint
 from ..record.saving.fits import save
 from ..report import plots

@@ -12,9 +12,9 @@ import pandas as pd
 from ..design.labels import RowIndex, is_default
 from ..design.values import Floats
 from ..errors import OptionError
-from ..inference.calibration import Calibrated, intervals, pvalues
-from ..inference.permutation import ALPHA
-from ..inference.wald import interval
+from ..inference.core.calibration import Calibrated, intervals, pvalues
+from ..inference.core.wald import interval
+from ..inference.findings.permutation import ALPHA
 from ..report.summary import Summary
 from ..report.tables import (
     COEFFICIENT_FORMATS,

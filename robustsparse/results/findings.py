@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..checks import number
 from ..errors import DataError, check_choice
-from ..inference.multiplicity import METHODS
+from ..inference.findings.multiplicity import METHODS
 from ..record.record import Evidence
 from ..report.findings import found_terms, of_findings
 from ..report.summary import Summary

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, DataError, DataWarning, OptionError, listing, warn
-from ..inference.calibration import Calibrated, intervals, pvalues
+from ..inference.core.calibration import Calibrated, intervals, pvalues
 from ..inference.pooling import Imputations
 from ..record.saving.archive import encode
 from ..record.saving.expressions import record

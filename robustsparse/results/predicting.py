@@ -12,7 +12,7 @@ import pandas as pd
 from ..design.design import Completeness, Needed, Rows
 from ..design.values import Floats
 from ..errors import DataError, OptionError, check_choice
-from ..inference.wald import errors
+from ..inference.core.wald import errors
 from ..record.spec import MEAN, ROLES, SCALE
 from ..report.score import write_score
 from .contrasts import Prediction

@@ -15,7 +15,7 @@ from ..design.values import Floats
 from ..errors import OptionError, check_choice, listing, optional
 from ..fits import resampling
 from ..fits.debiased import DebiasedFit
-from ..inference.multiplicity import METHODS
+from ..inference.findings.multiplicity import METHODS
 from ..record.record import INFERENCE, Fitted
 from ..record.saving.fits import save
 from ..record.spec import MEAN, SCALE

@@ -10,9 +10,9 @@ import pandas as pd
 from ..design.values import Floats
 from ..errors import DataError, DataWarning, OptionError, check_choice, listing, warn
 from ..fits.naive import covariance_of, sandwich_of
-from ..inference.calibration import Calibrated, calibrated_wald, intervals, pvalues
-from ..inference.sandwich import COV_TYPES
-from ..inference.wald import combine, wald
+from ..inference.core.calibration import Calibrated, calibrated_wald, intervals, pvalues
+from ..inference.core.sandwich import COV_TYPES
+from ..inference.core.wald import combine, wald
 from ..report.tables import test_table
 from .contrasts import TermTests, TTest, WaldTest, read_constraints
 from .estimated import Estimated

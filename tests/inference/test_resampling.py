@@ -7,7 +7,7 @@ from cases import FORMULA, heteroscedastic
 from scipy import stats
 
 import robustsparse as rs
-from robustsparse.inference.residuals import spread_scores
+from robustsparse.inference.findings.residuals import spread_scores
 from robustsparse.inference.stability import halves
 
 pytestmark = pytest.mark.filterwarnings("ignore:error_bound says little")

@@ -7,7 +7,7 @@ from cases import heteroscedastic
 from scipy.linalg import sqrtm
 
 import robustsparse as rs
-from robustsparse.inference import sandwich
+from robustsparse.inference.core import sandwich
 
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC1", "HC2", "HC3", "sandwich"])

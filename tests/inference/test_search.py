@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import robustsparse as rs
-from robustsparse.inference.subsets import NONE, best_subsets, cover
+from robustsparse.inference.findings.subsets import NONE, best_subsets, cover
 
 
 def explained(columns, response):

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import robustsparse as rs
-from robustsparse.inference.saddlepoint import likelihood_ratio
+from robustsparse.inference.findings.saddlepoint import likelihood_ratio
 
 
 def test_for_normal_scores_the_statistic_is_the_square():

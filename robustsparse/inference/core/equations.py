@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..solver.curvature import derivatives
-from ..solver.kernels.records import Floats
-from ..solver.losses import Loss, check
-from ..solver.spread import median, winsorize
+from ...solver.curvature import derivatives
+from ...solver.kernels.records import Floats
+from ...solver.losses import Loss, check
+from ...solver.spread import median, winsorize
 
 _FAINT = 1e-8  # the weight at which a loss sets the intercept and leaves the slopes alone
 _PRIOR_ROWS = 30.0  # near the fit, for which the model of the density counts beside the kernel

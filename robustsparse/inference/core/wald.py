@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri, stdtrit
 
-from ..errors import OptionError
-from ..solver.kernels.records import Floats
+from ...errors import OptionError
+from ...solver.kernels.records import Floats
 
 Test = tuple[float, int, float]  # a statistic, its degrees of freedom and its p-value
 _SINGULAR = 1e-10  # an eigenvalue of a correlation matrix

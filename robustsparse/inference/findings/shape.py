@@ -12,15 +12,15 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import chdtrc
 
-from ..solver.kernels.records import Bools, Floats, Ints
-from ..solver.layout import INTERCEPT, spans
-from ..solver.losses import expectile
-from ..tuning.forward import orthonormal
-from .base import Refit
-from .calibration import Estimate, term_tests
-from .contest import log_tail
+from ...solver.kernels.records import Bools, Floats, Ints
+from ...solver.layout import INTERCEPT, spans
+from ...solver.losses import expectile
+from ...tuning.forward import orthonormal
+from ..core.calibration import Estimate, term_tests
+from ..core.refit import Refit
 from .residuals import Residuals, tail_losses
 from .saddlepoint import likelihood_ratio
+from .swaps import log_tail
 
 _LOPSIDED = 0.05  # a term's p-value for skew, below which its spread must show in two measures
 

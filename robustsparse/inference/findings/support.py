@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..solver.kernels.records import Bools, Floats, Ints
-from ..solver.layout import INTERCEPT
-from ..solver.losses import Loss, expectile
-from ..tuning.forward import beyond, orthonormal, total_shares
-from .base import Refit, Refitter
-from .calibration import term_tests
-from .contest import log_tail
+from ...solver.kernels.records import Bools, Floats, Ints
+from ...solver.layout import INTERCEPT
+from ...solver.losses import Loss, expectile
+from ...tuning.forward import beyond, orthonormal, total_shares
+from ..core.calibration import term_tests
+from ..core.refit import Refit, Refitter
+from .leads import signals
 from .residuals import residuals_of, skew_scores
 from .shape import Shape
-from .signals import signals
+from .swaps import log_tail
 
 Tester = Callable[[Bools, Ints], Floats]  # from a model and some of its groups to their p-values
 _COLLINEAR = 0.05  # of a group's variance is its own

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..errors import DataError
-from ..solver.column_cache import ColumnCache
-from ..solver.curvature import on_kink
-from ..solver.kernels.losses import ABOVE, BELOW, CHECK, KIND
-from ..solver.kernels.records import Bools, Floats, Ints
-from ..solver.layout import INTERCEPT, spans
-from ..solver.losses import Loss
-from ..solver.path_solver import PathSolver
-from ..solver.penalties import Penalty
-from ..solver.problem import Problem
-from ..tuning.forward import Forward, Rule, finish
-from ..tuning.task import Task
+from ...errors import DataError
+from ...solver.column_cache import ColumnCache
+from ...solver.curvature import on_kink
+from ...solver.kernels.losses import ABOVE, BELOW, CHECK, KIND
+from ...solver.kernels.records import Bools, Floats, Ints
+from ...solver.layout import INTERCEPT, spans
+from ...solver.losses import Loss
+from ...solver.path_solver import PathSolver
+from ...solver.penalties import Penalty
+from ...solver.problem import Problem
+from ...tuning.forward import Forward, Rule, finish
+from ...tuning.task import Task
 from .calibration import Estimate
 from .equations import Equations, about_the_median, equations
 from .sandwich import Sampling, Sandwich

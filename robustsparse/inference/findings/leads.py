@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..solver.kernels.records import Bools, Ints
-from ..solver.layout import INTERCEPT
-from ..tuning.forward import Rule
-from .base import Refit, Refitter
-from .contest import Arena
+from ...solver.kernels.records import Bools, Ints
+from ...solver.layout import INTERCEPT
+from ...tuning.forward import Rule
+from ..core.refit import Refit, Refitter
+from .swaps import Arena
 
 _HINTS = 10
 _SWEEPS = 6

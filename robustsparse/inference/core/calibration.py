@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtri, stdtr
 
-from ..solver.kernels.records import Floats, Ints
+from ...solver.kernels.records import Floats, Ints
 from .sandwich import Linear, Sampling, Sandwich
 from .wald import Test, interval, two_sided, wald
 

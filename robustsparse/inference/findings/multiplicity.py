@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..solver.kernels.records import Floats
+from ...solver.kernels.records import Floats
 
 METHODS = ("holm", "bh")
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..solver.basis import CONSTANT, rank_tolerance
-from ..solver.kernels.records import Bools, Floats, Ints
-from ..solver.layout import starts
-from ..solver.svd import svd
+from ...solver.basis import CONSTANT, rank_tolerance
+from ...solver.kernels.records import Bools, Floats, Ints
+from ...solver.layout import starts
+from ...solver.svd import svd
 from .equations import Equations, local_spread
 
 CLUSTERED = ("cluster", "CR3")

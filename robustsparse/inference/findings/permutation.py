@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from ..errors import DataError
-from ..solver.kernels.records import Floats, Ints
-from ..solver.layout import INTERCEPT, starts
-from ..solver.losses import expectile
-from ..tuning.forward import beyond, shares
-from .base import Refitter
-from .calibration import term_tests
+from ...errors import DataError
+from ...solver.kernels.records import Floats, Ints
+from ...solver.layout import INTERCEPT, starts
+from ...solver.losses import expectile
+from ...tuning.forward import beyond, shares
+from ..core.calibration import term_tests
+from ..core.refit import Refitter
+from .leads import signals
 from .residuals import residuals_of
-from .signals import signals
 from .support import mean_of
 
 ALPHA = 0.05  # at which a term is taken into account in the tests of the others

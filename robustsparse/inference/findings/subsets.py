@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..solver.kernels.records import Floats, Ints
+from ...solver.kernels.records import Floats, Ints
 
 _STARTS = 60  # models that are grown
 _EXCHANGES = 2  # rounds at each size

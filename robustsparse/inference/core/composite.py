@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..solver.kernels.records import Bools, Floats
+from ...solver.kernels.records import Bools, Floats
 from .equations import Equations
 from .sandwich import Covariance, Sampling, Sandwich
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from ..solver.kernels.records import Bools, Floats, Ints
-from ..solver.layout import INTERCEPT, starts
-from ..tuning.forward import beyond, orthonormal, summed_shares
-from .base import FALSE_ALARMS, Refit, Refitter
+from ...solver.kernels.records import Bools, Floats, Ints
+from ...solver.layout import INTERCEPT, starts
+from ...tuning.forward import beyond, orthonormal, summed_shares
+from ..core.refit import FALSE_ALARMS, Refit, Refitter
 from .subsets import NONE, best_subsets, cover
 
 _EXPLAINED = 5e-4  # a lead whose p-value beside a term is above this could be its stand-in

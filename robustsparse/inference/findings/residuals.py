@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import DataError
-from ..solver.curvature import on_kink
-from ..solver.kernels.records import Floats
-from ..solver.losses import Loss, expectile
-from ..solver.mixture import intercept
-from ..solver.spread import median, robust_scale, tied_share
-from ..tuning.forward import orthonormal
-from .base import Refit, Refitter
+from ...errors import DataError
+from ...solver.curvature import on_kink
+from ...solver.kernels.records import Floats
+from ...solver.losses import Loss, expectile
+from ...solver.mixture import intercept
+from ...solver.spread import median, robust_scale, tied_share
+from ...tuning.forward import orthonormal
+from ..core.refit import Refit, Refitter
 
 TAU = 0.85
 _LEAST_ROWS = 20

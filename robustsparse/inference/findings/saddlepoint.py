@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from ..solver.kernels.records import Floats
+from ...solver.kernels.records import Floats
 
 _BIN = 0.02  # of the scores, by their normal equivalents: the extremes stay apart
 _TILTS = np.geomspace(0.05, 4.0, 60)  # over that which is best for normal scores
