@@ -10,6 +10,7 @@ from ..record.record import Estimates
 from ..record.spec import MEAN, SCALE
 from ..solver.path import Path
 from ..solver.problem import linear_predictors
+from ..solver.spread import effective_sample_size
 from ..solver.threads import single_threaded_blas
 from ..tuning.out_of_fold import out_of_fold
 from ..tuning.search import Fit
@@ -28,7 +29,7 @@ def calibrated(fit: Fit, point: Path, estimates: Estimates, seed: int) -> Centil
     task, spec, folds = fit.task, estimates.spec, fit.search.folds
     spec.checked()
     sample = task.sample()
-    if 1.0 / np.sum(sample.weights**2) < LEAST_ROWS - 1e-6:
+    if effective_sample_size(sample.weights) < LEAST_ROWS - 1e-6:
         return f"Centiles need at least {LEAST_ROWS} rows, or their equal in weight."
     if folds is None:
         units = np.arange(len(task.y)) if spec.clusters is None else spec.clusters

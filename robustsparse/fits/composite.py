@@ -25,7 +25,7 @@ from ..solver.spread import median
 from ..tuning.scale_ratio import spread_varies
 from ..tuning.scores import residuals
 from ..tuning.search import Fit
-from .inference import Subject
+from .inference import InferenceTarget
 from .live import LiveFit, Request
 
 
@@ -127,19 +127,19 @@ class CompositeFit(LiveFit):
         summed = Equations(np.ones((1, 1)), psi[None], curvature[None])
         return about_the_median(summed, errors, seen.row_weights, self.task.response_scale())[0]
 
-    def subject(self) -> Subject:
+    def target(self) -> InferenceTarget:
         """The losses share their slopes only if the spread is constant; else take the median."""
         task = self.task
         problem = Problem(task.sample(), task.layout, task.loss, True)
         if not spread_varies(
             problem, task.factors, AMPLE * problem.first[-1] <= len(problem.sample)
         ):
-            return Subject(task, is_composite=True)
+            return InferenceTarget(task, is_composite=True)
         note = (
             "The spread of the residuals depends on the terms, which pcql assumes it does not. So "
             "the debiased estimates and the findings are those of the median."
         )
-        return Subject(task.of_mean(check(0.5)), [note])
+        return InferenceTarget(task.of_mean(check(0.5)), [note])
 
     def facts(self) -> dict[str, str]:
         (seen, errors), how = self._seen, self.request.how["loss_weights"]

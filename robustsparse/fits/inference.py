@@ -13,7 +13,7 @@ import pandas as pd
 from ..design.values import Bools, Floats, Ints
 from ..errors import DataError, OptionError, listing
 from ..inference.core.calibration import UNTESTED
-from ..inference.core.refit import AMPLE, Question, Refitter
+from ..inference.core.refit import AMPLE, InferenceProblem, Refitter
 from ..inference.core.sandwich import CLUSTERED, Sampling
 from ..inference.debias import decorrelate, of_full_model
 from ..inference.findings import support
@@ -36,7 +36,7 @@ _MOST_DEBIASED = 20  # groups of a wide design; more would take longer than the 
 FEW_MATTER = "With so many columns for the rows, the tests assume that few terms matter."
 
 
-class Subject(NamedTuple):
+class InferenceTarget(NamedTuple):
     """The task whose coefficients a method's inference is about, and what to say of that."""
 
     task: Task
@@ -58,13 +58,15 @@ class Inference:
     """Works out debiased estimates and the evidence for findings."""
 
     def __init__(
-        self, spec: ModelSpec, subject: Subject, sampling: Sampling, progress: bool | str
+        self, spec: ModelSpec, subject: InferenceTarget, sampling: Sampling, progress: bool | str
     ) -> None:
         self._spec, self.cautions, self._progress = spec, subject.cautions, progress
         self.hypotheses = found = Hypotheses(spec, subject.task)
         is_genetic = spec.design.variants is not None
-        question = Question(found.task, sampling, found.joined, subject.is_composite, is_genetic)
-        self.is_full, kind = question.is_ample, sampling.cov_type
+        question = InferenceProblem(
+            found.task, sampling, found.joined, subject.is_composite, is_genetic
+        )
+        self.is_full, kind = question.can_fit_full_model, sampling.cov_type
         # One step has the residuals of a smaller model than its own, so HC3 would overcorrect.
         kind = ("sandwich" if self.is_full else "HC2") if kind in ("sandwich", "cql") else kind
         self._question = replace(question, sampling=sampling._replace(cov_type=kind))

@@ -44,7 +44,7 @@ from ..tuning.task import Prepared
 from . import naive
 from .centiles import REFITTED, calibrated
 from .diagnosis import convergence, edge_of_grid, warn_unconverged
-from .inference import Inference, Subject, sampling_of
+from .inference import Inference, InferenceTarget, sampling_of
 
 NO_CQL = "cov_type='cql' assumes a constant spread, which a coupled fit does not."
 
@@ -63,6 +63,7 @@ class Request:
     seed: int
     progress: bool | str
     screen: int | None
+    is_adaptive: bool
     refitted: bool = False
 
 
@@ -104,7 +105,7 @@ class LiveFit:
             blocks=spec.linear_predictors(spec.design.X, params.to_numpy()),
             nonzero=point.norms.toarray()[0] > 0,
             tau=request.tau,
-            delta=fit.loss.reach if "delta" in request.how else None,
+            delta=fit.loss.max_delta if "delta" in request.how else None,
             cov_type=request.cov_type,
             nobs=int(np.sum(spec.design.weights > 0)),
             lam=float(point.lambdas[0]),
@@ -182,9 +183,9 @@ class LiveFit:
         """The fit that had all the candidates."""
         return self.selector or self
 
-    def subject(self) -> Subject:
+    def target(self) -> InferenceTarget:
         """Return what inference after selection is about."""
-        return Subject(self.task)
+        return InferenceTarget(self.task)
 
     @cached_property
     def inference(self) -> Inference:
@@ -193,7 +194,7 @@ class LiveFit:
             return self.selector.inference
         self.spec.checked()
         with single_threaded_blas():
-            subject, sampling = self.subject(), sampling_of(self.spec, self.request.cov_type)
+            subject, sampling = self.target(), sampling_of(self.spec, self.request.cov_type)
         return Inference(self.spec, subject, sampling, self.request.progress)
 
     def prepared(self) -> Prepared:
@@ -230,9 +231,8 @@ class LiveFit:
             fit = run(task, search, Progress(False)).noting(**self.fit.learnt)
             warn_unconverged(fit.path, fit.hidden_optimality, task)
             selected = self.request.refitted or bool(np.any(self.task.factors > 0))
-            request = replace(
-                self.request, penalty="none", choice="", screen=None, refitted=selected
-            )
+            request = replace(self.request, penalty="none", choice="", screen=None)
+            request = replace(request, is_adaptive=False, refitted=selected)
             return type(self)(self.spec, fit, request, fit.path, self.origin)
 
     def refit(self) -> Self:
@@ -271,7 +271,7 @@ class LiveFit:
     @property
     def has_selected(self) -> bool:
         """Whether the data chose the terms."""
-        screened = self.request.screen or self.request.penalty.startswith("adaptive")
+        screened = self.request.screen or self.request.is_adaptive
         return self.is_shrunken or self.request.refitted or bool(screened)
 
     @property
@@ -311,7 +311,7 @@ class LiveFit:
 
     @cached_property
     def _naive(self) -> tuple[Covariance, str]:
-        """The covariance of the fit's own type, and its frailty."""
+        """The covariance of the fit's own type, and its few_rows_warning."""
         return naive.estimate(self.model())
 
     # Words

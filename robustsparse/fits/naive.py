@@ -78,12 +78,12 @@ def covariance_of(model: Model, sandwich: Sandwich | None) -> Covariance:
 
 
 def estimate(model: Model) -> tuple[Covariance, str]:
-    """Return the covariance of the fit's own type, and its frailty."""
+    """Return the covariance of the fit's own type, and its few_rows_warning."""
     sandwich = sandwich_of(model, model.estimates.cov_type)
-    return covariance_of(model, sandwich), _frailty(model, sandwich)
+    return covariance_of(model, sandwich), _few_rows_warning(model, sandwich)
 
 
-def uncertainty(model: Model, covariance: Covariance, frailty: str) -> Uncertainty:
+def uncertainty(model: Model, covariance: Covariance, few_rows_warning: str) -> Uncertainty:
     """Label a covariance, and add its cautions."""
     names, sampling, calibration = (
         model.names,
@@ -95,10 +95,10 @@ def uncertainty(model: Model, covariance: Covariance, frailty: str) -> Uncertain
     if sampling.strata:
         columns = {"error": np.sqrt(np.diag(matrix)), "df": float(sampling.design_df)}
         calibration = pd.DataFrame(columns, names)
-    return Uncertainty(matrix, cautions, model.has_selected, None, calibration, frailty)
+    return Uncertainty(matrix, cautions, model.has_selected, None, calibration, few_rows_warning)
 
 
-def _frailty(model: Model, sandwich: Sandwich | None) -> str:
+def _few_rows_warning(model: Model, sandwich: Sandwich | None) -> str:
     """Say so if standard errors rest on a handful of rows."""
     names, sample = model.names, model.task.sample()
     columns, tail = model.spec.layout.coefficient_column[model.used], len(sample)
@@ -130,7 +130,7 @@ def _rows_beyond(loss: Loss, errors: Floats, size: float) -> int:
     return int(np.where(lean[:, 0] == 0, errors.shape[1], beyond.sum(axis=1)).min())
 
 
-def notes(model: Model, covariance: Covariance, frailty: str) -> list[str]:
+def notes(model: Model, covariance: Covariance, few_rows_warning: str) -> list[str]:
     """Return the cautions about single coefficients and rows."""
     names, sample = model.names, model.task.sample()
     rows, errors = (
@@ -138,7 +138,10 @@ def notes(model: Model, covariance: Covariance, frailty: str) -> list[str]:
         sample.y - model.estimates.blocks[0, sample.rows],
     )
     tied = int(np.sum(on_kink(errors, model.task.response_scale()))) * model.loss.is_kinked
-    unknown, found = names[np.isnan(np.diag(covariance.matrix))], [frailty] * bool(frailty)
+    unknown, found = (
+        names[np.isnan(np.diag(covariance.matrix))],
+        [few_rows_warning] * bool(few_rows_warning),
+    )
     if len(unknown):
         found.append(
             f"No standard error can be estimated for {listing(unknown)}: the column is "

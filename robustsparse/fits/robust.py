@@ -21,7 +21,7 @@ from ..tuning.shifts import Shifts
 from ..tuning.task import Task
 from ..tuning.trimming import needs_trimming
 from .diagnosis import warn_unconverged
-from .inference import Subject
+from .inference import InferenceTarget
 from .live import LiveFit
 
 _MOST_ROWS = 50  # of the flagged, in a summary
@@ -95,9 +95,9 @@ class OutlierFit(LiveFit):
         weights = task.weights * clean
         return replace(task, weights=weights, loss=expectile(0.5), steps=(), criterion=Criterion())
 
-    def subject(self) -> Subject:
+    def target(self) -> InferenceTarget:
         """Least squares on the rows that were not flagged, and on those that are only a tail."""
-        return Subject(self._on_clean_rows(), [_WITH_TAIL] * bool(self._tail.any()))
+        return InferenceTarget(self._on_clean_rows(), [_WITH_TAIL] * bool(self._tail.any()))
 
     def facts(self) -> dict[str, str]:
         how = self.request.how

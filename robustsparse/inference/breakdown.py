@@ -8,7 +8,7 @@ from scipy.special import bdtrc, ndtr
 from ..solver.kernels.records import Bools, Floats
 from ..solver.layout import INTERCEPT
 from ..solver.problem import Problem
-from ..tuning.forward import orthonormal, shares
+from ..tuning.forward import orthonormal, squared_correlations
 
 _BAND = 2.5, 4.0  # sigmas: where clean errors end, and before gross ones begin
 _FEWEST, _LEAST_SHARE = 3, 0.01  # flagged rows
@@ -82,6 +82,8 @@ def _excess(problem: Problem, errors: Floats, terms: Bools) -> float:
     rng, plain, groups = np.random.default_rng(0), errors / root, problem.layout.group[terms]
     rows = np.array([plain, *(rng.permutation(np.sort(plain)) for _ in range(_SHUFFLES))]) * root
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    each = len(root) * shares(basis, rows)[:, groups] / np.maximum(basis.size[groups], 1)
+    each = (
+        len(root) * squared_correlations(basis, rows)[:, groups] / np.maximum(basis.size[groups], 1)
+    )
     totals = np.clip(each - _NOTABLE, 0.0, _MOST).sum(axis=1)
     return float((totals[0] - totals[1:].mean()) / max(totals[1:].std(), _MOST / 2))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..solver.kernels.records import Floats
-from ..solver.spread import median, quantile
+from ..solver.spread import effective_sample_size, median, quantile
 from .core.sandwich import Sampling
 
 LEAST_ROWS = 20
@@ -87,7 +87,7 @@ def _spread(
 def _quantiles(values: Floats, weights: Floats, scores: Floats) -> tuple[Floats, float]:
     """Of n sorted values the k-th has k / (n + 1) below it, so that new rows are covered."""
     values, weights = values[weights > 0], weights[weights > 0] / weights.sum()
-    count = 1.0 / np.sum(weights**2)
+    count = effective_sample_size(weights)
     below = (count * (np.cumsum(weights) - weights / 2) + 0.5) / (count + 1.0)
     return np.interp(ndtr(scores), below, values), count
 
@@ -100,7 +100,7 @@ def learn(
     slopes, floor = _spread(np.abs(errors - median(errors, weights)), columns, weights, sampling)
     order = np.argsort(errors / np.maximum(slopes @ columns, floor))
     spread, weights = np.maximum(slopes @ columns, floor)[order], weights[order]
-    standard, n = errors[order] / spread, 1.0 / np.sum(weights**2)
+    standard, n = errors[order] / spread, effective_sample_size(weights)
     scores = np.linspace(1.0, -1.0, _SCORES) * ndtri(1.0 / (n + 1.0))
     count = int(np.clip(n // _ROWS_A_KNOT, 1, _MOST_KNOTS))
     knots = np.unique(quantile(spread, weights, (np.arange(count) + 0.5) / count))

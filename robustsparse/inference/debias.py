@@ -116,7 +116,9 @@ def _neighbours(refitter: Refitter, targets: Ints) -> Iterator[Bools | None]:
             response, others = cache.weighted(np.array([target])), ~refitter.twins(alone(target))
             for side in sides.values():
                 choices = layout.group[side & ~slopes], layout.group[side & slopes & others]
-                yield Forward(problem.basis, response, *choices, Rule(_FALSE_ALARMS, refitter.room))
+                yield Forward(
+                    problem.basis, response, *choices, Rule(_FALSE_ALARMS, refitter.max_columns)
+                )
 
     finished = finish(problem.basis, searches())
     for target in targets:

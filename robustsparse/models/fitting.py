@@ -60,7 +60,7 @@ def fit_each(
                 request = Request(
                     method.title, method.target, tau, _penalty(options), _choice(setup, fit),
                     options.cov_type, method.how, int(options.seed), options.progress,
-                    options.screen,
+                    options.screen, options.penalty == "adaptive",
                 )  # fmt: skip
                 live = method.live(setup.spec, fit, request, fit.path.at(fit.chosen))
                 faults = live.warnings()

@@ -73,7 +73,7 @@ class Uncertainty:
     ----------
     calibration
         For debiased coefficients, the calibrated ``error`` and ``df`` of each.
-    frailty
+    few_rows_warning
         Says so if the errors rest on a handful of rows.
     """
 
@@ -82,7 +82,7 @@ class Uncertainty:
     ignores_selection: bool
     term_tests: Mapping[Hashable, Test] | None = None
     calibration: pd.DataFrame | None = None
-    frailty: str = ""
+    few_rows_warning: str = ""
 
     def errors(self, names: pd.Index) -> pd.Series:
         """Return the standard error of each name; NaN if it has none."""

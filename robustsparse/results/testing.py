@@ -48,8 +48,8 @@ class Testing(Estimated):
     @property
     def _errors(self) -> Calibrated:
         found = self._record.uncertainty
-        if found.frailty:
-            warn(found.frailty, DataWarning)
+        if found.few_rows_warning:
+            warn(found.few_rows_warning, DataWarning)
         return found.of_coefficients(self._spec.names)
 
     @property

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from .kernels.losses import ABOVE, BELOW, CHECK, DELTA, KIND
 from .kernels.records import Bools, Floats
 from .losses import Loss
-from .spread import median, robust_scale
+from .spread import effective_sample_size, median, robust_scale
 
 _ZERO = 1e-7  # of the residuals' size; the solver puts a row on a kink more exactly than this
 
@@ -52,7 +52,7 @@ def derivatives(
     _, psi, curvature = loss.rows(residuals)
     if len(loss.cuts):
         return psi, curvature
-    n = 1.0 / np.sum(weights**2)
+    n = effective_sample_size(weights)
     for m, component in enumerate(loss.components):
         if component[DELTA] == np.inf:
             continue

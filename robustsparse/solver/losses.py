@@ -42,7 +42,7 @@ class Loss:
     cuts: Floats = field(default_factory=lambda: np.zeros(0))
 
     @cached_property
-    def reach(self) -> float:
+    def max_delta(self) -> float:
         """The size of residual beyond which psi grows no more; infinite for squares."""
         return float(self.components[:, DELTA].max())
 

@@ -40,7 +40,7 @@ class Problem:
         self.spread = layout.by_penalty_group(self.basis.spread, 1.0)
 
         has_intercept = np.any((layout.group == INTERCEPT) & (layout.block == 0))
-        winsorized = winsorize(sample.y, sample.weights, loss.reach)
+        winsorized = winsorize(sample.y, sample.weights, loss.max_delta)
         self.origin = float(sample.weights @ winsorized) if has_intercept else 0.0
         self.response = sample.y - self.origin
         self.response_scale = float(np.sqrt(sample.weights @ (winsorized - self.origin) ** 2))

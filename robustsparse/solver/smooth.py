@@ -59,7 +59,7 @@ class Descent:
         """
         context, loss = self._context, self._context.problem.loss
         is_plain = not len(loss.cuts) and not self._shape.sparse_group
-        if loss.reach == np.inf or not is_plain or context.max_iter <= _PATIENCE:
+        if loss.max_delta == np.inf or not is_plain or context.max_iter <= _PATIENCE:
             return self._descend(candidates, lambdas, tangents, before, now, context.max_iter)
         solutions: list[Solution] = []
         scores = np.empty((len(lambdas), len(loss.loadings), len(context.problem.sample)))

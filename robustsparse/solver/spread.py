@@ -12,6 +12,11 @@ _MANY = 0.2 + 1e-9
 _SLACK = 1e-9  # in a sum of weights, so that rounding cannot choose between two neighbours
 
 
+def effective_sample_size(weights: Floats) -> float:
+    """Return Kish's: the unweighted rows whose mean is as precise. The weights sum to 1."""
+    return float(1.0 / np.sum(weights**2))
+
+
 def quantile(values: Floats, weights: Floats, tau: float | Floats) -> Floats:
     """Return a quantile, or the middle of a range of them. Weights act as repeated values."""
     levels, n = np.array([np.subtract(tau, _SLACK), np.add(tau, _SLACK)]), len(values)

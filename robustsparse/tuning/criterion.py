@@ -40,7 +40,7 @@ class Criterion:
         """
         loss, weights = problem.loss, problem.sample.weights
         score, loadings, n = self.score or loss, loss.loadings, len(weights)
-        errors = np.array([winsorize(row, weights, score.reach, used) for row in errors])
+        errors = np.array([winsorize(row, weights, score.max_delta, used) for row in errors])
         psi, curvature = derivatives(loss, errors, weights, problem.response_scale)
         values, judged, _ = score.rows(errors)
         mean_loss, cost = float(values.sum(axis=0) @ weights), np.ones(len(loadings))

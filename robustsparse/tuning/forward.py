@@ -11,6 +11,7 @@ from scipy.special import chdtri
 
 from ..solver.basis import Basis
 from ..solver.kernels.records import Floats, Ints
+from ..solver.spread import effective_sample_size
 from ..solver.svd import svd
 
 _AT_ONCE = 1 << 22  # searches times groups, or times the rows that they hold
@@ -24,7 +25,7 @@ class Rule(NamedTuple):
     ----------
     false_alarms, fewest
         So many groups pass by chance, if there are at least ``fewest`` candidates.
-    room, most_steps
+    max_columns, most_steps
         The most columns that the model may hold, and the most groups that may be added.
     partial
         Whether a group is judged by its partial correlation. Else one that the model nearly holds
@@ -32,13 +33,13 @@ class Rule(NamedTuple):
     """
 
     false_alarms: float
-    room: float
+    max_columns: float
     fewest: int = 10
     partial: bool = True
     most_steps: float = np.inf
 
 
-def beyond(span: Floats, rows: Floats) -> Floats:
+def residual_basis(span: Floats, rows: Floats) -> Floats:
     """Return an orthonormal basis of what rows of about unit length hold beyond ``span``."""
     if not len(rows):
         return rows
@@ -57,24 +58,28 @@ def beyond(span: Floats, rows: Floats) -> Floats:
 
 def orthonormal(rows: Floats) -> Floats:
     """Return an orthonormal basis of rows of about unit length."""
-    return beyond(rows[:0], rows)
+    return residual_basis(rows[:0], rows)
 
 
-def shares(basis: Basis, directions: Floats) -> Floats:
+def squared_correlations(basis: Basis, directions: Floats) -> Floats:
     """Return, by direction and group, the sum of squared correlations with its basis columns."""
     return basis.gradient_norms(directions * np.sqrt(basis.sample.weights)) ** 2
 
 
-def summed_shares(basis: Basis, sets: Sequence[Floats]) -> Iterator[Floats]:
-    """Yield the `shares` of each set of directions, summed; only a few are held at a time."""
+def summed_squared_correlations(basis: Basis, sets: Sequence[Floats]) -> Iterator[Floats]:
+    """Yield each set of directions' `squared_correlations`, summed; few are held at a time."""
     rows, step = np.vstack(sets), max(2 * _AT_ONCE // max(basis.first[-1], 1), 1)
-    each = (x for k in range(0, len(rows), step) for x in shares(basis, rows[k : k + step]))
+    each = (
+        x
+        for k in range(0, len(rows), step)
+        for x in squared_correlations(basis, rows[k : k + step])
+    )
     return (sum(islice(each, len(x)), np.zeros(len(basis.size))) for x in sets)
 
 
-def total_shares(basis: Basis, directions: Floats) -> Floats:
+def total_squared_correlations(basis: Basis, directions: Floats) -> Floats:
     """Return that of one set."""
-    return next(summed_shares(basis, [directions]))
+    return next(summed_squared_correlations(basis, [directions]))
 
 
 class Forward:
@@ -103,18 +108,18 @@ class Forward:
         self._take(forced)
 
     def _take(self, groups: Ints) -> None:
-        new = beyond(self.span, self.basis.weighted(groups))
+        new = residual_basis(self.span, self.basis.weighted(groups))
         self.span = np.vstack([self.span, new])
-        self._response = beyond(self.span, self._response)
+        self._response = residual_basis(self.span, self._response)
         self.pending = self._response, new if self._rule.partial else new[:0]
 
     def advance(self, explained: Floats, taken: Floats) -> bool:
-        """Take the `summed_shares` of ``pending``; return whether a group was added."""
+        """Take ``pending``'s `summed_squared_correlations`; return whether a group was added."""
         count, rule = len(self._response), self._rule
         self._left -= taken[self._candidates] / self._ranks
         if not count or not len(self._candidates) or len(self.chosen) == rule.most_steps:
             return False
-        spare = max(1.0 / np.sum(self.basis.sample.weights**2) - len(self.span), 1.0)
+        spare = max(effective_sample_size(self.basis.sample.weights) - len(self.span), 1.0)
         left = np.where(self._left > 1e-9, self._left, np.inf)
         ranks, which = np.unique(self._ranks, return_inverse=True)
         critical = chdtri(count * ranks, rule.false_alarms / max(len(left), rule.fewest))[which]
@@ -122,7 +127,7 @@ class Forward:
         best = int(np.argmax(evidence))
         if evidence[best] <= 1.0:
             return False
-        self.crowded = bool(len(self.span) + self._ranks[best] > rule.room)
+        self.crowded = bool(len(self.span) + self._ranks[best] > rule.max_columns)
         if not self.crowded:
             self.chosen.append(int(self._candidates[best]))
             self._take(self._candidates[best : best + 1])
@@ -136,6 +141,8 @@ def finish(basis: Basis, searches: Iterable[Forward]) -> Iterator[Forward]:
     while batch := list(islice(searches, size)):
         active = batch
         while active:
-            found = summed_shares(basis, [rows for search in active for rows in search.pending])
+            found = summed_squared_correlations(
+                basis, [rows for search in active for rows in search.pending]
+            )
             active = [search for search in active if search.advance(next(found), next(found))]
         yield from batch

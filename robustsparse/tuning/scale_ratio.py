@@ -18,7 +18,7 @@ from ..solver.kernels.records import Floats
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss
 from ..solver.problem import Problem
-from ..solver.spread import ranks, robust_scale, winsorize
+from ..solver.spread import effective_sample_size, ranks, robust_scale, winsorize
 from .forward import Forward, Rule, finish
 
 FALSE_ALARMS = 0.1  # groups that are expected to pass a forward selection by chance
@@ -75,7 +75,9 @@ def _select(
     forced = np.append(layout.group[in_block & (factors == 0)], np.array(also, dtype=np.int64))
     candidates = layout.group[in_block & (factors > 0) & np.isfinite(factors)]
     basis, root = problem.standardized, np.sqrt(problem.sample.weights)
-    rule = Rule(false_alarms, 1.0 / np.sum(root**4) / 3 + 1, 5, False, _MOST_STEPS)
+    rule = Rule(
+        false_alarms, effective_sample_size(problem.sample.weights) / 3 + 1, 5, False, _MOST_STEPS
+    )
     left = root * (response - root**2 @ response)
     target = left[None] / (np.linalg.norm(left) or 1.0)
     (found,) = finish(
@@ -93,10 +95,12 @@ def mean_residuals(problem: Problem, factors: Floats) -> Floats:
     return _select(problem, factors, 0, _winsorized(problem, factors)).residuals
 
 
-def spread_varies(problem: Problem, factors: Floats, is_ample: bool) -> bool:
+def spread_varies(problem: Problem, factors: Floats, can_fit_full_model: bool) -> bool:
     """Whether the residuals' size clearly depends on some group of the first block."""
     every = np.where(np.isfinite(factors), 1.0, np.inf)
-    errors = mean_residuals(problem, np.where(every == 1, 0.0, np.inf) if is_ample else factors)
+    errors = mean_residuals(
+        problem, np.where(every == 1, 0.0, np.inf) if can_fit_full_model else factors
+    )
     if not errors.any():
         return False
     scores = spread_scores(errors, problem.sample.weights)
@@ -109,14 +113,14 @@ def pilot_spread(problem: Problem, factors: Floats, residuals: Floats) -> Floats
     if not residuals.any():
         return np.ones(len(weights))
     found = _select(problem, factors, 1, spread_scores(residuals, weights)).groups
-    sizes = np.abs(winsorize(residuals, weights, problem.loss.reach))
+    sizes = np.abs(winsorize(residuals, weights, problem.loss.max_delta))
     fitted = _select(problem, np.where(factors, np.inf, 0.0), 1, sizes, found).fitted
     return np.maximum(fitted / (weights @ sizes), _LEAST_SPREAD)
 
 
 def _winsorized(problem: Problem, factors: Floats) -> Floats:
     """Return a response on which least squares acts as a Huber loss would."""
-    y, weights, delta = problem.response, problem.sample.weights, problem.loss.reach
+    y, weights, delta = problem.response, problem.sample.weights, problem.loss.max_delta
     response = winsorize(y, weights, delta)
     for _ in range(_ROUNDS if delta < np.inf else 0):
         fitted = _select(problem, factors, 0, response).fitted

@@ -41,10 +41,12 @@ def held_out_losses(
     """
     score, bound = task.criterion.score or task.loss, np.inf
     far, centre = np.zeros(len(sample), dtype=bool), 0.0
-    if score.reach < np.inf:
+    if score.max_delta < np.inf:
         whole, scale = task.sample(), task.response_scale()
-        bound, centre = max(score.reach, OUTLYING * scale), median(whole.y, whole.weights)
-        far = (np.abs(sample.y - centre) > max(score.reach, _FAR * scale)) & (not len(score.cuts))
+        bound, centre = max(score.max_delta, OUTLYING * scale), median(whole.y, whole.weights)
+        far = (np.abs(sample.y - centre) > max(score.max_delta, _FAR * scale)) & (
+            not len(score.cuts)
+        )
     for fits in _fits(task, sample, coefficients):
         errors = task.loss.residuals(sample.y, fits)
         full = score.rows(errors)[0].sum(axis=0)

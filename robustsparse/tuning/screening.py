@@ -12,7 +12,7 @@ from ..solver.kernels.records import Floats, Ints
 from ..solver.layout import INTERCEPT
 from ..solver.problem import Problem
 from ..solver.spread import ranks
-from .forward import beyond
+from .forward import residual_basis
 from .scale_ratio import mean_residuals, spread_scores
 
 _DEPENDENT = 1e-9  # what is left of a direction that the unpenalized groups hold
@@ -34,7 +34,7 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
     """
     sample, widths = basis.sample, np.diff(basis.first)[candidates]
     root = np.sqrt(sample.weights)
-    span = np.vstack([root, beyond(root[None], basis.weighted(forced))])
+    span = np.vstack([root, residual_basis(root[None], basis.weighted(forced))])
     residual = root * response
     size = residual @ residual
     residual -= span.T @ (span @ residual)

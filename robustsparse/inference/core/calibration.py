@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtri, stdtr
 
 from ...solver.kernels.records import Floats, Ints
-from .sandwich import Linear, Sampling, Sandwich
+from .sandwich import InfluenceExpansion, Sampling, Sandwich
 from .wald import Test, interval, two_sided, wald
 
 _FAR = 4.0  # standard errors: out to here, the skewness is made up for
@@ -60,20 +60,22 @@ class _Noise(NamedTuple):
     own_df: Floats
 
 
-def _linear(parts: Sequence[Estimate], contrasts: Floats) -> tuple[Floats, Linear]:
+def _linear(parts: Sequence[Estimate], contrasts: Floats) -> tuple[Floats, InfluenceExpansion]:
     """Return some combinations of the sum of the parts, and their errors."""
     values = sum(part.factor * np.nan_to_num(part.values) for part in parts)
     each = [part.sandwich.linear(part.factor * contrasts) for part in parts]
     stacked = (np.concatenate([x[k] for x in each]) for k in range(5))
     leverage, df = np.max([x.leverage for x in each], axis=0), min(x.df for x in each)
-    return contrasts @ values, each[0] if len(each) == 1 else Linear._make([*stacked, leverage, df])
+    return contrasts @ values, each[0] if len(each) == 1 else InfluenceExpansion._make(
+        [*stacked, leverage, df]
+    )
 
 
-def _influence(linear: Linear, psi: Floats, sampling: Sampling) -> Floats:
+def _influence(linear: InfluenceExpansion, psi: Floats, sampling: Sampling) -> Floats:
     return sampling.deviations(np.einsum("mkn,mn->kn", linear.weights, psi))
 
 
-def _single(linear: Linear) -> tuple[Floats, Floats]:
+def _single(linear: InfluenceExpansion) -> tuple[Floats, Floats]:
     """Return for each estimate the one score, of mean square 1, that carries most of its error."""
     psi = linear.psi / linear.spread
     sizes = np.sqrt(np.mean(psi**2, axis=1, keepdims=True))
@@ -87,7 +89,7 @@ def _single(linear: Linear) -> tuple[Floats, Floats]:
     return (mix[:, None] @ weights)[:, 0] * sizes, psi / np.maximum(sizes, 1e-300)
 
 
-def _noise(linear: Linear, sampling: Sampling) -> _Noise:
+def _noise(linear: InfluenceExpansion, sampling: Sampling) -> _Noise:
     influence, (weights, psi) = _influence(linear, linear.unbiased, sampling), _single(linear)
     pooled = weights * weights
     third = np.einsum("kn,kn->k", pooled, weights)
@@ -214,7 +216,7 @@ def _joint(parts: Sequence[Estimate], contrasts: Floats) -> Test:
     return plain if plain[2] > test[2] and count == len(contrasts) else test
 
 
-def _directions(linear: Linear, influence: Floats) -> Floats:
+def _directions(linear: InfluenceExpansion, influence: Floats) -> Floats:
     """Return uncorrelated combinations that differ as much as can be in the rows they rest on."""
     weights = linear.weights * np.sqrt(np.mean(linear.psi**2, axis=1))[:, None, None]
     gram = np.sum(weights @ weights.transpose(0, 2, 1), axis=0)

@@ -18,6 +18,7 @@ from ...solver.losses import Loss
 from ...solver.path_solver import PathSolver
 from ...solver.penalties import Penalty
 from ...solver.problem import Problem
+from ...solver.spread import effective_sample_size
 from ...tuning.forward import Forward, Rule, finish
 from ...tuning.task import Task
 from .calibration import Estimate
@@ -34,7 +35,7 @@ _PRINCIPAL = 0.1  # of a standardized column's variance
 
 
 @dataclass(frozen=True)
-class Question:
+class InferenceProblem:
     """What inference after selection is about.
 
     Attributes
@@ -56,7 +57,7 @@ class Question:
     is_composite: bool = False
     is_genetic: bool = False
 
-    def of_block(self, block: int, loss: Loss, y: Floats | None = None) -> Question:
+    def of_block(self, block: int, loss: Loss, y: Floats | None = None) -> InferenceProblem:
         """Return that of one block's groups alone, under another loss; ``y`` goes by sample row."""
         task, inside = self.task, self.task.layout.block == block
         layout = replace(
@@ -69,13 +70,13 @@ class Question:
         return replace(self, task=task)
 
     @property
-    def is_ample(self) -> bool:
+    def can_fit_full_model(self) -> bool:
         """Whether there are so many rows that every candidate can be in the model.
 
         Of a quantile's rows only those of the nearer tail count, and as many again.
         """
         layout, loss = self.task.layout, self.task.loss
-        rows = 1 / np.sum(self.task.sample().weights ** 2)
+        rows = effective_sample_size(self.task.sample().weights)
         if loss.is_kinked:
             sides = loss.components[:, [BELOW, ABOVE]]
             rows *= 2.0 * sides.min(axis=1).sum() / sides.sum()
@@ -108,18 +109,18 @@ class Refitter:
         That of each fit so far, over what ``tol`` allows. Related refitters share one list.
     """
 
-    def __init__(self, question: Question, certificates: list[float] | None = None) -> None:
+    def __init__(self, question: InferenceProblem, certificates: list[float] | None = None) -> None:
         self.question, self.task, layout = question, question.task, question.task.layout
         self.problem = Problem(self.task.sample(), layout, self.task.loss, True)
         self.cache = ColumnCache(self.problem)
         self.certificates = [0.0] if certificates is None else certificates
         self.sampling = question.sampling.of_rows(self.problem.sample.rows)
         self.blocks = np.unique(layout.block[layout.group != INTERCEPT])
-        self.room = _ROOM / np.sum(self.problem.sample.weights**2)
+        self.max_columns = _ROOM / np.sum(self.problem.sample.weights**2)
         self.size = self.task.response_scale()
 
     def of_block(self, block: int, loss: Loss, y: Floats | None = None) -> Refitter:
-        """Return the refitter of `Question.of_block`."""
+        """Return the refitter of `InferenceProblem.of_block`."""
         return Refitter(self.question.of_block(block, loss, y), self.certificates)
 
     def twins(self, model: Bools) -> Bools:
@@ -191,14 +192,14 @@ class Refitter:
         """
         fit = self.fit(self.task.factors == 0 if start is None else start)
         for _ in range(_ROUNDS):
-            rule = Rule(FALSE_ALARMS, self.room + (0 if start is None else self.room))
+            rule = Rule(FALSE_ALARMS, self.max_columns + (0 if start is None else self.max_columns))
             searches = (self.missing(fit, block, rule) for block in self.blocks)
             added, crowded = next((x for x in searches if len(x[0]) or x[1]), ((), False))
             if crowded:
                 raise DataError(
                     f"The response depends on more columns than {len(self.problem.sample):,} rows "
                     f"can support. Inference after selection needs a model of at most "
-                    f"{int(self.room):,} columns; use fewer terms, or report stability()."
+                    f"{int(self.max_columns):,} columns; use fewer terms, or report stability()."
                 )
             if not len(added):
                 break

@@ -81,7 +81,7 @@ class Covariance(NamedTuple):
     leverage: Floats
 
 
-class Linear(NamedTuple):
+class InfluenceExpansion(NamedTuple):
     """Some estimates' errors, as sums of ``weights`` (component, estimate, row) times psi.
 
     Attributes
@@ -147,7 +147,7 @@ class Sandwich:
         self._adjust()
 
         seen = np.sum((self._back @ self._directions) ** 2, axis=1)
-        unknown = np.sum((self._to_user @ self._blind.T) ** 2, axis=1)
+        unknown = np.sum((self._to_user @ self._unit_leverage_directions.T) ** 2, axis=1)
         self.estimable: Bools = (seen > (1.0 - _NEGLIGIBLE) * (self._back**2).sum(axis=1)) & (
             unknown <= _NEGLIGIBLE**2 * np.sum(self._to_user**2, axis=1)
         )
@@ -209,16 +209,18 @@ class Sandwich:
         psi, n, rank = self._equations.psi, len(self._weights), self._whiten.shape[1]
         count = n if self.sampling.clusters is None else int(self.sampling.clusters.max()) + 1
         self._unit_leverage, self.leverage = np.zeros(count), np.zeros(n)
-        half, whole = psi.copy(), psi.copy()
+        psi_hc2, psi_hc3 = psi.copy(), psi.copy()
         is_scalar = len(psi) == 1 and self.sampling.clusters is None
-        blind = (self._by_row if is_scalar else self._by_unit)(half, whole) if rank else ()
-        self._blind = np.vstack([np.zeros((0, rank)), *blind])
+        blind = (self._by_row if is_scalar else self._by_unit)(psi_hc2, psi_hc3) if rank else ()
+        self._unit_leverage_directions = np.vstack([np.zeros((0, rank)), *blind])
         spare, kind = max(n - rank / len(self._equations.loadings), 1.0), self.sampling.cov_type
         factor = {"HC1": n / spare, "cluster": count / max(count - 1, 1) * (n - 1) / spare}
-        chosen = {"HC2": half, "HC3": whole, "sandwich": whole, "CR3": whole}.get(kind, psi)
-        self._psi = psi * np.sqrt(n / spare), half, chosen * np.sqrt(factor.get(kind, 1.0))
+        chosen = {"HC2": psi_hc2, "HC3": psi_hc3, "sandwich": psi_hc3, "CR3": psi_hc3}.get(
+            kind, psi
+        )
+        self._psi = psi * np.sqrt(n / spare), psi_hc2, chosen * np.sqrt(factor.get(kind, 1.0))
 
-    def _by_row(self, half: Floats, whole: Floats) -> Iterator[Floats]:
+    def _by_row(self, psi_hc2: Floats, psi_hc3: Floats) -> Iterator[Floats]:
         """Do what `_by_unit` does where each leverage is a single number."""
         for rows in self._pieces():
             design = (self._whiten * self._loadings).T @ self._columns[:, rows]
@@ -227,10 +229,10 @@ class Sandwich:
             yield (design[:, exact] / np.linalg.norm(design[:, exact], axis=0)).T
             leverage[exact] = 0.0
             self._unit_leverage[rows] = self.leverage[rows] = leverage
-            half[0, rows] /= np.sqrt(1.0 - leverage)
-            whole[0, rows] /= 1.0 - leverage
+            psi_hc2[0, rows] /= np.sqrt(1.0 - leverage)
+            psi_hc3[0, rows] /= 1.0 - leverage
 
-    def _by_unit(self, half: Floats, whole: Floats) -> Iterator[Floats]:
+    def _by_unit(self, psi_hc2: Floats, psi_hc3: Floats) -> Iterator[Floats]:
         """Turn two copies of psi into HC2's and HC3's, and yield the directions without noise."""
         psi, rank = self._equations.psi, self._whiten.shape[1]
         for units, rows in self._units():
@@ -250,7 +252,7 @@ class Sandwich:
             self.leverage[flat] = np.where(by_row > _EXACT, 0.0, by_row)
             # (1 - h)^-power = 1 + h * gain, in a form that never divides by a curvature.
             left, along = 1.0 - leverage, np.einsum("uar,ur->ua", axes, total)
-            for adjusted, gain in ((half, 1.0 / (left + np.sqrt(left))), (whole, 1.0 / left)):
+            for adjusted, gain in ((psi_hc2, 1.0 / (left + np.sqrt(left))), (psi_hc3, 1.0 / left)):
                 moved = np.einsum("uqr,ur->uq", design, np.einsum("ua,uar->ur", gain * along, axes))
                 adjusted[:, flat] += (root * moved).reshape(len(flat), -1).T / self._weights[flat]
 
@@ -261,13 +263,13 @@ class Sandwich:
             (self._loadings.T[:, None] * mapped) @ self._columns[:, rows] * self._weights[rows]
         )
 
-    def linear(self, contrasts: Floats) -> Linear:
+    def linear(self, contrasts: Floats) -> InfluenceExpansion:
         """Return the errors of some combinations of the coefficients, one in each row."""
         weights = self.row_weights(contrasts)
         # Calibration counts the clusters; strata take further degrees of freedom.
         lost = max(1.0 / self.sampling.design_df - 1.0 / len(self._unit_leverage), 0.0)
         df = 1.0 / (1.0 / self._equations.df + lost) if lost else self._equations.df
-        return Linear(weights, *self._psi, self._spread, self._unit_leverage, df)
+        return InfluenceExpansion(weights, *self._psi, self._spread, self._unit_leverage, df)
 
     @cached_property
     def _spread(self) -> Floats:
@@ -322,7 +324,9 @@ class Sandwich:
             return contrasts
         axes, singular, _ = svd(contrasts @ self._to_user)
         contrasts = (axes / singular).T @ contrasts
-        return _without(contrasts, contrasts @ self._to_user @ self._blind.T, _NEGLIGIBLE**2)
+        return _without(
+            contrasts, contrasts @ self._to_user @ self._unit_leverage_directions.T, _NEGLIGIBLE**2
+        )
 
 
 def _without(contrasts: Floats, faults: Floats, tolerance: float) -> Floats:

@@ -15,7 +15,7 @@ from ...solver.kernels.records import Bools, Ints
 from ...solver.layout import INTERCEPT
 from ...tuning.forward import Rule
 from ..core.refit import Refit, Refitter
-from .swaps import Arena
+from .swaps import SwapSearch
 
 _HINTS = 10
 _SWEEPS = 6
@@ -25,7 +25,7 @@ class Signals(NamedTuple):
     """The fit of the leads; weaker groups that may be tested beside them; the rivals of both."""
 
     fit: Refit
-    hints: Ints
+    runners_up: Ints
     rivals: dict[int, Ints]
 
 
@@ -39,17 +39,21 @@ def signals(refitter: Refitter, forced: Bools) -> Signals:
     tested = slopes & ~(forced & (refitter.task.factors > 0))
     searched: dict[bytes, Ints] = {}
     for sweep in range(_SWEEPS):
-        arena = Arena(refitter, fit, fit.model, forced, searched)
-        for lead, near in arena.neighbours(np.flatnonzero(fit.model & tested)).items():
-            if arena.model[lead]:
-                leaving, entering, rivals[lead] = arena.contest(lead, near)
+        search = SwapSearch(refitter, fit, fit.model, forced, searched)
+        for lead, near in search.neighbours(np.flatnonzero(fit.model & tested)).items():
+            if search.model[lead]:
+                leaving, entering, rivals[lead] = search.contest(lead, near)
                 if sweep < _SWEEPS - 1 and not forced[lead] and len(leaving):
-                    arena.exchange(leaving, entering)
-        if np.array_equal(arena.model, fit.model):
+                    search.exchange(leaving, entering)
+        if np.array_equal(search.model, fit.model):
             break
-        fit = refitter.fit(arena.model)
-    hints = refitter.missing(fit, 0, Rule(1.0, 2 * refitter.room, most_steps=_HINTS))[0]
-    for hint in hints.tolist():
-        arena = Arena(refitter, fit, fit.model | (np.arange(len(forced)) == hint), forced, {})
-        rivals[hint] = arena.contest(hint, arena.neighbours(np.array([hint]))[hint]).rivals
-    return Signals(fit, hints, rivals)
+        fit = refitter.fit(search.model)
+    runners_up = refitter.missing(fit, 0, Rule(1.0, 2 * refitter.max_columns, most_steps=_HINTS))[0]
+    for runner_up in runners_up.tolist():
+        search = SwapSearch(
+            refitter, fit, fit.model | (np.arange(len(forced)) == runner_up), forced, {}
+        )
+        rivals[runner_up] = search.contest(
+            runner_up, search.neighbours(np.array([runner_up]))[runner_up]
+        ).rivals
+    return Signals(fit, runners_up, rivals)

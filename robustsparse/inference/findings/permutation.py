@@ -12,7 +12,7 @@ from ...errors import DataError
 from ...solver.kernels.records import Floats, Ints
 from ...solver.layout import INTERCEPT, starts
 from ...solver.losses import expectile
-from ...tuning.forward import beyond, shares
+from ...tuning.forward import residual_basis, squared_correlations
 from ..core.calibration import term_tests
 from ..core.refit import Refitter
 from .leads import signals
@@ -45,7 +45,11 @@ def permutation_test(coupled: Refitter, resamples: int, seed: int) -> Outcome:
     """
     mean = mean_of(coupled)
     factors = mean.task.factors
-    fit = mean.fit(factors >= 0) if mean.question.is_ample else signals(mean, factors == 0).fit
+    fit = (
+        mean.fit(factors >= 0)
+        if mean.question.can_fit_full_model
+        else signals(mean, factors == 0).fit
+    )
     coupled, _, response = residuals_of(coupled, mean, fit)
     weights, clusters = coupled.problem.sample.weights, coupled.sampling.clusters
     if clusters is not None and clusters.max() + 1 < _LEAST_CLUSTERS:
@@ -59,9 +63,9 @@ def permutation_test(coupled: Refitter, resamples: int, seed: int) -> Outcome:
     statistic, pvalue, raw = np.full((3, len(df)), np.nan)
     span, order, floor = root[None], list[int](), 0.0
     while True:
-        left = 1.0 - shares(scale.problem.basis, span).sum(axis=0)[group[candidates]] / np.maximum(
-            df, 1
-        )
+        left = 1.0 - squared_correlations(scale.problem.basis, span).sum(axis=0)[
+            group[candidates]
+        ] / np.maximum(df, 1)
         rest = np.setdiff1d(np.arange(len(df)), order)
         open_ = rest[(df[rest] > 0) & (left[rest] > 1e-9)]
         statistic[rest] = pvalue[rest] = raw[rest] = np.nan
@@ -81,7 +85,7 @@ def permutation_test(coupled: Refitter, resamples: int, seed: int) -> Outcome:
         if pvalue[best] > ALPHA or len(span) + df[best] > len(root) / 4:
             break
         order, floor = [*order, int(best)], pvalue[best]
-        span = np.vstack([span, beyond(span, scale.cache.weighted(candidates[[best]]))])
+        span = np.vstack([span, residual_basis(span, scale.cache.weighted(candidates[[best]]))])
     order += rest[np.lexsort((-statistic[rest], raw[rest]))].tolist()
     return Outcome(candidates[order], statistic[order], df[order], pvalue[order])
 
@@ -120,7 +124,8 @@ class _Null:
         rows, problem = self.without_model(responses) * self._root, self._scale.problem
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         return np.asarray(
-            shares(problem.basis, rows)[:, problem.layout.group[self._groups]] * self._factor
+            squared_correlations(problem.basis, rows)[:, problem.layout.group[self._groups]]
+            * self._factor
         )
 
     def _permuted(self, response: Floats, count: int, rng: np.random.Generator) -> Iterator[Floats]:

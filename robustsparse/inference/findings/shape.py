@@ -30,7 +30,7 @@ class Shape:
 
     def __init__(self, residuals: Residuals) -> None:
         coupled, self._errors, self._scores = residuals
-        self._reach = coupled.task.loss.reach
+        self._reach = coupled.task.loss.max_delta
         self._refitters = [coupled.of_block(1, x, self._errors) for x in tail_losses(self._reach)]
         self._fitted: dict[bytes, list[Refit]] = {}
         self._estimated: dict[bytes, list[Estimate]] = {}

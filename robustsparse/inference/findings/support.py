@@ -10,7 +10,8 @@ import numpy as np
 from ...solver.kernels.records import Bools, Floats, Ints
 from ...solver.layout import INTERCEPT
 from ...solver.losses import Loss, expectile
-from ...tuning.forward import beyond, orthonormal, total_shares
+from ...solver.spread import effective_sample_size
+from ...tuning.forward import orthonormal, residual_basis, total_squared_correlations
 from ..core.calibration import term_tests
 from ..core.refit import Refit, Refitter
 from .leads import signals
@@ -47,14 +48,16 @@ def _collinear(refitter: Refitter) -> Bools:
 
 
 def _by_leads(searcher: Refitter, test: Tester, forced: Bools) -> tuple[Support, Refit]:
-    fit, hints, rivals = signals(searcher, forced)
+    fit, runners_up, rivals = signals(searcher, forced)
     pvalues = np.where(np.diff(searcher.problem.first) > 0, 1.0, np.nan)
     leads = np.intersect1d(np.flatnonzero(fit.model), np.array(list(rivals), dtype=np.int64))
     if len(leads):
         pvalues[leads] = test(fit.model, leads)
-    for hint in hints:
-        pvalues[hint] = test(fit.model | (np.arange(len(forced)) == hint), np.array([hint]))[0]
-    return Support(pvalues, {k: rivals[k] for k in [*leads.tolist(), *hints.tolist()]}), fit
+    for runner_up in runners_up:
+        pvalues[runner_up] = test(
+            fit.model | (np.arange(len(forced)) == runner_up), np.array([runner_up])
+        )[0]
+    return Support(pvalues, {k: rivals[k] for k in [*leads.tolist(), *runners_up.tolist()]}), fit
 
 
 def _marginal(searcher: Refitter) -> Floats:
@@ -63,11 +66,13 @@ def _marginal(searcher: Refitter) -> Floats:
     columns, ranks = searcher.cache.weighted(np.flatnonzero(kept)), np.diff(problem.first)
     span = orthonormal(columns)
     score = searcher.working_residuals(searcher.fit(kept))
-    score = beyond(span, score[None] / (np.linalg.norm(score) or 1.0))
-    left = 1.0 - total_shares(problem.basis, span)[group] / np.maximum(ranks, 1)
-    spare = 1.0 / np.sum(problem.sample.weights**2) - len(span)
+    score = residual_basis(span, score[None] / (np.linalg.norm(score) or 1.0))
+    left = 1.0 - total_squared_correlations(problem.basis, span)[group] / np.maximum(ranks, 1)
+    spare = effective_sample_size(problem.sample.weights) - len(span)
     statistic = (
-        spare * total_shares(problem.basis, score)[group] / np.where(left > 1e-9, left, np.inf)
+        spare
+        * total_squared_correlations(problem.basis, score)[group]
+        / np.where(left > 1e-9, left, np.inf)
     )
     return np.where(kept, np.nan, -log_tail(ranks, statistic) / np.log(10.0))
 
@@ -86,7 +91,7 @@ def _tests(searcher: Refitter, test: Tester) -> tuple[Support, Refit | None]:
     Collinear groups get both looks, at half the level each. Also returns the leads' fit, if needed.
     """
     factors = searcher.task.factors
-    if not searcher.question.is_ample:
+    if not searcher.question.can_fit_full_model:
         return _by_leads(searcher, test, factors == 0)
     pvalues, slopes = np.full(len(factors), np.nan), searcher.task.layout.group != INTERCEPT
     pvalues[slopes] = test(np.ones(len(factors), dtype=bool), np.flatnonzero(slopes))
@@ -127,7 +132,10 @@ def of_shape(coupled: Refitter, mean: Refitter, fit: Refit) -> list[Support]:
     """Assess the scale's groups for spread and for skew, given the fit of the mean."""
     coupled, errors, spread = residuals = residuals_of(coupled, mean, fit)
     shape = Shape(residuals)
-    scores = spread, skew_scores(coupled.task.loss.reach, errors, coupled.problem.sample.weights)
+    scores = (
+        spread,
+        skew_scores(coupled.task.loss.max_delta, errors, coupled.problem.sample.weights),
+    )
     return [
         _assess(coupled.of_block(1, expectile(0.5), response), test)[0]
         for response, test in zip(scores, (shape.spread, shape.skew), strict=True)

@@ -15,7 +15,8 @@ from scipy.special import chdtrc, chdtri
 
 from ...solver.kernels.records import Bools, Floats, Ints
 from ...solver.layout import INTERCEPT, starts
-from ...tuning.forward import beyond, orthonormal, summed_shares
+from ...solver.spread import effective_sample_size
+from ...tuning.forward import orthonormal, residual_basis, summed_squared_correlations
 from ..core.refit import FALSE_ALARMS, Refit, Refitter
 from .subsets import NONE, best_subsets, cover
 
@@ -31,7 +32,7 @@ _DEEPEST = 5  # terms in such a model
 _DEPENDENT = 1e-9
 
 
-class Contest(NamedTuple):
+class SwapProposal(NamedTuple):
     """The groups that should leave the model and those that should enter; the lead's rivals."""
 
     leaving: Ints
@@ -55,7 +56,7 @@ def log_tail(df: Ints | int, statistic: Floats | float) -> Floats:
     return np.where(exact > -600.0, exact, np.minimum(far, -600.0))
 
 
-class Arena:
+class SwapSearch:
     """A model in the geometry of least squares, where terms are cheap to exchange.
 
     ``searched`` keeps the rivals from each joint search that changed nothing, for later sweeps.
@@ -100,7 +101,7 @@ class Arena:
     def _unique(self, groups: Ints | int) -> Floats:
         """Return an orthonormal basis, in the model's, of what some groups add to the rest."""
         mine = np.isin(self._owner, groups)
-        return beyond(orthonormal(self._coordinates[~mine]), self._coordinates[mine])
+        return residual_basis(orthonormal(self._coordinates[~mine]), self._coordinates[mine])
 
     def neighbours(self, leads: Ints) -> dict[int, Ints]:
         """Return for each lead the groups of highest partial correlation with it."""
@@ -108,7 +109,7 @@ class Arena:
             return {}
         basis, group = self._refitter.problem.basis, self._refitter.task.layout.group
         unique = [self._unique(lead) @ self._span for lead in leads]
-        parts = summed_shares(basis, [self._span, *unique])
+        parts = summed_squared_correlations(basis, [self._span, *unique])
         left = np.maximum(self._ranks - next(parts)[group], 0.0)
         near = {}
         for lead, part in zip(leads.tolist(), parts, strict=True):
@@ -126,17 +127,17 @@ class Arena:
     def _variance(self, unique: Floats) -> tuple[float, float]:
         """Return the noise in a direction: pooled, and at least the sandwich's for these."""
         weights = self._refitter.problem.sample.weights
-        rows = 1.0 / np.sum(weights**2)
+        rows = effective_sample_size(weights)
         spare = max(rows - len(self._span), 1.0)
         totals = self._refitter.sampling.totals(unique * self._residuals)
         pooled = max(float(self._residuals @ self._residuals) / spare, 1e-300)
         return pooled, max(pooled, float(np.sum(totals**2)) / len(unique) * rows / spare)
 
-    def contest(self, lead: int, groups: Ints) -> Contest:
+    def contest(self, lead: int, groups: Ints) -> SwapProposal:
         """Compare a lead with some groups, each in its place and beside it, and then jointly."""
         own, groups, alone = self._unique(lead), groups[~self.model[groups]], np.array([lead])
         if not len(own):
-            return Contest(alone, groups[:0], groups[:0])
+            return SwapProposal(alone, groups[:0], groups[:0])
         unique = own @ self._span
         effect, (pooled, variance) = unique @ self._response, self._variance(unique)
         gain = float(effect @ effect)
@@ -156,10 +157,10 @@ class Arena:
             leaving, entering, more = self._jointly(lead, near, pooled, variance, bound)
             rivals = np.append(rivals, more)
         if best and not len(leaving):
-            return Contest(alone, groups[[best - 1]], rivals)
+            return SwapProposal(alone, groups[[best - 1]], rivals)
         if evidence[0] > np.log(self._entry) and not len(leaving):
-            return Contest(alone, entering, rivals)
-        return Contest(leaving, entering, rivals)
+            return SwapProposal(alone, entering, rivals)
+        return SwapProposal(leaving, entering, rivals)
 
     def _singly(self, near: _Near, effect: Floats) -> tuple[Floats, Ints]:
         """Return what each group explains in the lead's place and beside it, with the ranks.
@@ -181,7 +182,7 @@ class Arena:
 
     def _jointly(
         self, lead: int, near: _Near, pooled: float, variance: float, bound: float
-    ) -> Contest:
+    ) -> SwapProposal:
         """Replace the lead and those most like it by any few single columns."""
         free = np.flatnonzero((self._ranks[self._owner] == 1) & ~self._forced[self._owner])
         unique = np.linalg.pinv(self._coordinates)[:, free]
@@ -189,12 +190,14 @@ class Arena:
         is_lead = self._owner[free] == lead
         ties = np.minimum(related, related[:, is_lead]).max(axis=0, initial=0.0)
         if ties.max() < _RELATED:
-            return Contest(*[free[:0]] * 3)
+            return SwapProposal(*[free[:0]] * 3)
         free = free[np.lexsort((-ties, ~is_lead))[: min(1 + _FREED, np.sum(ties >= _RELATED))]]
         freed, count = self._owner[free], len(free)
         key = np.append(lead, np.sort(freed)).tobytes()
         if key in self._searched:
-            return Contest(freed[:0], freed[:0], np.intersect1d(self._searched[key], near.groups))
+            return SwapProposal(
+                freed[:0], freed[:0], np.intersect1d(self._searched[key], near.groups)
+            )
         own = self._unique(freed)
         effect = own @ self._span @ self._response
         columns = np.block(
@@ -216,9 +219,9 @@ class Arena:
         merit = np.append(1e-6, gains - price)
         if not (best := int(np.argmax(merit))):
             self._searched[key] = rivals
-            return Contest(freed[:0], freed[:0], rivals)
+            return SwapProposal(freed[:0], freed[:0], rivals)
         members = found.members[best - 1]
-        return Contest(freed, groups[members[members != NONE]], rivals)
+        return SwapProposal(freed, groups[members[members != NONE]], rivals)
 
 
 def _explained(gram: Floats, products: Floats) -> tuple[Floats, Ints]:

@@ -103,7 +103,7 @@ def _fit(record: Record, data: bool) -> dict[str, Any]:
         "covariance": _covariance(uncertainty.covariance),
         "path": [path.data, path.indices, path.indptr],
         "calibration": uncertainty.calibration,
-        "frailty": uncertainty.frailty,
+        "frailty": uncertainty.few_rows_warning,
         "evidence": _evidence(record.evidence),
         "centiles": record.centiles
         if isinstance(record.centiles, str)
