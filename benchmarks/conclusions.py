@@ -1,7 +1,7 @@
 """False findings, coverage and power on real covariates with a planted truth.
 
 The worst of many cells is partly bad luck. So the worst few are run again on new seeds, and those
-runs alone are reported for them.
+runs alone are reported for them. --correlated runs the designs of correlated.py instead.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 
+import correlated
 import numpy as np
 import pandas as pd
 from cohorts import DEVELOPMENT, GENOTYPES, HELD_OUT, Cohort, cohort
@@ -116,7 +117,7 @@ def one(name: str, errors: str, seed: int, fit: str, plink: str | None) -> dict:
             skews = changed if change == "skew" else set()
             row["false skew"] = judge(found.found["skew"], sets, skews)[0]
             if not change:
-                row["scale_test"] = float(res.scale_test(199).pvalue <= 0.05)
+                row["scale_test"] = float(res.scale_test().pvalue <= 0.05)
     except rs.DataError:
         return row | {"refused": 1.0}
     return row | {"refused": 0.0}
@@ -210,6 +211,27 @@ def report(frame: pd.DataFrame, again: pd.DataFrame) -> None:
         print(f"Worst cell: {worst(again, measure, CELL)}")
 
 
+def on_correlated(names: list[str], fit: str, runs: int, again: int, plink: str | None) -> None:
+    def of(cells: list[tuple[str, float, str]], seeds: range) -> pd.DataFrame:
+        jobs = [(*cell, seed) for cell in cells for seed in seeds]
+        work = (delayed(correlated.one)(FITS[fit][0], *job, plink) for job in jobs)
+        keys = pd.DataFrame(jobs, columns=["design", "ratio", "truth", "seed"])
+        return keys.join(pd.DataFrame(Parallel(n_jobs=-1)(work)))
+
+    first = of(list(product(names, correlated.RATIOS, correlated.TRUTHS)), range(runs))
+    for table in correlated.tables(first):
+        print(f"\n{fit}\n\n{tabulate(table, 'keys', 'github', floatfmt='.1f')}")
+    cells = first[first["ratio"] >= 1.5].groupby(["design", "ratio", "truth"])
+    print(f"\nFrom 1.5 rows a column, any false: {cell(cells.obj['false'])}")
+    lone = cells["found"].mean().xs("lone", level="truth", drop_level=False)
+    changes = first.groupby(["design", "ratio", "truth"])[["row", "column"]].mean().abs()
+    worst = {"false": cells["false"].mean().nlargest(3), "found": lone.nsmallest(3)}
+    for measure, values in (worst | {x: changes[x].nlargest(2) for x in changes}).items():
+        for key in values.index if again else ():
+            fresh = of([key], range(AGAIN, AGAIN + again))
+            print(f"Again, {measure} in {key}: {cell(fresh[measure])}")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=25, help="a cell; a fifth for the slow fits")
@@ -220,7 +242,13 @@ if __name__ == "__main__":
     parser.add_argument(
         "--save", help="a file for the single runs, from which a later call goes on"
     )
+    parser.add_argument("--correlated", action="store_true")
     given = parser.parse_args()
+    if given.correlated:
+        names = [*correlated.SIMULATED, *correlated.REAL, *["100 variants"] * bool(given.plink)]
+        for fit in given.fits:
+            on_correlated(given.sets or names, fit, given.runs, given.again, given.plink)
+        parser.exit()
     names = given.sets or [*DEVELOPMENT, *HELD_OUT, *(GENOTYPES if given.plink else ())]
     first = run(first_look(names, given.fits, given.runs), given.plink, given.save)
     report(first, run(second_look(first, given.again), given.plink, given.save))

@@ -35,7 +35,7 @@ from .results.contrasts import Prediction, ScaleTest, TermTests, TTest, WaldTest
 from .results.findings import Findings
 from .results.loading import load
 from .results.methods import CompositeResults, OutlierResults, RobustResults
-from .results.pooled import PooledResults, pool
+from .results.pooled import PooledByTau, PooledResults, pool
 from .results.results import CoupledResults, DebiasedResults, Results
 from .version import __version__ as __version__
 
@@ -54,6 +54,7 @@ __all__ = [
     "MissingExtraError",
     "OptionError",
     "OutlierResults",
+    "PooledByTau",
     "PooledResults",
     "Prediction",
     "Results",

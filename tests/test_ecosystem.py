@@ -35,7 +35,7 @@ def effects(model, **options):
     return np.column_stack([found["estimate"], found["std_error"]])
 
 
-@pytest.mark.parametrize("options", [{"penalty": "none"}, {"lam": 80}])
+@pytest.mark.parametrize("options", [{"penalty": "none"}, {"lam": 80, "cov_type": "HC3"}])
 def test_average_effects_are_those_of_least_squares(births, options):
     births["mother"] = births.pop("group").astype("category")
     theirs = effects(smf.ols(FORMULA, births).fit(cov_type="HC3"))

@@ -100,20 +100,23 @@ class FormulaRecipe:
 
     def variable(self, pieces: engine.Pieces) -> str | None:
         """Return the one numeric variable of a term without factors, if it has only one."""
-        atoms = {atom for piece in pieces for atom, _ in piece}
+        atoms = self.atoms(pieces)
         names = {
             x for k in atoms for x in self.expressions[k].names if x[0] in ("column", "vector")
         }
         alone = len(names) == 1 and atoms.isdisjoint(self.codings)
         return min(names)[1] if alone and min(names)[1] in self.ranges else None
 
-    def along(self, pieces: engine.Pieces, variable: str, points: Floats) -> Floats:
-        """Return such a term's columns at these values."""
-        table, scope, ready = Table({variable: points}), calling_scope(), {}
-        for atom in {atom for piece in pieces for atom, _ in piece}:
-            value = self.expressions[atom].evaluate(table, scope)[0]
-            ready[atom] = self._ready(atom, value, np.ones(len(points), dtype=bool))
-        return self.term(pieces, ready)
+    @staticmethod
+    def atoms(pieces: engine.Pieces) -> set[int]:
+        """Return those of a term."""
+        return {atom for piece in pieces for atom, _ in piece}
+
+    def ready(self, atoms: Collection[int], data: Any) -> dict[int, Any]:
+        """Evaluate some atoms alone, as `term` takes them."""
+        table, scope = Table(data), calling_scope()
+        values = {atom: self.expressions[atom].evaluate(table, scope)[0] for atom in atoms}
+        return {k: self._ready(k, x, np.ones(len(table), dtype=bool)) for k, x in values.items()}
 
     def _ready(self, atom: int, value: Any, rows: Bools) -> Any:
         """Return a factor's level numbers, or a numeric atom's columns."""
@@ -124,6 +127,12 @@ class FormulaRecipe:
         if columns.shape[1] != self.widths[atom]:
             raise FormulaError(f"{label} has {columns.shape[1]} columns, not {self.widths[atom]}.")
         return columns[rows]
+
+
+def formula_of(recipe: Any) -> FormulaRecipe:
+    """Return the part of any recipe that builds terms; an empty one for a matrix."""
+    inner = getattr(recipe, "inner", None) or getattr(recipe, "formula", recipe)
+    return inner if isinstance(inner, FormulaRecipe) else FormulaRecipe(None, {}, [])
 
 
 def _evaluate(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Any:

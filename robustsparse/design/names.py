@@ -48,3 +48,18 @@ class ByName(dict[Hashable, Value]):
         """Return the value for ``name``, or ``default``."""
         key = self.find(name)
         return default if key is None else self[key]
+
+
+def factors_of(term: str) -> frozenset[str]:
+    """Return the parts of an interaction's name. A colon in brackets or quotes parts nothing."""
+    parts, depth, quote = [""], 0, ""
+    for character in term:
+        if quote or character in "`'\"":
+            quote = "" if character == quote else quote or character
+        else:
+            depth += (character in "([{") - (character in ")]}")
+        if character == ":" and not depth and not quote:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return frozenset(parts)

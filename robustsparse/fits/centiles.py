@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..inference.centiles import LEAST_ROWS, Centiles, learn
-from ..inference.core.sandwich import Sampling
+from ..inference.core.sampling import Sampling
 from ..record.record import Estimates
 from ..record.spec import MEAN, SCALE
 from ..solver.path import Path

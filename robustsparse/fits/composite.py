@@ -12,21 +12,23 @@ from scipy import sparse
 from ..design.values import Floats
 from ..inference.core.composite import newton_step
 from ..inference.core.equations import Equations, about_the_median
-from ..inference.core.refit import AMPLE
 from ..record.record import Section
 from ..record.spec import ModelSpec
 from ..report.tables import number, section
 from ..solver.layout import INTERCEPT
-from ..solver.losses import check
+from ..solver.losses import check, composite
 from ..solver.mixture import Mixture, Scores, best_weights, scores, variance
 from ..solver.path import Path
-from ..solver.problem import Problem
 from ..solver.spread import median
-from ..tuning.scale_ratio import spread_varies
 from ..tuning.scores import residuals
 from ..tuning.search import Fit
-from .inference import InferenceTarget
+from .inference import Inference, InferenceTarget
 from .live import LiveFit, Request
+
+_OF_THE_MEDIAN = (
+    "The spread of the residuals depends on the terms, which pcql assumes it does not. So the "
+    "debiased estimates and the findings are those of the median."
+)
 
 
 class CompositeFit(LiveFit):
@@ -124,22 +126,33 @@ class CompositeFit(LiveFit):
         psi, curvature = weights @ seen.psi[1:], weights @ seen.curvature[1:]
         if self._mixture.one_step:
             curvature = np.full(len(psi), weights @ seen.a[1:])
-        summed = Equations(np.ones((1, 1)), psi[None], curvature[None])
+        summed = Equations(np.ones((1, 1)), psi[None], curvature[None], np.ones(1))
         return about_the_median(summed, errors, seen.row_weights, self.task.response_scale())[0]
 
+    @property
+    def _cov_type(self) -> str:
+        """The default, "cql", is the paper's; the numbers to report assume less."""
+        return "sandwich" if self.request.cov_type == "cql" else self.request.cov_type
+
     def target(self) -> InferenceTarget:
-        """The losses share their slopes only if the spread is constant; else take the median."""
-        task = self.task
-        problem = Problem(task.sample(), task.layout, task.loss, True)
-        if not spread_varies(
-            problem, task.factors, AMPLE * problem.first[-1] <= len(problem.sample)
-        ):
+        """The losses share their slopes only if the spread is constant; else take the median.
+
+        The fit's weights come from random folds. Those of inference are learnt again without any.
+        """
+        task, parts = self.task, list(self._mixture.parts.values())
+        if not task.factors.any():
             return InferenceTarget(task, is_composite=True)
-        note = (
-            "The spread of the residuals depends on the terms, which pcql assumes it does not. So "
-            "the debiased estimates and the findings are those of the median."
-        )
-        return InferenceTarget(task.of_mean(check(0.5)), [note])
+        of_median = InferenceTarget(task.of_mean(check(0.5)), [_OF_THE_MEDIAN])
+        errors = Inference(self.spec, of_median, self._cov_type, False).findings.common_errors()
+        if errors is None:
+            return of_median
+        if self.request.how["loss_weights"] == "optimal":
+            weights, known = task.sample().weights, np.isfinite(errors)
+            weights = weights[known] / weights[known].sum()
+            seen = scores(parts, errors[known], weights, task.response_scale())
+            kept = np.flatnonzero(best := best_weights(seen.M, seen.a))
+            task = of_median.task.with_intercepts(composite([parts[k] for k in kept], best[kept]))
+        return InferenceTarget(task, is_composite=True)
 
     def facts(self) -> dict[str, str]:
         (seen, errors), how = self._seen, self.request.how["loss_weights"]

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..errors import ConvergenceWarning, warn
+from ..errors import ConvergenceWarning, OptionError, warn
 from ..inference.core.refit import Refitter
-from ..inference.core.sandwich import Sampling
+from ..inference.core.sampling import CLUSTERED, Sampling
+from ..record.spec import ModelSpec
 from ..solver.path import Path
 from ..tuning.search import Fit
 from ..tuning.task import Task
 
-_FEW_CLUSTERS = 100
+NO_CLUSTERS = "A cov_type for clusters needs a fit with cluster=."
 _SANDWICH = "Standard errors are sandwich ({}) and assume independent rows."
 _CQL = "Standard errors (cql) assume independent rows whose errors have one distribution."
 
@@ -31,22 +32,31 @@ def convergence(task: Task, worst: float) -> str:
     return f"NO, the numbers below may be wrong (optimality {worst:.1e}, {tol})"
 
 
-def about_covariance(sampling: Sampling, calibrated: bool = False) -> list[str]:
+def sampling_of(spec: ModelSpec, cov_type: str) -> Sampling:
+    """Return how the rows were drawn, as far as this kind of error uses it."""
+    if cov_type == "survey":
+        if spec.strata is None:
+            raise OptionError("cov_type='survey' needs a fit with strata=.")
+        return Sampling(cov_type, spec.clusters, spec.strata)
+    if cov_type in CLUSTERED and spec.clusters is None:
+        raise OptionError(NO_CLUSTERS)
+    return Sampling(cov_type, spec.clusters if cov_type in CLUSTERED else None)
+
+
+def about_covariance(sampling: Sampling) -> list[str]:
     """Return what the standard errors assume."""
     kind = "HC3" if sampling.cov_type == "sandwich" else sampling.cov_type
-    notes = [_CQL if kind == "cql" else _SANDWICH.format(kind)]
-    if sampling.clusters is not None:
-        count = sampling.clusters.max() + 1
-        notes = [f"Standard errors allow for correlation within each of {count:,} clusters."]
-        if kind == "cluster" and count < _FEW_CLUSTERS and not calibrated:
-            notes.append("With so few clusters they tend to be too small; see cov_type='CR3'.")
     if sampling.strata is not None:
-        notes = [
+        return [
             f"Standard errors follow the survey's design, with {sampling.design_df:,.0f} degrees "
             "of freedom: the clusters less the strata."
         ]
-    if calibrated:
-        notes[0] += " Intervals and p-values also allow for how few rows an error rests on."
+    if sampling.clusters is None:
+        return [_CQL if kind == "cql" else _SANDWICH.format(kind)]
+    count = sampling.clusters.max() + 1
+    notes = [f"Standard errors ({kind}) allow for correlation within each of {count:,} clusters."]
+    if kind == "cluster":
+        notes.append("With few clusters they are too small; tidy() allows for that.")
     return notes
 
 

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any
+from itertools import combinations
 
 import numpy as np
 
 from ..design.design import INTERCEPT
-from ..design.groups import Grouping, as_names, check_names
-from ..design.values import Bools, Ints
+from ..design.groups import Grouping
+from ..design.names import factors_of
+from ..design.values import Bools, Floats, Ints
+from ..inference.core.refit import ROOM
 from ..record.spec import PREFIXES, ModelSpec
 from ..solver.layout import Layout, spans
+from ..solver.sample import Sample
+from ..storage.dense import Dense
+from ..storage.matrix import Joined
 from ..tuning.task import Task
-
-_ROWS_A_COLUMN = 10  # that a term needs, to be tested as a whole
 
 
 class Hypotheses:
     """A fit's groups as wholes to be tested: a term that was split into columns is one again.
+
+    They stand in the order of their names, so that no tie is decided by the order of the columns.
 
     Attributes
     ----------
@@ -27,30 +32,41 @@ class Hypotheses:
         The fit's loss with these groups; its factors are 0 for those that are always kept, else 1.
     terms, labels
         The name of each group that is shown; the same with its block's prefix.
-    joined
-        By group of columns: whether it joins several terms.
+    as_given
+        Those groups, in the order of the formula.
     position
         Where each of their coefficients stands in ``params``.
+    margins
+        From each interaction's group to the groups of the terms that it contains.
+    ids
+        The terms that only name the rows, and are left out; with the places of their ``params``.
     """
 
     def __init__(self, spec: ModelSpec, task: Task) -> None:
         self._spec, self.terms, self.labels = spec, list[Hashable](), list[Hashable]()
-        blocks, factors, positions, joined, start = [], [], [], [], 0
+        self.as_given, self.margins, self.ids = list[int](), dict[int, Ints](), dict[str, Ints]()
+        blocks, factors, positions, start, sample = [], [], [], 0, task.sample()
         for block, grouping in enumerate(spec.groupings):
             by_column = spec.by_group(task.factors, block)[grouping.group_of]
-            wholes = _wholes(grouping, np.isfinite(by_column), len(task.sample()) // _ROWS_A_COLUMN)
+            lead, usable = int(grouping.side.intercept), np.isfinite(by_column)
+            for term, columns in identifiers(grouping, sample).items():
+                if by_column[columns].all():
+                    usable[columns] = False
+                    self.ids[PREFIXES[block] + term] = start + lead + columns
+            given = _wholes(grouping, usable, ROOM * len(sample))
+            wholes = {key: given[key] for key in sorted(given, key=lambda key: str(key[1]))}
+            number = {key: len(self.terms) + lead + k for k, key in enumerate(wholes)}
+            self.as_given += [len(self.terms)] * lead + [number[key] for key in given]
+            self.margins |= _margins(
+                spec.formula_terms(block), grouping, {number[x]: wholes[x][0] for x in wholes}
+            )
             order = np.array([k for columns in wholes.values() for k in columns], dtype=np.int64)
             sizes = np.array([len(columns) for columns in wholes.values()], dtype=np.int64)
-            lead = int(grouping.side.intercept)
             blocks.append((grouping.side.columns[order], sizes, bool(lead)))
-            factors += [0.0] * lead + [
-                float(by_column[columns].any()) for columns in wholes.values()
-            ]
+            factors += [0.0] * lead + [float(by_column[x].any()) for x in wholes.values()]
             positions += [start + np.arange(lead), start + lead + order]
             start += lead + len(by_column)
             labels = [INTERCEPT] * lead + [label for _, label in wholes]
-            terms = grouping.term_of
-            joined += [False] * lead + [terms[x[0]] != terms[x[-1]] for x in wholes.values()]
             self.terms += labels
             self.labels += [f"{PREFIXES[block]}{x}" if block else x for x in labels]
         hidden = len(task.loss.loadings) - len(blocks)
@@ -60,9 +76,41 @@ class Hypotheses:
         self.task = replace(
             task.derived("refit"), layout=layout, factors=np.pad(factors, (0, hidden))
         )
-        self.joined = np.isin(
-            np.arange(len(layout.groups.centred)), layout.group[np.flatnonzero(joined)]
-        )
+
+    def for_findings(self) -> Task:
+        """Return the task in which each interaction is orthogonal to the terms that it contains.
+
+        Its columns then do not depend on where a variable is zero. Without a penalty every term
+        is a candidate, as it is with one.
+        """
+        task, layout = self.task, self.task.layout
+        if not task.factors.any():
+            task = replace(task, factors=(layout.group >= 0).astype(float))
+        if not self.margins:
+            return task
+        sample, columns, added = task.sample(), layout.groups.columns.copy(), list[Floats]()
+        root = np.sqrt(sample.weights)
+        for group, k in {layout.group[k]: k for k in self.margins}.items():
+            own, given = (
+                sample.columns(layout.coefficient_column[spans(layout.first, x)])
+                for x in (np.array([k]), self.margins[k])
+            )
+            if layout.groups.centred[group]:
+                own, given = (x - (x @ sample.weights)[:, None] for x in (own, given))
+            given /= np.maximum(np.linalg.norm(given, axis=1, keepdims=True), 1e-300)
+            rows = np.zeros((len(own), len(task.y)))
+            slopes = np.linalg.lstsq((given * root).T, (own * root).T, 1e-10)[0]
+            rows[:, sample.rows] = own - slopes.T @ given
+            rows[np.linalg.norm(rows, axis=1) <= 1e-9 * np.linalg.norm(own, axis=1)] = 0.0
+            first = task.X.shape[1] + len(added)
+            columns[spans(layout.groups.first, np.array([group]))] = first + np.arange(len(own))
+            added.extend(rows)
+        layout = replace(layout, groups=replace(layout.groups, columns=columns, bases={}))
+        return replace(task, X=Joined([task.X, Dense(np.array(added).T)]), layout=layout)
+
+    def places(self, groups: Ints) -> Ints:
+        """Return where some groups' coefficients stand in ``params``."""
+        return self.position[spans(self.task.layout.first, groups)]
 
     def penalty_groups(self, marked: Bools) -> Ints:
         """Return the groups that hold any of the marked ``params``."""
@@ -74,30 +122,12 @@ class Hypotheses:
         layout, wanted = self.task.layout, set(terms)
         groups = [k for k, x in enumerate(self.terms) if x in wanted and layout.block[k] == block]
         marked = np.zeros(len(self._spec.names), dtype=bool)
-        marked[self.position[spans(layout.first, np.array(groups, dtype=np.int64))]] = True
+        marked[self.places(np.array(groups, dtype=np.int64))] = True
         return marked
-
-    def named(self, terms: Any) -> Bools:
-        """Mark the ``params`` of some terms, columns or groups: in every block, unless prefixed."""
-        groupings, prefix = self._spec.groupings, PREFIXES[1]
-        marks = [np.zeros(len(names), dtype=bool) for names in self._spec.block_names]
-        for name in as_names(terms):
-            blocks = range(len(groupings))
-            if str(name).startswith(prefix) and not any(g.knows(name, True) for g in groupings):
-                name, blocks = (
-                    (str(name).removeprefix(prefix), blocks[1:]) if blocks[1:] else (name, blocks)
-                )
-            if name != INTERCEPT:
-                check_names("terms", [name], [groupings[block] for block in blocks])
-            for block in blocks:
-                lead = int(groupings[block].side.intercept)
-                marks[block][lead:][groupings[block].positions(name)] = True
-                marks[block][:lead] |= name == INTERCEPT
-        return np.concatenate(marks)
 
 
 def _wholes(
-    grouping: Grouping, usable: Bools, widest: int
+    grouping: Grouping, usable: Bools, widest: float
 ) -> dict[tuple[bool, Hashable], list[int]]:
     """Return the positions of each whole's columns. A term too wide to refit stays split."""
     side, group, term = grouping.side, grouping.group_of, grouping.term_of
@@ -112,3 +142,30 @@ def _wholes(
         label = side.terms[term[k]] if whole else grouping.labels[group[k]]
         wholes.setdefault((whole, label), []).append(k)
     return wholes
+
+
+def identifiers(grouping: Grouping, sample: Sample) -> dict[str, Ints]:
+    """Return the positions of each factor in which most rows have a level of their own."""
+    side, found = grouping.side, {}
+    for term in np.flatnonzero((side.sizes > len(sample) / 2) & (side.sizes <= len(sample.X))):
+        positions = np.flatnonzero(grouping.term_of == term)
+        parts = (sample.columns(side.columns[positions[x]]) for x in sample.chunks(len(positions)))
+        if sum(np.sum(np.count_nonzero(x, axis=1) == 1) for x in parts) > len(sample) / 2:
+            found[side.terms[term]] = positions
+    return found
+
+
+def _margins(terms: list[str], grouping: Grouping, first: dict[int, int]) -> dict[int, Ints]:
+    """Read the interactions from the terms' names; ``first`` has a position of each group."""
+    if not any(":" in term for term in terms):
+        return {}
+    groups: dict[frozenset[str], list[int]] = {}
+    for group, position in first.items():
+        if (term := grouping.term_of[position]) < len(terms):
+            groups.setdefault(factors_of(terms[term]), []).append(group)
+    found: dict[int, Ints] = {}
+    for factors, members in groups.items():
+        smaller = (frozenset(x) for k in range(1, len(factors)) for x in combinations(factors, k))
+        if margins := sorted(group for x in smaller for group in groups.get(x, ())):
+            found |= dict.fromkeys(members, np.array(margins))
+    return found

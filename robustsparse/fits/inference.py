@@ -3,37 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..design.values import Bools, Floats, Ints
-from ..errors import DataError, OptionError, listing
-from ..inference.core.calibration import UNTESTED
-from ..inference.core.refit import AMPLE, InferenceProblem, Refitter
-from ..inference.core.sandwich import CLUSTERED, Sampling
-from ..inference.debias import decorrelate, of_full_model
-from ..inference.findings import support
-from ..record.record import Evidence, Uncertainty
-from ..record.spec import MEAN, SCALE, ModelSpec
-from ..report import summaries
-from ..solver.layout import INTERCEPT, spans
+from ..design.values import Bools, Ints
+from ..errors import DataError, listing
+from ..inference.core.estimators import Estimate, Linearized, Tabulated
+from ..inference.core.influence import InfluenceExpansion
+from ..inference.core.refit import InferenceProblem, Refit, Refitter
+from ..inference.core.wald import ALPHA, JointTest
+from ..inference.debias import decorrelated
+from ..record.record import Estimates, Evidence
+from ..record.spec import MEAN, ModelSpec
+from ..record.uncertainty import ID, NOT_DEBIASED, Uncertainty
+from ..solver.layout import INTERCEPT
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
 from ..tuning.task import Task
-from .diagnosis import about_covariance, warn_refits
+from . import causes
+from .diagnosis import about_covariance, sampling_of, warn_refits
+from .findings import FindingsOf
 from .hypotheses import Hypotheses
 
 _NAMED_IN_ADVANCE = (
     "Each interval holds for a term named in advance. For terms picked because they stand out, the "
     "sizes are overstated and only the adjusted p-values hold."
 )
-NO_CLUSTERS = "A cov_type for clusters needs a fit with cluster=."
-_MOST_DEBIASED = 20  # groups of a wide design; more would take longer than the fit did
-FEW_MATTER = "With so many columns for the rows, the tests assume that few terms matter."
+_FULL_MODEL = "These are the estimates of the model with every term, so no selection affects them."
+_ALL_UP_TO = 1000  # columns of a wide design that are debiased unasked
+_MOST_DEBIASED = 20  # groups of a wide design, in a summary; more would take longer than the fit
 
 
 class InferenceTarget(NamedTuple):
@@ -44,158 +44,211 @@ class InferenceTarget(NamedTuple):
     is_composite: bool = False
 
 
-class Debiasing(NamedTuple):
-    """Debiased ``params``, with the worst certificate of the refits over what ``tol`` allows."""
-
-    params: pd.Series
-    uncertainty: Uncertainty
-    cov_type: str
-    notes: list[str]
-    certificate: float
-
-
 class Inference:
-    """Works out debiased estimates and the evidence for findings."""
+    """Works out the estimates to report, and the evidence for findings.
+
+    Attributes
+    ----------
+    cov_type
+        The fit's, with HC2 and CR2 in place of the defaults, which copy statsmodels.
+    is_full
+        Whether the estimates are those of the model with every term. If not, a coupled fit's
+        mean can still have them.
+    leverage
+        Each row's in that model, once it has been fitted.
+    """
 
     def __init__(
-        self, spec: ModelSpec, subject: InferenceTarget, sampling: Sampling, progress: bool | str
+        self, spec: ModelSpec, target: InferenceTarget, cov_type: str, progress: bool | str
     ) -> None:
-        self._spec, self.cautions, self._progress = spec, subject.cautions, progress
-        self.hypotheses = found = Hypotheses(spec, subject.task)
-        is_genetic = spec.design.variants is not None
-        question = InferenceProblem(
-            found.task, sampling, found.joined, subject.is_composite, is_genetic
-        )
-        self.is_full, kind = question.can_fit_full_model, sampling.cov_type
-        # One step has the residuals of a smaller model than its own, so HC3 would overcorrect.
-        kind = ("sandwich" if self.is_full else "HC2") if kind in ("sandwich", "cql") else kind
-        self._question = replace(question, sampling=sampling._replace(cov_type=kind))
+        self._spec, self._cautions, self._progress = spec, target.cautions, progress
+        self.hypotheses = found = Hypotheses(spec, target.task)
+        defaults = {"sandwich": "HC2", "cluster": "CR2"}
+        self.cov_type = defaults.get(cov_type, cov_type)
+        sampling = sampling_of(spec, self.cov_type)
+        self._problem = InferenceProblem(found.task, sampling, found.margins, target.is_composite)
+        self._certificates, self.leverage = [0.0], np.zeros(0)
+        refitter = self._refitter()
+        self.is_full = refitter.can_estimate_in_full
+        self._in_full = np.full(len(found.task.factors), self.is_full)
+        if spec.is_coupled and not self.is_full and refitter.of_mean().can_estimate_in_full:
+            self._in_full = found.task.layout.block == MEAN
+        self._asked: dict[bytes, Uncertainty] = {}
+        self._decorrelated: dict[int, tuple[Ints, InfluenceExpansion] | None] = {}
+        self._reasons = {k: ID for x in found.ids.values() for k in x.tolist()}
+        self.findings = FindingsOf(spec, found, self._problem, target.cautions)
 
-    def refitter(self) -> Refitter:
+    def _refitter(self) -> Refitter:
         """Return a new one: they hold columns, and so are not kept."""
         self._spec.checked()
-        return Refitter(self._question)
+        return Refitter(self._problem, self._certificates)
 
-    def debias(self, marked: Bools) -> Debiasing:
-        """Return the estimates of the groups that hold any of the marked ``params``."""
-        hypotheses, names = self.hypotheses, self._spec.names
-        targets, layout = hypotheses.penalty_groups(marked), hypotheses.task.layout
-        with single_threaded_blas(), Progress(self._progress) as progress:
-            refitter = self.refitter()
-            base = refitter.fit(layout.block >= 0) if self.is_full else refitter.sparse_fit()
-            refitter.check_support(base)
-            if self.is_full:
-                found = of_full_model(refitter, base, targets)
-            else:
-                found = decorrelate(refitter, base, targets, progress)
-        warn_refits(refitter)
-        places = hypotheses.position[spans(layout.first, targets)]
-        order, params = np.argsort(places), np.full(len(names), np.nan)
-        params[places], index = found.values, names[places[order]]
-        slopes = np.flatnonzero(layout.group != INTERCEPT).tolist()
-        cautions = about_covariance(self._question.sampling, calibrated=True)
-        if not self.is_full:
-            strong = listing((hypotheses.labels[k] for k in slopes if base.model[k]), 8) or "none"
-            cautions.append(
-                "Each term is adjusted for those that predict it, and for those that clearly "
-                f"predict the response ({strong}). That assumes that few terms matter."
-            )
-        elif hypotheses.task.factors.any():
-            cautions.append(
-                f"With at least {AMPLE} rows for each column nothing needs to be selected: these "
-                "are the estimates of the model with every term."
-            )
-        uncertainty = Uncertainty(
-            pd.DataFrame(found.covariance[np.ix_(order, order)], index, index),
-            [*self.cautions, *cautions, _NAMED_IN_ADVANCE],
-            ignores_selection=False,
-            term_tests={hypotheses.labels[k]: found.tests.get(k, UNTESTED) for k in slopes},
-            calibration=pd.DataFrame({"error": found.error[order], "df": found.df[order]}, index),
-        )
-        unknown = index[np.isnan(found.values[order])]
-        notes = [
-            f"There is no estimate of {listing(unknown)}: it is tied too closely to too many "
-            "columns, is too wide, or rests on a single row or cluster."
-        ] * bool(len(unknown))
-        kind, worst = self._question.sampling.cov_type, max(refitter.certificates)
-        return Debiasing(pd.Series(params, names), uncertainty, kind, notes, worst)
+    @property
+    def certificate(self) -> float:
+        """The worst of the refits, over what ``tol`` allows."""
+        return float(max(self._certificates))
+
+    def affordable(self, is_used: Bools) -> Bools:
+        """Mark the ``params`` that are debiased unless others are asked for."""
+        return is_used | self._of_full_model | (self._spec.design.X.shape[1] <= _ALL_UP_TO)
 
     @cached_property
-    def evidence(self) -> Evidence:
-        """The p-values and sets of every candidate."""
-        cautions = [*self.cautions, *[FEW_MATTER] * (not self.is_full)]
-        with single_threaded_blas():
-            refitter = self.refitter()
-            mean = support.mean_of(refitter) if self._spec.is_coupled else refitter
-            try:
-                location, fit = support.of_location(mean)
-            except DataError as error:
-                return Evidence({}, {}, [], str(error))
-            found = {"mean" if self._spec.is_coupled else "effect": (MEAN, location)}
-            if self._spec.is_coupled:
-                try:
-                    spread, skew = support.of_shape(refitter, mean, fit)
-                except DataError as error:
-                    count = np.sum(refitter.task.layout.block == SCALE)
-                    spread = skew = support.Support(np.full(count, np.nan), {})
-                    cautions.insert(0, f"The spread and the skew could not be tested. {error}")
-                found |= {"spread": (SCALE, spread), "skew": (SCALE, skew)}
-        warn_refits(refitter)
-        pvalues = {name: self._by_term(block, x.pvalues) for name, (block, x) in found.items()}
-        marginal = {
-            name: self._by_term(block, x.marginal)
-            for name, (block, x) in found.items()
-            if x.marginal is not None and name != "skew"
-        }
-        sets = {name: self._sets(block, x.rivals) for name, (block, x) in found.items()}
-        cautions += about_covariance(self._question.sampling, True)
-        return Evidence(pvalues, sets, cautions, marginal=marginal)
+    def _of_full_model(self) -> Bools:
+        layout, marked = self._problem.task.layout, np.zeros(len(self._spec.names), dtype=bool)
+        position = self.hypotheses.position
+        marked[position] = self._in_full[layout.coefficient_owner[: len(position)]]
+        return marked
 
-    def for_summary(self, marked: Bools, notes: list[str]) -> dict[str, Any]:
-        """Debias the marked ``params`` and the findings; return what that adds to an account."""
-        if self.evidence.refusal:
-            return {"absence": f"There are no p-values. {self.evidence.refusal}"}
-        table = self.evidence.adjusted()
-        for question, terms in table.le(summaries.ALPHA).items():
-            block = int(question in ("spread", "skew"))
-            marked |= self.hypotheses.of_terms(table.index[terms], block)
-        if not self.is_full and len(self.hypotheses.penalty_groups(marked)) > _MOST_DEBIASED:
-            return {"absence": summaries.TOO_COSTLY}
-        if not marked.any():
-            return {}
+    def _checked(self, refitter: Refitter, is_full: bool) -> Refit | str:
+        """Return the fit with every term, or else the sparse one; or why nothing can be tested."""
+        factors = refitter.task.factors
         try:
-            found = self.debias(marked)
+            fit = refitter.fit(factors >= 0) if is_full else refitter.sparse_fit(factors == 0)
+            refitter.check_testable(fit)
         except DataError as error:
-            return {"absence": f"There are no p-values. {error}"}
-        notes = [*notes, *found.notes]
-        return {
-            "debiased": found.params,
-            "uncertainty": found.uncertainty,
-            "shown": marked,
-            "notes": notes,
+            return causes.of_refusal(error, self._spec, self.hypotheses)
+        warn_refits(refitter)
+        return fit
+
+    @cached_property
+    def _sparse(self) -> Refit | str:
+        return self._checked(self._refitter(), False)
+
+    @cached_property
+    def _full(self) -> tuple[Ints, Estimate] | str:
+        refitter = self._refitter() if self.is_full else self._refitter().of_mean()
+        if isinstance(fit := self._checked(refitter, True), str):
+            return fit
+        estimate = refitter.estimate(fit)
+        self.leverage = estimate.sandwich.leverage
+        return self._noting(estimate, estimate.owners), estimate
+
+    def _noting(self, estimate: Estimate, targets: Ints) -> Ints:
+        """Note why some coefficients have no estimate; return where all stand in ``params``."""
+        places = self.hypotheses.places(
+            np.unique(estimate.owners[estimate.owners < len(self.hypotheses.terms)])
+        )
+        for k in np.flatnonzero(~estimate.sandwich.estimable & np.isin(estimate.owners, targets)):
+            others = places[estimate.sandwich.dependent_on(int(k))[: len(places)]]
+            self._reasons[int(places[k])] = causes.of_coefficient(self._spec, places[k], others)
+        return np.pad(places, (0, len(estimate.values) - len(places)), constant_values=-1)
+
+    def _decorrelate(self, base: Refit, targets: Ints) -> None:
+        """Give each target that lacks one its own model, and keep its expansion."""
+        if not len(new := np.setdiff1d(targets, list(self._decorrelated)).astype(np.int64)):
+            return
+        refitter, found = self._refitter(), dict.fromkeys(new.tolist())
+        with Progress(self._progress) as progress:
+            for groups, estimate in decorrelated(refitter, base, new, progress):
+                places = self._noting(estimate, groups)
+                for k in groups.tolist():
+                    own = (estimate.owners == k) & estimate.sandwich.estimable
+                    found[k] = places[own], estimate.expand(np.eye(len(own))[own])
+        warn_refits(refitter)
+        self._decorrelated |= found
+
+    def _estimated(self, targets: Ints) -> Uncertainty:
+        """Return the estimates of some groups, and of all that come with them in the full model."""
+        hypotheses, rest = self.hypotheses, targets[~self._in_full[targets]]
+        covered, parts = np.zeros(0, np.int64), list[tuple[Ints, Estimate | InfluenceExpansion]]()
+        cautions = [*self._cautions, *about_covariance(self._problem.sampling)]
+        if len(rest) < len(targets):
+            if isinstance(self._full, str):
+                raise DataError(self._full)
+            covered, estimate = self._full
+            parts.append((np.arange(len(covered)), estimate))
+        if len(rest):
+            places, cause = np.sort(hypotheses.places(rest)), causes.CROWDED
+            if isinstance(self._sparse, str):
+                if not parts:
+                    raise DataError(self._sparse)
+                cause = self._sparse[0].lower() + self._sparse[1:].rstrip(".")
+            else:
+                self._decorrelate(self._sparse, rest)
+                cautions.append(self._about_sparsity(self._sparse))
+            for k in rest.tolist():
+                if part := self._decorrelated.get(k):
+                    parts.append((len(covered) + np.searchsorted(places, part[0]), part[1]))
+                else:
+                    self._reasons |= dict.fromkeys(hypotheses.places(np.array([k])).tolist(), cause)
+            covered = np.append(covered, places)
+        if self._problem.task.factors.any():
+            cautions += [_FULL_MODEL, _NAMED_IN_ADVANCE] if self.is_full else [_NAMED_IN_ADVANCE]
+        estimator = Linearized(parts, len(covered))
+        return Uncertainty(
+            covered,
+            estimator,
+            cautions,
+            NOT_DEBIASED,
+            reasons=self._reasons,
+            is_sparse=not self.is_full,
+        )
+
+    def _about_sparsity(self, base: Refit) -> str:
+        slopes = np.flatnonzero(base.model & (self._problem.task.layout.group != INTERCEPT))
+        strong = listing((self.hypotheses.labels[k] for k in slopes), 8) or "none"
+        return (
+            f"Each term{' of the scale' * bool(self._in_full.any())} is adjusted for those that "
+            f"predict it, and for those that clearly predict the response ({strong}). That assumes "
+            "that few terms matter."
+        )
+
+    def _cached(self, marked: Bools) -> Uncertainty:
+        targets = self.hypotheses.penalty_groups(marked)
+        if (key := targets.tobytes()) not in self._asked:
+            with single_threaded_blas():
+                self._asked = {key: self._estimated(targets)}
+        return self._asked[key]
+
+    def debias(self, marked: Bools) -> Uncertainty:
+        """Return the estimates of the groups that hold any of the marked ``params``."""
+        places = self.hypotheses.places(self.hypotheses.penalty_groups(marked))
+        return self._cached(marked).only(np.isin(np.arange(len(marked)), places))
+
+    def uncertainty(self, marked: Bools) -> Uncertainty:
+        """Return `debias`, with all of the full model; if that is refused, only the reason."""
+        try:
+            return self._cached(marked | self._of_full_model)
+        except DataError as error:
+            nothing = Tabulated(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
+            return Uncertainty(np.zeros(0, np.int64), nothing, [], str(error))
+
+    def _found(self, evidence: Evidence | None) -> Bools:
+        marked = np.zeros(len(self._spec.names), dtype=bool)
+        for question, terms in (evidence.found(ALPHA) if evidence else {}).items():
+            marked |= self.hypotheses.of_terms(terms, int(question in ("spread", "skew")))
+        return marked
+
+    def for_summary(
+        self, fit: Estimates, is_used: Bools, evidence: Evidence | None
+    ) -> tuple[Bools, Uncertainty]:
+        """Mark the ``params`` that get a row, and debias them.
+
+        A wide design has rows for what was selected or found. The findings, and then the largest
+        coefficients, are debiased.
+        """
+        hypotheses, found = self.hypotheses, self._found(evidence)
+        if np.sum(~self._in_full) <= _MOST_DEBIASED:
+            shown = np.isin(np.arange(len(found)), hypotheses.position)
+            return shown, self.uncertainty(shown)
+        shown, sample = is_used | found | self._of_full_model, self._problem.task.sample()
+        groups = hypotheses.penalty_groups(shown & ~self._of_full_model)
+
+        def size(group: int) -> tuple[bool, float]:
+            places = hypotheses.places(np.array([group]))
+            values = fit.params.to_numpy()[places] @ sample.design(self._spec.column[places])
+            return bool(found[places].any()), float(values.std())
+
+        first = np.array(sorted(groups, key=size, reverse=True)[:_MOST_DEBIASED], dtype=np.int64)
+        return shown, self.uncertainty(np.isin(np.arange(len(found)), hypotheses.places(first)))
+
+    def term_tests(self, found: Uncertainty) -> dict[Hashable, JointTest]:
+        """Test each candidate as a whole."""
+        hypotheses, group = self.hypotheses, self._problem.task.layout.group
+        covered = np.isin(np.arange(len(self._spec.names)), found.places)
+        tests = {
+            k: found.of_term(hypotheses.places(np.array([k])))
+            for k in hypotheses.penalty_groups(covered).tolist()
         }
-
-    def _terms(self, block: int) -> list[Hashable]:
-        """Those of one block, without the hidden intercepts that follow."""
-        inside = np.flatnonzero(self.hypotheses.task.layout.block == block)
-        return [self.hypotheses.terms[k] for k in inside.tolist()]
-
-    def _by_term(self, block: int, values: Floats) -> pd.Series:
-        layout, terms = self.hypotheses.task.layout, self._terms(block)
-        found = pd.Series(values[: len(terms)], pd.Index(terms, dtype=object, tupleize_cols=False))
-        return found[layout.group[layout.block == block] != INTERCEPT]
-
-    def _sets(self, block: int, rivals: dict[int, Ints]) -> dict[Hashable, list[Hashable]]:
-        terms = self._terms(block)
-        return {terms[lead]: [terms[k] for k in others.tolist()] for lead, others in rivals.items()}
-
-
-def sampling_of(spec: ModelSpec, cov_type: str) -> Sampling:
-    """Return how the rows were drawn, as far as this kind of error uses it."""
-    if cov_type == "survey":
-        if spec.strata is None:
-            raise OptionError("cov_type='survey' needs a fit with strata=.")
-        return Sampling(cov_type, spec.clusters, spec.strata)
-    if cov_type in CLUSTERED and spec.clusters is None:
-        raise OptionError(NO_CLUSTERS)
-    return Sampling(cov_type, spec.clusters if cov_type in CLUSTERED else None)
+        slopes = (k for k in hypotheses.as_given if group[k] != INTERCEPT)
+        return {hypotheses.labels[k]: tests.get(k, JointTest()) for k in slopes}

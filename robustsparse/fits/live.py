@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -16,6 +17,7 @@ from ..errors import OptionError, pandas_lock
 from ..inference.centiles import Centiles
 from ..inference.core.equations import Equations, equations
 from ..inference.core.sandwich import Covariance
+from ..inference.core.wald import JointTest
 from ..record.record import (
     INFERENCE,
     Criteria,
@@ -24,10 +26,10 @@ from ..record.record import (
     Record,
     Report,
     Section,
-    Uncertainty,
     facts_of,
 )
 from ..record.spec import ModelSpec
+from ..record.uncertainty import Uncertainty
 from ..report import summaries
 from ..report.tables import number
 from ..solver.curvature import derivatives
@@ -44,7 +46,7 @@ from ..tuning.task import Prepared
 from . import naive
 from .centiles import REFITTED, calibrated
 from .diagnosis import convergence, edge_of_grid, warn_unconverged
-from .inference import Inference, InferenceTarget, sampling_of
+from .inference import Inference, InferenceTarget
 
 NO_CQL = "cov_type='cql' assumes a constant spread, which a coupled fit does not."
 
@@ -78,11 +80,14 @@ class LiveFit:
         What the method assumes, for a summary that has room.
     selector
         For a refit, the fit that selected its groups.
+    source
+        For debiased results, the fit that they come from.
     """
 
     kind = "plain"
     value_names: tuple[str, ...] = ()
     limits: tuple[str, ...] = ()
+    source: LiveFit | None = None
 
     def __init__(
         self,
@@ -137,13 +142,26 @@ class LiveFit:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        """The covariance that takes the selection as given."""
+        """That of ``params``. Unless they are debiased, it takes the selection as given."""
         return naive.uncertainty(self.model(), *self._naive)
+
+    @property
+    def ignores_selection(self) -> bool:
+        """Whether the errors of ``params`` take the data's choice of terms as given."""
+        return self.has_selected and not self.source
+
+    def reported(self, places: Ints | None = None) -> Uncertainty:
+        """Return that of the estimates to report: of all that are affordable, or of these."""
+        if self.source:
+            return self.uncertainty
+        if places is None:
+            return self.inference.uncertainty(self.inference.affordable(self.is_used))
+        return self.inference.uncertainty(np.isin(np.arange(len(self.spec.names)), places))
 
     @property
     def evidence(self) -> Evidence:
         """That for findings."""
-        return self.inference.evidence
+        return self.inference.findings.evidence
 
     @cached_property
     def centiles(self) -> Centiles | str:
@@ -161,6 +179,10 @@ class LiveFit:
 
     def report(self, inference: str) -> Report:
         """Return the summary."""
+        if self.source:
+            account, tests = self._debiased_account(self.source), self.term_tests
+            with pandas_lock:
+                return summaries.of_debiased(account, tests)
         account = self.account(inference)
         with pandas_lock:
             return summaries.of_fit(account)
@@ -172,7 +194,11 @@ class LiveFit:
     def record(self) -> Record:
         """Return all the parts."""
         values = {name: self.value(name) for name in self.value_names}
-        parts = self.path, self.uncertainty, self.criteria, self.column_facts, self.evidence
+        if self.source:
+            valid = own = self.uncertainty.tabulated(self.spec)
+        else:
+            own, valid = self.uncertainty, self._summarized[1].tabulated(self.spec)
+        parts = self.path, own, valid, self.criteria, self.column_facts, self.evidence
         reports = {x: self.report(x) for x in INFERENCE}
         return Record(self.estimates, *parts, reports, values, self.centiles)
 
@@ -187,6 +213,10 @@ class LiveFit:
         """Return what inference after selection is about."""
         return InferenceTarget(self.task)
 
+    @property
+    def _cov_type(self) -> str:
+        return self.request.cov_type
+
     @cached_property
     def inference(self) -> Inference:
         """That which is valid after selection."""
@@ -194,8 +224,32 @@ class LiveFit:
             return self.selector.inference
         self.spec.checked()
         with single_threaded_blas():
-            subject, sampling = self.target(), sampling_of(self.spec, self.request.cov_type)
-        return Inference(self.spec, subject, sampling, self.request.progress)
+            return Inference(self.spec, self.target(), self._cov_type, self.request.progress)
+
+    def debiased(self, terms: Any) -> Self:
+        """Return a copy whose ``params`` are debiased. The path and the predictions stay."""
+        inference, other = self.inference, copy.copy(self)
+        marked = inference.affordable(self.is_used)
+        if terms is not None:
+            marked = self.spec.named(terms)
+            if not len(inference.hypotheses.penalty_groups(marked)):
+                raise OptionError("terms must name at least one term that the fit could select.")
+        other.source, other.uncertainty = self, inference.debias(marked)
+        other.value_names = (*self.value_names * self.spec.is_coupled, "term_tests")
+        params = other.uncertainty.of(np.arange(len(marked))).estimate
+        other.estimates = replace(
+            self.estimates,
+            kind="debiased" + " coupled" * self.spec.is_coupled,
+            params=pd.Series(params, self.spec.names),
+            cov_type=inference.cov_type,
+            converged=inference.certificate <= 1.0,
+        )
+        return other
+
+    @cached_property
+    def term_tests(self) -> dict[Hashable, JointTest]:
+        """After debiasing, the test of each candidate as a whole."""
+        return self.inference.term_tests(self.uncertainty)
 
     def prepared(self) -> Prepared:
         """Return the task, prepared on all its rows."""
@@ -311,26 +365,42 @@ class LiveFit:
 
     @cached_property
     def _naive(self) -> tuple[Covariance, str]:
-        """The covariance of the fit's own type, and its few_rows_warning."""
+        """The covariance of the fit's own type, and a warning if it rests on few rows."""
         return naive.estimate(self.model())
 
     # Words
 
     def account(self, inference: str) -> summaries.Account:
         """Return what the summary is made from."""
-        account, is_valid = self.bare_account(), inference == "valid"
-        if is_valid and self.has_selected:
-            return replace(account, evidence=self.evidence, **self._debiased)
-        evidence = self.evidence if is_valid and self.spec.is_coupled else None
-        notes = [*account.notes, *naive.notes(self.model(), *self._naive)]
-        return replace(
-            account, uncertainty=self.uncertainty, evidence=evidence, notes=notes, is_brief=is_valid
-        )
+        account = self.bare_account()
+        if inference == "naive":
+            notes = [*account.notes, *naive.notes(self.model(), *self._naive)]
+            return replace(account, uncertainty=self.uncertainty, notes=notes, is_brief=False)
+        (shown, found), evidence = self._summarized, self._evidence_to_show
+        notes = [*account.notes, *found.notes(self.spec)]
+        if not self.has_selected:
+            notes += naive.about_leverage(self.model(), self.inference.leverage)
+        account = replace(account, shown=shown, uncertainty=found, evidence=evidence, notes=notes)
+        return replace(account, has_selected=self.has_selected, is_wide=not self.inference.is_full)
+
+    @property
+    def _evidence_to_show(self) -> Evidence | None:
+        return self.evidence if self.has_selected or self.spec.is_coupled else None
 
     @cached_property
-    def _debiased(self) -> dict[str, Any]:
-        """The parts of an account that show debiased estimates, or say why there are none."""
-        return self.inference.for_summary(self.is_used, self.notes())
+    def _summarized(self) -> tuple[Bools, Uncertainty]:
+        return self.inference.for_summary(self.estimates, self.is_used, self._evidence_to_show)
+
+    def _debiased_account(self, source: LiveFit) -> summaries.Account:
+        found, inference = self.uncertainty, self.inference
+        return replace(
+            source.bare_account(),
+            estimates=self.estimates,
+            shown=np.isin(np.arange(len(self.spec.names)), found.places),
+            uncertainty=found,
+            convergence=convergence(self.task, inference.certificate * self.task.allowed),
+            notes=[*source.warnings(), *found.notes(self.spec)],
+        )
 
     def bare_account(self) -> summaries.Account:
         """Return an account without any inference."""

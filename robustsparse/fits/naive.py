@@ -11,25 +11,25 @@ import pandas as pd
 from ..design.labels import row_labels
 from ..design.values import Floats, Ints
 from ..errors import listing
-from ..inference.core.calibration import sandwich_df
 from ..inference.core.composite import constant_variance
 from ..inference.core.equations import Equations
-from ..inference.core.refit import AMPLE, MANY_TIES
+from ..inference.core.estimators import Estimate, Linearized, Tabulated
+from ..inference.core.influence import THIN_TAIL
+from ..inference.core.refit import ROOM, has_many_ties
 from ..inference.core.sandwich import Covariance, Sandwich
-from ..record.record import Estimates, Uncertainty
+from ..record.record import Estimates
 from ..record.spec import ModelSpec
+from ..record.uncertainty import NOT_SELECTED, Uncertainty
 from ..solver.curvature import on_kink
 from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss
 from ..tuning.task import Task
-from .diagnosis import about_covariance
-from .inference import sampling_of
+from .diagnosis import about_covariance, sampling_of
 
-_NAIVE = "Errors ignore selection and are too optimistic: see debias() and docs/inference.md."
+_NAIVE = "Errors ignore selection and are too optimistic. Report tidy(), or test on debias()."
 _HIGH_LEVERAGE = 0.95
-_HANDFUL = 5  # rows beyond the fit, or clusters
-_LEAST_DF = 2.5  # as of a level with three rows
+_HANDFUL = 5  # rows beyond the fit, or clusters; half as many degrees of freedom
 
 
 class Model(NamedTuple):
@@ -78,24 +78,25 @@ def covariance_of(model: Model, sandwich: Sandwich | None) -> Covariance:
 
 
 def estimate(model: Model) -> tuple[Covariance, str]:
-    """Return the covariance of the fit's own type, and its few_rows_warning."""
+    """Return the covariance of the fit's own type, and a warning if it rests on few rows."""
     sandwich = sandwich_of(model, model.estimates.cov_type)
     return covariance_of(model, sandwich), _few_rows_warning(model, sandwich)
 
 
 def uncertainty(model: Model, covariance: Covariance, few_rows_warning: str) -> Uncertainty:
     """Label a covariance, and add its cautions."""
-    names, sampling, calibration = (
-        model.names,
+    sampling, places = (
         sampling_of(model.spec, model.estimates.cov_type),
-        None,
+        model.spec.position[model.used],
     )
-    cautions = about_covariance(sampling) + [_NAIVE] * model.has_selected
-    matrix = pd.DataFrame(covariance.matrix, names, names, copy=False)
-    if sampling.strata:
-        columns = {"error": np.sqrt(np.diag(matrix)), "df": float(sampling.design_df)}
-        calibration = pd.DataFrame(columns, names)
-    return Uncertainty(matrix, cautions, model.has_selected, None, calibration, few_rows_warning)
+    values, df = model.estimates.params.to_numpy()[places], np.full(len(places), sampling.design_df)
+    cautions = about_covariance(sampling)
+    if model.has_selected:
+        cautions.append(_NAIVE)
+    estimator = Tabulated(values, covariance.matrix, df)
+    return Uncertainty(
+        places, estimator, cautions, NOT_SELECTED, model.has_selected, few_rows_warning
+    )
 
 
 def _few_rows_warning(model: Model, sandwich: Sandwich | None) -> str:
@@ -107,20 +108,22 @@ def _few_rows_warning(model: Model, sandwich: Sandwich | None) -> str:
     remedy = "so the standard errors are unreliable"
     if tail < _HANDFUL:
         return f"Only {tail} of {len(sample):,} rows lie beyond the fit, {remedy}."
-    if sandwich is None or AMPLE * len(names) > len(sample):
+    if sandwich is None or len(names) > ROOM * len(sample):
         return ""
-    remedy += ". The intervals and p-values of debias() allow for that."
+    remedy += ". Those of tidy() and the summary allow for that."
     if (clusters := sandwich.sampling.clusters) is not None and clusters.max() < _HANDFUL:
         return f"There are only {clusters.max() + 1} clusters, {remedy}"
     # A spline's last coefficient often rests on one row, but nobody reads it alone.
-    discrete = np.array(
-        [len(np.unique(sample.design(columns[[k]]))) in (2, 3) for k in range(len(names))]
-    )
-    places = np.flatnonzero(discrete & sandwich.estimable)
-    few = places[sandwich_df(sandwich, places) < _LEAST_DF]
-    return f"For {listing(names[few])} the data hold only a handful of rows, {remedy}" * bool(
-        len(few)
-    )
+    discrete = np.array([len(np.unique(sample.design(x[None]))) in (2, 3) for x in columns])
+    alone = names.isin([x[0] for x in model.spec.terms.values() if len(x) == 1])
+    places = np.flatnonzero((discrete | alone) & sandwich.estimable)
+    estimate = Estimate(np.zeros(len(names)), columns, sandwich)
+    tests = Linearized([(np.arange(len(names)), estimate)], len(names)).coefficients(places)
+    if len(thin := places[tests.note == THIN_TAIL]):
+        return f"For {listing(names[thin])} too few rows lie beyond the fit, {remedy}"
+    if len(few := places[discrete[places] & (tests.df < _HANDFUL / 2)]):
+        return f"For {listing(names[few])} the data hold only a handful of rows, {remedy}"
+    return ""
 
 
 def _rows_beyond(loss: Loss, errors: Floats, size: float) -> int:
@@ -130,31 +133,35 @@ def _rows_beyond(loss: Loss, errors: Floats, size: float) -> int:
     return int(np.where(lean[:, 0] == 0, errors.shape[1], beyond.sum(axis=1)).min())
 
 
+def about_leverage(model: Model, leverage: Floats) -> list[str]:
+    """Name the rows that all but decide a coefficient; ``leverage`` goes by row of the sample."""
+    if not (high := leverage > _HIGH_LEVERAGE).any() or len(leverage) != model.estimates.nobs:
+        return []
+    rows = model.spec.design.index[model.task.sample().rows]
+    return [
+        f"The leverage is above {_HIGH_LEVERAGE} in {row_labels(rows, high)}. Some coefficients "
+        "rest almost wholly on so few data."
+    ]
+
+
 def notes(model: Model, covariance: Covariance, few_rows_warning: str) -> list[str]:
     """Return the cautions about single coefficients and rows."""
     names, sample = model.names, model.task.sample()
-    rows, errors = (
-        model.spec.design.index[sample.rows],
-        sample.y - model.estimates.blocks[0, sample.rows],
-    )
-    tied = int(np.sum(on_kink(errors, model.task.response_scale()))) * model.loss.is_kinked
-    unknown, found = (
-        names[np.isnan(np.diag(covariance.matrix))],
-        [few_rows_warning] * bool(few_rows_warning),
-    )
+    errors = sample.y - model.estimates.blocks[0, sample.rows]
+    tied = on_kink(errors, model.task.response_scale())
+    unknown, found = names[np.isnan(np.diag(covariance.matrix))], []
+    if few_rows_warning:
+        found.append(few_rows_warning)
     if len(unknown):
         found.append(
             f"No standard error can be estimated for {listing(unknown)}: the column is "
             "constant, is collinear with others, or rests on a single row or cluster."
         )
-    if len(unknown) < len(names) and (high := covariance.leverage > _HIGH_LEVERAGE).any():
+    if len(unknown) < len(names):
+        found += about_leverage(model, covariance.leverage)
+    if model.loss.is_kinked and has_many_ties(tied, len(names)):
         found.append(
-            f"The leverage is above {_HIGH_LEVERAGE} in {row_labels(rows, high)}. Some "
-            "coefficients rest almost wholly on so few data, and their errors are unreliable."
-        )
-    if tied > len(names) + max(MANY_TIES * len(rows), 2):  # it passes through a row a coefficient
-        found.append(
-            f"{tied:,} of {len(rows):,} rows lie exactly on the fit. The standard errors "
+            f"{tied.sum():,} of {len(tied):,} rows lie exactly on the fit. The standard errors "
             "assume a continuous response, and are unreliable under such ties."
         )
     return found

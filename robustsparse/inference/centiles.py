@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 
 from ..solver.kernels.records import Floats
 from ..solver.spread import effective_sample_size, median, quantile
-from .core.sandwich import Sampling
+from .core.sampling import Sampling
 
 LEAST_ROWS = 20
 _EVIDENCE = 1.0, 2.0  # standard errors that the scale and the centre need, to count

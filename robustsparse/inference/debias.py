@@ -8,85 +8,38 @@ with the group were too weak to be seen, and so by the product of two small numb
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
-from ..solver.kernels.records import Bools, Floats, Ints
+from ..solver.kernels.records import Bools, Ints
 from ..solver.layout import INTERCEPT, spans
+from ..solver.spread import effective_sample_size
 from ..tuning.forward import Forward, Rule, finish
 from ..tuning.progress import Progress
-from .core.calibration import UNTESTED, Estimate, calibrate, term_tests
+from .core.estimators import Estimate
 from .core.refit import Refit, Refitter
-from .core.wald import Test
 
 _FALSE_ALARMS = 0.5  # a needless neighbour costs only width
 _FAR = 4.0  # standard errors, beyond which one step is not trusted
-_WIDEST = 0.5  # columns for each row
 
 
-class Debiased(NamedTuple):
-    """For the coefficients of some groups, end to end; NaN where there is no estimate.
+def decorrelated(
+    refitter: Refitter, base: Refit, targets: Ints, progress: Progress
+) -> Iterator[tuple[Ints, Estimate]]:
+    """Yield some of the targets, with the model in which they are estimated.
 
-    Attributes
-    ----------
-    error, df
-        As calibrated.
-    tests
-        By group.
+    A group that is in both blocks has one model for the two. One with too many neighbours has none.
     """
-
-    values: Floats
-    error: Floats
-    df: Floats
-    covariance: Floats
-    tests: dict[int, Test]
-
-
-def _read(refitter: Refitter, estimate: Estimate, targets: Ints) -> tuple[Floats, dict[int, Test]]:
-    """Return the value, error and df of the targets' coefficients, and the targets' tests."""
-    places = np.flatnonzero(np.isin(estimate.owners, targets))
-    values, errors = calibrate([estimate], np.eye(len(estimate.values))[places])
-    found = np.where(estimate.sandwich.estimable[places], [values, errors.error, errors.df], np.nan)
-    tests = term_tests([estimate], [refitter.contrasts(estimate, group) for group in targets])
-    return found, dict(zip(targets.tolist(), tests, strict=True))
-
-
-def of_full_model(refitter: Refitter, fit: Refit, targets: Ints) -> Debiased:
-    """Return the estimates of a fit that has every candidate."""
-    estimate = refitter.estimate(fit, fit.model)
-    (values, error, df), tests = _read(refitter, estimate, targets)
-    places = np.flatnonzero(np.isin(estimate.owners, targets))
-    covariance = estimate.sandwich.covariance().matrix[np.ix_(places, places)]
-    return Debiased(values, error, df, covariance, tests)
-
-
-def decorrelate(refitter: Refitter, base: Refit, targets: Ints, progress: Progress) -> Debiased:
-    """Return the estimates that start from a sparse fit."""
-    problem, layout = refitter.problem, refitter.task.layout
-    owner = layout.coefficient_owner[spans(layout.first, targets)]
-    count = refitter.sampling.totals(problem.sample.weights[None]).size
-    found, influence = np.full((3, len(owner)), np.nan), np.full((count, len(owner)), np.nan)
-    tests = dict.fromkeys(targets.tolist(), UNTESTED)
-    # A group that is in both blocks has one model for the two.
-    groups, first = np.unique(layout.group[targets], return_index=True)
+    group = refitter.task.layout.group
+    groups, first = np.unique(group[targets], return_index=True)
     progress.expect(len(groups))
-    for group, near in zip(groups, _neighbours(refitter, targets[first]), strict=True):
-        places, target = layout.group[owner] == group, targets[layout.group[targets] == group]
+    for k, near in zip(groups, _neighbours(refitter, targets[first]), strict=True):
         progress.tick()
-        if near is None:
-            continue
-        model = base.model | refitter.twins(near)
-        if problem.widest_block(model) > _WIDEST * len(problem.sample):
-            continue
-        estimate = _stepped(refitter, base, model)
-        found[:, places], more = _read(refitter, estimate, target)
-        influence[:, places] = estimate.sandwich.influence(
-            np.flatnonzero(np.isin(estimate.owners, target))
-        )
-        tests |= more
-    return Debiased(found[0], found[1], found[2], influence.T @ influence, tests)
+        if near is not None:
+            model = base.model | refitter.twins(near)
+            if refitter.problem.widest_block(model) <= 2 * refitter.max_columns:
+                yield targets[group[targets] == k], _stepped(refitter, base, model)
 
 
 def _stepped(refitter: Refitter, base: Refit, model: Bools) -> Estimate:
@@ -95,7 +48,7 @@ def _stepped(refitter: Refitter, base: Refit, model: Bools) -> Estimate:
     start = base.coefficients[spans(layout.first, np.unique(estimate.owners))]
     errors = np.linalg.norm(estimate.sandwich.influence(), axis=0)
     if np.any(np.abs(estimate.values - start) > _FAR * errors):
-        return refitter.estimate(refitter.fit(model), model)
+        return refitter.estimate(refitter.fit(model))
     return estimate
 
 
@@ -140,5 +93,7 @@ def _off_centre(refitter: Refitter) -> Bools:
     distance = np.bincount(owner, (basis.transform @ basis.center) ** 2, len(ranks))
     critical = chdtri(np.maximum(ranks, 1), _FALSE_ALARMS / max(len(ranks), 10))
     return np.asarray(
-        refitter.task.layout.by_penalty_group(distance / np.sum(weights**2) > critical, False)
+        refitter.task.layout.by_penalty_group(
+            distance * effective_sample_size(weights) > critical, False
+        )
     )

@@ -2,68 +2,53 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import fdtrc
 
 from ..solver.kernels.records import Floats
-from .core.wald import Test, wald
+from .core.wald import JointTest, TTests, wald
 
 
-class Imputations(NamedTuple):
-    """Each imputation's estimates and covariance, and the complete data's df by coefficient."""
+def between(estimates: Floats) -> Floats:
+    """Return what the differences between the imputations, one in each row, add to a covariance."""
+    return np.atleast_2d(np.cov(estimates.T)) * (1.0 + 1.0 / len(estimates))
 
-    estimates: Floats
-    covariances: Floats
-    complete_df: Floats
 
-    @property
-    def within(self) -> Floats:
-        """The average covariance."""
-        return np.asarray(self.covariances.mean(axis=0))
+def missing_share(tests: Sequence[TTests]) -> Floats:
+    """Return the part of each variance that the missing values cause."""
+    added = np.var([x.estimate for x in tests], axis=0, ddof=1) * (1.0 + 1.0 / len(tests))
+    within = np.mean([x.std_error**2 for x in tests], axis=0)
+    return np.asarray(added / np.maximum(added + within, 1e-300))
 
-    @property
-    def between(self) -> Floats:
-        """What the imputations' differences add to it."""
-        return np.atleast_2d(np.cov(self.estimates.T)) * (1.0 + 1.0 / len(self.estimates))
 
-    @property
-    def missing_share(self) -> Floats:
-        """The part of each variance that the missing values cause."""
-        between = np.diag(self.between)
-        return np.asarray(between / np.maximum(between + np.diag(self.within), 1e-300))
+def pooled_tests(tests: Sequence[TTests]) -> TTests:
+    """Pool each estimate, with Barnard and Rubin's (1999) df. One fit's tests stay as they are."""
+    if len(tests) == 1:
+        return tests[0]
+    share, complete = missing_share(tests), np.mean([x.df for x in tests], axis=0)
+    within = np.mean([x.std_error**2 for x in tests], axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        df = 1.0 / (share**2 / (len(tests) - 1) + 1.0 / ((1.0 - share) * _observed(complete)))
+        error = np.sqrt(within / (1.0 - share))
+    estimate = np.mean([x.estimate for x in tests], axis=0)
+    return TTests(estimate, error, df, np.max([x.note for x in tests], axis=0))
 
-    @property
-    def df(self) -> Floats:
-        """Barnard and Rubin's (1999)."""
-        share = self.missing_share
-        return np.asarray(
-            1.0
-            / (
-                share**2 / (len(self.estimates) - 1)
-                + 1.0 / ((1.0 - share) * _observed(self.complete_df))
-            )
-        )
 
-    def test(self, places: list[int]) -> Test:
-        """Return Li, Raghunathan and Rubin's (1991) test, as F times its number of coefficients."""
-        part = Imputations(
-            self.estimates[:, places],
-            self.covariances[:, places][:, :, places],
-            self.complete_df[places],
-        )
-        statistic, count, _ = wald(part.estimates.mean(axis=0), part.within)
-        if np.isnan(statistic):
-            return statistic, count, np.nan
-        rise = float(np.trace(np.linalg.solve(part.within, part.between))) / count
-        df = (
-            part.df[0]
-            if count == 1
-            else _joint_df(rise, count, len(self.estimates), part.complete_df.min())
-        )
-        statistic /= 1.0 + rise
-        return statistic, count, float(fdtrc(count, df, statistic / count))
+def pooled_joint(tests: Sequence[JointTest], estimates: Floats, covariances: Floats) -> JointTest:
+    """Return Li, Raghunathan and Rubin's (1991) test of at least two constraints.
+
+    Each fit's own test is more cautious than Wald's where it rests on few rows. The pooled
+    statistic is lowered in the same ratio, so that it equals theirs if nothing was missing.
+    """
+    within, count = covariances.mean(axis=0), min(x.count for x in tests)
+    if not count or np.isnan(statistic := wald(estimates.mean(axis=0), within)):
+        return JointTest()
+    plain = sum(map(wald, estimates, covariances))
+    caution = sum(x.statistic for x in tests) / plain if plain else 1.0
+    rise = float(np.trace(np.linalg.solve(within, between(estimates)))) / len(within)
+    df = _joint_df(rise, count, len(tests), min(min(x.df_denom for x in tests), 1e12))
+    return JointTest.of(statistic * caution / (1.0 + rise), count, df)
 
 
 def _observed(df: Floats) -> Floats:

@@ -19,7 +19,7 @@ Ratio: TypeAlias = 'Literal["auto"] | float | Mapping[Any, float] | pd.Series'
 PenaltyName: TypeAlias = Literal["lasso", "scad", "mcp", "adaptive", "none"]
 Select: TypeAlias = Literal["cv", "cv1se", "aic", "bic", "ebic"] | None
 CovType: TypeAlias = Literal[
-    "sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "cql", "survey"
+    "sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "CR3", "cql", "survey"
 ]
 LlaStart: TypeAlias = Literal["zero", "lasso"]
 
@@ -129,7 +129,7 @@ class Keywords(PcqlKeywords, OutlierKeywords, total=False):
         Whether there is an intercept. It is never penalized.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
-    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "cql", "survey"}
+    cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "CR3", "cql", "survey"}
         The kind of standard error. "sandwich" is HC3; with ``cluster=`` the default is "cluster".
     tol : float
         How closely the optimality conditions must hold at every lambda.

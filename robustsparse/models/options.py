@@ -13,8 +13,8 @@ import pandas as pd
 from ..checks import check_flag, check_jobs, check_progress, number, whole
 from ..design.values import Floats
 from ..errors import ArgumentError, OptionError, check_choice, suggestion
-from ..fits.inference import NO_CLUSTERS
-from ..inference.core.sandwich import CLUSTERED, COV_TYPES
+from ..fits.diagnosis import NO_CLUSTERS
+from ..inference.core.sampling import CLUSTERED, COV_TYPES
 from ..solver.penalties import Penalty
 from ..tuning.search import CRITERIA
 from .keywords import FORMULA, Keywords

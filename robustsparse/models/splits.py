@@ -12,7 +12,7 @@ from ..design.labels import row_labels
 from ..design.table import Table
 from ..design.values import Ints, level_text
 from ..errors import DataError, OptionError, listing
-from ..inference.core.sandwich import Strata
+from ..inference.core.sampling import Strata
 from ..solver.sample import Sample
 from ..tuning.validation import random_folds
 from .options import Options, by_row

@@ -12,13 +12,14 @@ from scipy import sparse
 
 from ..design.values import Bools, Floats, Ints
 from ..inference.centiles import Centiles
-from ..inference.core.calibration import Calibrated
-from ..inference.core.wald import Test, errors
-from ..inference.findings.multiplicity import adjust
+from ..inference.core.wald import JointTest
+from ..inference.findings.multiplicity import adjust, threshold
 from ..solver.sample import Sample
 from .spec import NO_ROWS, LackingError, ModelSpec
+from .uncertainty import Uncertainty
 
 INFERENCE = ("valid", "naive")
+UNTESTED_SPREAD = "The spread and the skew could not be tested. "
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,59 +60,17 @@ class Estimates:
     converged: bool
 
     @property
+    def estimand(self) -> str:
+        """What is fitted, in words. At tau = 0.5 that is the mean or the median."""
+        if self.tau == 0.5:
+            return {"expectile": "mean", "quantile": "median"}[self.target]
+        return self.target if self.tau is None else f"{self.tau:g} {self.target}"
+
+    @property
     def fitted(self) -> pd.Series:
         """The fitted expectile, quantile or mean of each row."""
         design = self.spec.with_rows()
         return pd.Series(design.offset + self.blocks.sum(axis=0), design.index)
-
-
-@dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """The covariance of the coefficients that have one, and what a reader must know about it.
-
-    Attributes
-    ----------
-    calibration
-        For debiased coefficients, the calibrated ``error`` and ``df`` of each.
-    few_rows_warning
-        Says so if the errors rest on a handful of rows.
-    """
-
-    covariance: pd.DataFrame
-    cautions: Sequence[str]
-    ignores_selection: bool
-    term_tests: Mapping[Hashable, Test] | None = None
-    calibration: pd.DataFrame | None = None
-    few_rows_warning: str = ""
-
-    def errors(self, names: pd.Index) -> pd.Series:
-        """Return the standard error of each name; NaN if it has none."""
-        return pd.Series(np.sqrt(np.diag(self.covariance)), self.covariance.index).reindex(names)
-
-    def of_coefficients(self, names: pd.Index) -> Calibrated:
-        """Return all that their intervals and p-values need."""
-        reported = self.errors(names).to_numpy()
-        if self.calibration is None:
-            return Calibrated(reported, np.full(len(names), np.inf), reported)
-        error, df = self.calibration.reindex(names).to_numpy().T
-        return Calibrated(error, df, reported)
-
-    def of_contrasts(self, contrasts: Floats) -> Calibrated:
-        """Return the same for rows of weights on the covariance's coefficients.
-
-        A combination is calibrated as the least sure of its coefficients is.
-        """
-        reported, each = (
-            errors(contrasts, self.covariance.to_numpy()),
-            self.of_coefficients(self.covariance.index),
-        )
-        ratio = np.divide(
-            each.error, each.reported, out=np.ones(len(each.df)), where=each.reported > 0
-        )
-        df = np.where(contrasts != 0, each.df, np.inf).min(axis=1, initial=np.inf)
-        return Calibrated(
-            reported * np.where(contrasts != 0, ratio, 0.0).max(axis=1, initial=0.0), df, reported
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +82,14 @@ class Evidence:
     pvalues
         By candidate term. They hold after selection, and still need adjusting for their number.
     sets
-        From a lead to the terms that the data cannot tell from it.
+        From a lead to the terms that could take its place, the nearest first.
     refusal
         Why there is nothing, if so.
     marginal
         For variants: minus the decimal logarithm of each term's p-value on its own.
+    set_pvalues
+        For each term of ``sets``, the p-value of the set that stops short of it. Without these,
+        every term counts at every level.
     """
 
     pvalues: Mapping[str, pd.Series]
@@ -135,6 +97,7 @@ class Evidence:
     cautions: Sequence[str]
     refusal: str = ""
     marginal: Mapping[str, pd.Series] = field(default_factory=dict)
+    set_pvalues: Mapping[str, Mapping[Hashable, Floats]] = field(default_factory=dict)
 
     def adjusted(self, method: str = "holm") -> pd.DataFrame:
         """Return the p-values, adjusted within each question."""
@@ -143,14 +106,18 @@ class Evidence:
         }
         return pd.concat(columns, axis=1, sort=False).rename_axis("term")
 
-    def rivals(self, found: Mapping[str, Sequence[Hashable]]) -> dict[Hashable, list[Hashable]]:
-        """Return the set of each term that was found, over all the questions that found it."""
-        sets: dict[Hashable, list[Hashable]] = {}
-        for question, terms in found.items():
-            for term in terms:
-                members = [term, *sets.get(term, ()), *self.sets[question].get(term, ())]
-                sets[term] = list(dict.fromkeys(members))
-        return sets
+    def found(
+        self, alpha: float, method: str = "holm"
+    ) -> dict[str, dict[Hashable, list[Hashable]]]:
+        """Return by question the terms that are found, each with the other terms of its set."""
+        found: dict[str, dict[Hashable, list[Hashable]]] = {}
+        for question, pvalues in self.pvalues.items():
+            level, found[question] = threshold(pvalues.to_numpy(), method, alpha), {}
+            for term in pvalues.index[adjust(pvalues.to_numpy(), method) <= alpha]:
+                rivals = self.sets[question].get(term, [])
+                needed = self.set_pvalues.get(question, {}).get(term, np.full(len(rivals), np.inf))
+                found[question][term] = rivals[: int(np.sum(needed > level))]
+        return found
 
 
 class Criteria(NamedTuple):
@@ -176,11 +143,12 @@ class Section:
 
 
 class Report(NamedTuple):
-    """A summary, before it is given a format."""
+    """A summary, before it is given a format. The sections ``first`` follow the head in print."""
 
     title: str
     sections: Sequence[Section]
     notes: Sequence[str]
+    first: Sequence[int] = ()
 
 
 class Fitted(Protocol):
@@ -200,6 +168,9 @@ class Fitted(Protocol):
     def evidence(self) -> Evidence: ...
     @property
     def centiles(self) -> Centiles | str: ...
+    @property
+    def ignores_selection(self) -> bool: ...
+    def reported(self, places: Ints | None = None) -> Uncertainty: ...
     def report(self, inference: str) -> Report: ...
     def value(self, name: str) -> Any: ...
     def record(self) -> Record: ...
@@ -213,6 +184,8 @@ class Record:
     ----------
     path
         The ``params`` at each lambda, as rows.
+    uncertainty, valid
+        That of ``params``, and that of the estimates to report. After debiasing they are one.
     column_facts
         The `facts_of` the columns that a plot is likely to need.
     values
@@ -224,12 +197,22 @@ class Record:
     estimates: Estimates
     path: sparse.csr_array
     uncertainty: Uncertainty
+    valid: Uncertainty
     criteria: Criteria
     column_facts: pd.DataFrame
     evidence: Evidence
     reports: Mapping[str, Report]
     values: Mapping[str, Any]
     centiles: Centiles | str
+
+    @property
+    def ignores_selection(self) -> bool:
+        """Whether the errors of ``params`` take the data's choice of terms as given."""
+        return self.uncertainty.ignores_selection
+
+    def reported(self, places: Ints | None = None) -> Uncertainty:
+        """Return all that it has of the estimates to report, whichever ``places`` are needed."""
+        return self.valid
 
     def report(self, inference: str) -> Report:
         """Return the summary with one kind of `INFERENCE`."""
@@ -246,11 +229,23 @@ class Record:
         return self
 
 
+class Equality(NamedTuple):
+    """By term, the test that its effect is the same at every tau."""
+
+    tests: Mapping[str, JointTest]
+    cautions: Sequence[str]
+    warning: str
+
+
 class Joint(NamedTuple):
-    """What the fits at several taus have between them; no covariance under "cql"."""
+    """What the fits at several taus have between them.
+
+    There is no covariance under "cql", and no valid test of ``equality`` in an older file.
+    """
 
     reports: Mapping[str, Report]
     covariance: pd.DataFrame | None
+    equality: Equality | None
 
     def report(self, inference: str) -> Report:
         """Return the summary with one kind of `INFERENCE`."""

@@ -7,15 +7,16 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..design.design import INTERCEPT, Design
-from ..design.groups import Grouping
+from ..design.groups import Grouping, as_names, check_names
 from ..design.values import Bools, Floats, Ints
 from ..errors import DataError
-from ..inference.core.sandwich import Strata
+from ..inference.core.sampling import Strata
 from ..solver.layout import Layout
 from ..storage.matrix import Matrix, chunks
 
@@ -149,6 +150,35 @@ class ModelSpec:
             sizes = [*[(INTERCEPT, 1)] * side.intercept, *zip(side.terms, side.sizes, strict=True)]
             terms |= {f"{prefix}{term}": list(islice(names, size)) for term, size in sizes}
         return terms
+
+    @cached_property
+    def term_places(self) -> dict[str, Ints]:
+        """Where the coefficients of each of `terms` stand in ``params``."""
+        sizes = np.cumsum([len(names) for names in self.terms.values()])
+        return dict(zip(self.terms, np.split(np.arange(sizes[-1]), sizes[:-1]), strict=True))
+
+    def named(self, terms: Any) -> Bools:
+        """Mark the ``params`` of some terms, columns or groups: in every block, unless prefixed."""
+        groupings, prefix = self.groupings, PREFIXES[1]
+        marks = [np.zeros(len(names), dtype=bool) for names in self.block_names]
+        for name in as_names(terms):
+            blocks = range(len(groupings))
+            if str(name).startswith(prefix) and not any(g.knows(name, True) for g in groupings):
+                name, blocks = (
+                    (str(name).removeprefix(prefix), blocks[1:]) if blocks[1:] else (name, blocks)
+                )
+            if name != INTERCEPT:
+                check_names("terms", [name], [groupings[block] for block in blocks])
+            for block in blocks:
+                lead = int(groupings[block].side.intercept)
+                marks[block][lead:][groupings[block].positions(name)] = True
+                marks[block][:lead] |= name == INTERCEPT
+        return np.concatenate(marks)
+
+    def formula_terms(self, block: int) -> list[str]:
+        """Return one block's terms without the variants, whose IDs can look like interactions."""
+        terms, variants = self.groupings[block].side.terms, self.design.variants
+        return terms if variants is None else terms[: len(terms) - len(variants)]
 
     def group_labels(self, places: Ints) -> list[Hashable]:
         """Return the group of some of ``params``; an intercept is its own."""

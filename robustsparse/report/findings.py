@@ -2,31 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from ..design.groups import Grouping
+from ..design.names import factors_of
+from ..design.values import Floats
 from ..errors import listing
-from ..record.record import Report
+from ..inference.core.wald import ALPHA
+from ..record.record import Evidence, Report
+from ..record.spec import PREFIXES, ModelSpec
 from .tables import labelled, probability, section
 
-Terms = Mapping[str, Sequence[Hashable]]
+Terms = Mapping[str, Collection[Hashable]]
+Found = Mapping[str, Mapping[Hashable, Sequence[Hashable]]]  # by question, each lead's rivals
 _MOST_ROWS = 20  # of the terms without evidence, on a screen
 _MOST_NAMES = 10
 _VERBS = {"effect": "an effect of", "mean": "a change in the mean with"}
 _VERBS |= {"spread": "a change in the spread with", "skew": "a change in the skew with"}
+_WHY = {
+    "set": "a row holds the rest of the set fixed, which the data cannot tell from it",
+    "interacts": "it is tested together with its interactions, and a row is its effect where the "
+    "other variable is zero or at its reference; see effect()",
+    "whole": "it is tested as a whole, and no single coefficient stands out",
+    "spread": "the test of the spread uses both tails, and a scale coefficient follows one",
+    "effect": "a row is adjusted for more of the terms that resemble it, or has no test",
+}
+_WHY["mean"] = _WHY["effect"]
 _ADJUSTMENTS = {
     "holm": ("Holm", "the chance of any false finding"),
     "bh": ("Benjamini-Hochberg", "the expected share of false findings"),
 }
 
 
-def found_terms(table: pd.DataFrame, alpha: float) -> dict[str, list[Hashable]]:
-    """Return for each column the terms at or below ``alpha``."""
-    return {
-        name: table.index[column.to_numpy() <= alpha].tolist() for name, column in table.items()
-    }
+def merged_sets(found: Found) -> dict[Hashable, list[Hashable]]:
+    """Return the set of each term that was found, over all the questions that found it."""
+    sets: dict[Hashable, list[Hashable]] = {}
+    for terms in found.values():
+        for term, rivals in terms.items():
+            sets[term] = list(dict.fromkeys([term, *sets.get(term, ()), *rivals]))
+    return sets
 
 
 def with_sets(sets: Mapping[Hashable, Sequence[Hashable]]) -> Callable[[Hashable], str]:
@@ -50,24 +67,56 @@ def about_skew(found: Terms) -> list[str]:
     ] * bool(terms)
 
 
+def _why_not_in_rows(grouping: Grouping, term: Hashable, question: str, is_set: bool) -> str:
+    others = (factors_of(x) for x in grouping.side.terms if str(term) in x)
+    if is_set or any(factors_of(str(term)) < x for x in others):
+        return _WHY["set" if is_set else "interacts"]
+    return _WHY["whole" if len(grouping.positions(term)) > 1 else question]
+
+
+def about_rows(spec: ModelSpec, evidence: Evidence, pvalues: Floats) -> list[str]:
+    """Say why findings and rows differ. ``pvalues`` has the rows', by place in ``params``."""
+    found, reasons, lesser = evidence.found(ALPHA), dict[str, list[Hashable]](), list[str]()
+    for block, (question, grouping) in enumerate(zip(found, spec.groupings, strict=False)):
+        is_small = pvalues[(spec.block == block) & (spec.column >= 0)] <= ALPHA
+        for term, rivals in found[question].items():
+            if not is_small[grouping.positions(term)].any():
+                why = _why_not_in_rows(grouping, term, question, bool(rivals))
+                reasons.setdefault(why, []).append(term)
+        named = {x for lead, rivals in found[question].items() for x in (lead, *rivals)}
+        for k in np.flatnonzero(is_small):
+            wholes = grouping.labels[grouping.group_of[k]], grouping.side.terms[grouping.term_of[k]]
+            tested = (x for x in wholes if x in evidence.pvalues[question].index)
+            lesser += [f"{PREFIXES[block]}{x}" for x in tested if x not in named]
+    notes = [
+        f"The finding for {listing(terms)} does not show in its rows: {why}."
+        for why, terms in reasons.items()
+    ]
+    if lesser:
+        notes.append(
+            f"A row of {listing(dict.fromkeys(lesser))} has p < {ALPHA:g} but is no finding: "
+            "findings test whole terms, and allow for their number."
+        )
+    return [" ".join(notes)] if notes else []
+
+
 def of_findings(
     table: pd.DataFrame,
+    found: Terms,
     sets: Mapping[Hashable, Sequence[Hashable]],
     cautions: Sequence[str],
     alpha: float,
     adjust: str,
 ) -> Report:
     """Return the report. A screen shows every term that was found, and the next strongest."""
-    found, (method, bounded), show = (
-        found_terms(table, alpha),
-        _ADJUSTMENTS[adjust],
-        with_sets(sets),
-    )
+    (method, bounded), show = _ADJUSTMENTS[adjust], with_sets(sets)
     least, rows = np.fmin.reduce(table.to_numpy(), axis=1), None
     if len(table) > len(sets) + _MOST_ROWS:
         rows = np.argsort(least, kind="stable")[: len(sets) + _MOST_ROWS]
         rows = np.sort(rows[least[rows] < 1.0])
-    title = f"P-values, adjusted over {len(table):,} candidate terms ({method})"
+    title = (
+        f"P-values, adjusted over {table.notna().any(axis=1).sum():,} candidate terms ({method})"
+    )
     sections = [section(title, table, [probability] * table.shape[1], rows)]
     if shared := {str(lead): members[1:] for lead, members in sets.items() if len(members) > 1}:
         title = "Terms that the data cannot tell from a finding; at least one of each set matters"
@@ -79,6 +128,8 @@ def of_findings(
         for name, terms in found.items()
         if table[name].notna().any()
     ]
+    if len(untested := table.index[table.isna().all(axis=1)]):
+        notes.append(f"There is no test of {listing(untested)}; the notes of tidy() say why.")
     notes += about_skew(found)
     notes.append(
         f"The tests hold after selection, and keep {bounded} to {100 * alpha:g}%"

@@ -10,7 +10,6 @@ import pandas as pd
 from ..errors import DataError, OptionError
 from ..record.record import Fitted
 from ..record.spec import ModelSpec
-from .findings import found_terms
 from .plots import GUIDE, axes_of, label_text
 
 _GAP = 0.01  # between chromosomes, as a share of the genome
@@ -42,14 +41,14 @@ def manhattan(res: Fitted, ax: Any, alpha: float) -> Any:
         raise OptionError("plot_manhattan() needs the positions: fit with X=read_plink(...).")
     if (evidence := res.evidence).refusal:
         raise DataError(evidence.refusal)
-    (ax,), found = axes_of(ax, width=10.0, height=4.4), found_terms(evidence.adjusted(), alpha)
+    (ax,), found = axes_of(ax, width=10.0, height=4.4), evidence.found(alpha)
     places, middles = _places(spec, spec.design.variants)
     for sign, (question, values) in zip((1, -1), evidence.marginal.items(), strict=False):
         points = places.assign(height=sign * values).dropna()
         shades = np.where(points["chromosome"] % 2, "0.7", "0.45")
         ax.scatter(points["place"], points["height"], 5, shades, linewidths=0, rasterized=True)
-        leads = points[points.index.isin(found[question])]
-        rivals = [x for lead in leads.index for x in evidence.sets[question].get(lead, ())]
+        leads = points[points.index.isin(list(found[question]))]
+        rivals = [x for lead in leads.index for x in found[question][lead]]
         sets = points[points.index.isin(rivals)]
         ax.scatter(
             sets["place"], sets["height"], 9, "C1", linewidths=0, label="In its set" * (sign > 0)

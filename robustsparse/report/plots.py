@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..design.values import Floats
+from ..design.values import Floats, Ints
 from ..errors import OptionError, optional
-from ..inference.core.calibration import Calibrated, intervals
+from ..inference.core.wald import TTests
 from ..record.record import Fitted
+from ..record.uncertainty import Uncertainty
 from .profiles import column_facts, profile
 
 _MOST_GROUPS = 9  # with a colour and a label
@@ -22,6 +23,13 @@ _MOST_LABELS = 8  # on outliers
 _UNLIKE = 8.0  # a ratio of standard errors
 _BLOCKS = ("Mean", "Scale")
 GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}
+
+
+class Series(NamedTuple):
+    """A fit to draw, and how to get the uncertainty of some of its ``params``."""
+
+    fit: Fitted
+    uncertainty: Callable[[Ints], Uncertainty]
 
 
 def label_text(label: object, width: int = 32) -> str:
@@ -132,12 +140,14 @@ def tuning(res: Fitted, ax: Any) -> Any:
     return ax
 
 
-def _series(results: Sequence[Fitted]) -> list[str | None]:
-    return [f"τ = {res.estimates.tau:g}" if len(results) > 1 else None for res in results]
+def _labels(results: Sequence[Series]) -> list[str | None]:
+    return [f"τ = {res.fit.estimates.tau:g}" if len(results) > 1 else None for res in results]
 
 
-def _caveat(res: Fitted, alpha: float) -> str:
-    naive = res.uncertainty.ignores_selection
+def _caveat(found: Sequence[Uncertainty], alpha: float) -> str:
+    if all(np.isnan(x.of(x.places).std_error).all() for x in found):
+        return "no interval"
+    naive = any(x.ignores_selection for x in found)
     return f"{100 * (1 - alpha):g}% interval" + ", ignoring selection" * naive
 
 
@@ -156,16 +166,22 @@ def _steps(res: Fitted, columns: Any, errors: Floats) -> tuple[Floats, list[str]
     return steps, [f", per {step:,g}" * bool(step != 1) for step in steps]
 
 
-def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
+def forest(results: Sequence[Series], ax: Any, alpha: float) -> Any:
     """Draw `Results.plot_coef`, with a row of points for each fit."""
-    spec, rows = results[0].estimates.spec, []
-    kept = np.any([spec.names.isin(res.uncertainty.covariance.index) for res in results], axis=0)
-    tables = [
-        (res.estimates.params.to_numpy(), res.uncertainty.of_coefficients(spec.names))
-        for res in results
-    ]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        clearness = np.fmax.reduce([np.abs(b / errors.reported) for b, errors in tables])
+    spec, rows = results[0].fit.estimates.spec, []
+    every = np.arange(len(spec.names))
+    selected = np.unique(np.concatenate([res.fit.uncertainty.places for res in results]))
+    if len(selected) > 2 * _MOST_ROWS:  # debiasing takes time, so only the clearest are candidates
+        own = np.fmax.reduce(
+            [np.abs(res.fit.uncertainty.of(selected).statistic) for res in results]
+        )
+        selected = selected[np.argsort(-own, kind="stable")[: 2 * _MOST_ROWS]]
+    found = [res.uncertainty(selected) for res in results]
+    kept, tables = (
+        np.isin(every, np.concatenate([x.places for x in found])),
+        [x.of(every) for x in found],
+    )
+    clearness = np.fmax.reduce([np.abs(tests.statistic) for tests in tables])
     for block in range(len(spec.groupings)):
         inside = np.flatnonzero(kept & (spec.column >= 0) & (spec.block == block))
         rows.append(
@@ -180,10 +196,10 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
         ax, places = axes[block], np.arange(len(inside))
         columns = spec.column[inside]
         steps, per = _steps(
-            results[0], columns, np.fmax.reduce([x.reported[inside] for _, x in tables])
+            results[0].fit, columns, np.fmax.reduce([x.std_error[inside] for x in tables])
         )
-        for k, ((params, errors), label) in enumerate(zip(tables, _series(results), strict=True)):
-            values, *ends = (steps * x[inside] for x in (params, *intervals(params, errors, alpha)))
+        for k, (tests, label) in enumerate(zip(tables, _labels(results), strict=True)):
+            values, *ends = (steps * x[inside] for x in (tests.estimate, *tests.interval(alpha)))
             at = places + 0.6 * ((k + 0.5) / len(results) - 0.5)
             ax.hlines(at, ends[0], ends[1], color=f"C{k}")
             ax.plot(values, at, "o", color=f"C{k}", markersize=4, label=label)
@@ -194,7 +210,7 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
         ax.set_ylim(max(most, 1) - 0.4, -0.6)
         if count:
             ax.axvline(0.0, **GUIDE)
-            ax.set_xlabel(f"Coefficient, with its {_caveat(results[0], alpha)}")
+            ax.set_xlabel(f"Coefficient, with {_caveat(found, alpha)}")
         else:
             ax.set_xticks([])
         title = _BLOCKS[block] if len(axes) == 2 else label_text(spec.design.response)
@@ -205,31 +221,33 @@ def forest(results: Sequence[Fitted], ax: Any, alpha: float) -> Any:
     return _returned(axes)
 
 
-def _effect(res: Fitted, columns: Any, basis: Floats, blocks: int) -> tuple[Floats, Calibrated]:
-    """Return the contribution of some design columns in the first blocks, and its errors."""
-    spec = res.estimates.spec
+def _effect(res: Series, columns: Ints, basis: Floats, blocks: int) -> tuple[TTests, Uncertainty]:
+    """Return the contribution of some design columns in the first blocks."""
+    spec = res.fit.estimates.spec
     places = np.flatnonzero(np.isin(spec.column, columns) & (spec.block < blocks))
-    gradient = pd.DataFrame(basis, columns=columns)[spec.column[places]].set_axis(
-        spec.names[places], axis=1
+    found, gradient = (
+        res.uncertainty(places),
+        basis[:, pd.Index(columns).get_indexer(spec.column[places])],
     )
-    values = gradient.to_numpy() @ res.estimates.params.to_numpy()[places]
-    if np.isnan(values).any():
-        raise OptionError("That term has no debiased estimate; name it in debias(terms=).")
-    known = gradient.reindex(columns=res.uncertainty.covariance.index, fill_value=0.0)
-    return values, res.uncertainty.of_contrasts(known.to_numpy())
+    if found.ignores_selection:  # what was not selected is zero
+        gradient = gradient * np.isin(places, found.places)
+    tests = found.test(gradient, places)
+    if np.isnan(tests.estimate[gradient.any(axis=1)]).all() and gradient.any():
+        raise OptionError(f"That term has no estimate: {max(tests.note)}.")
+    return tests, found
 
 
-def term(results: Sequence[Fitted], name: str, ax: Any, alpha: float) -> Any:
+def term(results: Sequence[Series], name: str, ax: Any, alpha: float) -> Any:
     """Draw `Results.plot_term`, with a curve for each fit."""
-    first = results[0]
+    first = results[0].fit
     found = profile(first, name)
-    curves = [(res, 2, label) for res, label in zip(results, _series(results), strict=True)]
+    curves = [(res, 2, label) for res, label in zip(results, _labels(results), strict=True)]
     if len(results) == 1 and first.estimates.spec.is_coupled:
-        curves = [(first, 1, "Mean"), (first, 2, f"{first.estimates.tau:g} expectile")]
+        curves = [(results[0], 1, "Mean"), (results[0], 2, first.estimates.estimand)]
     effects = [_effect(res, found.columns, found.basis, blocks) for res, blocks, _ in curves]
     (ax,), is_factor = axes_of(ax), isinstance(found.points, list)
-    for k, ((_, _, label), (values, spread)) in enumerate(zip(curves, effects, strict=True)):
-        low, high = intervals(values, spread, alpha)
+    for k, ((_, _, label), (tests, _)) in enumerate(zip(curves, effects, strict=True)):
+        values, (low, high) = tests.estimate, tests.interval(alpha)
         if is_factor:
             at = np.arange(len(values)) + 0.4 * ((k + 0.5) / len(curves) - 0.5)
             ax.vlines(at, low, high, color=f"C{k}")
@@ -247,8 +265,8 @@ def term(results: Sequence[Fitted], name: str, ax: Any, alpha: float) -> Any:
     ax.set_xlabel(label_text(found.variable))
     against = "the first level" if is_factor else "the average"
     ax.set_ylabel(f"{label_text(first.estimates.spec.design.response)}, relative to {against}")
-    absent = not any(values.any() for values, _ in effects)
-    note = "not selected" if absent else _caveat(first, alpha)
+    absent = not any(tests.estimate.any() for tests, _ in effects)
+    note = "not selected" if absent else _caveat([x for _, x in effects], alpha)
     held = f", at {label_text(found.held, 90)}" * bool(found.held)
     title = f"{label_text(' + '.join(found.terms), 60)}{held}: {note}"
     ax.set_title(textwrap.fill(title, 60), fontsize="medium")
@@ -276,9 +294,6 @@ def residuals(res: Fitted, ax: Any) -> Any:
             ax.annotate(label_text(left.index[k], 16), place, (5, -3), fontsize="small", **options)
         ax.legend(fontsize="small")
     ax.axhline(0.0, **GUIDE)
-    level = "" if res.estimates.tau is None else f"{res.estimates.tau:g} "
-    ax.set_xlabel(
-        f"Fitted {level}{res.estimates.target} of {label_text(res.estimates.spec.design.response)}"
-    )
+    ax.set_xlabel(f"Fitted {res.estimates.estimand} of {label_text(design.response)}")
     ax.set_ylabel("Residual")
     return ax

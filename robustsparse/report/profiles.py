@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..design.from_formula import FormulaRecipe
+from ..design.from_formula import FormulaRecipe, formula_of
 from ..design.groups import check_names
 from ..design.values import Floats, Ints
 from ..errors import OptionError
@@ -29,11 +29,6 @@ class Profile(NamedTuple):
     columns: Ints
     basis: Floats
     held: str
-
-
-def _formula(recipe: Any) -> FormulaRecipe:
-    inner = getattr(recipe, "inner", None) or getattr(recipe, "formula", recipe)
-    return inner if isinstance(inner, FormulaRecipe) else FormulaRecipe(None, {}, [])
 
 
 def column_facts(res: Fitted, columns: Ints) -> pd.DataFrame:
@@ -62,7 +57,7 @@ def _held(recipe: FormulaRecipe, is_drawn: Callable[[int], bool]) -> str:
 
 def profile(res: Fitted, name: str) -> Profile:
     """Return that of a factor, or of all numeric terms in one variable, as in ``x + I(x^2)``."""
-    spec, recipe = res.estimates.spec, _formula(res.estimates.spec.design.recipe)
+    spec, recipe = res.estimates.spec, formula_of(res.estimates.spec.design.recipe)
     built = dict(recipe.built)
     variable: Any = name
     if name not in recipe.ranges:
@@ -70,7 +65,7 @@ def profile(res: Fitted, name: str) -> Profile:
         grouping = next(part for part in spec.groupings if part.knows(name, False))
         part = grouping.term_of == grouping.term_of[grouping.positions(name, False)[0]]
         columns, label = grouping.side.columns[part], grouping.side.terms[grouping.term_of[part][0]]
-        atoms = {atom for piece in built.get(columns[0], ()) for atom, _ in piece}
+        atoms = recipe.atoms(built.get(columns[0], ()))
         if len(atoms) == 1 and atoms <= set(recipe.codings):
             basis = recipe.term(
                 built[columns[0]], {min(atoms): np.arange(len(recipe.codings[min(atoms)].levels))}
@@ -96,7 +91,8 @@ def profile(res: Fitted, name: str) -> Profile:
     )
     points = np.linspace(low, high, _POINTS)
     parts = [points[:, None]] * len(plain) + [
-        recipe.along(built[k], variable, points) for k in starts
+        recipe.term(built[k], recipe.ready(recipe.atoms(built[k]), {variable: points}))
+        for k in starts
     ]
     columns = np.concatenate(
         [k + np.arange(part.shape[1]) for k, part in zip(plain + starts, parts, strict=True)]

@@ -3,29 +3,27 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from ..design.names import factors_of
 from ..design.values import Bools
-from ..errors import listing
-from ..inference.core.calibration import intervals, pvalues
-from ..record.record import Estimates, Evidence, Report, Section, Uncertainty
+from ..inference.core.wald import ALPHA, JointTest, TTests
+from ..record.record import Estimates, Evidence, Report, Section
 from ..record.spec import MEAN, PREFIXES, SCALE, ModelSpec
-from .findings import about_skew, found_terms, with_sets
-from .tables import COEFFICIENT_FORMATS, adjusted_table, labelled, number, section, term_tests
+from ..record.uncertainty import Uncertainty
+from . import tables
+from .findings import about_rows, about_skew, merged_sets, with_sets
+from .tables import labelled, number
 
-ALPHA = 0.05
-TOO_COSTLY = (
-    "The coefficients have no p-values, since valid ones for so many terms would take longer than "
-    "the fit did. debias() gives them."
-)
 _MOST_NAMES = 8  # of the terms that were left out
 _MOST_NOTES = 4
-_MOST_TERMS = 30  # that a debiased summary prints
-_COLUMNS = ["coef", "std err", "z", "P>|z|", "[0.025", "0.975]"]
+_MOST_TERMS = 30  # that a screen shows of a wide design
+# The tables keep the keys that programs read. In print they must not claim an absence.
+_PRINTED = {"Mean only": "Mean", "Spread only": "Spread", "Neither": "No evidence"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +42,10 @@ class Account:
         Whether a penalty acts; the worst certificate.
     notes, limits
         What is amiss in this fit, the gravest first; and what the method always assumes.
-    uncertainty, debiased, absence
-        The errors, and the estimates that they belong to if not the fit's; or why there are none.
+    uncertainty, has_selected
+        The estimates with their tests; and whether they are debiased, as the data chose the terms.
+    is_wide
+        Whether there are too many columns for the model with every term.
     is_brief
         Whether the notes are held to a few.
     """
@@ -62,10 +62,23 @@ class Account:
     notes: Sequence[str]
     limits: Sequence[str]
     uncertainty: Uncertainty | None = None
-    debiased: pd.Series | None = None
-    absence: str = ""
+    has_selected: bool = False
+    is_wide: bool = False
     evidence: Evidence | None = None
     is_brief: bool = True
+
+    @property
+    def tests(self) -> TTests:
+        """Those of all the ``params``."""
+        assert self.uncertainty is not None
+        return self.uncertainty.of(np.arange(len(self.shown)))
+
+    @property
+    def is_debiased(self) -> bool:
+        """Whether the tests belong to other estimates than the fit's."""
+        tests = self.tests
+        moved = np.abs(tests.estimate - self.estimates.params.to_numpy()) > 1e-3 * tests.std_error
+        return bool(np.isfinite(tests.estimate).any() and (self.has_selected or moved.any()))
 
 
 def _data_facts(fit: Estimates) -> dict[str, str]:
@@ -91,6 +104,8 @@ def _head(
     first, facts = fits[0], _data_facts(fits[0])
     if first.tau is not None and len(fits) == 1:
         facts[first.target.title()] = f"tau = {first.tau:g}"
+        if first.tau == 0.5:
+            facts[first.target.title()] += f", the {first.estimand}"
     for name in accounts[0].loss:
         values = [account.loss[name] for account in accounts]
         each = (f"at tau={fit.tau:g}: {x}" for fit, x in zip(fits, values, strict=True))
@@ -105,15 +120,20 @@ def _head(
     return labelled("", facts | (more or {}))
 
 
-def _blocks(fit: Estimates, shown: Bools, tau: str) -> Iterator[tuple[str, list[str], np.ndarray]]:
+def _blocks(
+    fit: Estimates, shown: Bools, target: str
+) -> Iterator[tuple[str, list[str], np.ndarray]]:
     """Yield each block's title, and the names and places of what is ``shown`` of it."""
-    response = fit.spec.design.response
-    titles = [f"Effects on the {f'{tau} {fit.target}'.strip()} of {response}"]
+    design = fit.spec.design
+    titles = [f"Effects on the {target} of {design.response}"]
     if fit.spec.is_coupled:
         titles = [
-            f"Mean: effects on the average of {response}",
-            f"Scale: effects on the spread, measured as the {tau} expectile less the mean",
+            f"Mean: effects on the average of {design.response}",
+            f"Scale: effects on the spread, measured as the {target} less the mean",
         ]
+    is_mean = fit.spec.is_coupled or target == "mean"
+    if is_mean and len(design.y) and np.isin(design.y[design.weights > 0], (0, 1)).all():
+        titles[MEAN] = f"Risk differences: effects on the probability that {design.response} is 1"
     for block, title in enumerate(titles):
         places = np.flatnonzero(shown & (fit.spec.block == block))
         yield title, [x.removeprefix(PREFIXES[block]) for x in fit.spec.names[places]], places
@@ -138,8 +158,30 @@ def _roles(
     return {**roles, rest: f"{left_out:,} others" if left_out > _MOST_NAMES else roles[rest]}
 
 
+def _findings(spec: ModelSpec, evidence: Evidence) -> dict[str, str | list[str]]:
+    """List the findings, the terms without evidence, and apart from those the untested ones."""
+    found = evidence.found(ALPHA)
+    sets, questions = merged_sets(found), list(found)[:2]
+    show, in_sets = with_sets(sets), {x for members in sets.values() for x in members[1:]}
+    untested = [list(x.index[x.isna()]) for x in map(evidence.pvalues.__getitem__, questions)]
+    leads = {x for question in questions for x in found[question]}
+    no_spread = spec.is_coupled and evidence.pvalues["spread"].isna().all()
+    apart = in_sets.union(*untested[: 1 if no_spread else 2]) - leads
+    terms = dict.fromkeys(x for question in questions for x in evidence.pvalues[question].index)
+    facts = _roles(spec, [x for x in terms if x not in apart], [found[x] for x in questions], show)
+    if not spec.is_coupled:
+        facts = {"Found": facts["Selected"], "No evidence": facts["Left out"]}
+    if found.get("skew"):
+        facts["Skew"] = list(map(show, found["skew"]))
+    if untested[0]:
+        facts["Not tested"] = list(map(str, untested[0]))
+    if others := [str(x) for x in untested[-1] if x not in untested[0]]:
+        facts["Spread not tested"] = "any term" if no_spread else others
+    return facts
+
+
 def _terms(account: Account) -> Iterator[Section]:
-    """Say what was selected, and what was found. Exempt terms are marked."""
+    """Say what was found, and what was selected. Exempt terms are marked."""
     spec, nonzero, evidence = account.estimates.spec, account.estimates.nonzero, account.evidence
     if account.exempt is None and evidence is None:
         return
@@ -151,29 +193,21 @@ def _terms(account: Account) -> Iterator[Section]:
 
     facts = _roles(spec, spec.all_labels, list(map(set, selected)), plain)
     count = f"{len(spec.chosen_labels(nonzero)):,} of {len(spec.all_labels):,} selected"
-    title = f"{'What each term moves' if spec.is_coupled else 'Terms'} ({count})"
     if evidence is None:
-        yield labelled(title, facts)
+        title = f"{'What each term was selected for' if spec.is_coupled else 'Terms'} ({count})"
+        yield labelled(title, facts, printed=_PRINTED | {"Neither": "Left out"})
         return
     basis = f"findings at the {ALPHA:.0%} level, adjusted for all the candidates"
-    table = None if evidence.refusal else evidence.adjusted()
-    found = {} if table is None else found_terms(table, ALPHA)
-    show = with_sets(evidence.rivals(found))
-    if not spec.is_coupled:
-        if table is not None:
-            title, facts["Found"] = f"Terms ({count}; {basis})", list(map(show, found["effect"]))
-        yield labelled(title, facts, _MOST_TERMS)
-        return
-    title, facts = f"Terms ({count})", {}
-    if table is not None:
-        title = f"What each term moves ({basis})"
-        facts = _roles(spec, list(table.index), [found["mean"], found["spread"]], show)
-        facts |= {"Skew": list(map(show, found["skew"]))} if found["skew"] else {}
-    if account.exempt is not None:
-        facts["Selected for the mean"] = list(map(plain, selected[MEAN]))
-        facts["Selected for the scale"] = list(map(plain, selected[SCALE]))
-    if facts:
-        yield labelled(title, facts, _MOST_TERMS)
+    found = {} if evidence.refusal else _findings(spec, evidence)
+    title = f"Terms ({count}; {basis})" if found else f"Terms ({count})"
+    if spec.is_coupled:
+        title, facts = f"What each term moves ({basis})" if found else title, {}
+        if account.exempt is not None:
+            facts["Selected for the mean"] = list(map(plain, selected[MEAN]))
+            facts["Selected for the scale"] = list(map(plain, selected[SCALE]))
+    if facts or found:
+        shown = labelled(title, found | facts, _MOST_TERMS, _PRINTED)
+        yield shown if spec.is_coupled else replace(shown, table=labelled("", facts | found).table)
 
 
 def _reading(accounts: Sequence[Account]) -> list[str]:
@@ -198,20 +232,6 @@ def _reading(accounts: Sequence[Account]) -> list[str]:
     return notes
 
 
-def _hidden_interactions(account: Account) -> list[str]:
-    """A debiased main effect is that of the model with its interactions, selected or not."""
-    spec = account.estimates.spec
-    if account.debiased is None or not any(":" in x for x in spec.groupings[MEAN].side.terms):
-        return []
-    rows = set(spec.names[account.shown])
-    shown = {term for term, names in spec.terms.items() if rows.intersection(names)}
-    hidden = [x for x in spec.terms if x not in shown and shown.intersection(x.split(":"))]
-    return [
-        f"The debiased estimates allow for {listing(hidden)}, though not selected. So a main "
-        "effect is that where the term it interacts with is zero, or at its reference level."
-    ] * bool(hidden)
-
-
 def _notes(accounts: Sequence[Account], grave: Sequence[str]) -> list[str]:
     """Return all that applies or, for a brief account, the few that matter most."""
     first, reading = accounts[0], _reading(accounts)
@@ -225,15 +245,24 @@ def _notes(accounts: Sequence[Account], grave: Sequence[str]) -> list[str]:
     needed, wanted = list(grave), [*first.limits, *reading]
     if first.evidence is not None and not first.evidence.refusal:
         *assumed, errors = first.evidence.cautions
-        needed += about_skew(found_terms(first.evidence.adjusted(), ALPHA))
-        needed += assumed + max(map(_hidden_interactions, accounts), key=len)
-        if any(x.debiased is not None for x in accounts):
+        needed += about_skew(first.evidence.found(ALPHA))
+        if len(accounts) == 1:
+            needed += about_rows(first.estimates.spec, first.evidence, first.tests.p_value)
+        needed.append(" ".join([*assumed, "No finding does not mean no effect."]))
+        if any(x.is_debiased for x in accounts):
+            model = "are those of the model with every term"
+            if first.is_wide:
+                model = "assume that few terms matter"
             cautions = [
-                "Errors, p-values and intervals are those of the debiased estimates. They hold "
-                f"after selection, for a term named in advance. {errors}"
+                f"Report the debiased estimates, which {model}. Their tests hold after selection, "
+                f"for a term named in advance. {errors}"
             ]
-        wanted.insert(0, "Being selected is not evidence, and no finding does not mean no effect.")
-    needed += dict.fromkeys(x.absence for x in accounts if x.absence)
+    if any(len(factors_of(x)) > 1 for x in first.estimates.spec.formula_terms(MEAN) if ":" in x):
+        wanted.insert(
+            0,
+            "Beside an interaction, selected or not, a main effect's row is its effect where the "
+            "other variable is zero or at its reference. effect() averages over the rows.",
+        )
     return _few(needed + [" ".join(cautions)] * bool(cautions), wanted)
 
 
@@ -245,43 +274,30 @@ def _few(needed: list[str], wanted: Sequence[str]) -> list[str]:
 
 
 def _coefficients(account: Account, printed: Bools | None = None) -> Iterator[Section]:
-    fit, found = account.estimates, account.uncertainty
-    for title, names, places in _blocks(
-        fit, account.shown, "" if fit.tau is None else f"{fit.tau:g}"
-    ):
-        values = np.full((len(_COLUMNS), len(places)), np.nan)
-        values[0] = effect = fit.params.to_numpy()[places]
-        if account.debiased is not None:
-            effect = account.debiased.to_numpy()[places]
-        if found is not None:
-            errors = found.of_coefficients(fit.spec.names[places])
-            with np.errstate(divide="ignore", invalid="ignore"):
-                values[1:3] = errors.reported, effect / errors.reported
-            values[3:] = pvalues(effect, errors), *intervals(effect, errors, ALPHA)
-        table = shown = pd.DataFrame(values.T, names, _COLUMNS)
-        formats, label = COEFFICIENT_FORMATS, "penalized coef" if account.shrunken else "coef"
-        if found is None:
-            shown, formats = table[["coef"]].set_axis([label], axis=1), (number,)
-        elif account.debiased is not None:
-            table = table.assign(debiased=effect)  # last, where programs do not stumble over it
-            shown = table[["coef", "debiased", *_COLUMNS[1:]]].rename(columns={"coef": label})
-            formats = (number, *formats)
+    fit, tests, is_debiased = account.estimates, account.tests, account.is_debiased
+    label = "penalized" if account.shrunken and not fit.kind.startswith("debiased") else "coef"
+    for title, names, places in _blocks(fit, account.shown, fit.estimand):
+        own = tests.take(places)
+        table = tables.coefficient_table(own, names).assign(coef=fit.params.to_numpy()[places])
+        if is_debiased:  # after the columns that programs know, and before the df
+            table.insert(6, "debiased", own.estimate)
         rows = None if printed is None else np.flatnonzero(printed[places])
-        yield replace(section(title, shown, formats, rows), table=table)
+        if np.isnan(tests.std_error).all():
+            shown = table[["coef"]].set_axis([label], axis=1)
+            yield replace(tables.section(title, shown, (number,), rows), table=table)
+        else:
+            yield tables.coefficients(title, table, rows, label)
 
 
-def of_debiased(account: Account) -> Report:
+def of_debiased(account: Account, term_tests: Mapping[Hashable, JointTest]) -> Report:
     """Return the summary of debiased results. A screen shows the terms with the least p-values."""
     fit, found = account.estimates, account.uncertainty
     assert found is not None
-    tests = adjusted_table(found.term_tests or {})
+    tests, df_denom = tables.test_table(term_tests, list(term_tests))
     title = f"Whole terms, with p-values adjusted over {len(tests):,} candidates"
-    if not account.shown.all():
-        tests = tests[tests["df_constraint"] > 0]
-    rows, printed = (
-        np.sort(np.argsort(tests["pvalue"].to_numpy(), kind="stable")[:_MOST_TERMS]),
-        None,
-    )
+    kept = (tests["df_constraint"] > 0).to_numpy() | account.shown.all()
+    tests, df_denom, printed = tables.adjusted(tests)[kept], df_denom[kept], None
+    rows = np.sort(np.argsort(tests["pvalue"].to_numpy(), kind="stable")[:_MOST_TERMS])
     if len(rows) < len(tests):
         spec, strongest = fit.spec, {str(x) for x in tests.index[rows]}
         places, printed = np.flatnonzero(account.shown), fit.spec.column < 0
@@ -291,29 +307,36 @@ def of_debiased(account: Account) -> Report:
     sections = [
         _head([account], penalty=False),
         *_coefficients(account, printed),
-        term_tests(title, tests, rows),
+        tables.term_tests(title, tests, df_denom, rows),
     ]
     return Report(f"{fit.title}, debiased", sections, _few([*account.notes, *found.cautions], ()))
 
 
 def of_fit(account: Account) -> Report:
-    """Return the summary of one fit."""
-    sections = [_head([account]), *_coefficients(account), *_terms(account), *account.sections]
-    return Report(account.estimates.title, sections, _notes([account], account.notes))
+    """Return the summary of one fit. A wide one leads with its findings, and prints few rows."""
+    printed, terms = None, list(_terms(account))
+    if account.is_wide:
+        printed = np.isfinite(account.tests.estimate)
+        printed = (
+            printed if printed.any() else account.shown & (np.cumsum(account.shown) <= _MOST_TERMS)
+        )
+    sections = [_head([account]), *_coefficients(account, printed)]
+    is_long = account.is_brief and (
+        account.is_wide or len(account.estimates.spec.all_labels) > _MOST_TERMS
+    )
+    first = [len(sections)] if terms and is_long else []
+    sections += [*terms, *account.sections]
+    return Report(account.estimates.title, sections, _notes([account], account.notes), first)
 
 
 def _beneath(account: Account, places: np.ndarray) -> list[str]:
     """Return what stands under some coefficients: their errors, and any debiased estimates."""
-    fit, found = account.estimates, account.uncertainty
-    if found is None:
-        return [""] * len(places)
-    errors = (f"({number(x)})" for x in found.errors(fit.spec.names).to_numpy()[places])
-    if account.debiased is not None:
-        errors = (
-            f"{number(x)} {e}"
-            for x, e in zip(account.debiased.to_numpy()[places], errors, strict=True)
-        )
-    return [text * bool(shown) for text, shown in zip(errors, account.shown[places], strict=True)]
+    tests = account.tests.take(places)
+    texts = [f"({number(x)})" for x in tests.std_error]
+    if account.is_debiased:
+        texts = [f"{number(x)} {text}" for x, text in zip(tests.estimate, texts, strict=True)]
+    is_known = np.isfinite(tests.estimate) & account.shown[places]
+    return [text if known else "" for text, known in zip(texts, is_known, strict=True)]
 
 
 def of_taus(accounts: Sequence[Account]) -> Report:
@@ -321,34 +344,38 @@ def of_taus(accounts: Sequence[Account]) -> Report:
     fits, sections = [account.estimates for account in accounts], [_head(accounts)]
     spec, headers = fits[0].spec, [f"tau={fit.tau:g}" for fit in fits]
     for title, names, places in _blocks(
-        fits[0], np.any([x.shown for x in accounts], axis=0), "tau"
+        fits[0], np.any([x.shown for x in accounts], axis=0), f"tau {fits[0].target}"
     ):
         values, cells = np.array([fit.params.to_numpy()[places] for fit in fits]).T, []
         beneath = zip(*(_beneath(x, places) for x in accounts), strict=True)
         for name, row, second in zip(names, values, beneath, strict=True):
             cells.append([name, *(number(value) if value else "." for value in row)])
-            cells += [["", *second]] * any(second)
+            if any(second):
+                cells.append(["", *second])
         table = pd.DataFrame(values, names, headers)
         sections.append(
             Section(title, table, cells or [["(none)", *[""] * len(headers)]], ["", *headers])
         )
+    count = len(sections)
     for account, header in zip(accounts, headers, strict=True):
         if spec.is_coupled or account.evidence is not None:
             sections += [replace(x, title=f"{x.title}, {header}") for x in _terms(account)]
-    legend = "Standard errors are in brackets. " * any(x.uncertainty is not None for x in accounts)
-    if any(x.debiased is not None for x in accounts):
+    legend = "Standard errors are in brackets. "
+    if any(x.is_debiased for x in accounts):
         legend = "Under each coefficient stands its debiased estimate, with that one's error. "
-    legend += "A dot is a coefficient that was not selected." * any(
-        x.exempt is not None for x in accounts
-    )
+    if any(x.exempt is not None for x in accounts):
+        legend += "A dot is a coefficient that was not selected. "
+    if accounts[0].is_brief:
+        legend += "tidy() has the intervals."
     order = np.argsort([fit.tau or 0.0 for fit in fits])
     if fits[0].target == "quantile" and len(fits) > 1:
         curves = np.array([fits[k].blocks[0, spec.design.weights > 0] for k in order])
         crossed = int(np.any(np.diff(curves, axis=0) < -1e-7 * np.ptp(curves), axis=0).sum())
-        count = (
+        crossing = (
             f"in {crossed:,} of {fits[0].nobs:,} rows"
             + "; predict_quantile() sorts them" * bool(crossed)
         )
-        sections[0] = _head(accounts, more={"Curves cross": count})
+        sections[0] = _head(accounts, more={"Curves cross": crossing})
     notes = [f"At {h}: {note}" for h, x in zip(headers, accounts, strict=True) for note in x.notes]
-    return Report(fits[0].title, sections, _notes(accounts, [*notes, legend.strip()]))
+    first = list(range(count, len(sections))) if accounts[0].is_wide else []
+    return Report(fits[0].title, sections, _notes(accounts, [*notes, legend.strip()]), first)

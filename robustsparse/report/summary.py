@@ -59,8 +59,16 @@ class Summary:
         The facts of the fit, then the coefficients of each block, then what each term moves.
     """
 
-    def __init__(self, title: str, sections: Sequence[Section], notes: Sequence[str]) -> None:
+    def __init__(
+        self,
+        title: str,
+        sections: Sequence[Section],
+        notes: Sequence[str],
+        first: Sequence[int] = (),
+    ) -> None:
         self._title, self._sections, self._notes = title, sections, notes
+        order = dict.fromkeys([0, *first, *range(len(sections))])
+        self._printed = [sections[k] for k in order if k < len(sections)]
         self.tables = [section.table for section in sections]
 
     @staticmethod
@@ -84,7 +92,7 @@ class Summary:
     def as_text(self) -> str:
         """Return plain text, at most 100 columns wide. It alone shortens long tables."""
         blocks = []
-        for section in self._sections:
+        for section in self._printed:
             form, room = ("simple", _WIDEST) if section.headers else ("plain", _WIDTH)
             title = [textwrap.fill(_one_line(section.title), _WIDTH)] * bool(section.title)
             blocks.append("\n".join([*title, self._table(section, form, str, room)]))
@@ -98,7 +106,7 @@ class Summary:
     def as_html(self) -> str:
         """Return an HTML fragment."""
         parts = [f"<h3>{html.escape(self._title)}</h3>"]
-        for section in self._sections:
+        for section in self._printed:
             parts += [f"<h4>{html.escape(section.title)}</h4>"] * bool(section.title)
             parts.append(self._table(section, "unsafehtml", html.escape))
         return "\n".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in self._notes)])
@@ -106,7 +114,7 @@ class Summary:
     def as_latex(self) -> str:
         """Return a LaTeX fragment, which needs no package."""
         parts = [rf"\noindent\textbf{{{_latex(self._title)}}}"]
-        for section in self._sections:
+        for section in self._printed:
             parts += [rf"\medskip\noindent {_latex(section.title)}"] * bool(section.title)
             table = self._table(section, "latex_raw", _latex)
             parts.append(
@@ -117,7 +125,7 @@ class Summary:
     def as_markdown(self) -> str:
         """Return Markdown with pipe tables."""
         parts = [f"### {_markdown(self._title)}"]
-        for section in self._sections:
+        for section in self._printed:
             parts += [f"**{_markdown(section.title)}**"] * bool(section.title)
             parts.append(self._table(section, "pipe", _markdown))
         return "\n\n".join([*parts, "\n".join(f"- {_markdown(note)}" for note in self._notes)])

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..design.values import Floats
 from ..errors import listing
-from ..inference.core.wald import Test
+from ..inference.core.wald import ALPHA, JointTest, TTests
 from ..inference.findings.multiplicity import METHODS, adjust
 from ..record.record import Section
 
@@ -35,24 +37,59 @@ def probability(value: float) -> str:
     return "n/a" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-COEFFICIENT_FORMATS: tuple[Callable[[float], str], ...] = (
-    number,
-    number,
-    _z,
-    probability,
-    number,
-    number,
-)
+def _df(value: float) -> str:
+    return number(value) if not math.isfinite(value) else f"{value:.{int(value < 100)}f}"
+
+
+def tidy_table(tests: TTests, index: pd.Index, alpha: float) -> pd.DataFrame:
+    """Return the table of `Results.tidy`."""
+    low, high = tests.interval(alpha)
+    columns = {"estimate": tests.estimate, "std_error": tests.std_error, "df": tests.df}
+    columns |= {"statistic": tests.statistic, "p_value": tests.p_value}
+    return pd.DataFrame(columns | {"conf_low": low, "conf_high": high, "note": tests.note}, index)
+
+
+def coefficient_table(tests: TTests, index: Any, alpha: float = ALPHA) -> pd.DataFrame:
+    """Return the same numbers under statsmodels' names, with the df last."""
+    values = tests.estimate, tests.std_error, tests.statistic, tests.p_value
+    columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "df"]
+    return pd.DataFrame(
+        np.column_stack([*values, *tests.interval(alpha), tests.df]), index, columns
+    )
+
+
+def coefficients(
+    title: str, table: pd.DataFrame, printed: np.ndarray | None = None, label: str = "coef"
+) -> Section:
+    """Return a `coefficient_table`, with any further columns, in the order in which it is read."""
+    names, formats = list(table.columns), dict.fromkeys(table.columns, number)
+    order = [*names[:1], *(x for x in names if x == "debiased"), *names[1:3], "df", *names[3:6]]
+    order += [x for x in names if x not in order]
+    formats |= {names[2]: _z, names[3]: probability, "df": _df, "fmi": "{:.2f}".format}
+    headers = {"coef": label, "z": "t", "P>|z|": "P>|t|"}
+    if not np.isfinite(table["df"]).any():
+        order, headers = [x for x in order if x != "df"], {"coef": label}
+    shown = table[order].rename(columns=headers)
+    return replace(section(title, shown, [formats[x] for x in order], printed), table=table)
 
 
 def labelled(
-    title: str, facts: Mapping[str, str | Sequence[object]], most: int = MOST_ROWS
+    title: str,
+    facts: Mapping[str, str | Sequence[object]],
+    most: int = MOST_ROWS,
+    printed: Mapping[str, str] | None = None,
 ) -> Section:
-    """Return a list of labelled facts. Of a fact that is a list, ``most`` items are printed."""
+    """Return a list of labelled facts. Of a fact that is a list, ``most`` items are printed.
+
+    ``printed`` has the labels that differ in print.
+    """
 
     def cells(most: int | None) -> list[list[str]]:
         return [
-            [f"{name}:", x if isinstance(x, str) else listing(x, most or len(x)) or "none"]
+            [
+                f"{(printed or {}).get(name, name)}:",
+                x if isinstance(x, str) else listing(x, most or len(x)) or "none",
+            ]
             for name, x in facts.items()
         ]
 
@@ -86,20 +123,32 @@ def section(
     )
 
 
-def term_tests(title: str, table: pd.DataFrame, printed: np.ndarray | None = None) -> Section:
-    """Return the table of a `TermTests`, with any adjusted p-values that follow."""
-    formats = [number, probability, "{:.0f}".format]
-    return section(title, table, formats + [probability] * (table.shape[1] - 3), printed)
+def term_tests(
+    title: str, table: pd.DataFrame, df_denom: Floats, printed: np.ndarray | None = None
+) -> Section:
+    """Return the table of a `TermTests`. Where a statistic is not chi-squared, its df are shown."""
+    formats = [number, probability, "{:.0f}".format] + [probability] * (table.shape[1] - 3)
+    shown = table
+    if np.isfinite(df_denom).any():
+        shown = table.copy()
+        shown.insert(3, "df_denom", df_denom)
+        formats.insert(3, _df)
+    return replace(section(title, shown, formats, printed), table=table)
 
 
-def test_table(tests: Mapping[Any, Test]) -> pd.DataFrame:
-    """Return ``statistic``, ``pvalue`` and ``df_constraint`` by term."""
-    index = pd.Index(tests, tupleize_cols=False)
-    table = pd.DataFrame(list(tests.values()), index, ["statistic", "df_constraint", "pvalue"])
-    return table[["statistic", "pvalue", "df_constraint"]]
+def test_table(tests: Mapping[Any, JointTest], terms: Sequence[Any]) -> tuple[pd.DataFrame, Floats]:
+    """Return ``statistic``, ``pvalue`` and ``df_constraint`` by term, and the denominators' df."""
+    rows, columns = [tests.get(x, JointTest()) for x in terms], list(JointTest._fields)
+    table = pd.DataFrame(rows, pd.Index(terms, tupleize_cols=False), columns)
+    shown = (
+        table[["statistic", "pvalue"]]
+        .assign(df_constraint=table["count"])
+        .astype({"pvalue": float})
+    )
+    return shown, table["df_denom"].to_numpy(dtype=float)
 
 
-def adjusted_table(tests: Mapping[Any, Test]) -> pd.DataFrame:
-    """Return `test_table`, with the p-values adjusted by each method."""
-    table = test_table(tests)
-    return table.assign(**{name: adjust(table["pvalue"].to_numpy(), name) for name in METHODS})
+def adjusted(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the p-values as each method adjusts them. A term without one counts as 1."""
+    pvalues, known = table["pvalue"].fillna(1.0).to_numpy(), table["pvalue"].notna()
+    return table.assign(**{x: np.where(known, adjust(pvalues, x), np.nan) for x in METHODS})

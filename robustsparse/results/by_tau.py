@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeVar
 
@@ -11,35 +12,44 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..design.design import Rows
+from ..design.design import INTERCEPT, Rows
 from ..design.values import Floats
-from ..errors import OptionError, UnknownNameError, check_choice
+from ..errors import (
+    DataError,
+    DataWarning,
+    OptionError,
+    UnknownNameError,
+    check_choice,
+    listing,
+    warn,
+)
 from ..fits.taus import LiveJoint
-from ..inference.core.wald import combine, wald
-from ..record.record import INFERENCE, Joint
+from ..inference.core.estimators import Tabulated
+from ..inference.core.influence import THIN_TAIL
+from ..record.record import INFERENCE, Equality, Joint
 from ..record.saving.fits import save
+from ..record.uncertainty import Uncertainty, pooled, side_by_side
 from ..report import plots
 from ..report.summary import Summary
-from ..report.tables import test_table
 from .contrasts import TermTests
 from .distribution import Distribution
+from .reporting import Inference, Reporting
 from .results import CoupledResults, Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-R = TypeVar("R", bound=Results, covariant=True)
+R = TypeVar("R", bound=Reporting, covariant=True)
+Single = TypeVar("Single", bound=Results, covariant=True)
 
 
-class ResultsByTau(Mapping[float, R], Distribution):
-    """A mapping from tau to `Results`. Each tau was tuned on its own, on the same folds."""
+class ByTau(Mapping[float, R]):
+    """What the results at several taus answer together."""
 
-    def __init__(self, results: Iterable[R], joint: Joint | LiveJoint | None = None) -> None:
-        self._results = {res.tau: res for res in results if res.tau is not None}
-        self._between = joint or LiveJoint([res._live for res in self.values()])
-        self._records = [res._record for res in self.values()]
-        self._spec = self._records[0].estimates.spec
+    def __init__(self, results: Iterable[R]) -> None:
+        self._results = {res._imputations[0].estimates.tau or 0.0: res for res in results}
+        self._spec = next(iter(self._results.values()))._spec
 
     def __getitem__(self, tau: float) -> R:
         for known, res in self._results.items():
@@ -72,6 +82,101 @@ class ResultsByTau(Mapping[float, R], Distribution):
     def params(self) -> pd.DataFrame:
         """The coefficients, with a column for each tau."""
         return self._side_by_side([res.params for res in self.values()])
+
+    def tidy(self, alpha: float = 0.05, terms: Any = None) -> pd.DataFrame:
+        """Return `Results.tidy`, with tau as the first level of the index."""
+        return pd.concat({tau: res.tidy(alpha, terms) for tau, res in self.items()}, names=["tau"])
+
+    def effect(
+        self,
+        variable: str,
+        values: Sequence[Any] | None = None,
+        by: Any = None,
+        which: str = "mean",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return `Results.effect`, with tau as the first level of the index."""
+        each = {tau: res.effect(variable, values, by, which, alpha) for tau, res in self.items()}
+        return pd.concat(each, names=["tau"])
+
+    def equality_test(self, *, inference: Inference = "valid") -> TermTests:
+        """Test for each term that its effect is the same at every tau.
+
+        Effects that differ mean that the term changes the spread or shape of the response. With
+        too many columns for the rows, only selected terms are tested. ``inference`` is as for
+        `Results.t_test`.
+        """
+        check_choice("inference", inference, INFERENCE)
+        if len(self) < 2 or self._spec.is_coupled:
+            raise OptionError(
+                "equality_test needs at least two taus, of sales, gper or quantile. A coupled "
+                "fit's scale differs by tau in any case."
+            )
+        tests, notes, warning = self._equality(inference)
+        if warning:
+            warn(warning, DataWarning)
+        terms = list(self._spec.terms)[self._spec.groupings[0].side.intercept :]
+        title = f"Test of equal effects at tau = {', '.join(f'{tau:g}' for tau in self)}"
+        return TermTests.of(tests, terms, title, [warning, *notes] if warning else notes)
+
+    def _equality(self, inference: str) -> Equality:
+        fits = list(zip(*(res._imputations for res in self.values()), strict=True))
+        places = np.unique(np.concatenate([fit.uncertainty.places for fit in fits[0]]))
+        each = [[fit.reported(places) for fit in row] for row in fits]
+        if refused := [x.absence for row in each for x in row if not len(x.places)]:
+            return Equality({}, [], f"There is no test. {refused[0]}")
+        stacks = [x for row in each if (x := side_by_side(row, len(self._spec.names)))]
+        if len(stacks) < len(each):
+            raise DataError(
+                "Saved fits cannot be pooled for equality_test; pool them before saving."
+            )
+        return self._tested(pooled(stacks))
+
+    def _tested(self, found: Uncertainty) -> Equality:
+        """Test the steps between the taus, of the coefficients that every tau has."""
+        count, tests, thin, partly = len(self._spec.names), {}, list[str](), list[str]()
+        starts = count * np.arange(len(self))[:, None]
+        covered = np.bincount(found.places % count, minlength=count) == len(self)
+        for term, own in self._spec.term_places.items():
+            if len(own := own[covered[own]]) and term != INTERCEPT:
+                steps = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(own))).astype(float)
+                places = (starts + own).ravel()
+                tests[term] = found.joint(steps, places, np.zeros(len(steps)))
+                if tests[term].count < len(steps) and THIN_TAIL in found.test(steps, places).note:
+                    # The rest of a spline or a factor still has a test.
+                    (partly if tests[term].count and len(own) > 1 else thin).append(term)
+        notes = [f"Part of {listing(partly)} is not tested: {THIN_TAIL}."] if partly else []
+        warning = f"{listing(thin)} cannot be tested at every tau: {THIN_TAIL}." if thin else ""
+        return Equality(tests, [*notes, *found.cautions], warning or found.few_rows_warning)
+
+    def plot_coef(
+        self, ax: Any = None, *, alpha: float = 0.05, inference: Inference = "valid"
+    ) -> Any:
+        """Draw `Results.plot_coef` with a colour for each tau."""
+        return plots.forest([res._series(inference) for res in self.values()], ax, alpha)
+
+    def plot_term(
+        self,
+        term: str,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        inference: Inference = "valid",
+    ) -> Axes:
+        """Draw `Results.plot_term` with a curve for each tau."""
+        return plots.term([res._series(inference) for res in self.values()], term, ax, alpha)
+
+    def __repr__(self) -> str:
+        return f"<Results for tau in {list(self)}; see .summary()>"
+
+
+class ResultsByTau(ByTau[Single], Distribution):
+    """A mapping from tau to `Results`. Each tau was tuned on its own, on the same folds."""
+
+    def __init__(self, results: Iterable[Single], joint: Joint | LiveJoint | None = None) -> None:
+        super().__init__(results)
+        self._between = joint or LiveJoint([res._live for res in self.values()])
+        self._records = [res._record for res in self.values()]
 
     def predict(
         self,
@@ -114,32 +219,22 @@ class ResultsByTau(Mapping[float, R], Distribution):
         index = pd.MultiIndex.from_product([list(self), self.params.index], names=["tau", None])
         return self._joint.reindex(index=index, columns=index)
 
-    def equality_test(self) -> TermTests:
-        """Test for each term that its effect is the same at every tau.
-
-        Effects that differ mean that the term changes the spread or shape of the response. A term
-        is tested only if each fit selected the same columns of it. Shrinkage differs by tau too,
-        so test a model chosen in advance, with ``penalty="none"``.
-        """
-        first, params, tests = self._records[0], self.params, {}
-        spec = first.estimates.spec
-        if len(self) < 2 or spec.is_coupled:
-            raise OptionError(
-                "equality_test needs at least two taus, of sales, gper or quantile. A coupled "
-                "fit's scale differs by tau in any case."
-            )
-        for term, names in list(spec.terms.items())[spec.groupings[0].side.intercept :]:
-            kept = [[x for x in names if x in fit.uncertainty.covariance] for fit in self._records]
-            tests[term] = (np.nan, 0, np.nan)
-            if kept[0] and all(others == kept[0] for others in kept):
-                keys = [(tau, name) for tau in self for name in kept[0]]
-                steps = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(kept[0]))).astype(
-                    float
-                )
-                covariance = combine(steps, self._joint.loc[keys, keys].to_numpy())
-                tests[term] = wald(steps @ params.loc[kept[0]].to_numpy().T.ravel(), covariance)
-        title = f"Test of equal effects at tau = {', '.join(f'{tau:g}' for tau in self)}"
-        return TermTests(test_table(tests), title, first.uncertainty.cautions)
+    def _equality(self, inference: str) -> Equality:
+        if inference == "valid" and isinstance(self._between, LiveJoint):
+            return super()._equality(inference)
+        if inference == "valid" and isinstance(self._between, Joint) and self._between.equality:
+            return self._between.equality
+        each, count = [fit.uncertainty for fit in self._records], len(self._spec.names)
+        places = np.concatenate([k * count + x.places for k, x in enumerate(each)])
+        values = self.params.to_numpy().T.ravel()[places]
+        df = np.concatenate([x.of(x.places).df for x in each])
+        found = replace(
+            each[0],
+            covered=places,
+            estimator=Tabulated(values, self._joint.to_numpy(), df),
+            few_rows_warning=max(x.few_rows_warning for x in each),
+        )
+        return self._tested(found)
 
     def summary(self, inference: Literal["valid", "naive"] = "valid") -> Summary:
         """Return `Results.summary`, with the taus side by side."""
@@ -148,16 +243,7 @@ class ResultsByTau(Mapping[float, R], Distribution):
 
     def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
         """Write all the taus to one file, as `Results.save` does."""
-        joint = Joint({x: self._between.report(x) for x in INFERENCE}, self._between.covariance)
+        equality = None if self._spec.is_coupled or len(self) < 2 else self._equality("valid")
+        reports = {x: self._between.report(x) for x in INFERENCE}
+        joint = Joint(reports, self._between.covariance, equality)
         save([fit.record() for fit in self._records], joint, path, data)
-
-    def plot_coef(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Draw `Results.plot_coef` with a colour for each tau."""
-        return plots.forest(self._records, ax, alpha)
-
-    def plot_term(self, term: str, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
-        """Draw `Results.plot_term` with a curve for each tau."""
-        return plots.term(self._records, term, ax, alpha)
-
-    def __repr__(self) -> str:
-        return f"<Results for tau in {list(self)}; see .summary()>"

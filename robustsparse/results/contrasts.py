@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,9 @@ import pandas as pd
 from ..design.labels import RowIndex, is_default
 from ..design.values import Floats
 from ..errors import OptionError
-from ..inference.core.calibration import Calibrated, intervals, pvalues
-from ..inference.core.wald import interval
-from ..inference.findings.permutation import ALPHA
+from ..inference.core.wald import ALPHA, JointTest, TTests
+from ..report import tables
 from ..report.summary import Summary
-from ..report.tables import (
-    COEFFICIENT_FORMATS,
-    number,
-    probability,
-    section,
-    term_tests,
-    test_table,
-)
 
 _MOST_ROWS = 20  # of the terms without evidence, in a summary
 
@@ -52,34 +43,48 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, repr=False)
 class TTest:
-    """A z test of each constraint on its own.
+    """A t test of each constraint on its own."""
 
-    Attributes
-    ----------
-    effect, sd : ndarray
-        Each linear combination, and its standard error.
-    """
-
-    effect: Floats
-    sd: Floats
+    _tests: TTests
     _null: Floats
     _notes: Sequence[str]
-    _errors: Calibrated
+
+    @property
+    def _departure(self) -> TTests:
+        return (
+            replace(self._tests, estimate=self.effect - self._null)
+            if self._null.any()
+            else self._tests
+        )
+
+    @property
+    def effect(self) -> Floats:
+        """Each linear combination."""
+        return self._tests.estimate
+
+    @property
+    def sd(self) -> Floats:
+        """Its standard error."""
+        return self._tests.std_error
+
+    @property
+    def df(self) -> Floats:
+        """The degrees of freedom of that; infinite for the normal distribution."""
+        return self._tests.df
 
     @property
     def tvalue(self) -> Floats:
         """The distance from the constraint, in standard errors."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return (self.effect - self._null) / self.sd
+        return self._departure.statistic
 
     @property
     def pvalue(self) -> Floats:
-        """Two-sided, from the normal distribution; for debiased results, from t."""
-        return pvalues(self.effect - self._null, self._errors)
+        """Two-sided."""
+        return self._departure.p_value
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return an interval for each effect, as rows."""
-        return np.column_stack(intervals(self.effect, self._errors, alpha))
+        return np.column_stack(self._tests.interval(alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each constraint."""
@@ -91,8 +96,11 @@ class TTest:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a report."""
-        table = section("", self.summary_frame(alpha), COEFFICIENT_FORMATS)
-        return Summary("Test of each constraint", [table], self._notes)
+        table = self.summary_frame(alpha).assign(df=self.df)
+        pairs = zip(table.index, self._tests.note, strict=True)
+        notes = [f"There is no test of {name}: {note.rstrip('.')}." for name, note in pairs if note]
+        section = tables.coefficients("", table)
+        return Summary("Test of each constraint", [section], [*notes, *self._notes])
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -100,17 +108,22 @@ class TTest:
 
 @dataclass(frozen=True, repr=False)
 class WaldTest:
-    """A chi-squared test of several constraints at once."""
+    """A test of several constraints at once.
+
+    ``statistic / df`` is read against F on ``df`` and ``df_denom``. Where that is infinite, the
+    statistic is chi-squared. Directions that cannot be tested do not count in ``df``.
+    """
 
     statistic: float
     df: int
     pvalue: float
+    df_denom: float
     _notes: Sequence[str]
 
     def summary(self) -> Summary:
         """Return a report."""
-        row = {"joint": (self.statistic, self.df, self.pvalue)}
-        return TermTests(test_table(row), "Wald test", self._notes).summary()
+        test = JointTest(self.statistic, self.df, self.pvalue, self.df_denom)
+        return TermTests.of({"joint": test}, ["joint"], "Wald test", self._notes).summary()
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -118,22 +131,32 @@ class WaldTest:
 
 @dataclass(frozen=True, repr=False)
 class TermTests:
-    """A chi-squared test for each term.
+    """A `WaldTest` for each term.
 
     Attributes
     ----------
     table : DataFrame
         ``statistic``, ``pvalue`` and ``df_constraint`` by term; NaN where there is no test.
+    df_denom : ndarray
+        As in `WaldTest`, for each row.
     """
 
     table: pd.DataFrame
+    df_denom: Floats = field(compare=False)
     _title: str = field(compare=False)
     _notes: Sequence[str] = field(compare=False)
 
+    @classmethod
+    def of(
+        cls, tests: Mapping[Any, JointTest], terms: Sequence[Any], title: str, notes: Sequence[str]
+    ) -> TermTests:
+        return cls(*tables.test_table(tests, terms), title, notes)
+
     def summary(self) -> Summary:
-        """Return a report of the terms that are in the model."""
-        shown = self.table[self.table["df_constraint"] > 0]
-        return Summary(self._title, [term_tests("", shown)], self._notes)
+        """Return a report of the terms that have a test."""
+        shown = (self.table["df_constraint"] > 0).to_numpy()
+        section = tables.term_tests("", self.table[shown], self.df_denom[shown])
+        return Summary(self._title, [section], self._notes)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -141,21 +164,30 @@ class TermTests:
 
 @dataclass(frozen=True)
 class Prediction:
-    """Predictions with their standard errors, which are those of the fit and not of a new row."""
+    """Predictions with their standard errors, which are those of the fit and not of a new row.
+
+    ``df`` has the degrees of freedom of each error.
+    """
 
     predicted_mean: pd.Series
     se_mean: pd.Series
+    df: pd.Series
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return normal intervals of level ``1 - alpha``, in columns 0 and 1."""
+        """Return intervals of level ``1 - alpha``, in columns 0 and 1."""
         return self.summary_frame(alpha).iloc[:, 2:].set_axis([0, 1], axis=1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` by row."""
-        mean, error = self.predicted_mean.to_numpy(), self.se_mean.to_numpy()
-        values = np.column_stack([mean, error, *interval(mean, error, alpha)])
+        tests = TTests.of(*(x.to_numpy() for x in (self.predicted_mean, self.se_mean, self.df)))
+        values = np.column_stack([tests.estimate, tests.std_error, *tests.interval(alpha)])
         columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(values, self.predicted_mean.index, columns)
+
+
+def prediction(tests: TTests, index: pd.Index) -> Prediction:
+    """Label the tests of some rows."""
+    return Prediction(*(pd.Series(x, index) for x in (tests.estimate, tests.std_error, tests.df)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -167,23 +199,25 @@ class ScaleTest:
     pvalue : float
         For "the spread depends on no term".
     table : DataFrame
-        ``statistic``, ``df`` and ``pvalue`` by term, the strongest first. Each p-value is adjusted
-        for the number of terms, and takes the significant terms above it as given.
+        ``statistic``, ``df`` and ``pvalue`` by term, the strongest first. The statistic is
+        chi-squared, and the p-value is adjusted for the number of terms.
     """
 
     pvalue: float
     table: pd.DataFrame
-    _resamples: int = field(compare=False)
+    _adjustment: str = field(compare=False)
+    _notes: Sequence[str] = field(compare=False)
 
     def summary(self) -> Summary:
         """Return a report."""
         rows = np.arange(len(self.table))[: int(np.sum(self.table["pvalue"] <= ALPHA)) + _MOST_ROWS]
-        title = f"Any term: p = {self.pvalue:.3g}, from {self._resamples:,} permutations"
-        table = section(title, self.table, [number, "{:.0f}".format, probability], rows)
+        title = f"Any term: p = {self.pvalue:.3g}"
+        formats = [tables.number, "{:.0f}".format, tables.probability]
+        table = tables.section(title, self.table, formats, rows)
         notes = [
-            "P-values are adjusted for the number of terms. Each term is tested beyond the "
-            f"terms above it that are significant at {ALPHA:g}.",
+            f"P-values are adjusted for the number of terms, {self._adjustment}.",
             "A curve or an interaction that the mean's formula lacks can pass for spread.",
+            *self._notes,
         ]
         return Summary("Test of whether the spread depends on the terms", [table], notes)
 

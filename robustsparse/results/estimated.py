@@ -8,16 +8,16 @@ from functools import cached_property
 import pandas as pd
 
 from ..design.names import ByName
-from ..fits.debiased import DebiasedFit
 from ..fits.live import LiveFit
 from ..record.record import Fitted
 from ..record.spec import LackingError
 from .model import Model
+from .reporting import Reporting
 
 _NO_FIT = "A loaded fit cannot be fitted again. Do this before saving, or call the fit function."
 
 
-class Estimated:
+class Estimated(Reporting):
     """The part of `Results` that shows the estimates and their path."""
 
     def __init__(self, record: Fitted) -> None:
@@ -32,11 +32,13 @@ class Estimated:
 
     @property
     def _live(self) -> LiveFit:
-        if isinstance(self._record, DebiasedFit):
-            return self._record.source
         if not isinstance(self._record, LiveFit):
             raise LackingError(_NO_FIT)
-        return self._record
+        return self._record.source or self._record
+
+    @property
+    def _imputations(self) -> list[Fitted]:
+        return [self._record]
 
     @property
     def coef_path(self) -> pd.DataFrame:

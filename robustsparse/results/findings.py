@@ -1,17 +1,21 @@
-"""What `Results.findings` returns."""
+"""What `Results.findings` and `CoupledResults.scale_test` return."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
+import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from ..checks import number
 from ..errors import DataError, check_choice
 from ..inference.findings.multiplicity import METHODS
-from ..record.record import Evidence
-from ..report.findings import found_terms, of_findings
+from ..record.record import UNTESTED_SPREAD, Evidence, Fitted
+from ..record.spec import SCALE
+from ..report.findings import merged_sets, of_findings
 from ..report.summary import Summary
+from .contrasts import ScaleTest
 
 
 class Findings:
@@ -22,11 +26,12 @@ class Findings:
     table : DataFrame
         A row for each candidate term. The column ``effect``, or in a coupled fit ``mean``,
         ``spread`` and ``skew``, holds p-values that are adjusted over all the candidates.
+        NaN marks a term that cannot be tested.
     found : dict
         From each of those columns to the terms at or below ``alpha``.
     sets : dict
         From each term that was found to the terms that the data cannot tell from it, itself first.
-        At least one of them matters.
+        At least one of them matters. A smaller ``alpha`` can make a set larger.
     """
 
     def __init__(self, evidence: Evidence, alpha: float, adjust: str) -> None:
@@ -36,14 +41,39 @@ class Findings:
             raise DataError(evidence.refusal)
         self._adjust, self._cautions = adjust, evidence.cautions
         self.table: pd.DataFrame = evidence.adjusted(adjust)
-        self.found: dict[str, list[Hashable]] = found_terms(self.table, alpha)
-        self.sets: dict[Hashable, list[Hashable]] = evidence.rivals(self.found)
+        found = evidence.found(alpha, adjust)
+        self.found: dict[str, list[Hashable]] = {name: list(x) for name, x in found.items()}
+        self.sets: dict[Hashable, list[Hashable]] = merged_sets(found)
 
     def summary(self) -> Summary:
         """Return a report to print or to export."""
         return Summary(
-            *of_findings(self.table, self.sets, self._cautions, self._alpha, self._adjust)
+            *of_findings(
+                self.table, self.found, self.sets, self._cautions, self._alpha, self._adjust
+            )
         )
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+def scale_test(fit: Fitted, permuted: Callable[[], pd.Series] | None, count: int) -> ScaleTest:
+    """Return the evidence on the spread, adjusted by Holm's method or by ``count`` permutations."""
+    evidence, grouping = fit.evidence, fit.estimates.spec.groupings[SCALE]
+    if evidence.refusal:
+        raise DataError(f"There is no spread to test. {evidence.refusal}")
+    if (raw := evidence.pvalues["spread"]).isna().all():
+        causes = (
+            x.removeprefix(UNTESTED_SPREAD) for x in evidence.cautions if UNTESTED_SPREAD in x
+        )
+        raise DataError(
+            next(causes, "The scale has no term that varies, so there is nothing to test.")
+        )
+    df = np.array([len(grouping.positions(term)) for term in raw.index])
+    pvalues = permuted() if permuted else evidence.adjusted()["spread"][raw.index]
+    columns = {"statistic": chdtri(df, raw.clip(lower=1e-300)), "df": df, "pvalue": pvalues}
+    table = (
+        pd.DataFrame(columns).iloc[np.argsort(raw.to_numpy(), kind="stable")].rename_axis("term")
+    )
+    how = f"by {count:,} permutations" if permuted else "by Holm's method, as in findings()"
+    return ScaleTest(float(table["pvalue"].min()), table, how, evidence.cautions)

@@ -26,17 +26,6 @@ class Plotting(Estimated):
         """Draw the criterion against lambda, and return the axes."""
         return plots.tuning(self._record, ax)
 
-    def plot_coef(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Draw the selected coefficients with their intervals; return axes as `plot_path` does."""
-        return plots.forest([self._record], ax, alpha)
-
-    def plot_term(self, term: str, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
-        """Draw a term's curve with its pointwise band, or a factor's levels, and return the axes.
-
-        Terms in the same single variable, such as ``age`` and ``I(age^2)``, are added together.
-        """
-        return plots.term([self._record], term, ax, alpha)
-
     def plot_residuals(self, ax: Axes | None = None) -> Axes:
         """Draw the residuals against the fitted values, with any outliers, and return the axes."""
         return plots.residuals(self._record, ax)

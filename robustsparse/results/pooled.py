@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
+from ..design.from_formula import formula_of
 from ..errors import ArgumentError, DataError, DataWarning, OptionError, listing, warn
-from ..inference.core.calibration import Calibrated, intervals, pvalues
-from ..inference.pooling import Imputations
+from ..inference.pooling import missing_share, pooled_tests
+from ..record.record import Fitted, Report
 from ..record.saving.archive import encode
 from ..record.saving.expressions import record
+from ..report import tables
 from ..report.summary import Summary
-from ..report.tables import COEFFICIENT_FORMATS, labelled, section, term_tests, test_table
-from .contrasts import TermTests
+from .by_tau import ByTau
+from .contrasts import Prediction, prediction
+from .reporting import Reporting
 from .results import Results
 
-_NOTE = "Errors and intervals include the differences between the imputations (Rubin's rules)."
 
-
-class PooledResults:
-    """What `pool` returns.
+class PooledResults(Reporting):
+    """What `pool` returns. It has `Results.tidy`, ``effect``, the tests and the plots of terms.
 
     Attributes
     ----------
@@ -35,88 +37,98 @@ class PooledResults:
     """
 
     def __init__(self, results: list[Results]) -> None:
-        self._first, self._count, names = results[0], len(results), results[0].params.index
-        found = [res._record.uncertainty for res in results]
-        known = np.all([np.isfinite(x.errors(names)) for x in found], axis=0)
-        self._names = inside = names[known]
-        if not len(inside):
-            raise DataError("No coefficient has a standard error in every imputation.")
-        errors = [x.of_coefficients(inside) for x in found]
-        # Debiased errors are widened where they rest on few rows; the correlations stay.
-        widen = [np.fmax(x.error / np.maximum(x.reported, 1e-300), 1.0) for x in errors]
-        covariances = [
-            x.covariance.loc[inside, inside].to_numpy() * np.outer(w, w)
-            for x, w in zip(found, widen, strict=True)
-        ]
-        spec, width = self._first._spec, np.bincount(self._first._spec.block[known]).max()
-        rows = max(self._first.nobs - width, 1) if spec.clusters is None else spec.clusters.max()
-        complete = np.minimum(np.mean([x.df for x in errors], axis=0), rows)
-        estimates = np.array([res.params[inside] for res in results])
-        self._pooled = pooled = Imputations(estimates, np.array(covariances), complete)
-        error, df, share = (
-            np.sqrt(np.diag(pooled.within + pooled.between)),
-            pooled.df,
-            pooled.missing_share,
+        self._results, self._spec = results, results[0]._spec
+        names, every = self._spec.names, np.arange(len(self._spec.names))
+        each = [res._uncertainty(None) for res in results]
+        self._tests = tests = self._uncertainty(None).of(every)
+        if np.isnan(tests.std_error).all():
+            cause = next((f" {x.absence}" for x in each if not len(x.places)), "")
+            raise DataError(f"No coefficient has a standard error in every imputation.{cause}")
+        share = missing_share([x.of(every) for x in each])
+        self.params, self.bse, self.df, self.pvalues = (
+            pd.Series(x, names) for x in (tests.estimate, tests.std_error, tests.df, tests.p_value)
         )
+        self.fmi = share + (1.0 - share) * 2.0 / (self.df + 3.0)
 
-        def named(values: Any) -> pd.Series:
-            return pd.Series(values, inside).reindex(names)
-
-        self.params, self.bse, self.df = named(estimates.mean(axis=0)), named(error), named(df)
-        self.fmi = named(share + (1.0 - share) * 2.0 / (df + 3.0))
-        self._errors = Calibrated(self.bse.to_numpy(), self.df.to_numpy(), self.bse.to_numpy())
-        self.pvalues = pd.Series(pvalues(self.params.to_numpy(), self._errors), names)
+    @property
+    def _imputations(self) -> list[Fitted]:
+        return [res._record for res in self._results]
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of ``params``, within and between the imputations."""
-        total = pd.DataFrame(self._pooled.within + self._pooled.between, self._names, self._names)
-        return total.reindex(index=self.params.index, columns=self.params.index)
+        found, names = self._uncertainty(None), self._spec.names
+        matrix = pd.DataFrame(found.matrix, names[found.places], names[found.places])
+        return matrix.reindex(index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level ``1 - alpha``, in columns 0 and 1."""
-        ends = intervals(self.params.to_numpy(), self._errors, alpha)
-        return pd.DataFrame(np.column_stack(ends), self.params.index)
+        return pd.DataFrame(np.column_stack(self._tests.interval(alpha)), self._spec.names)
 
-    def wald_test_terms(self) -> TermTests:
-        """Test each term, as mice's D1 does. ``statistic`` is its F times ``df_constraint``."""
-        tests = {}
-        for term, names in self._first._spec.terms.items():
-            places = [k for k in self._names.get_indexer(names).tolist() if k >= 0]
-            tests[term] = self._pooled.test(places) if places else (np.nan, 0, np.nan)
-        return TermTests(test_table(tests), "Pooled test of each term", [_NOTE])
+    def get_prediction(
+        self, data: Any = None, which: str | None = None, *, X: Any = None
+    ) -> Prediction:
+        """Return the pooled `Results.get_prediction`; by default of each imputation's own rows."""
+        tests, indexes = zip(
+            *(x._predicted(data, which, X, "valid") for x in self._results), strict=True
+        )
+        if not all(indexes[0].equals(index) for index in indexes):
+            raise DataError("The imputations have different rows. Give the data to predict.")
+        return prediction(pooled_tests(tests), indexes[0])
+
+    def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.Series:
+        """Return the predictions of `get_prediction`."""
+        return self.get_prediction(data, which, X=X).predicted_mean
 
     def summary(self) -> Summary:
         """Return a report to print or to export."""
-        fit, ends = self._first._estimates, self.conf_int()
+        return Summary(*self._report())
+
+    def _report(self) -> Report:
+        fit, names, found = self._results[0]._estimates, self._spec.names, self._uncertainty(None)
         facts = {"Formula": fit.spec.design.formula or fit.spec.design.response}
-        facts |= {"Observations": f"{fit.nobs:,}", "Imputations": f"{self._count:,}"}
+        facts |= {"Observations": f"{fit.nobs:,}", "Imputations": f"{len(self._results):,}"}
         facts |= {} if fit.tau is None else {fit.target.title(): f"tau = {fit.tau:g}"}
-        columns = {"coef": self.params, "std err": self.bse, "t": self.params / self.bse}
-        columns |= {"P>|t|": self.pvalues, "[0.025": ends[0], "0.975]": ends[1], "df": self.df}
-        table, tests = (
-            pd.DataFrame({**columns, "fmi": self.fmi}).loc[self._names],
-            self.wald_test_terms().table,
-        )
+        table = tables.coefficient_table(self._tests, names).assign(fmi=self.fmi)
+        table = table.rename(columns={"z": "t", "P>|z|": "P>|t|"}).dropna(subset="std err")
+        tests = self.wald_test_terms()
+        wide = (tests.table["df_constraint"] > 1).to_numpy()
         sections = [
-            labelled("", facts),
-            section(
-                "Coefficients", table, [*COEFFICIENT_FORMATS, "{:.0f}".format, "{:.2f}".format]
-            ),
-            term_tests("Whole terms", tests[tests["df_constraint"] > 1]),
+            tables.labelled("", facts),
+            tables.coefficients("Coefficients", table),
+            tables.term_tests("Whole terms", tests.table[wide], tests.df_denom[wide]),
         ]
-        notes = [f"{_NOTE} fmi is the fraction of the information that is missing."]
-        notes += self._first._record.uncertainty.cautions[:3]
-        return Summary(f"{fit.title}, pooled", sections, notes)
+        notes = [
+            *found.notes(self._spec),
+            "fmi is the fraction of the information that is missing.",
+        ]
+        return Report(f"{fit.title}, pooled", sections, [*notes, *found.cautions[:3]])
 
     def __repr__(self) -> str:
-        return f"<Results pooled over {self._count:,} imputations; see .summary()>"
+        return f"<Results pooled over {len(self._results):,} imputations; see .summary()>"
+
+
+class PooledByTau(ByTau[PooledResults]):
+    """What `pool` returns for lists of taus: a mapping from tau to `PooledResults`."""
+
+    def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.DataFrame:
+        """Return `PooledResults.predict`, with a column for each tau."""
+        return self._side_by_side([res.predict(data, which, X=X) for res in self.values()])
+
+    def summary(self) -> Summary:
+        """Return a report, with the tables of each tau in turn."""
+        reports = {tau: res._report() for tau, res in self.items()}
+        title, (head, *_), _, _ = next(iter(reports.values()))
+        sections = [tables.labelled("", head.table["value"].iloc[:3].to_dict())]
+        for tau, report in reports.items():
+            sections += [replace(x, title=f"{x.title}, tau={tau:g}") for x in report.sections[1:]]
+        notes = dict.fromkeys(note for report in reports.values() for note in report.notes)
+        return Summary(title, sections, list(notes))
 
 
 def _learnt(res: Results) -> dict[str, str]:
     """Return what each of a formula's transforms took from the data, such as its knots."""
-    recipe = res._spec.design.recipe
     found = {}
-    for atom in getattr(getattr(recipe, "formula", recipe), "expressions", {}).values():
+    for atom in formula_of(res._spec.design.recipe).expressions.values():
         arrays: list[np.ndarray] = []
         found[atom.label] = repr(
             [encode(record(atom)["state"], arrays), [x.tolist() for x in arrays]]
@@ -124,7 +136,11 @@ def _learnt(res: Results) -> dict[str, str]:
     return found
 
 
-def pool(results: Iterable[Results]) -> PooledResults:
+@overload
+def pool(results: Iterable[Results]) -> PooledResults: ...
+@overload
+def pool(results: Iterable[Mapping[float, Results]]) -> PooledByTau: ...
+def pool(results: Iterable[Any]) -> PooledResults | PooledByTau:
     """Combine the fits of one model to several imputed data sets, by Rubin's rules.
 
     Imputing is left to other packages, such as statsmodels' ``MICEData`` or R's mice.
@@ -133,6 +149,7 @@ def pool(results: Iterable[Results]) -> PooledResults:
     ----------
     results : sequence of Results
         Each with ``penalty="none"``, or from ``debias()``. Penalized coefficients cannot be pooled.
+        Each may also be the results of a list of taus, or a mapping from tau to debiased results.
 
     References
     ----------
@@ -148,17 +165,28 @@ def pool(results: Iterable[Results]) -> PooledResults:
     -278
     """
     fits = list(results) if isinstance(results, Iterable) else []
+    if fits and all(isinstance(res, Mapping) for res in fits):
+        if not len(fits[0]) or any(sorted(res) != sorted(fits[0]) for res in fits):
+            raise DataError("The fits must all have the same taus.")
+        return PooledByTau(_pool([res[tau] for res in fits]) for tau in fits[0])
+    return _pool(fits)
+
+
+def _pool(fits: list[Any]) -> PooledResults:
     if len(fits) < 2 or not all(isinstance(res, Results) for res in fits):
-        raise ArgumentError("pool() takes a list of at least two results, each of one tau.")
+        raise ArgumentError("pool() takes at least two results: all of one tau, or all of a list.")
     first = fits[0]
     for res in fits:
         if res._record.uncertainty.ignores_selection:
             raise OptionError(
                 "The errors of a fit that selected its terms are too small to be pooled. Pool each "
-                "fit's debias(), or fit with penalty='none'."
+                "fit's debias(), for a list of taus {tau: res[tau].debias() for tau in res}; or "
+                "fit with penalty='none'."
             )
         if len(odd := first.params.index.symmetric_difference(res.params.index)):
             raise DataError(f"The fits must have the same coefficients, unlike {listing(odd)}.")
+        if not first.params.index.equals(res.params.index):
+            raise DataError("The fits must have their coefficients in the same order.")
         mine, theirs = (
             (x._estimates.title, x._estimates.kind, x.tau, x.model.endog_names)
             for x in (first, res)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -11,13 +12,14 @@ import pandas as pd
 
 from ..design.design import Completeness, Needed, Rows
 from ..design.values import Floats
-from ..errors import DataError, OptionError, check_choice
-from ..inference.core.wald import errors
-from ..record.spec import MEAN, ROLES, SCALE
+from ..errors import DataError, DataWarning, OptionError, check_choice, warn
+from ..inference.core.wald import TTests
+from ..record.spec import MEAN, SCALE
 from ..report.score import write_score
-from .contrasts import Prediction
+from .contrasts import Prediction, prediction
 from .distribution import Distribution
 from .estimated import Estimated
+from .reporting import Inference
 
 
 def _prediction(fits: Floats, offset: Floats, index: pd.Index, block: int | None) -> pd.Series:
@@ -38,12 +40,6 @@ class Predicting(Estimated, Distribution):
     def resid(self) -> pd.Series:
         """The response less ``fittedvalues``."""
         return self.fittedvalues.rsub(self.model.endog)
-
-    def _block(self, which: str | None) -> int | None:
-        """Return the one block that is asked for; None for their sum."""
-        roles = ROLES if self._spec.is_coupled else ()
-        check_choice("which", which, (None, self._estimates.target, *roles))
-        return ROLES.index(which) if which in roles else None
 
     def predict(
         self,
@@ -105,17 +101,45 @@ class Predicting(Estimated, Distribution):
         return centiles.scores, centiles.curves(fits[MEAN], scale) + rows.offset[:, None]
 
     def get_prediction(
-        self, data: Any = None, which: str | None = None, *, X: Any = None
+        self,
+        data: Any = None,
+        which: str | None = None,
+        *,
+        X: Any = None,
+        inference: Inference | None = None,
     ) -> Prediction:
-        """Return `predict` with standard errors, which take the selection as given."""
-        block, covariance = self._block(which), self._record.uncertainty.covariance
-        used = self._spec.names.get_indexer(covariance.index)
+        """Return predictions with their standard errors. The first arguments are `predict`'s.
+
+        Parameters
+        ----------
+        inference : {"valid", "naive"}, optional
+            As for `t_test`. "valid" gives the predictions of the model with every term, and "naive"
+            those of `predict`.
+        """
+        return prediction(*self._predicted(data, which, X, inference))
+
+    def _predicted(
+        self, data: Any, which: Any, X: Any, inference: str | None
+    ) -> tuple[TTests, pd.Index]:
+        spec, block, inference = self._spec, self._block(which), self._kind(inference)
+        found = self._uncertainty(self._selected[:0], inference)
+        if inference == "valid" and found.is_sparse:
+            raise OptionError(
+                "With so many columns for the rows, predictions have no intervals that are valid "
+                "after selection. Use t_test for a few coefficients, or predict_interval."
+            )
+        if not len(found.places):
+            warn(f"The predictions have no errors. {found.absence}", DataWarning)
+        used = found.places if inference == "naive" else np.arange(len(spec.names))
         rows = self._rows(data, X, used)
-        mean, gradient = self._predict_rows(rows, block), self._spec.columns(rows.X, used).T
+        mean, gradient = self._predict_rows(rows, block), spec.columns(rows.X, used).T
         if block is not None:
-            gradient[:, self._spec.block[used] != block] = 0.0
-        spread = errors(gradient, covariance.to_numpy())
-        return Prediction(mean, pd.Series(np.where(mean.isna(), np.nan, spread), mean.index))
+            gradient[:, spec.block[used] != block] = 0.0
+        tests = found.test(gradient, used)
+        estimate = tests.estimate + rows.offset * (block != SCALE)
+        if inference == "naive" or self._estimates.lam == 0:  # it may have no error
+            estimate = np.where(np.isnan(estimate), mean, estimate)
+        return replace(tests, estimate=estimate).without(mean.isna().to_numpy(), ""), mean.index
 
     def write_score(self, path: str | os.PathLike[str]) -> None:
         """Write the variants' weights, for ``plink2 --score FILE 1 2 3 header``.

@@ -4,28 +4,28 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, Literal, NoReturn, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from ..checks import check_flag, number
+from ..checks import check_flag, number, whole
 from ..design.table import Table
 from ..design.values import Floats
-from ..errors import OptionError, check_choice, listing, optional
-from ..fits import resampling
-from ..fits.debiased import DebiasedFit
+from ..errors import OptionError, check_choice, optional
+from ..fits.stability import seed_of, stability
 from ..inference.findings.multiplicity import METHODS
 from ..record.record import INFERENCE, Fitted
 from ..record.saving.fits import save
 from ..record.spec import MEAN, SCALE
 from ..report.charts import points
 from ..report.summary import Summary
-from ..report.tables import adjusted_table
+from ..report.tables import adjusted, test_table
 from .contrasts import ScaleTest, TermTests
-from .findings import Findings
+from .findings import Findings, scale_test
 from .plotting import Plotting
 from .predicting import Predicting
+from .reporting import Inference
 from .testing import Testing
 
 _CLASSES: dict[str, type[Results]] = {}
@@ -73,18 +73,19 @@ class Results(Testing, Predicting, Plotting):
     def debias(self, terms: Any = None) -> DebiasedResults:
         """Return results whose intervals and p-values stay valid after selection.
 
-        With five rows for each column they are those of the model with every term. Otherwise each
-        term takes one step on a decorrelated score. Neither depends on lambda.
+        They are the numbers of `tidy`, under statsmodels' names. With enough rows they are those of
+        the model with every term. Otherwise each term takes one step on a decorrelated score.
+        Neither depends on lambda.
 
         Parameters
         ----------
         terms : str or sequence, optional
-            Terms, columns or groups. By default all of them if there are at most 1,000 columns,
-            and else the selected ones. In a coupled fit a name stands for both blocks, unless it
-            starts with ``scale_``.
+            Terms, columns or groups. By default all of them; but of more than 1,000 columns that
+            are too many for the rows, the selected ones. In a coupled fit a name stands for both
+            blocks, unless it starts with ``scale_``.
         """
         kind = DebiasedCoupledResults if self._spec.is_coupled else DebiasedResults
-        return kind(DebiasedFit(self._live.origin, terms))
+        return kind(self._live.origin.debiased(terms))
 
     def stability(
         self,
@@ -119,7 +120,7 @@ class Results(Testing, Predicting, Plotting):
         if not isinstance(sets, Mapping):
             check_flag("sets", sets)
             sets = self.findings().sets if sets else {}
-        return resampling.stability(self._live.origin, n_resamples, lam, seed, n_jobs, sets)
+        return stability(self._live.origin, n_resamples, lam, seed, n_jobs, sets)
 
     def findings(self, alpha: float = 0.05, adjust: Literal["holm", "bh"] = "holm") -> Findings:
         """Return the terms that the data support, by tests that stay valid after selection.
@@ -185,7 +186,7 @@ class Results(Testing, Predicting, Plotting):
         Parameters
         ----------
         inference : {"valid", "naive"}
-            "valid" shows debiased estimates and `findings` if the data chose the terms. "naive"
+            "valid" shows the numbers of `tidy`, and `findings` if the data chose the terms. "naive"
             shows ``bse`` and ``pvalues``, which take the selection as given.
         """
         check_choice("inference", inference, INFERENCE)
@@ -236,20 +237,26 @@ class CoupledResults(Results, kind="coupled"):
         """Each scale group's penalty over the mean's. ``scale_ratio=`` takes it back."""
         return self._record.value("scale_ratios")
 
-    def scale_test(self, n_resamples: int = 1999, *, seed: int | None = None) -> ScaleTest:
+    def scale_test(self, n_resamples: int | None = None, *, seed: int | None = None) -> ScaleTest:
         """Test whether the spread depends on any of the scale's candidate terms, and on which.
 
-        It contrasts the two tails of the mean's residuals, and does not depend on lambda.
+        These are the p-values for the spread in `findings`, the strongest first.
 
         Parameters
         ----------
-        n_resamples
-            The number of permutations. The smallest p-value is one over this plus one.
-        seed
-            By default the fit's.
+        n_resamples, seed
+            Either one adjusts the same tests by permutations, in place of Holm's method. That
+            gains power among correlated terms. By default there are 1,999, with the fit's seed.
         """
-        table = resampling.scale_test(self._live.origin, n_resamples, seed)
-        return ScaleTest(float(table["pvalue"].iloc[0]), table, n_resamples)
+        if n_resamples is None and seed is None:
+            return scale_test(self._record, None, 0)
+        count, fit = (
+            whole("n_resamples", 1999 if n_resamples is None else n_resamples, 19),
+            self._live.origin,
+        )
+        return scale_test(
+            fit, lambda: fit.inference.findings.permuted(count, seed_of(fit, seed)), count
+        )
 
     @property
     def mean_params(self) -> pd.Series:
@@ -276,28 +283,26 @@ class CoupledResults(Results, kind="coupled"):
 class DebiasedResults(Results, kind="debiased"):
     """What `Results.debias` returns.
 
-    ``params``, their errors and all tests are debiased, and NaN for terms that were not asked for.
-    Intervals and p-values are wider and larger than ``bse`` alone implies where it rests on few
-    rows. The path, the selected groups and the predictions remain those of the fit.
+    ``params``, ``bse``, ``pvalues`` and ``conf_int()`` are the numbers of `tidy`, and NaN for terms
+    that were not asked for. The path, the selected groups and `predict` remain those of the fit.
     """
 
     def cov_params(self, cov_type: str | None = None) -> pd.DataFrame:
         """Return the joint covariance of the debiased ``params``, of the fit's own type."""
-        if cov_type not in (None, self.cov_type):
+        own = {"HC2": "sandwich", "CR2": "cluster"}.get(self.cov_type)
+        if cov_type not in (None, self.cov_type, own):
             raise OptionError(f"Pass cov_type={cov_type!r} to the fit, and debias that.")
         return super().cov_params()
 
-    def _absent(self, names: pd.Index) -> str:
-        return f"There is no test of {listing(names)}. Name such terms in debias(terms=)."
-
-    def wald_test_terms(self) -> TermTests:
+    def wald_test_terms(self, *, inference: Inference | None = None) -> TermTests:
         """Test each candidate term, or group of terms, as a whole.
 
         The table's ``holm`` and ``bh`` are as in `adjusted_pvalues`.
         """
-        found = self._record.uncertainty
-        table = adjusted_table(found.term_tests or {})
-        return TermTests(table, "Debiased test of each term", found.cautions)
+        check_choice("inference", inference, (None, "valid"))
+        tests, notes = self._record.value("term_tests"), self._record.uncertainty.cautions
+        table, df_denom = test_table(tests, list(tests))
+        return TermTests(adjusted(table), df_denom, "Debiased test of each term", notes)
 
     def adjusted_pvalues(self, method: Literal["holm", "bh"] = "holm") -> pd.Series:
         """Return each term's p-value, adjusted over all the candidate terms of every block.
@@ -310,15 +315,6 @@ class DebiasedResults(Results, kind="debiased"):
         """
         check_choice("method", method, METHODS)
         return self.wald_test_terms().table[method]
-
-    def get_prediction(
-        self, data: Any = None, which: str | None = None, *, X: Any = None
-    ) -> NoReturn:
-        """Refuse: the errors of many coefficients add up to more than their covariance shows."""
-        raise OptionError(
-            "Predictions have no intervals that are valid after selection. Use t_test for a "
-            "combination of a few coefficients, or a fit with penalty='none'."
-        )
 
     def at(self, lam: float) -> Results:  # type: ignore[override]
         """Return the fit at another lambda, not debiased."""

@@ -124,7 +124,7 @@ class Forward:
         ranks, which = np.unique(self._ranks, return_inverse=True)
         critical = chdtri(count * ranks, rule.false_alarms / max(len(left), rule.fewest))[which]
         evidence = spare * explained[self._candidates] / left / critical
-        best = int(np.argmax(evidence))
+        best = int(np.argmax(evidence >= evidence.max() * (1.0 - 1e-9)))  # of ties, the first
         if evidence[best] <= 1.0:
             return False
         self.crowded = bool(len(self.span) + self._ranks[best] > rule.max_columns)

@@ -22,7 +22,6 @@ from ..solver.spread import effective_sample_size, ranks, robust_scale, winsoriz
 from .forward import Forward, Rule, finish
 
 FALSE_ALARMS = 0.1  # groups that are expected to pass a forward selection by chance
-_CLEARLY = 0.03
 WITH_EVIDENCE = 0.25  # times the noise ratio
 WITHOUT_EVIDENCE = 2.0
 _ROUNDS = 4
@@ -68,7 +67,6 @@ def _select(
     block: int,
     response: Floats,
     also: Sequence[int] = (),
-    false_alarms: float = FALSE_ALARMS,
 ) -> Selection:
     layout = problem.layout
     in_block = (layout.block == block) & (layout.group != INTERCEPT)
@@ -76,7 +74,7 @@ def _select(
     candidates = layout.group[in_block & (factors > 0) & np.isfinite(factors)]
     basis, root = problem.standardized, np.sqrt(problem.sample.weights)
     rule = Rule(
-        false_alarms, effective_sample_size(problem.sample.weights) / 3 + 1, 5, False, _MOST_STEPS
+        FALSE_ALARMS, effective_sample_size(problem.sample.weights) / 3 + 1, 5, False, _MOST_STEPS
     )
     left = root * (response - root**2 @ response)
     target = left[None] / (np.linalg.norm(left) or 1.0)
@@ -93,18 +91,6 @@ def _select(
 def mean_residuals(problem: Problem, factors: Floats) -> Floats:
     """Return the residuals of a quick pilot fit of the mean."""
     return _select(problem, factors, 0, _winsorized(problem, factors)).residuals
-
-
-def spread_varies(problem: Problem, factors: Floats, can_fit_full_model: bool) -> bool:
-    """Whether the residuals' size clearly depends on some group of the first block."""
-    every = np.where(np.isfinite(factors), 1.0, np.inf)
-    errors = mean_residuals(
-        problem, np.where(every == 1, 0.0, np.inf) if can_fit_full_model else factors
-    )
-    if not errors.any():
-        return False
-    scores = spread_scores(errors, problem.sample.weights)
-    return bool(_select(problem, every, 0, scores, false_alarms=_CLEARLY).groups)
 
 
 def pilot_spread(problem: Problem, factors: Floats, residuals: Floats) -> Floats:

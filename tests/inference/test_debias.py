@@ -30,7 +30,7 @@ def wide():
     return heteroscedastic(0, 150, 200)
 
 
-def orthogonal(n=64, p=40):
+def orthogonal(n=64, p=55):
     """No column predicts another, and the noise is too even for any to be selected by chance."""
     from scipy.linalg import hadamard
 
@@ -41,7 +41,7 @@ def orthogonal(n=64, p=40):
 def test_with_many_rows_it_is_the_full_model(births):
     formula = "bwt ~ C(race) + smoke + lwt + age + ftv"
     res = rs.sales(formula, births, lam=150)
-    theirs = smf.ols(formula, births).fit(cov_type="HC3")
+    theirs = smf.ols(formula, births).fit(cov_type="HC2")
     for ours in (
         res.debias(),
         res.refit().debias(),
@@ -51,7 +51,7 @@ def test_with_many_rows_it_is_the_full_model(births):
         np.testing.assert_allclose(ours.params, theirs.params, rtol=1e-6)
         np.testing.assert_allclose(ours.cov_params(), theirs.cov_params(), rtol=1e-6)
     table = theirs.wald_test_terms(scalar=True).table.drop("Intercept")
-    # Calibration may only add caution, and little of it with so many rows.
+    # Reading against t only adds caution, and little of it with so many rows.
     pairs = [(ours.wald_test_terms().table["pvalue"], table["pvalue"])]
     for mine, plain in [*pairs, [x.t_test("ftv = age").pvalue for x in (ours, theirs)]]:
         assert np.all(mine >= plain * (1 - 1e-5))
@@ -85,10 +85,11 @@ def test_clusters_and_weights():
     X, noise = orthogonal()
     y, cluster, weights = 2 * X[:, 5] + noise, np.arange(64) % 13, 1 + 0.01 * np.arange(64)
     ours = rs.sales(X=X, y=y, lam=1.0, cluster=cluster, weights=weights).debias("x5")
-    theirs = sm.WLS(y, sm.add_constant(X[:, 5]), weights).fit(
-        cov_type="cluster", cov_kwds={"groups": cluster}
+    alone = rs.sales(X=X[:, [5]], y=y, penalty="none", cluster=cluster, weights=weights)
+    assert ours.params["x5"] == pytest.approx(
+        sm.WLS(y, sm.add_constant(X[:, 5]), weights).fit().params[1]
     )
-    assert (ours.params["x5"], ours.bse["x5"]) == pytest.approx((theirs.params[1], theirs.bse[1]))
+    assert ours.bse["x5"] ** 2 == pytest.approx(alone.cov_params("CR2").iloc[1, 1])
 
 
 @pytest.mark.parametrize("fit", FITS)
@@ -149,11 +150,11 @@ def test_a_mean_effect_does_not_leak_into_the_scale(wide):
 
 
 def test_a_scale_with_its_own_terms(wide):
-    frame = pd.DataFrame(wide[0][:, :40]).add_prefix("x").assign(y=wide[1])
+    frame = pd.DataFrame(wide[0][:, :140]).add_prefix("x").assign(y=wide[1])
     ours = rs.cogper("y ~ . - x0 | x0 + x1", frame, lam=0.2).debias()
     oracle = rs.cogper("y ~ x1 + x2 | x0 + x1", frame, penalty="none")
     assert np.nanmax(np.abs(ours.params - oracle.params) / oracle.bse) < 0.5
-    assert len(ours.adjusted_pvalues().dropna()) == 41
+    assert len(ours.adjusted_pvalues().dropna()) == 141
 
 
 def test_what_cannot_be_estimated_gets_no_number(wide):
@@ -161,7 +162,10 @@ def test_what_cannot_be_estimated_gets_no_number(wide):
     X[:, 4], X[:, 5], X[:, 6] = X[:, 3], 2.0, np.arange(150) == 0
     ours = rs.sales(X=X, y=wide[1], lam=0.2).debias()
     assert list(ours.params.index[ours.params.isna()]) == ["x3", "x4", "x5", "x6"]
-    assert "no estimate of" in str(ours.summary())
+    causes = ["are collinear", "are collinear", "is constant", "single row"]
+    assert all(x in y for x, y in zip(causes, ours.tidy()["note"].iloc[4:8], strict=True))
+    assert "no test of x3, x4" in str(ours.summary())
+    assert np.isfinite(ours.t_test("x3 + x4").pvalue)
     assert np.isfinite(ours.t_test("x1 = x2").pvalue)
 
 

@@ -36,7 +36,7 @@ def test_mean_spread_and_skew_are_told_apart():
 
 @pytest.mark.parametrize("fit", [rs.sales, rs.cosales, rs.quantile])
 def test_a_signal_among_copies_is_a_set(fit):
-    G = linked(1, 500, 300)
+    G = np.hstack([linked(1, 500, 300), linked(2, 500, 300)])
     G[:, 151] = G[:, 150]
     y = 0.8 * G[:, 150] + np.random.default_rng(0).normal(size=500)
     (members,) = fit(X=G, y=y, **QUICK).findings(0.01).sets.values()
@@ -77,8 +77,8 @@ def test_the_default_summary_shows_the_debiased_estimates(births):
 def test_a_main_effect_beside_an_unselected_interaction_is_explained(births):
     res = rs.gper("bwt ~ smoke * ftv + ui", births, lam=100)
     assert {"smoke", "smoke:ftv"} & set(res.selected_groups) == {"smoke"}
-    assert "allow for smoke:ftv" in str(res.summary())
-    assert "though not selected" not in str(
+    assert "Beside an interaction" in str(res.summary())
+    assert "Beside an interaction" not in str(
         rs.gper("bwt ~ smoke + ftv + ui", births, lam=100).summary()
     )
 

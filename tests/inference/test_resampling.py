@@ -7,7 +7,7 @@ from cases import FORMULA, heteroscedastic
 from scipy import stats
 
 import robustsparse as rs
-from robustsparse.inference.findings.residuals import spread_scores
+from robustsparse.inference.findings.spread import spread_scores
 from robustsparse.inference.stability import halves
 
 pytestmark = pytest.mark.filterwarnings("ignore:error_bound says little")
@@ -18,7 +18,10 @@ def test_the_scale_term_is_named_and_its_neighbour_is_not():
     X[:, 5] = X[:, 0] + 0.3 * X[:, 5]
     res = rs.cosales(X=X, y=y, lam=0.1)
     test = res.scale_test()
-    assert test.pvalue == 1 / 2000
+    assert test.pvalue < 1e-6
+    np.testing.assert_array_equal(
+        test.table["pvalue"], res.findings().table["spread"][test.table.index]
+    )
     assert list(test.table.index[test.table["pvalue"] <= 0.05]) == ["x0"]
     assert test.table["pvalue"].is_monotonic_increasing
     assert "x0" in repr(test)
@@ -26,13 +29,22 @@ def test_the_scale_term_is_named_and_its_neighbour_is_not():
         pd.testing.assert_frame_equal(other.scale_test().table, test.table, rtol=1e-5)
 
 
-def test_p_values_are_uniform_under_skewed_errors_and_a_selected_mean():
-    rng, found = np.random.default_rng(0), []
+def test_the_level_holds_under_skewed_errors_and_a_selected_mean():
+    rng, found = np.random.default_rng(0), 0
     for _ in range(100):
         X = rng.normal(size=(100, 30))
         y = X[:, :4] @ [1, 0.3, 0.2, 0.2] + rng.exponential(size=100)
-        found.append(rs.cosales(X=X, y=y, lam=9.0, scale_ratio=1).scale_test(99).pvalue)
-    assert stats.kstest(found, "uniform").pvalue > 0.001
+        found += rs.cosales(X=X, y=y, lam=9.0, scale_ratio=1).scale_test().pvalue <= 0.05
+    assert stats.binomtest(found, 100, 0.05, "greater").pvalue > 0.01
+
+
+def test_permutations_count_copies_of_a_term_once():
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.normal(size=(400, 4)), 10, axis=1)
+    res = rs.cosales(X=X, y=np.exp(0.05 * X[:, 0]) * rng.normal(size=400), lam=9.0, scale_ratio=1)
+    holm, permuted = res.scale_test().pvalue, res.scale_test(9999).pvalue
+    assert permuted == pytest.approx(1 - (1 - holm / 40) ** 4, abs=3 * np.sqrt(holm / 10 / 9999))
+    assert res.scale_test(seed=1).pvalue != res.scale_test(seed=2).pvalue
 
 
 def test_the_contrast_ignores_a_small_error_in_the_mean():
@@ -60,8 +72,6 @@ def test_a_useless_bound_is_called_that(births):
 
 def test_scale_test_refusals(births):
     X, y = heteroscedastic(0, 55, 3)
-    with pytest.raises(rs.DataError, match="at least 4 clusters"):
-        rs.cosales(X=X, y=y, lam=1, cluster=np.arange(55) % 3).scale_test()
     with pytest.raises(rs.DataError, match="no spread"):
         rs.cosales(X=X, y=X[:, 0], lam=1).scale_test()
     with pytest.raises(rs.DataError, match="to be left"):

@@ -74,7 +74,8 @@ def test_what_cannot_be_estimated_is_nan(births, twins):
     np.testing.assert_allclose(res.bse[:2], theirs.bse[:2])
     assert np.isnan(res.bse.iloc[3])
     assert np.isnan(res.bse.iloc[2]) == ("2 *" in twins)
-    assert "No standard error can be estimated" in str(res.summary())
+    assert "No standard error can be estimated" in str(res.summary("naive"))
+    assert ("are collinear" if "2 *" in twins else "is constant") in res.tidy()["note"].iloc[3]
 
 
 @pytest.mark.parametrize("fit", [rs.gper, rs.cogper])

@@ -12,6 +12,7 @@ import robustsparse as rs
 
 FORMULA = "bwt ~ C(race) + smoke + lwt + ui"
 CONSTRAINTS = "C(race)[T.2] = C(race)[T.3], 10 * lwt + smoke = -100"
+NAIVE = {"inference": "naive"}
 
 
 @pytest.fixture(params=["HC3", "cluster"])
@@ -30,21 +31,24 @@ def test_the_covariance(pair):
 
 @pytest.mark.parametrize("constraints", [CONSTRAINTS, np.eye(6)[2:4], (np.eye(6)[[4]], [3.0])])
 def test_constraints(pair, constraints):
-    ours, theirs = (res.t_test(constraints) for res in pair)
+    ours, theirs = pair[0].t_test(constraints, **NAIVE), pair[1].t_test(constraints)
     pd.testing.assert_frame_equal(ours.summary_frame(0.1), theirs.summary_frame(alpha=0.1))
-    ours, theirs = pair[0].wald_test(constraints), pair[1].wald_test(constraints, scalar=True)
+    ours, theirs = (
+        pair[0].wald_test(constraints, **NAIVE),
+        pair[1].wald_test(constraints, scalar=True),
+    )
     assert [ours.statistic, ours.pvalue] == pytest.approx([theirs.statistic, theirs.pvalue])
     assert "Standard errors" in repr(ours)
 
 
 def test_terms(pair):
-    ours, theirs = pair[0].wald_test_terms(), pair[1].wald_test_terms(scalar=True)
+    ours, theirs = pair[0].wald_test_terms(**NAIVE), pair[1].wald_test_terms(scalar=True)
     pd.testing.assert_frame_equal(ours.table, theirs.table, check_dtype=False)
 
 
 def test_predictions(pair, births):
     new = births.head(6).assign(lwt=[90, 100, np.nan, 120, 130, 400.0])
-    ours = pair[0].get_prediction(new).summary_frame(0.1)
+    ours = pair[0].get_prediction(new, **NAIVE).summary_frame(0.1)
     theirs = pair[1].get_prediction(new.dropna(), weights=1).summary_frame(0.1)
     np.testing.assert_allclose(ours.dropna(), theirs[ours.columns], rtol=1e-7)
     assert ours.loc[2].isna().all()
@@ -61,7 +65,7 @@ def test_a_coupled_prediction_is_a_contrast(births, which, row):
     np.testing.assert_allclose(found.conf_int(), test.conf_int())
     terms = res.wald_test_terms().table
     assert list(terms.index) == ["Intercept", "smoke", "scale_Intercept", "scale_age"]
-    np.testing.assert_allclose(terms["pvalue"], res.pvalues)
+    np.testing.assert_allclose(terms["pvalue"], res.tidy()["p_value"])
 
 
 def test_what_was_not_selected_is_not_tested(births):
@@ -148,7 +152,7 @@ def test_the_covariance_between_taus(births, cov_type):
     factor = 24 / 23 * 188 / 183 if extra else 1.0
     np.testing.assert_allclose(fits.cov_params(), factor * theirs.cov_params(), rtol=1e-6)
     race = (np.eye(12)[:6] - np.eye(12)[6:])[1:3]
-    table = fits.equality_test().table
+    table = fits.equality_test(**NAIVE).table
     expected = theirs.wald_test(race, scalar=True).statistic / factor
     assert table.loc["C(race)", "statistic"] == pytest.approx(expected)
     assert list(table.index) == ["C(race)", "smoke", "lwt", "ui"]
@@ -172,6 +176,6 @@ def test_other_packages_make_tables_of_results(births):
     table = summary_col(fits, stars=True, info_dict={"N": lambda res: str(res.nobs)}).as_text()
     latex = maketables.ETable(fits).make(type="tex")
     assert f"({fits[1].bse['ui']:.4f})" in table
-    assert f"{fits[0].params['ui']:.0f}"[:3] in latex
+    assert f"{fits[0].tidy().loc['ui', 'estimate']:.0f}"[:3] in latex
     assert "189" in latex
     assert "scale" in latex

@@ -43,7 +43,7 @@ def test_curves_and_intervals_are_statsmodels(births):
     formula = "bwt ~ age + I(age**2) + C(race)"
     res = rs.gper(formula, births, penalty="none")
     theirs = smf.ols(formula, births).fit(cov_type="HC3")
-    ax = res.plot_coef()
+    ax = res.plot_coef(inference="naive")
     names, _, per = zip(
         *(x.get_text().partition(", per ") for x in ax.get_yticklabels()), strict=True
     )
@@ -53,7 +53,7 @@ def test_curves_and_intervals_are_statsmodels(births):
     expected = theirs.conf_int().rename(lambda name: name.replace(" ", ""))
     np.testing.assert_allclose(ends, expected.loc[names], rtol=1e-6)
 
-    ax = res.plot_term("age")
+    ax = res.plot_term("age", inference="naive")
     age, curve = ax.lines[0].get_data()
     rows = np.zeros((len(age), 5))
     rows[:, 3], rows[:, 4] = age - births["age"].mean(), age**2 - (births["age"] ** 2).mean()

@@ -199,6 +199,39 @@ def test_files_of_format_2_open_whole(births, name):
         assert str(loaded.findings()).split() == expected["findings"].split()
 
 
+OLDER = json.loads((SECOND / "tests.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("name", OLDER)
+def test_older_files_keep_their_tests(again, name):
+    """The numbers are those that 0.4.2 read from these files."""
+    loaded = rs.load(REFERENCE.parent / name)
+    for res in loaded, again(loaded):
+        found = np.column_stack([res.bse, res.pvalues, res.conf_int(0.1)])
+        np.testing.assert_allclose(found, np.array(OLDER[name], dtype=float), rtol=1e-8)
+    table = loaded.tidy()
+    if "optimistic" in str(loaded.wald_test_terms()):
+        assert table["p_value"].isna().all() and "fit it again" in table["note"].iloc[0]
+    else:
+        np.testing.assert_allclose(table["p_value"], loaded.pvalues, atol=0.03)
+
+
+THIRD = REFERENCE.with_name("saved-3")
+REPORTED = json.loads((THIRD / "expected.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("name", REPORTED)
+def test_files_of_format_3_open_whole(name):
+    loaded, expected = rs.load(THIRD / f"{name}.zip"), REPORTED[name]
+    assert str(loaded.summary()).split() == expected["summary"].split()
+    numbers = loaded.tidy().drop(columns="note")
+    np.testing.assert_allclose(numbers, np.array(expected["tidy"], dtype=float), 1e-8)
+    tests = loaded.equality_test() if name == "taus" else loaded.wald_test_terms(inference="valid")
+    np.testing.assert_allclose(tests.table["pvalue"], np.array(expected["tests"], dtype=float))
+    if name != "taus":
+        assert [loaded.findings(x).sets for x in (0.05, 1e-4)] == expected["sets"]
+
+
 def test_a_new_process_reads_it(births, tmp_path):
     res = rs.cogper("bwt ~ bs(age,3) + C(race)", births, lam=5)
     res.save(tmp_path / "fit")

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...solver.kernels.records import Bools, Floats
 from .equations import Equations
-from .sandwich import Covariance, Sampling, Sandwich
+from .sampling import Sampling
+from .sandwich import Covariance, Sandwich
 
 
 def constant_variance(
@@ -19,7 +20,7 @@ def constant_variance(
     """
     ones, block = np.ones((1, len(weights))), np.zeros(len(columns), dtype=np.int64)
     means, slopes = columns @ weights, ~is_intercept
-    squares = Equations(np.ones((1, 1)), ones, ones)
+    squares = Equations(np.ones((1, 1)), ones, ones, np.full(1, np.inf))
     unit = Sandwich(columns, block, is_intercept, weights, squares, Sampling("HC0")).covariance()
     matrix = factor * unit.matrix
     if level is not None:

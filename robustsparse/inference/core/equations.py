@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...solver.curvature import derivatives
+from ...solver.kernels.losses import ABOVE, BELOW, CHECK, KIND
 from ...solver.kernels.records import Floats
 from ...solver.losses import Loss, check
 from ...solver.spread import median, winsorize
@@ -18,11 +19,15 @@ _FARTHEST = 4.0  # mean distances: a residual beyond counts as this far
 
 
 class Equations(NamedTuple):
-    """``loadings`` are blocks by components. ``df`` is finite if the curvature is a density."""
+    """``loadings`` are blocks by components, and ``tail`` has each component's `tail_shares`.
+
+    ``df`` is finite if the curvature is a density.
+    """
 
     loadings: Floats
     psi: Floats
     curvature: Floats
+    tail: Floats
     df: float = np.inf
 
 
@@ -36,17 +41,30 @@ def equations(
     rows like a given one lie near the fit, the kernel gives way to its average over all rows.
     """
     psi, curvature = derivatives(loss, errors, weights, size, len(columns))
+    found = Equations(loss.loadings, psi, curvature, tail_shares(loss, errors, weights))
     is_density = loss.is_kinked or not np.array_equal(curvature, loss.rows(errors)[2])
     if not is_density or not curvature.any():
-        return Equations(loss.loadings, psi, curvature)
+        return found
     if len(errors) > 1 or 2 * len(columns) > len(weights):
-        return Equations(loss.loadings, psi, curvature, _density_df(curvature.sum(axis=0), weights))
-    spread, leverage = local_spread(columns, errors[0], weights)
+        return found._replace(df=_density_df(curvature.sum(axis=0), weights))
+    spread, leverage = _local_spread(columns, errors[0], weights)
     kernel = derivatives(loss, errors / spread, weights, size, len(columns))[1][0]
     df = _density_df(kernel, weights)
     near = 2.0 * df * np.sum(weights**2) / leverage
     density = (near * kernel + _PRIOR_ROWS * (kernel @ weights)) / (near + _PRIOR_ROWS)
-    return Equations(loss.loadings, psi, (density / spread)[None], df)
+    return found._replace(curvature=(density / spread)[None], df=df)
+
+
+def tail_shares(loss: Loss, errors: Floats, weights: Floats) -> Floats:
+    """Return each component's share of the rows beyond the fit.
+
+    An expectile needs those rows only as far as it departs from the mean, so its share is divided
+    by its asymmetry.
+    """
+    below, above, kind = loss.components[:, [BELOW, ABOVE, KIND]].T
+    level = np.minimum(below, above) / (below + above)
+    seen = np.maximum((errors * (above - below)[:, None] > 0) @ weights, level)
+    return np.where(kind == CHECK, level, seen / np.maximum(1.0 - 2.0 * level, 1e-12))
 
 
 def _density_df(kernel: Floats, weights: Floats) -> float:
@@ -54,7 +72,7 @@ def _density_df(kernel: Floats, weights: Floats) -> float:
     return float(0.5 * (kernel @ weights) ** 2 / max(np.sum((kernel * weights) ** 2), 1e-300))
 
 
-def local_spread(columns: Floats, errors: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def _local_spread(columns: Floats, errors: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return a log-linear fit of the errors' size, near 1 on average, and each row's leverage.
 
     The fit is shrunk towards a constant by the share of its variation that noise would explain.
@@ -95,4 +113,4 @@ def about_the_median(
     faint = _FAINT * (total @ weights) / (float(curvature[0] @ weights) or 1.0)
     psi[0] -= psi[0] @ weights
     both = np.vstack([faint * psi, found.psi.sum(axis=0)]), np.vstack([faint * curvature, total])
-    return Equations(np.array([[1.0, 1.0], [0.0, 1.0]]), *both, found.df), centre
+    return Equations(np.array([[1.0, 1.0], [0.0, 1.0]]), *both, np.full(2, 0.5), found.df), centre

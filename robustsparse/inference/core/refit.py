@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,17 +22,25 @@ from ...solver.problem import Problem
 from ...solver.spread import effective_sample_size
 from ...tuning.forward import Forward, Rule, finish
 from ...tuning.task import Task
-from .calibration import Estimate
 from .equations import Equations, about_the_median, equations
-from .sandwich import Sampling, Sandwich
+from .estimators import Estimate
+from .influence import LEAST_TAIL
+from .sampling import Sampling
+from .sandwich import Sandwich
 
-AMPLE = 5  # rows for each column, from which nothing needs to be selected
 FALSE_ALARMS = 0.02  # a false term soaks up noise, and biases every estimate of a tail
-MANY_TIES = 0.05  # of the rows
-_ROOM = 0.25  # of the rows
-_ROUNDS = 10
-_LEAST_TAIL = 10  # rows
-_PRINCIPAL = 0.1  # of a standardized column's variance
+ROOM = 0.25  # the share of the rows that a sparse model may use, and that the full one must leave
+_AMPLE = 0.8  # the share that the full model must leave, for estimates of a tail or a quantile
+MOST_COLUMNS = 4000  # of a full model, whose cost grows with their cube
+_MANY_TIES = 0.05  # of the rows
+
+
+class ExactFitError(DataError):
+    """No residual is left. ``groups`` are those that the fit needs."""
+
+    def __init__(self, groups: Ints) -> None:
+        super().__init__("The terms fit the response exactly, so no error is left to test against.")
+        self.groups = groups
 
 
 @dataclass(frozen=True)
@@ -42,20 +51,19 @@ class InferenceProblem:
     ----------
     task
         Its factors are 0 for the groups that are always kept, and else 1.
-    joined
-        The groups of columns that join several terms. They are tested on their principal
-        directions.
+    margins
+        From each interaction's group to the groups of the terms that it contains.
     is_composite
         Whether the losses share their slopes, and the intercept is the median.
-    is_genetic
-        Whether the candidates are variants with positions, which a plot can show.
+    sandwiches
+        Those of the full models, by their columns: the mean, spread and skew can share one.
     """
 
     task: Task
     sampling: Sampling
-    joined: Bools
+    margins: Mapping[int, Ints]
     is_composite: bool = False
-    is_genetic: bool = False
+    sandwiches: dict[bytes, Sandwich] = field(default_factory=dict)
 
     def of_block(self, block: int, loss: Loss, y: Floats | None = None) -> InferenceProblem:
         """Return that of one block's groups alone, under another loss; ``y`` goes by sample row."""
@@ -67,22 +75,9 @@ class InferenceProblem:
         if y is not None:
             task = replace(task, y=np.zeros(len(task.y)))
             task.y[task.weights > 0] = y
-        return replace(self, task=task)
-
-    @property
-    def can_fit_full_model(self) -> bool:
-        """Whether there are so many rows that every candidate can be in the model.
-
-        Of a quantile's rows only those of the nearer tail count, and as many again.
-        """
-        layout, loss = self.task.layout, self.task.loss
-        rows = effective_sample_size(self.task.sample().weights)
-        if loss.is_kinked:
-            sides = loss.components[:, [BELOW, ABOVE]]
-            rows *= 2.0 * sides.min(axis=1).sum() / sides.sum()
-        widths = np.diff(layout.first) * (layout.group != INTERCEPT)
-        ample = AMPLE * np.bincount(layout.block, widths).max() <= rows + 1e-6
-        return bool(ample or not self.task.factors.any())
+        first = int(np.argmax(inside))
+        margins = {k - first: x - first for k, x in self.margins.items() if inside[k]}
+        return replace(self, task=task, margins=margins, is_composite=False)
 
 
 class Refit(NamedTuple):
@@ -99,7 +94,7 @@ class Refit(NamedTuple):
 
 
 class Refitter:
-    """Fits any of a question's groups without a penalty.
+    """Fits any of an `InferenceProblem`'s groups without a penalty.
 
     Attributes
     ----------
@@ -116,12 +111,40 @@ class Refitter:
         self.certificates = [0.0] if certificates is None else certificates
         self.sampling = question.sampling.of_rows(self.problem.sample.rows)
         self.blocks = np.unique(layout.block[layout.group != INTERCEPT])
-        self.max_columns = _ROOM / np.sum(self.problem.sample.weights**2)
+        self.max_columns = ROOM * effective_sample_size(self.problem.sample.weights)
         self.size = self.task.response_scale()
 
     def of_block(self, block: int, loss: Loss, y: Floats | None = None) -> Refitter:
         """Return the refitter of `InferenceProblem.of_block`."""
         return Refitter(self.question.of_block(block, loss, y), self.certificates)
+
+    @property
+    def spare_share(self) -> float:
+        """The share of the rows that the model with every term leaves; 0 if it cannot be fitted.
+
+        Of a quantile's rows only those of the nearer tail count, and as many again.
+        """
+        loss, rows = self.task.loss, float(len(self.problem.sample))
+        if loss.is_kinked and not self.question.is_composite:
+            sides = loss.components[0, [BELOW, ABOVE]]
+            rows *= 2.0 * sides.min() / sides.sum()
+        width = self.problem.widest_block(self.task.factors >= 0)
+        return max(1.0 - width / rows, 0.0) if width <= MOST_COLUMNS else 0.0
+
+    @property
+    def can_estimate_in_full(self) -> bool:
+        """Whether the estimates of the model with every term are fit to report.
+
+        Those of a mean need only some rows to be left. Residuals shrink as columns are added,
+        which pulls a tail towards the centre and spoils a density. So other fits need more.
+        """
+        below, above = self.task.loss.components[:, [BELOW, ABOVE]].T
+        is_mean = np.array_equal(below, above) and not self.task.loss.is_kinked
+        return self.spare_share >= (ROOM if is_mean else _AMPLE) or not self.task.factors.any()
+
+    def of_mean(self) -> Refitter:
+        """Return the refitter of a coupled fit's mean alone."""
+        return self.of_block(0, Loss(self.task.loss.components[:1]))
 
     def twins(self, model: Bools) -> Bools:
         """Add the groups of other blocks that share a column with these."""
@@ -162,49 +185,45 @@ class Refitter:
         psi[tied] = np.linalg.lstsq(loadings[:, component] * columns[:, row], -rest, None)[0]
         return psi
 
-    def estimate(self, fit: Refit, model: Bools, extra: Floats | None = None) -> Estimate:
-        """Take Newton's step from a fit in a larger model, which may have ``extra`` columns too."""
+    def estimate(self, fit: Refit, model: Bools | None = None) -> Estimate:
+        """Return a fit's coefficients, or those after Newton's step from it in a larger model."""
         layout, sample = self.task.layout, self.problem.sample
+        model = fit.model if model is None else model
         shown = layout.block == 0 if self.question.is_composite else True
         used = spans(layout.first, np.flatnonzero(model & shown))
-        column, more = layout.coefficient_column[used], (0, 0 if extra is None else len(extra))
-        columns = sample.design(column)
-        roles = np.pad(layout.coefficient_block[used], more), np.pad(column == INTERCEPT, more)
-        columns = columns if extra is None else np.vstack([columns, extra])
-        sandwich = Sandwich(columns, *roles, sample.weights, fit.equations, self.sampling)
-        values = np.pad(fit.coefficients[used], more)
-        if extra is not None or np.any(model != fit.model):
-            values += sandwich.step(fit.scores)
-        owners = np.pad(layout.coefficient_owner[used], more, constant_values=-1)
-        return Estimate(values, owners, sandwich)
+        column = layout.coefficient_column[used]
+        roles = layout.coefficient_block[used], column == INTERCEPT
+        values, shared = fit.coefficients[used], self.question.sandwiches
+        known = shared.get(key := column.tobytes()) if model.all() else None
+        if not (sandwich := known and known.with_scores(fit.equations)):
+            columns = sample.design(column)
+            sandwich = Sandwich(columns, *roles, sample.weights, fit.equations, self.sampling)
+            if model.all():
+                shared[key] = sandwich
+        if np.any(model != fit.model):
+            values = values + sandwich.step(fit.scores)
+        return Estimate(values, layout.coefficient_owner[used], sandwich)
 
-    def contrasts(self, estimate: Estimate, group: int) -> Floats:
-        """Return the combinations of the coefficients by which a group is tested."""
-        joined = np.append(self.question.joined, False)[self.task.layout.group[group]]
-        places = np.flatnonzero(estimate.owners == group)
-        return estimate.sandwich.testable(places, _PRINCIPAL * joined)
-
-    def sparse_fit(self, start: Bools | None = None) -> Refit:
+    def sparse_fit(self, start: Bools, may_fill: bool = False) -> Refit:
         """Refit, and add the groups on which the scores still depend, until there are none.
 
         A tuned lasso is a poor start: its many false terms soak up noise, and its shrinkage
-        passes for spread. This fit has neither, and does not depend on lambda.
+        passes for spread. This fit has neither, and does not depend on lambda. Running out of room
+        is an error, unless the model ``may_fill``.
         """
-        fit = self.fit(self.task.factors == 0 if start is None else start)
-        for _ in range(_ROUNDS):
-            rule = Rule(FALSE_ALARMS, self.max_columns + (0 if start is None else self.max_columns))
+        fit, rule = self.fit(start), Rule(FALSE_ALARMS, self.max_columns)
+        while True:
             searches = (self.missing(fit, block, rule) for block in self.blocks)
             added, crowded = next((x for x in searches if len(x[0]) or x[1]), ((), False))
-            if crowded:
+            if crowded and not may_fill:
                 raise DataError(
                     f"The response depends on more columns than {len(self.problem.sample):,} rows "
                     f"can support. Inference after selection needs a model of at most "
                     f"{int(self.max_columns):,} columns; use fewer terms, or report stability()."
                 )
             if not len(added):
-                break
+                return fit
             fit = self.fit(fit.model | np.isin(np.arange(len(fit.model)), added))
-        return fit
 
     def working_residuals(self, fit: Refit, block: int = 0) -> Floats:
         """Return residuals on which least squares acts as the loss does on one block.
@@ -227,24 +246,39 @@ class Refitter:
         (search,) = finish(basis, [search])
         return np.flatnonzero(inside & np.isin(layout.group, search.chosen)), search.crowded
 
-    def check_support(self, fit: Refit) -> None:
-        """Refuse data on which the estimates are not near normal."""
-        loss, n = self.task.loss, len(self.problem.sample)
-        width, kinks = (
-            int(np.diff(self.problem.first)[fit.model].sum()),
-            on_kink(fit.residuals, self.size),
-        )
-        tied = int(kinks.sum(axis=1).max())
-        if tied == n or (loss.is_kinked and tied > width + max(MANY_TIES * n, 2)):
+    def check_testable(self, fit: Refit) -> None:
+        """Refuse a fit none of whose estimates is near normal, and name the cause."""
+        loss, sample, layout = self.task.loss, self.problem.sample, self.task.layout
+        kinks, n = on_kink(fit.residuals, self.size), len(sample)
+        if kinks[0].all():
+            used = np.flatnonzero(fit.coefficients * (layout.coefficient_column != INTERCEPT))
+            sizes = sample.columns(layout.coefficient_column[used]).std(axis=1)
+            needed = ~on_kink(1e-3 * fit.coefficients[used] * sizes, self.size)
+            raise ExactFitError(np.unique(layout.coefficient_owner[used[needed]]))
+        tied = kinks[np.argmax(kinks.sum(axis=1))]
+        if loss.is_kinked and has_many_ties(tied, np.diff(self.problem.first)[fit.model].sum()):
+            raise DataError(_about_ties(sample.y, tied))
+        if (beyond := n * fit.equations.tail.min()) < LEAST_TAIL:
             raise DataError(
-                f"{tied:,} of {n:,} rows lie exactly on the fit, so the errors' density cannot be "
-                "estimated. For a discrete response use an expectile or Huber fit."
+                f"Only {beyond:.2g} of {n:,} rows can be expected beyond the fit, and a test needs "
+                f"{LEAST_TAIL:g}. Use a tau nearer to 0.5."
             )
-        lean = loss.components[:, [ABOVE]] - loss.components[:, [BELOW]]
-        tails = np.sum((fit.residuals * lean >= 0) | kinks, axis=1)
-        tail = tails.max() if self.question.is_composite else tails.min()
-        if tail < min(_LEAST_TAIL, n):
-            raise DataError(
-                f"Only {tail} of {n:,} rows lie beyond the fit, and valid inference needs "
-                f"{_LEAST_TAIL}. Use a tau nearer to 0.5."
+
+
+def has_many_ties(on_fit: Bools, width: int) -> bool:
+    """Whether clearly more rows lie on a fit than the one for each of its coefficients."""
+    return bool(on_fit.sum() > width + max(_MANY_TIES * len(on_fit), 2))
+
+
+def _about_ties(y: Floats, tied: Bools) -> str:
+    fact = f"{tied.sum():,} of {len(y):,} rows lie exactly on the fit"
+    for value, end, way in (y.min(), "lowest", "higher"), (y.max(), "highest", "lower"):
+        if np.mean(y[tied] == value) > 0.5 and len(np.unique(y)) > 2:
+            return (
+                f"{fact}: the quantile sits on the response's {end} value, {value:g}, as on a "
+                f"detection limit. The data cannot show an effect there; use a {way} tau."
             )
+    return (
+        f"{fact}, so the errors' density cannot be estimated. For a discrete response use an "
+        "expectile or Huber fit."
+    )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,65 +13,15 @@ from ...solver.basis import CONSTANT, rank_tolerance
 from ...solver.kernels.records import Bools, Floats, Ints
 from ...solver.layout import starts
 from ...solver.svd import svd
-from .equations import Equations, local_spread
+from ...storage.matrix import chunks
+from .equations import Equations
+from .influence import InfluenceExpansion
+from .sampling import Sampling
 
-CLUSTERED = ("cluster", "CR3")
-COV_TYPES = ("sandwich", "HC0", "HC1", "HC2", "HC3", *CLUSTERED, "cql", "survey")
 _EXACT = 1.0 - 1e-9  # a leverage above this leaves no residual
 _NEGLIGIBLE = 1e-6  # a coefficient's share in a direction that the data cannot speak for
 _AT_ONCE = 1 << 18  # elements of the design in one piece
 _WELL_CONDITIONED = 1e-6  # above this ratio of eigenvalues a Gram matrix is accurate enough
-
-
-class Strata(NamedTuple):
-    """Each cluster's stratum, and how many clusters each has, those without a fitted row too."""
-
-    of_cluster: Ints
-    sizes: Ints
-
-
-class Sampling(NamedTuple):
-    """How the rows were drawn: a `COV_TYPES`, and each row's cluster if that needs them.
-
-    A *unit* is a cluster, or else a row. Units are independent.
-    """
-
-    cov_type: str
-    clusters: Ints | None = None
-    strata: Strata | None = None
-
-    def of_rows(self, rows: Ints) -> Sampling:
-        """Return that of some rows, with their clusters numbered from 0."""
-        if self.clusters is None:
-            return self
-        present, clusters = np.unique(self.clusters[rows], return_inverse=True)
-        strata = self.strata and self.strata._replace(of_cluster=self.strata.of_cluster[present])
-        return self._replace(clusters=clusters, strata=strata)
-
-    @property
-    def design_df(self) -> float:
-        """In a survey, the clusters less the strata that hold the rows."""
-        if self.strata is None:
-            return np.inf
-        return max(len(self.strata.of_cluster) - len(np.unique(self.strata.of_cluster)), 1)
-
-    def deviations(self, values: Floats) -> Floats:
-        """Return `totals` whose sums of products are the variance; in a survey, within strata."""
-        totals = self.totals(values)
-        if self.strata is None:
-            return totals
-        stratum, sizes = self.strata
-        present, sizes = np.bincount(stratum)[stratum], sizes[stratum]
-        sums = np.array([np.bincount(stratum, row)[stratum] for row in totals])
-        # This is the mean if no cluster is absent, and else allows for their totals of zero.
-        centre = sums * (1.0 - np.sqrt(1.0 - present / sizes)) / present
-        return np.asarray((totals - centre) * np.sqrt(sizes / (sizes - 1.0)))
-
-    def totals(self, values: Floats) -> Floats:
-        """Sum each row of ``values``, which has a column for each row of data, within units."""
-        if self.clusters is None:
-            return values
-        return np.array([np.bincount(self.clusters, row) for row in values])
 
 
 class Covariance(NamedTuple):
@@ -79,28 +29,6 @@ class Covariance(NamedTuple):
 
     matrix: Floats
     leverage: Floats
-
-
-class InfluenceExpansion(NamedTuple):
-    """Some estimates' errors, as sums of ``weights`` (component, estimate, row) times psi.
-
-    Attributes
-    ----------
-    psi, unbiased, reported
-        By component and row: as it is, as HC2 or CR2 enlarges it, and as the ``cov_type`` does.
-    spread
-        By component and row: a smooth model of psi's size, near 1 on average.
-    leverage
-        By unit.
-    """
-
-    weights: Floats
-    psi: Floats
-    unbiased: Floats
-    reported: Floats
-    spread: Floats
-    leverage: Floats
-    df: float
 
 
 class Sandwich:
@@ -114,8 +42,8 @@ class Sandwich:
     weights
         The rows' weights, summing to 1.
     sampling
-        HC2 and HC3 treat a row's components together: its leverage is a small matrix. CR3 does
-        for a cluster what HC3 does for a row.
+        HC2 and HC3 treat a row's components together: its leverage is a small matrix. CR2 and
+        CR3 do for a cluster what they do for a row.
 
     Attributes
     ----------
@@ -136,8 +64,10 @@ class Sandwich:
         if len(hidden):
             columns = np.vstack([columns, np.ones((len(hidden), len(weights)))])
             block, is_intercept = np.append(block, hidden), np.append(is_intercept, hidden > 0)
+        distinct, self._source = _distinct(columns, block, is_intercept)
         back, tolerance = _standardize(columns, block, is_intercept, weights)
-        self._columns, self._loadings, self._back = columns, equations.loadings[block], back[:shown]
+        self._columns = columns if len(distinct) == len(columns) else columns[distinct]
+        self._loadings, self._back = equations.loadings[block], back[:shown]
         self._weights, self._equations, self.sampling = weights, equations, sampling
         self._root = np.sqrt(weights * equations.curvature).T
         self._height = max(_AT_ONCE // len(block), 4 * len(block))
@@ -146,35 +76,57 @@ class Sandwich:
         self._to_user: Floats = self._back @ self._whiten
         self._adjust()
 
-        seen = np.sum((self._back @ self._directions) ** 2, axis=1)
-        unknown = np.sum((self._to_user @ self._unit_leverage_directions.T) ** 2, axis=1)
-        self.estimable: Bools = (seen > (1.0 - _NEGLIGIBLE) * (self._back**2).sum(axis=1)) & (
-            unknown <= _NEGLIGIBLE**2 * np.sum(self._to_user**2, axis=1)
-        )
+        self.estimable: Bools = np.zeros(shown, dtype=bool)
+        for piece in chunks(shown, shown):
+            units = (np.arange(shown)[piece, None] == np.arange(shown)).astype(float)
+            self.estimable[piece] = np.linalg.norm(self.faults(units), axis=1) <= 1.0
+
+    def with_scores(self, equations: Equations) -> Sandwich | None:
+        """Return that of another response on these columns, if its curvature is the same."""
+        own = self._equations
+        if len(own.psi) > 1 or not np.array_equal(own.curvature, equations.curvature):
+            return None
+        other = copy.copy(self)
+        other._equations = equations
+        if self.sampling.clusters is None and self._power:
+            other._adjusted = equations.psi / (1.0 - self.leverage) ** self._power
+        else:
+            other._adjust()
+        return other
 
     def step(self, psi: Floats) -> Floats:
         """Return Newton's, from a point with this psi."""
-        gradient = np.sum(self._loadings * (self._columns @ (self._weights * psi).T), axis=1)
+        products = self._columns @ (self._weights * psi).T
+        gradient = np.sum(self._loadings * products[self._source], axis=1)
         return np.asarray(self._to_user @ (gradient @ self._whiten))
 
     def _pieces(self) -> Iterator[slice]:
         return (slice(k, k + self._height) for k in range(0, len(self._weights), self._height))
 
-    def _design(self, rows: slice | Ints) -> Floats:
-        """By row, component and coefficient."""
-        return np.asarray(self._columns[:, rows].T[:, None, :] * self._loadings.T)
+    def _on_columns(self, coefficients: Floats) -> Floats:
+        """Turn rows of coefficients into weights on the distinct columns, for each component."""
+        each, count = self._loadings.T[:, None] * coefficients, len(self._columns)
+        if count == len(self._source):
+            return np.asarray(each)
+        fold = sparse.eye_array(count, format="csr")[self._source]
+        return np.array([x @ fold for x in each])
 
     def _decompose(self, tolerance: float) -> tuple[Floats, Floats]:
         """Return the Hessian's axes that the data speak for, and the roots of its eigenvalues."""
-        width = len(self._columns)
+        width, source = len(self._source), self._source
 
         def stacked(rows: slice) -> Floats:
             factors = self._loadings[:, :, None] * self._root[rows].T
-            factors *= self._columns[:, None, rows]
+            factors *= self._columns[source, None, rows]
             return np.asarray(factors.reshape(width, -1).T)
 
+        def gram(m: int) -> Floats:
+            parts = (self._columns[:, rows] * self._root[rows, m] for rows in self._pieces())
+            found = np.asarray(sum(x @ x.T for x in parts))[source][:, source]
+            return np.asarray(found * np.outer(self._loadings[:, m], self._loadings[:, m]))
+
         if width < self._root.size:
-            values, axes = np.linalg.eigh(sum(x.T @ x for x in map(stacked, self._pieces())))
+            values, axes = np.linalg.eigh(sum(map(gram, range(self._loadings.shape[1]))))
             known = values > _WELL_CONDITIONED * values[-1]
             pieces = () if known.all() else self._pieces()
             rest = sum(np.sum((stacked(rows) @ axes[:, ~known]) ** 2) for rows in pieces)
@@ -209,36 +161,34 @@ class Sandwich:
         psi, n, rank = self._equations.psi, len(self._weights), self._whiten.shape[1]
         count = n if self.sampling.clusters is None else int(self.sampling.clusters.max()) + 1
         self._unit_leverage, self.leverage = np.zeros(count), np.zeros(n)
-        psi_hc2, psi_hc3 = psi.copy(), psi.copy()
+        kind = self.sampling.cov_type
+        self._power = {"HC2": 0.5, "CR2": 0.5, "HC3": 1.0, "CR3": 1.0, "sandwich": 1.0}.get(kind, 0)
+        self._adjusted = psi.copy()
         is_scalar = len(psi) == 1 and self.sampling.clusters is None
-        blind = (self._by_row if is_scalar else self._by_unit)(psi_hc2, psi_hc3) if rank else ()
-        self._unit_leverage_directions = np.vstack([np.zeros((0, rank)), *blind])
-        spare, kind = max(n - rank / len(self._equations.loadings), 1.0), self.sampling.cov_type
+        found = (self._by_row if is_scalar else self._by_unit)() if rank else ()
+        self._unit_leverage_directions = np.vstack([np.zeros((0, rank)), *found])
+        self._spare = spare = max(n - rank / len(self._equations.loadings), 1.0)
         factor = {"HC1": n / spare, "cluster": count / max(count - 1, 1) * (n - 1) / spare}
-        chosen = {"HC2": psi_hc2, "HC3": psi_hc3, "sandwich": psi_hc3, "CR3": psi_hc3}.get(
-            kind, psi
-        )
-        self._psi = psi * np.sqrt(n / spare), psi_hc2, chosen * np.sqrt(factor.get(kind, 1.0))
+        self._adjusted *= np.sqrt(factor.get(kind, 1.0))
 
-    def _by_row(self, psi_hc2: Floats, psi_hc3: Floats) -> Iterator[Floats]:
+    def _by_row(self) -> Iterator[Floats]:
         """Do what `_by_unit` does where each leverage is a single number."""
         for rows in self._pieces():
-            design = (self._whiten * self._loadings).T @ self._columns[:, rows]
+            design = self._on_columns(self._whiten.T)[0] @ self._columns[:, rows]
             leverage = np.einsum("rn,rn->n", design, design) * self._root[rows, 0] ** 2
             exact = leverage > _EXACT
             yield (design[:, exact] / np.linalg.norm(design[:, exact], axis=0)).T
             leverage[exact] = 0.0
             self._unit_leverage[rows] = self.leverage[rows] = leverage
-            psi_hc2[0, rows] /= np.sqrt(1.0 - leverage)
-            psi_hc3[0, rows] /= 1.0 - leverage
+            self._adjusted[0, rows] /= (1.0 - leverage) ** self._power
 
-    def _by_unit(self, psi_hc2: Floats, psi_hc3: Floats) -> Iterator[Floats]:
-        """Turn two copies of psi into HC2's and HC3's, and yield the directions without noise."""
+    def _by_unit(self) -> Iterator[Floats]:
+        """Multiply each unit's psi by a power of I - H, and yield the directions without noise."""
         psi, rank = self._equations.psi, self._whiten.shape[1]
+        whiten = self._on_columns(self._whiten.T).reshape(-1, len(self._columns))
         for units, rows in self._units():
             flat = rows.ravel()
-            design = self._design(flat).reshape(-1, len(self._whiten)) @ self._whiten
-            design = design.reshape(len(units), -1, rank)
+            design = (self._columns[:, flat].T @ whiten.T).reshape(len(units), -1, rank)
             root = self._root[flat].reshape(len(units), -1)
             scores = (self._weights[flat] * psi[:, flat]).T.reshape(root.shape)
             total = np.einsum("uq,uqr->ur", scores, design)
@@ -252,36 +202,32 @@ class Sandwich:
             self.leverage[flat] = np.where(by_row > _EXACT, 0.0, by_row)
             # (1 - h)^-power = 1 + h * gain, in a form that never divides by a curvature.
             left, along = 1.0 - leverage, np.einsum("uar,ur->ua", axes, total)
-            for adjusted, gain in ((psi_hc2, 1.0 / (left + np.sqrt(left))), (psi_hc3, 1.0 / left)):
+            if self._power:
+                gain = 1.0 / (left if self._power == 1.0 else left + np.sqrt(left))
                 moved = np.einsum("uqr,ur->uq", design, np.einsum("ua,uar->ur", gain * along, axes))
-                adjusted[:, flat] += (root * moved).reshape(len(flat), -1).T / self._weights[flat]
+                moved = (root * moved).reshape(len(flat), -1).T
+                self._adjusted[:, flat] += moved / self._weights[flat]
 
-    def row_weights(self, contrasts: Floats, rows: slice = slice(None)) -> Floats:
+    def _row_weights(self, contrasts: Floats, rows: slice = slice(None)) -> Floats:
         """Return what each psi adds to some combinations, by component, combination and row."""
-        mapped = contrasts @ self._to_user @ self._whiten.T
-        return np.asarray(
-            (self._loadings.T[:, None] * mapped) @ self._columns[:, rows] * self._weights[rows]
-        )
+        mapped = self._on_columns(contrasts @ self._to_user @ self._whiten.T)
+        return np.asarray(mapped @ self._columns[:, rows] * self._weights[rows])
 
-    def linear(self, contrasts: Floats) -> InfluenceExpansion:
-        """Return the errors of some combinations of the coefficients, one in each row."""
-        weights = self.row_weights(contrasts)
-        # Calibration counts the clusters; strata take further degrees of freedom.
-        lost = max(1.0 / self.sampling.design_df - 1.0 / len(self._unit_leverage), 0.0)
-        df = 1.0 / (1.0 / self._equations.df + lost) if lost else self._equations.df
-        return InfluenceExpansion(weights, *self._psi, self._spread, self._unit_leverage, df)
-
-    @cached_property
-    def _spread(self) -> Floats:
-        psi, weights = self._equations.psi, self._weights
-        if np.isfinite(self._equations.df) or 2 * len(self._columns) > len(weights):
-            return np.ones_like(psi)
-        return np.array([local_spread(self._columns, x, weights)[0] for x in psi])
+    def expand(self, contrasts: Floats, estimate: Floats) -> InfluenceExpansion:
+        """Return the expansion of some combinations of the coefficients, given their values."""
+        found, df = self._equations, self._equations.df
+        if self.sampling.cov_type == "cql":
+            df = min(df, self._spare)
+        psi = found.psi * np.sqrt(len(self._weights) / self._spare)
+        return InfluenceExpansion(
+            estimate, self._row_weights(contrasts), psi, self._adjusted, found.tail,
+            self._unit_leverage, df, self.sampling,
+        )  # fmt: skip
 
     def influence(self, places: Ints | slice = slice(None), rows: slice = slice(None)) -> Floats:
         """Return each unit's on some coefficients; their covariance is the sum of its squares."""
-        weights = self.row_weights(np.eye(len(self.estimable))[places], rows)
-        totals = self.sampling.deviations(np.einsum("mkn,mn->kn", weights, self._psi[2][:, rows]))
+        weights = self._row_weights(np.eye(len(self.estimable))[places], rows)
+        totals = self.sampling.deviations(np.einsum("mkn,mn->kn", weights, self._adjusted[:, rows]))
         return np.where(self.estimable[places], totals.T, np.nan)
 
     @property
@@ -300,39 +246,67 @@ class Sandwich:
         parts = (widening * self.influence(rows=rows) for rows in pieces)
         return Covariance(np.asarray(sum(x.T @ x for x in parts)), self.leverage)
 
-    def testable(self, places: Ints, least_variance: float = 0.0) -> Floats:
-        """Return a basis of the combinations of some coefficients that the data can speak for.
-
-        With ``least_variance``, only the principal directions of their standardized columns that
-        have so much variance are considered.
-        """
-        contrasts = np.zeros((len(places), len(self.estimable)))
-        contrasts[np.arange(len(places)), places] = 1.0
-        if len(places) == 1:
-            return contrasts[self.estimable[places]]
-        contrasts /= self._back.diagonal()[places, None]
-        if least_variance:
-            columns = self._columns[places]
-            values, axes = np.linalg.eigh(columns * self._weights @ columns.T)
-            contrasts = axes[:, values > least_variance].T @ contrasts
-        if self.estimable[places].all():
-            return contrasts
+    def _unseen(self, contrasts: Floats) -> Floats:
+        """Return each combination's part in directions in which the columns are dependent."""
         standard = contrasts @ self._back
-        unseen = standard - standard @ self._directions @ self._directions.T
-        contrasts = _without(contrasts, unseen, _NEGLIGIBLE)
-        if not len(contrasts):
-            return contrasts
-        axes, singular, _ = svd(contrasts @ self._to_user)
-        contrasts = (axes / singular).T @ contrasts
-        return _without(
-            contrasts, contrasts @ self._to_user @ self._unit_leverage_directions.T, _NEGLIGIBLE**2
-        )
+        return np.asarray(standard - standard @ self._directions @ self._directions.T)
+
+    def faults(self, contrasts: Floats) -> Floats:
+        """Return for each combination a row that is longer than 1 unless it can be estimated."""
+        if self._is_sound:
+            return contrasts[:, :0]
+        noise = contrasts @ self._to_user
+        unseen = self._unseen(contrasts) / _length(contrasts @ self._back) / np.sqrt(_NEGLIGIBLE)
+        alone = noise @ self._unit_leverage_directions.T / _length(noise) / _NEGLIGIBLE
+        return np.hstack([unseen, alone])
+
+    @property
+    def _is_sound(self) -> bool:
+        is_singular = self._directions.shape[1] < len(self._directions)
+        return not is_singular and not len(self._unit_leverage_directions)
+
+    def testable(self, contrasts: Floats) -> Floats:
+        """Return the combinations of some combinations that the data can speak for, as a basis."""
+        sound = np.linalg.norm(self.faults(contrasts), axis=1) <= 1.0
+        turn = np.eye(len(contrasts))
+        if sound.all() or len(turn) == 1:
+            return turn[sound]
+        turn /= _length(contrasts @ self._back)
+        turn = _cancelling(self._unseen(turn @ contrasts), _NEGLIGIBLE) @ turn
+        if len(turn):
+            axes, singular, _ = svd(turn @ contrasts @ self._to_user)
+            turn = (axes[:, singular > 0] / singular[singular > 0]).T @ turn
+        alone = turn @ contrasts @ self._to_user @ self._unit_leverage_directions.T
+        return np.asarray(_cancelling(alone, _NEGLIGIBLE**2) @ turn)
+
+    def dependent_on(self, place: int) -> Ints:
+        """Return the coefficients whose columns are collinear with one; none if it is not."""
+        unit = (np.arange(len(self.estimable)) == place)[None].astype(float)
+        unseen = self._unseen(unit)[0] / _length(unit @ self._back)[0]
+        if unseen @ unseen <= _NEGLIGIBLE:
+            return np.zeros(0, np.int64)
+        return np.flatnonzero(unseen[: unit.size] ** 2 > _NEGLIGIBLE * (unseen @ unseen))
 
 
-def _without(contrasts: Floats, faults: Floats, tolerance: float) -> Floats:
-    """Return the combinations of some rows in which their ``faults`` cancel."""
+def _distinct(columns: Floats, block: Ints, is_intercept: Bools) -> tuple[Ints, Ints]:
+    """Return the columns to keep, and each coefficient's. A scale often has the mean's."""
+    source, (first, second) = np.arange(len(block)), (np.flatnonzero(block == k) for k in (0, 1))
+    is_alike = np.array_equal(is_intercept[first], is_intercept[second])
+    if is_alike and all(
+        np.array_equal(columns[j], columns[k]) for j, k in zip(first, second, strict=True)
+    ):
+        source[second] = first
+    return np.unique(source, return_inverse=True)
+
+
+def _length(rows: Floats) -> Floats:
+    return np.asarray(np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300))
+
+
+def _cancelling(faults: Floats, tolerance: float) -> Floats:
+    """Return a basis of the combinations of some rows that are zero."""
     values, axes = np.linalg.eigh(faults @ faults.T)
-    return np.asarray(axes[:, values <= tolerance].T @ contrasts)
+    return np.asarray(axes[:, values <= tolerance].T)
 
 
 def _leverages(design: Floats) -> tuple[Floats, Floats]:

@@ -1,60 +1,95 @@
-"""Wald's test of linear constraints."""
+"""Tests and intervals, once the estimates, their errors and the degrees of freedom are known."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, ndtri, stdtrit
+from numpy.typing import NDArray
+from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
 from ...errors import OptionError
-from ...solver.kernels.records import Floats
+from ...solver.kernels.records import Bools, Floats
 
-Test = tuple[float, int, float]  # a statistic, its degrees of freedom and its p-value
-_SINGULAR = 1e-10  # an eigenvalue of a correlation matrix
-
-
-def combine(constraints: Floats, covariance: Floats) -> Floats:
-    """Return the covariance of linear combinations; NaN for those with an unknown coefficient."""
-    unknown = (constraints[:, np.isnan(np.diag(covariance))] != 0).any(axis=1)
-    combined = constraints @ np.nan_to_num(covariance) @ constraints.T
-    return np.where(unknown[:, None] | unknown, np.nan, combined)
+ALPHA = 0.05
+SINGULAR = 1e-10  # an eigenvalue of a correlation matrix
 
 
-def errors(rows: Floats, covariance: Floats) -> Floats:
-    """Return the root of the diagonal of `combine`, without forming the rest."""
-    unknown = (rows[:, np.isnan(np.diag(covariance))] != 0).any(axis=1)
-    variances = np.einsum("ij,ij->i", rows @ np.nan_to_num(covariance), rows)
-    return np.where(unknown, np.nan, np.sqrt(np.maximum(variances, 0.0)))
+@dataclass(frozen=True, eq=False)
+class TTests:
+    """A test of each of some estimates. Where there is none the error is NaN, with a ``note``."""
+
+    estimate: Floats
+    std_error: Floats
+    df: Floats
+    note: NDArray[Any]
+
+    @classmethod
+    def of(cls, estimate: Floats, std_error: Floats, df: Floats) -> TTests:
+        """Return tests without notes."""
+        return cls(estimate, std_error, df, np.full(len(estimate), "", dtype=object))
+
+    def take(self, rows: Any) -> TTests:
+        """Return some of the tests."""
+        return TTests(self.estimate[rows], self.std_error[rows], self.df[rows], self.note[rows])
+
+    def put(self, rows: Any, other: TTests) -> None:
+        """Replace some of the tests, in place."""
+        self.estimate[rows], self.std_error[rows] = other.estimate, other.std_error
+        self.df[rows], self.note[rows] = other.df, other.note
+
+    def without(self, rows: Bools, note: Any, keep_estimates: bool = False) -> TTests:
+        """Withdraw some of the tests, for the reason ``note``."""
+        estimate = self.estimate if keep_estimates else np.where(rows, np.nan, self.estimate)
+        error, df = np.where(rows, np.nan, [self.std_error, self.df])
+        return TTests(estimate, error, df, np.where(rows, note, self.note))
+
+    @property
+    def statistic(self) -> Floats:
+        """The estimate over its error."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.estimate / self.std_error
+
+    @property
+    def p_value(self) -> Floats:
+        """Two-sided, from t."""
+        return np.asarray(2.0 * stdtr(self.df, -np.abs(self.statistic)))
+
+    def interval(self, alpha: float) -> tuple[Floats, Floats]:
+        """Return the ends of the intervals of level ``1 - alpha``."""
+        if not isinstance(alpha, Real) or not 0 < alpha < 1:
+            raise OptionError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+        # Older SciPy has no quantiles at infinite df.
+        half = self.std_error * stdtrit(np.minimum(self.df, 1e10), 1.0 - alpha / 2.0)
+        return self.estimate - half, self.estimate + half
 
 
-def wald(effect: Floats, covariance: Floats) -> Test:
-    """Return the statistic, its degrees of freedom and the p-value for "all effects are zero".
+class JointTest(NamedTuple):
+    """A test of ``count`` constraints. ``statistic / count`` is F on ``count`` and ``df_denom``."""
 
-    They are NaN if the covariance is unknown or singular, as with fewer clusters than effects.
-    """
+    statistic: float = np.nan
+    count: int = 0  # type: ignore[assignment]
+    pvalue: float = np.nan
+    df_denom: float = np.inf
+
+    @classmethod
+    def of(cls, statistic: float, count: int, df_denom: float = np.inf) -> JointTest:
+        """Return the test with its p-value; at infinite ``df_denom`` it is a chi-squared test."""
+        if not count or np.isnan(statistic):
+            return cls()
+        is_chi2, mean = np.isinf(df_denom), statistic / count
+        pvalue = chdtrc(count, statistic) if is_chi2 else fdtrc(count, df_denom, mean)
+        return cls(float(statistic), count, float(pvalue), float(df_denom))
+
+
+def wald(estimate: Floats, covariance: Floats) -> float:
+    """Return Wald's statistic; NaN if the covariance is unknown or singular."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    if not len(effect) or not np.all(scale > 0):
-        return np.nan, len(effect), np.nan
+    if not len(estimate) or not np.all(scale > 0):
+        return np.nan
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    if values[0] <= _SINGULAR:
-        return np.nan, len(effect), np.nan
-    statistic = float(np.sum((effect / scale @ vectors) ** 2 / values))
-    return statistic, len(effect), float(chdtrc(len(effect), statistic))
-
-
-def two_sided(statistic: Any) -> Any:
-    """Return the p-values of normal statistics."""
-    return 2.0 * ndtr(-np.abs(statistic))
-
-
-def interval(centre: Any, error: Any, alpha: float, df: Any = None) -> tuple[Any, Any]:
-    """Return the ends of normal intervals of level ``1 - alpha``, or with ``df`` of t's."""
-    if not isinstance(alpha, Real) or not 0 < alpha < 1:
-        raise OptionError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
-    half = ndtri(1.0 - alpha / 2.0)
-    half = error * (
-        half if df is None else np.where(df == np.inf, half, stdtrit(df, 1.0 - alpha / 2.0))
-    )
-    return centre - half, centre + half
+    if values[0] <= SINGULAR:
+        return np.nan
+    return float(np.sum((estimate / scale @ vectors) ** 2 / values))

@@ -1,8 +1,7 @@
 """Signals among correlated terms: a lead for each, and the terms that could take its place.
 
 Given all its neighbours, no one of several correlated terms is significant, however strong their
-signal. So leads are found by forward selection, improved by exchanges, and each is tested given the
-other leads. The lead or one of its rivals then matters, though the data cannot say which.
+signal. So leads are found by forward selection, and improved by exchanges.
 """
 
 from __future__ import annotations
@@ -17,11 +16,10 @@ from ...tuning.forward import Rule
 from ..core.refit import Refit, Refitter
 from .swaps import SwapSearch
 
-_HINTS = 10
-_SWEEPS = 6
+_SWEEPS = 6  # exchanges need not settle, where the loss is not least squares
 
 
-class Signals(NamedTuple):
+class Leads(NamedTuple):
     """The fit of the leads; weaker groups that may be tested beside them; the rivals of both."""
 
     fit: Refit
@@ -29,31 +27,28 @@ class Signals(NamedTuple):
     rivals: dict[int, Ints]
 
 
-def signals(refitter: Refitter, forced: Bools) -> Signals:
-    """Find the leads among the groups of one block that are not ``forced`` into the model."""
-    has_forced = (forced & (refitter.task.factors > 0)).any()
-    fit, rivals = refitter.sparse_fit(forced if has_forced else None), {}
-    slopes = refitter.task.layout.group != INTERCEPT
-    if not slopes.any():
-        return Signals(fit, np.zeros(0, np.int64), {})
-    tested = slopes & ~(forced & (refitter.task.factors > 0))
+def find_leads(refitter: Refitter, forced: Bools, with_rivals: bool) -> Leads:
+    """Add leads to the groups of one block that are ``forced`` into the model.
+
+    Rivals are the terms that a sparse model could have in a lead's place.
+    """
+    fit, rivals = refitter.sparse_fit(forced, may_fill=not with_rivals), {}
+    examined = (refitter.task.layout.group != INTERCEPT) & (with_rivals | ~forced)
+    if not len(refitter.blocks):
+        return Leads(fit, np.zeros(0, np.int64), {})
     searched: dict[bytes, Ints] = {}
-    for sweep in range(_SWEEPS):
-        search = SwapSearch(refitter, fit, fit.model, forced, searched)
-        for lead, near in search.neighbours(np.flatnonzero(fit.model & tested)).items():
+    for sweep in range(_SWEEPS if (fit.model & examined).any() else 0):
+        search = SwapSearch(refitter, fit, fit.model, forced, searched if with_rivals else None)
+        for lead, near in search.neighbours(np.flatnonzero(fit.model & examined)).items():
             if search.model[lead]:
-                leaving, entering, rivals[lead] = search.contest(lead, near)
-                if sweep < _SWEEPS - 1 and not forced[lead] and len(leaving):
+                leaving, entering, rivals[lead] = search.propose(lead, near)
+                if len(leaving) and not forced[lead] and sweep < _SWEEPS - 1:
                     search.exchange(leaving, entering)
         if np.array_equal(search.model, fit.model):
             break
         fit = refitter.fit(search.model)
-    runners_up = refitter.missing(fit, 0, Rule(1.0, 2 * refitter.max_columns, most_steps=_HINTS))[0]
-    for runner_up in runners_up.tolist():
-        search = SwapSearch(
-            refitter, fit, fit.model | (np.arange(len(forced)) == runner_up), forced, {}
-        )
-        rivals[runner_up] = search.contest(
-            runner_up, search.neighbours(np.array([runner_up]))[runner_up]
-        ).rivals
-    return Signals(fit, runners_up, rivals)
+    runners_up = refitter.missing(fit, 0, Rule(1.0, 2 * refitter.max_columns))[0]
+    for k in runners_up.tolist() if with_rivals else ():
+        search = SwapSearch(refitter, fit, fit.model | (np.arange(len(forced)) == k), forced, {})
+        rivals[k] = search.propose(k, search.neighbours(np.array([k]))[k]).rivals
+    return Leads(fit, runners_up, rivals)

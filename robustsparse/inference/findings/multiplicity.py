@@ -10,11 +10,18 @@ METHODS = ("holm", "bh")
 
 
 def adjust(pvalues: Floats, method: str) -> Floats:
-    """Return Holm's or Benjamini and Hochberg's p-values. A NaN counts as 1, and stays NaN."""
-    order, count = np.argsort(pvalues), len(pvalues)
-    ordered, out = np.nan_to_num(pvalues[order], nan=1.0), np.empty(count)
+    """Return Holm's or Benjamini and Hochberg's p-values. A NaN is no test, and does not count."""
+    count, out = int(np.isfinite(pvalues).sum()), np.full(len(pvalues), np.nan)
+    order = np.argsort(pvalues)[:count]
     if method == "holm":
-        out[order] = np.maximum.accumulate(ordered * np.arange(count, 0, -1))
+        out[order] = np.maximum.accumulate(pvalues[order] * np.arange(count, 0, -1))
     else:
-        out[order] = np.minimum.accumulate((ordered * count / np.arange(1, count + 1))[::-1])[::-1]
-    return np.where(np.isnan(pvalues), np.nan, np.minimum(out, 1.0))
+        scaled = pvalues[order] * count / np.arange(1, count + 1)
+        out[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+    return np.minimum(out, 1.0)
+
+
+def threshold(pvalues: Floats, method: str, alpha: float) -> float:
+    """Return the level that the last of the findings had to pass, before adjusting."""
+    count, found = max(np.isfinite(pvalues).sum(), 1), np.sum(adjust(pvalues, method) <= alpha)
+    return float(alpha / (count - found + 1) if method == "holm" else alpha * found / count)

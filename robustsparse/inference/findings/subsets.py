@@ -1,7 +1,7 @@
 """Small sets of columns that explain a response together.
 
 Forward selection takes the best single column, which may only resemble the sum of several true
-ones. So many models are grown side by side, and each exchanges members while that improves it.
+ones. So many models are grown side by side, and each tries the best exchange of a member.
 """
 
 from __future__ import annotations
@@ -12,8 +12,7 @@ import numpy as np
 
 from ...solver.kernels.records import Floats, Ints
 
-_STARTS = 60  # models that are grown
-_EXCHANGES = 2  # rounds at each size
+_STARTS = 30  # models that are grown
 _NOTED = 4  # of each model's best extensions
 _DEPENDENT = 1e-3  # what is left of the variance of a column that a model holds
 _AT_ONCE = 1 << 16  # models times columns, so that they stay in the processor's cache
@@ -103,7 +102,7 @@ def best_subsets(columns: Floats, response: Floats, depth: int) -> Subsets:
         if not len(moving):
             break
         without = np.array([np.delete(np.arange(size), k) for k in range(size)])
-        for _ in range(_EXCHANGES if size > 1 else 0):
+        if size > 1:
             smaller = moving[:, without].reshape(-1, size - 1)
             once, which = _unique(smaller)
             larger, gains = search.extended(smaller[once], _NOTED)

@@ -1,4 +1,4 @@
-"""A lead's contest with the terms that could take its place, singly or together.
+"""Comparing a lead with the terms that could take its place, singly or together.
 
 Its *rivals* are the terms that would explain it away: were one of them the true term, the lead
 would add only noise to it. A lead may also stand in for several true terms at once. So the likely
@@ -18,6 +18,7 @@ from ...solver.layout import INTERCEPT, starts
 from ...solver.spread import effective_sample_size
 from ...tuning.forward import orthonormal, residual_basis, summed_squared_correlations
 from ..core.refit import FALSE_ALARMS, Refit, Refitter
+from ..core.wald import ALPHA
 from .subsets import NONE, best_subsets, cover
 
 _EXPLAINED = 5e-4  # a lead whose p-value beside a term is above this could be its stand-in
@@ -25,11 +26,10 @@ _NEAREST, _MOST_NEAR = 200, 2000  # columns that are examined for each lead
 _JOINT_WORK = 1e6  # rows times the columns that are searched together
 _FREED = 3  # other leads that may give way together with one
 _RELATED = 0.3  # the least correlation of a column that ties two leads, or could stand in for one
-_COPY = 0.99  # the correlation from which a column is as good as a rival
-_UNCOVERED = 0.05  # the odds, against the leads, of the models that hold no term of a set
-_PRICE = 0.7  # what a further term costs in those odds, over the evidence that it needs to enter
-_DEEPEST = 5  # terms in such a model
-_DEPENDENT = 1e-9
+_PRICE = (
+    0.7  # what a further term costs in a model's odds, over the evidence that it needs to enter
+)
+DEPENDENT = 1e-9
 
 
 class SwapProposal(NamedTuple):
@@ -60,6 +60,7 @@ class SwapSearch:
     """A model in the geometry of least squares, where terms are cheap to exchange.
 
     ``searched`` keeps the rivals from each joint search that changed nothing, for later sweeps.
+    Without it, terms are only exchanged one for one.
     """
 
     def __init__(
@@ -68,7 +69,7 @@ class SwapSearch:
         fit: Refit,
         model: Bools,
         forced: Bools,
-        searched: dict[bytes, Ints],
+        searched: dict[bytes, Ints] | None,
     ) -> None:
         self._searched = searched
         self._refitter, problem, self._forced = refitter, refitter.problem, forced
@@ -115,7 +116,7 @@ class SwapSearch:
         for lead, part in zip(leads.tolist(), parts, strict=True):
             shared = part[group]
             closeness = np.where(
-                self.model | (group == INTERCEPT), 0.0, shared / (shared + left + _DEPENDENT)
+                self.model | (group == INTERCEPT), 0.0, shared / (shared + left + DEPENDENT)
             )
             order = np.argsort(-closeness, kind="stable")[: np.count_nonzero(closeness)]
             width = np.cumsum(self._ranks[order]) - self._ranks[order]
@@ -133,7 +134,7 @@ class SwapSearch:
         pooled = max(float(self._residuals @ self._residuals) / spare, 1e-300)
         return pooled, max(pooled, float(np.sum(totals**2)) / len(unique) * rows / spare)
 
-    def contest(self, lead: int, groups: Ints) -> SwapProposal:
+    def propose(self, lead: int, groups: Ints) -> SwapProposal:
         """Compare a lead with some groups, each in its place and beside it, and then jointly."""
         own, groups, alone = self._unique(lead), groups[~self.model[groups]], np.array([lead])
         if not len(own):
@@ -150,7 +151,7 @@ class SwapSearch:
         evidence = log_tail(np.append(len(unique), df[0]), np.append(gain, gains[0]) / pooled)
         best = int(np.argmax(evidence <= evidence.min() * (1.0 - 1e-7)))
         leaving, entering, rivals = groups[:0], groups[:0], groups[is_rival]
-        if self._ranks[lead] == 1 and not self._forced[lead]:
+        if self._ranks[lead] == 1 and not self._forced[lead] and self._searched is not None:
             places = np.flatnonzero(~is_rival & (self._ranks[groups] == 1))[: self._joint]
             rows = starts(self._ranks[groups])[places]
             near = _Near(groups[places], columns[rows], coordinates[rows])
@@ -184,6 +185,7 @@ class SwapSearch:
         self, lead: int, near: _Near, pooled: float, variance: float, bound: float
     ) -> SwapProposal:
         """Replace the lead and those most like it by any few single columns."""
+        assert self._searched is not None
         free = np.flatnonzero((self._ranks[self._owner] == 1) & ~self._forced[self._owner])
         unique = np.linalg.pinv(self._coordinates)[:, free]
         related = np.abs(near.coordinates @ (unique / np.linalg.norm(unique, axis=0)))
@@ -206,16 +208,17 @@ class SwapSearch:
                 [near.coordinates @ own.T, near.columns],
             ]
         )
-        columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), np.sqrt(_DEPENDENT))
-        found = best_subsets(columns, np.append(effect, self._residuals), min(count + 2, _DEEPEST))
+        columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), np.sqrt(DEPENDENT))
+        found = best_subsets(columns, np.append(effect, self._residuals), count + 2)
         groups, squares = np.append(freed, near.groups), self._residuals @ self._residuals
         left = np.maximum(1.0 - (found.gain - effect @ effect) / squares, 1e-12)
         gains = -squares / pooled * np.log(left)  # twice the log of the likelihood ratio
         price = chdtri(1, self._entry) * (np.sum(found.members != NONE, axis=1) - count)
         odds = np.exp(np.minimum(0.5 * (gains * pooled / variance - _PRICE * price), 100.0))
         new = np.where(found.members < count, NONE, found.members)
-        chosen = cover(new, odds * (found.further < bound), _UNCOVERED)
-        rivals = near.groups[np.any(np.abs(columns[chosen] @ columns[count:].T) > _COPY, axis=0)]
+        # The models that hold no term of the set may have small odds against the leads, in all.
+        chosen = cover(new, odds * (found.further < bound), ALPHA)
+        rivals = near.groups[np.any(np.abs(columns[chosen] @ columns[count:].T) > 1 - 1e-6, axis=0)]
         merit = np.append(1e-6, gains - price)
         if not (best := int(np.argmax(merit))):
             self._searched[key] = rivals
@@ -227,6 +230,6 @@ class SwapSearch:
 def _explained(gram: Floats, products: Floats) -> tuple[Floats, Ints]:
     """Return the sum of squares that each of some groups of one width explains, and its rank."""
     values, axes = np.linalg.eigh(gram)
-    values[values <= _DEPENDENT] = np.inf
+    values[values <= DEPENDENT] = np.inf
     along = (products.reshape(len(gram), 1, -1) @ axes)[:, 0]
     return np.sum(along**2 / values, axis=1), np.sum(values < np.inf, axis=1)

@@ -11,7 +11,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -19,10 +18,11 @@ from ...checks import check_flag
 from ...errors import DataError
 from ...files.writing import write_atomically
 from ...inference.centiles import Centiles
+from ...inference.core.wald import JointTest
 from ...version import __version__
-from ..record import Criteria, Estimates, Evidence, Joint, Record, Report, Section, Uncertainty
+from ..record import Criteria, Equality, Estimates, Evidence, Joint, Record, Report, Section
 from ..spec import ModelSpec
-from . import archive, models
+from . import archive, models, uncertainties
 
 _ESTIMATES = ["tau", "delta", "cov_type", "nobs", "lam", "lambdas", "lambda_min", "lambda_1se"]
 _ESTIMATES += ["tuning", "optimality", "converged"]
@@ -42,7 +42,12 @@ def _report(report: Report) -> dict[str, Any]:
         }
         for x in report.sections
     ]
-    return {"title": report.title, "sections": sections, "notes": list(report.notes)}
+    return {
+        "title": report.title,
+        "sections": sections,
+        "notes": list(report.notes),
+        "first": list(report.first),
+    }
 
 
 def _restored_report(saved: Mapping[str, Any]) -> Report:
@@ -50,7 +55,7 @@ def _restored_report(saved: Mapping[str, Any]) -> Report:
         Section(x["title"], x["table"], x["cells"], x["headers"], x.get("brief"))
         for x in saved["sections"]
     ]
-    return Report(saved["title"], sections, saved["notes"])
+    return Report(saved["title"], sections, saved["notes"], saved.get("first", ()))
 
 
 def _reports(reports: Mapping[str, Report]) -> dict[str, Any]:
@@ -70,40 +75,30 @@ def _evidence(found: Evidence) -> dict[str, Any]:
         "cautions": list(found.cautions),
         "refusal": found.refusal,
         "marginal": dict(found.marginal),
+        "set_pvalues": dict(found.set_pvalues),
     }
 
 
 def _restored_evidence(saved: Mapping[str, Any] | None) -> Evidence:
     if saved is None:
         return Evidence({}, {}, [], "The fit was saved before there were findings. Fit it again.")
-    return Evidence(*(saved[x] for x in ("pvalues", "sets", "cautions", "refusal", "marginal")))
-
-
-def _covariance(matrix: pd.DataFrame) -> list[Any]:
-    """One that is wholly unknown can be very large, and is left out."""
-    return [matrix.index, None if np.isnan(np.diag(matrix)).all() else matrix.to_numpy()]
-
-
-def _restored_covariance(names: pd.Index, values: Any) -> pd.DataFrame:
-    unknown = np.broadcast_to(np.nan, (len(names), len(names)))
-    return pd.DataFrame(unknown if values is None else values, names, names, copy=False)
+    parts = (saved[x] for x in ("pvalues", "sets", "cautions", "refusal", "marginal"))
+    return Evidence(*parts, saved.get("set_pvalues", {}))  # type: ignore[call-arg]
 
 
 def _fit(record: Record, data: bool) -> dict[str, Any]:
-    estimates, uncertainty, path = record.estimates, record.uncertainty, record.path
+    estimates, path = record.estimates, record.path
     values = {name: x for name, x in record.values.items() if data or name not in _BY_ROW}
     values |= {name: getattr(estimates, name) for name in _ESTIMATES} | record.criteria._asdict()
     values |= {"nonzero_units": estimates.nonzero, "column_facts": record.column_facts}
-    values |= {"cautions": list(uncertainty.cautions), "term_tests": uncertainty.term_tests}
     return {
         **{name: getattr(estimates, name) for name in _WORDS},
-        "values": {**values, "ignores_selection": uncertainty.ignores_selection},
+        "values": values,
         "params": estimates.params.to_numpy(),
         "source": {"params": estimates.predictor.to_numpy()},
-        "covariance": _covariance(uncertainty.covariance),
+        "uncertainty": uncertainties.record(record.uncertainty),
+        "valid": None if record.valid is record.uncertainty else uncertainties.record(record.valid),
         "path": [path.data, path.indices, path.indptr],
-        "calibration": uncertainty.calibration,
-        "frailty": uncertainty.few_rows_warning,
         "evidence": _evidence(record.evidence),
         "centiles": record.centiles
         if isinstance(record.centiles, str)
@@ -125,18 +120,13 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
     )
     path = sparse.csr_array(tuple(saved["path"]), shape=(len(estimates.lambdas), len(spec.names)))
     path.check_format()  # SciPy would follow a wrong index out of bounds
-    cautions = values.pop("cautions")
-    # Format 1 has no flag for this, only the caution.
-    naive = values.pop("ignores_selection", any("optimistic" in note for note in cautions))
-    covariance = _restored_covariance(*saved["covariance"])
-    uncertainty = Uncertainty(
-        covariance,
-        cautions,
-        naive,
-        values.pop("term_tests", None),
-        saved.get("calibration"),
-        saved.get("frailty", ""),
-    )
+    if "uncertainty" in saved:
+        own = uncertainties.restore(saved["uncertainty"])
+        valid = uncertainties.restore(saved["valid"]) if saved["valid"] else own
+    else:
+        own, valid = uncertainties.migrate(saved, values, estimates)
+    if values.get("term_tests") is not None:
+        values["term_tests"] = {k: JointTest(*x) for k, x in values["term_tests"].items()}
     criteria = Criteria(*map(values.pop, Criteria._fields))
     facts, evidence = values.pop("column_facts"), _restored_evidence(saved.get("evidence"))
     centiles = saved.get("centiles", "The fit was saved before there were centiles. Fit it again.")
@@ -145,7 +135,8 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
     return Record(
         estimates,
         path,
-        uncertainty,
+        own,
+        valid,
         criteria,
         facts,
         evidence,
@@ -153,6 +144,19 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
         values,
         centiles,
     )
+
+
+def _restored_joint(saved: Mapping[str, Any]) -> Joint:
+    covariance = equality = None
+    if saved["covariance"]:
+        names, values = saved["covariance"]
+        covariance = pd.DataFrame(
+            uncertainties.restored_matrix(values, len(names)), names, names, copy=False
+        )
+    if saved.get("equality"):
+        tests, *words = saved["equality"]
+        equality = Equality({k: JointTest(*x) for k, x in tests.items()}, *words)
+    return Joint(_restored_reports(saved), covariance, equality)
 
 
 def save(
@@ -163,8 +167,14 @@ def save(
     saved: dict[str, Any] = {"model": models.record(records[0].estimates.spec, data)}
     saved |= {"fits": [_fit(record, data) for record in records], "by_tau": None}
     if joint is not None:
-        covariance = None if joint.covariance is None else _covariance(joint.covariance)
-        saved["by_tau"] = {**_reports(joint.reports), "covariance": covariance}
+        matrix, equality = joint.covariance, joint.equality
+        saved["by_tau"] = _reports(joint.reports) | {
+            "covariance": None
+            if matrix is None
+            else [matrix.index, uncertainties.matrix(matrix.to_numpy())],
+            "equality": equality
+            and [dict(equality.tests), list(equality.cautions), equality.warning],
+        }
     write_atomically(path, archive.pack(saved, __version__))
 
 
@@ -179,9 +189,7 @@ def read(
         saved = archive.unpack(file, max_bytes)
         spec = models.restore(saved["model"], functions)
         records, joint = [_restored_fit(fit, spec) for fit in saved["fits"]], saved["by_tau"]
-        if joint is not None:
-            covariance = joint["covariance"] and _restored_covariance(*joint["covariance"])
-            joint = Joint(_restored_reports(joint), covariance)
+        joint = joint and _restored_joint(joint)
     except (DataError, PermissionError) as error:
         raise DataError(f"Cannot load {path}: {error}.") from error
     except Exception as error:  # damage can show in any way

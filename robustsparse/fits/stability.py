@@ -1,8 +1,8 @@
-"""The tables of `Results.stability` and `CoupledResults.scale_test`."""
+"""The table of `Results.stability`."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,10 @@ import pandas as pd
 from ..checks import check_jobs, positive, whole
 from ..design.groups import as_names, check_names
 from ..errors import DataError, DataWarning, OptionError, warn
-from ..inference.findings.permutation import permutation_test
 from ..inference.stability import NOISIER, error_bound, halves, selections
-from ..record.spec import MEAN, PREFIXES, ModelSpec
-from ..solver.threads import single_threaded_blas
+from ..record.spec import PREFIXES, ModelSpec
 from ..tuning.progress import Progress
-from .diagnosis import warn_refits, warn_resamples
+from .diagnosis import warn_resamples
 from .live import LiveFit
 
 
@@ -40,7 +38,7 @@ def stability(
     if res.estimates.nobs < 4:
         raise DataError(f"stability() needs at least 4 rows, not {res.estimates.nobs}.")
     leads = _leads(spec, sets)
-    samples = halves(spec.checked().weights, spec.clusters, count, _seed(res, seed))
+    samples = halves(spec.checked().weights, spec.clusters, count, seed_of(res, seed))
     with Progress(res.request.progress) as progress:
         progress.expect(count)
         jobs = n_jobs or fit.search.n_jobs
@@ -70,7 +68,7 @@ def stability(
         bound[open_] = error_bound(frequency[open_])
         frequency[np.setdiff1d(np.arange(len(labels)), group[inside])] = np.nan
         table |= {f"{prefix}frequency": frequency, f"{prefix}error_bound": bound}
-    frame = pd.DataFrame(table, _index(labels, "group"))
+    frame = pd.DataFrame(table, pd.Index(labels, name="group", tupleize_cols=False))
     bounds, average = frame["error_bound"], frame["frequency"].sum()
     if bounds.notna().any() and bounds.min() >= max(bounds.notna().sum() / 2, 1):
         warn(
@@ -94,25 +92,6 @@ def _leads(spec: ModelSpec, sets: Mapping[Any, Iterable[Any]]) -> dict[Hashable,
     return leads
 
 
-def _seed(res: LiveFit, seed: int | None) -> int:
+def seed_of(res: LiveFit, seed: int | None) -> int:
+    """Return the seed that was given, or else the fit's."""
     return res.request.seed if seed is None else whole("seed", seed, 0)
-
-
-def _index(labels: Sequence[Hashable], name: str) -> pd.Index:
-    return pd.Index(labels, name=name, tupleize_cols=False)
-
-
-def scale_test(res: LiveFit, count: int, seed: int | None) -> pd.DataFrame:
-    """Return the table of `CoupledResults.scale_test`."""
-    count = whole("n_resamples", count, 19)
-    with single_threaded_blas():
-        refitter = res.inference.refitter()
-        found = permutation_test(refitter, count, _seed(res, seed))
-    if np.isnan(found.pvalue).all():
-        raise DataError("The scale has no term that varies, so there is nothing to test.")
-    warn_refits(refitter)
-    first = np.sum(refitter.task.layout.block == MEAN)
-    index = _index([res.inference.hypotheses.terms[first + k] for k in found.groups], "term")
-    return pd.DataFrame(
-        {"statistic": found.statistic, "df": found.df, "pvalue": found.pvalue}, index
-    )

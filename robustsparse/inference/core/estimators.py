@@ -1,0 +1,194 @@
+"""Coefficients, with all that is needed to test any combination of them."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ...solver.kernels.records import Floats, Ints
+from ...storage.matrix import chunks
+from .influence import InfluenceExpansion, joint_test, summed, t_tests
+from .sandwich import Sandwich
+from .wald import JointTest, TTests, wald
+
+NOT_ESTIMABLE = "it depends on a coefficient that has no standard error"
+_MOST_WORK = 1e8  # combinations times rows, beyond which their df come from the coefficients'
+
+
+class Estimator(Protocol):
+    """``contrasts`` have a combination in each row, and ``null`` is its value under the test."""
+
+    @property
+    def width(self) -> int: ...
+    def coefficients(self, places: Ints) -> TTests: ...
+    def test(self, contrasts: Floats) -> TTests: ...
+    def joint(self, contrasts: Floats, null: Floats) -> JointTest: ...
+    def covariance(self, contrasts: Floats) -> Floats: ...
+
+
+class Estimate(NamedTuple):
+    """One fit's coefficients, the group of each, and their sandwich."""
+
+    values: Floats
+    owners: Ints
+    sandwich: Sandwich
+
+    def of_groups(self, hypotheses: Sequence[Ints]) -> list[InfluenceExpansion]:
+        """Return for each set of groups the expansion of what can be estimated of it."""
+        each = []
+        for groups in hypotheses:
+            places = np.flatnonzero((self.owners == groups[:, None]).any(axis=0))
+            contrasts = (places[:, None] == np.arange(len(self.values))).astype(float)
+            each.append(self.sandwich.testable(contrasts) @ contrasts)
+        found, first = self.expand(np.vstack(each)), np.cumsum([0, *map(len, each)])
+        parts = (slice(*ends) for ends in pairwise(first))
+        return [
+            found._replace(estimate=found.estimate[x], weights=found.weights[:, x]) for x in parts
+        ]
+
+    def expand(self, contrasts: Floats) -> InfluenceExpansion:
+        """Return that of some combinations of the coefficients."""
+        return self.sandwich.expand(contrasts, contrasts @ self.values)
+
+
+@dataclass(frozen=True, eq=False)
+class Linearized:
+    """The estimator that has the rows. Each part has the coefficients at some places."""
+
+    parts: Sequence[tuple[Ints, Estimate | InfluenceExpansion]]
+    width: int
+
+    @classmethod
+    def side_by_side(cls, fits: Sequence[Linearized]) -> Linearized:
+        """Return that of the coefficients of several fits to the same rows, end to end."""
+        first = np.cumsum([0, *(fit.width for fit in fits)])
+        pairs = zip(first, fits, strict=False)
+        return cls([(k + x, part) for k, fit in pairs for x, part in fit.parts], int(first[-1]))
+
+    def _faults(self, contrasts: Floats) -> Floats:
+        """Return rows that are zero for the combinations that can be estimated."""
+        size = np.maximum(np.abs(contrasts).max(axis=1, initial=0.0, keepdims=True), 1e-300)
+        faults, absent = [], np.ones(contrasts.shape[1], dtype=bool)
+        for places, part in self.parts:
+            absent[places] = False
+            if isinstance(part, Estimate):
+                faults.append(part.sandwich.faults(contrasts[:, places]))
+        return np.hstack([*faults, 1e6 * contrasts[:, absent] / size])
+
+    def _expand(self, contrasts: Floats) -> InfluenceExpansion:
+        used = [x for x in self.parts if contrasts[:, x[0]].any()] or self.parts[:1]
+        return summed([part.expand(contrasts[:, places]) for places, part in used])
+
+    def coefficients(self, places: Ints) -> TTests:
+        """Test some of the coefficients."""
+        return self.test(np.eye(self.width)[places])
+
+    def test(self, contrasts: Floats) -> TTests:
+        """Test each combination on its own, on the parts that it draws on."""
+        tests = TTests.of(*np.tile([[0.0], [0.0], [np.inf]], len(contrasts)))
+        faulty, alike = np.linalg.norm(self._faults(contrasts), axis=1) > 1.0, defaultdict(list)
+        used = np.array([contrasts[:, places].any(axis=1) for places, _ in self.parts])
+        for row in np.flatnonzero(~faulty & contrasts.any(axis=1)):
+            alike[used[:, row].tobytes()].append(row)
+        size = self._expand(contrasts[:0]).psi.size if alike else 0
+        if (len(contrasts) - self.width) * size > _MOST_WORK:
+            each = self.coefficients(np.arange(self.width))
+            matrix = self.covariance(np.eye(self.width))
+            return Tabulated(each.estimate, matrix, each.df).test(contrasts)
+        for rows in alike.values():
+            for piece in chunks(len(rows), size):
+                tests.put(rows[piece], t_tests(self._expand(contrasts[rows[piece]])))
+        return tests.without(faulty, NOT_ESTIMABLE)
+
+    def joint(self, contrasts: Floats, null: Floats) -> JointTest:
+        """Test what can be estimated of the combinations, together."""
+        turn = np.eye(len(contrasts))
+        for places, part in self.parts:
+            if isinstance(part, Estimate):
+                turn = part.sandwich.testable(turn @ contrasts[:, places]) @ turn
+        turn = turn[np.linalg.norm(self._faults(turn @ contrasts), axis=1) <= 1.0]
+        if not len(turn):
+            return JointTest()
+        found = self._expand(turn @ contrasts)
+        return joint_test(found._replace(estimate=found.estimate - turn @ null))
+
+    def covariance(self, contrasts: Floats) -> Floats:
+        """Return the sandwich's correlations, scaled to the errors of `test`."""
+        errors = self.test(contrasts).std_error
+        influence = np.zeros((len(contrasts), 1))
+        for places, part in self.parts:
+            rows = np.flatnonzero(contrasts[:, places].any(axis=1))
+            more = part.expand(contrasts[np.ix_(rows, places)]).influence()
+            if influence.shape[1] < more.shape[1]:
+                influence = np.zeros((len(contrasts), more.shape[1]))
+            influence[rows] += more
+        influence *= (errors / np.maximum(np.linalg.norm(influence, axis=1), 1e-300))[:, None]
+        return np.asarray(influence @ influence.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """The estimator that has only a covariance matrix, with the df of each coefficient.
+
+    ``known`` has joint tests that were made with the rows, by the places of their coefficients.
+    """
+
+    values: Floats
+    matrix: Floats
+    df: Floats
+    known: Mapping[tuple[int, ...], JointTest] = field(default_factory=dict)
+
+    def _used(self, contrasts: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the columns that matter, their covariance, and NaN for the rows without one."""
+        used = np.flatnonzero(contrasts.any(axis=0))
+        matrix, contrasts = self.matrix[np.ix_(used, used)], contrasts[:, used]
+        unknown = np.where(contrasts[:, np.isnan(np.diag(matrix))].any(axis=1), np.nan, 0.0)
+        return contrasts, np.nan_to_num(matrix), unknown
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return len(self.values)
+
+    def coefficients(self, places: Ints) -> TTests:
+        """Test some of the coefficients."""
+        errors = np.sqrt(self.matrix[places, places])
+        tests = TTests.of(self.values[places], errors, self.df[places])
+        return tests.without(np.isnan(tests.std_error), NOT_ESTIMABLE, keep_estimates=True)
+
+    def test(self, contrasts: Floats) -> TTests:
+        """Test each combination, on the harmonic mean of its coefficients' df."""
+        rows, matrix, unknown = self._used(contrasts)
+        error = np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ matrix, rows), 0.0))
+        parts = contrasts**2 * np.nan_to_num(np.diag(self.matrix))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            df = np.where(
+                error > 0, parts.sum(axis=1) / (parts @ np.nan_to_num(1 / self.df)), np.inf
+            )
+        estimate = np.where(contrasts != 0, contrasts * self.values, 0.0).sum(axis=1)
+        tests = TTests.of(estimate, error, df)
+        return tests.without(np.isnan(unknown), NOT_ESTIMABLE, keep_estimates=True)
+
+    def joint(self, contrasts: Floats, null: Floats) -> JointTest:
+        """Return Hotelling's test, at the df of the least sure combination."""
+        count, places = len(contrasts), tuple(np.flatnonzero(contrasts.any(axis=0)).tolist())
+        if places in self.known and len(places) == count and not null.any():
+            return self.known[places]
+        if not count or np.isnan(np.diag(self.matrix)[list(places)]).any():
+            return JointTest()
+        tests = self.test(contrasts)
+        statistic, df = wald(tests.estimate - null, self.covariance(contrasts)), tests.df.min()
+        if np.isinf(df):
+            return JointTest.of(statistic, count)
+        spare = df - count + 1.0
+        return JointTest.of(statistic * spare / df, count, spare) if spare > 0 else JointTest()
+
+    def covariance(self, contrasts: Floats) -> Floats:
+        """Return that of the combinations; NaN for those with an unknown coefficient."""
+        rows, matrix, unknown = self._used(contrasts)
+        return np.asarray(rows @ matrix @ rows.T + unknown + unknown[:, None])

@@ -1,0 +1,220 @@
+"""The one test of a linear combination of coefficients, and of several at once.
+
+An estimate's error is a weighted sum of the rows' scores. Its variance is a sandwich, which is
+itself an estimate, and a noisy one where few units carry it. So it is read against t, with the
+degrees of freedom of Bell and McCaffrey (2002). Clusters, surveys, few rows and thin tails are
+handled here and nowhere else.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtr
+
+from ...solver.kernels.records import Bools, Floats
+from .sampling import Sampling
+from .wald import SINGULAR, JointTest, TTests, wald
+
+LEAST_TAIL = 2.0  # rows that a test must be expected to have beyond a quantile or expectile
+THIN_TAIL = "too few of the rows that it rests on lie beyond the fit; use a tau nearer to 0.5"
+_PRIOR_DF = 3.0  # for which the pooled variance counts, times the scores' squared skewness
+
+
+class InfluenceExpansion(NamedTuple):
+    """Some estimates, whose errors are sums of ``weights`` (component, estimate, row) times psi.
+
+    Attributes
+    ----------
+    psi, adjusted
+        By component and row: enlarged for the degrees of freedom, and as the ``cov_type`` does it.
+    tail
+        By component, the share of the rows that lie on its thin side.
+    leverage
+        By unit.
+    df
+        A limit from elsewhere: that of a density, or of a pooled variance.
+    """
+
+    estimate: Floats
+    weights: Floats
+    psi: Floats
+    adjusted: Floats
+    tail: Floats
+    leverage: Floats
+    df: float
+    sampling: Sampling
+
+    def expand(self, contrasts: Floats) -> InfluenceExpansion:
+        """Return that of some combinations of the estimates, one in each row."""
+        return self._replace(estimate=contrasts @ self.estimate, weights=contrasts @ self.weights)
+
+    def influence(self) -> Floats:
+        """Return a row for each estimate, whose sums of products are the covariance."""
+        if self.sampling.cov_type == "cql":
+            return np.hstack(list(_uncorrelated(self)[0]))
+        return self.sampling.deviations(np.einsum("mkn,mn->kn", self.weights, self.adjusted))
+
+
+def summed(parts: Sequence[InfluenceExpansion]) -> InfluenceExpansion:
+    """Return the expansion of the sums of estimates from several fits to the same rows."""
+    if len(parts) == 1:
+        return parts[0]
+    estimate, weights, psi, adjusted, tail, leverage, df, sampling = zip(*parts, strict=True)
+    return InfluenceExpansion(
+        np.sum(estimate, axis=0), np.concatenate(weights), np.vstack(psi), np.vstack(adjusted),
+        np.concatenate(tail), np.max(leverage, axis=0), min(df), sampling[0],
+    )  # fmt: skip
+
+
+def _uncorrelated(found: InfluenceExpansion) -> tuple[Floats, Floats]:
+    """Return the same errors as weights on scores that are uncorrelated, of mean square 1."""
+    size = np.sqrt(np.maximum(np.mean(found.psi**2, axis=1), 1e-300))
+    psi = found.psi / size[:, None]
+    if len(psi) == 1:
+        return found.weights * size, psi
+    values, axes = np.linalg.eigh(psi @ psi.T / psi.shape[1])
+    root, axes = np.sqrt(values[values > SINGULAR]), axes[:, values > SINGULAR]
+    return np.tensordot((axes * root).T * size, found.weights, 1), (axes / root).T @ psi
+
+
+class _Noise(NamedTuple):
+    """By estimate: the variance's square root, what is added to it, and what it rests on.
+
+    ``shares`` has each unit's expected share of the variance.
+    """
+
+    influence: Floats
+    added: Floats
+    df: Floats
+    shares: Floats
+    is_thin: Bools
+
+
+def _bell_mccaffrey(shares: Floats, leverage: Floats) -> Floats:
+    """Return a close lower bound on their df that takes one pass; for group means it is exact.
+
+    With shares s and t = s / (1 - h), 1 / df is the sum of s², and of t_i t_j H_ij² over pairs. As
+    H_ij² sums to h (1 - h), a unit's pairs add at most s h t. Those of the unit with the largest t
+    also add at most 2 s h times the next largest.
+    """
+    t = shares / (1.0 - leverage)
+    if t.shape[1] > 1:
+        first = np.arange(len(t)), np.argmax(t, axis=1)
+        largest, t[first] = t[first], 0.0
+        t[first] = np.minimum(largest, 2.0 * t.max(axis=1))
+    return 1.0 / np.clip(np.einsum("ku,ku->k", shares, shares + leverage * t), 1e-12, 1.0)
+
+
+def _noise(found: InfluenceExpansion) -> _Noise:
+    sampling, influence, (weights, psi) = found.sampling, found.influence(), _uncorrelated(found)
+    by_unit = by_row = np.einsum("mkn,mkn->kn", weights, weights)
+    rows = by_row.sum(axis=1) ** 2 / np.maximum(np.einsum("kn,kn->k", by_row, by_row), 1e-300)
+    if sampling.strata is not None:
+        by_unit = sampling.totals(by_row)
+    elif sampling.clusters is not None:  # as if each had a random effect (Imbens and Kolesár, 2016)
+        sizes = np.bincount(sampling.clusters)
+        pairs = np.sum(sampling.totals(psi) ** 2, axis=1) - psi.shape[1]
+        by_unit = sum(
+            (1.0 - rho) * sampling.totals(x * x) + rho * sampling.totals(x) ** 2
+            for rho, x in zip(
+                np.clip(pairs / max(sizes @ (sizes - 1), 1), 0.0, 1.0), weights, strict=True
+            )
+        )
+    pooled = np.maximum(by_unit.sum(axis=1), 1e-300)
+    shares = by_unit / pooled[:, None]
+    df = _bell_mccaffrey(shares, found.leverage)
+
+    squares = np.maximum(np.mean(found.psi**2, axis=1), 1e-300)
+    parts = np.einsum("mkn,mkn->km", found.weights, found.weights) * squares
+    parts /= np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
+    is_thin = rows < LEAST_TAIL * (parts @ (1.0 / found.tail))
+    if sampling.cov_type == "cql":
+        return _Noise(influence, 0.0 * df, np.full(len(df), found.df), shares, is_thin)
+
+    if sampling.strata is not None:
+        # A survey keeps its design's error and df. Those fall in proportion if under half of its
+        # clusters carry an estimate, as for a domain (Korn and Graubard, 1999).
+        df = np.maximum(sampling.design_df * np.minimum(2.0 * df / shares.shape[1], 1.0), 1.0)
+        return _Noise(influence, 0.0 * df, _with_density(df, found.df), shares, is_thin)
+
+    # Under skewed errors a sandwich is too small exactly when the estimate errs towards the short
+    # tail, since the rare large values that would show the spread are then absent. So its logarithm
+    # is drawn up towards the pooled variance's.
+    standard = found.psi / np.sqrt(squares)[:, None]
+    skewness = np.mean(standard * standard * standard, axis=1)
+    # Of n normal scores it has the variance 6 / n, and within two errors of zero it does not count.
+    prior = _PRIOR_DF * parts @ np.maximum(skewness**2 - 24.0 / psi.shape[1], 0.0)
+    seen, say = np.einsum("ku,ku->k", influence, influence), prior / (prior + df)
+    added = np.maximum(seen ** (1.0 - say) * pooled**say - seen, 0.0)
+    return _Noise(influence, added, _with_density(df, found.df), shares, is_thin)
+
+
+def _with_density(df: Floats, density_df: float) -> Floats:
+    """The relative variances of a sandwich's meat and of its bread add up (Satterthwaite, 1946)."""
+    return df if np.isinf(density_df) else np.maximum(1.0 / (1.0 / df + 1.0 / density_df), 1.0)
+
+
+def t_tests(found: InfluenceExpansion) -> TTests:
+    """Test each estimate on its own."""
+    noise = _noise(found)
+    error = np.sqrt(np.einsum("ku,ku->k", noise.influence, noise.influence) + noise.added)
+    tests = TTests.of(found.estimate, error, np.where(error > 0, noise.df, np.inf))
+    return tests.without(noise.is_thin & (error > 0), THIN_TAIL, keep_estimates=True)
+
+
+def joint_test(found: InfluenceExpansion) -> JointTest:
+    """Test that all the estimates are zero. Directions that cannot be tested do not count.
+
+    This is Roy's (1958) step-down: a t test of each direction given those before it, summed as
+    normal deviates. Directions that rest on many rows come first. So a rare level neither decides
+    the test nor hides the rest, as it would with one df for all.
+    """
+    if len(found.estimate) > 1:
+        found = found.expand(_directions(found))
+    if len(found.estimate) < 2:
+        tests = t_tests(found)
+        return JointTest.of(np.sum(tests.statistic**2), len(tests.df), tests.df.sum())
+    noise = _noise(found)
+    covariance = noise.influence @ noise.influence.T + np.diag(noise.added)
+    order = np.array([k for k in np.argsort(-noise.df) if not noise.is_thin[k]], dtype=np.int64)
+    if found.sampling.cov_type == "cql":
+        statistic = wald(found.estimate[order], covariance[np.ix_(order, order)])
+        return JointTest.of(statistic, len(order), found.df)
+    # The share of one direction's df that another uses up, by resting on the same units.
+    overlap = noise.shares @ noise.shares.T
+    if found.sampling.strata is not None:
+        overlap /= (noise.df * np.diag(overlap))[:, None]
+    factor, (scores, used) = np.zeros_like(covariance), np.zeros((2, len(covariance)))
+    deviates = []
+    for j in order:
+        column, left = covariance[j] - factor @ factor[j], 1.0 - overlap[j] @ used
+        if noise.df[j] * left < 1.0 - 1e-9 or column[j] <= SINGULAR * covariance[j, j]:
+            continue
+        score = (found.estimate[j] - factor[j] @ scores) / np.sqrt(column[j])
+        t = abs(score) * np.sqrt(left / (1.0 + overlap[j] @ scores**2))
+        deviates.append(ndtri(max(stdtr(noise.df[j] * left, -t), 1e-308)))
+        factor[:, j], scores[j], used[j] = column / np.sqrt(column[j]), score, 1.0
+    return JointTest.of(np.sum(np.square(deviates)), len(deviates))
+
+
+def _directions(found: InfluenceExpansion) -> Floats:
+    """Return uncorrelated combinations that differ as much as can be in the rows they rest on.
+
+    They are the axes of the weights' fourth moments (Cardoso, 1989), whatever a term's coding.
+    """
+    weights = _uncorrelated(found)[0]
+    gram = np.sum(weights @ weights.transpose(0, 2, 1), axis=0)
+    size = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    values, axes = np.linalg.eigh(gram / np.outer(size, size))
+    whiten = (axes[:, values > 1e-13] / np.sqrt(values[values > 1e-13])).T / size
+    weights, influence = whiten @ weights, whiten @ found.influence()
+    fourth = np.sum(
+        (weights * np.sum(weights**2, axis=(0, 1))) @ weights.transpose(0, 2, 1), axis=0
+    )
+    # Levels of equal size tie. The residuals then decide, so that the factor's coding does not.
+    spread = influence @ influence.T
+    fourth += 1e-3 * np.trace(fourth) / max(np.trace(spread), 1e-300) * spread
+    return np.asarray(np.linalg.eigh(fourth)[1].T @ whiten)

@@ -1,0 +1,147 @@
+"""Which groups the data support: a p-value for each that holds after selection, and its set.
+
+A group gets two looks. One is its test in the model with every term. The other, if it leads a
+signal, is its test beside the other leads, which finds what correlated terms share. Its level is
+split between the two (a weighted Bonferroni test): the first gets the share of the group's variance
+that is its own. That share falls to zero as the rows run out, so there is no threshold.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...solver.kernels.records import Bools, Floats, Ints
+from ...solver.layout import INTERCEPT
+from ...solver.spread import effective_sample_size
+from ...tuning.forward import orthonormal, residual_basis, total_squared_correlations
+from ..core.influence import InfluenceExpansion, joint_test, t_tests
+from ..core.refit import FALSE_ALARMS, MOST_COLUMNS, Refit, Refitter
+from .leads import find_leads
+from .nested import FullModel, Rivals, Tester
+from .swaps import log_tail
+
+_OVERWHELMING = 1e-6  # an adjusted p-value in the full model, below which a second look is spared
+
+
+class Support(NamedTuple):
+    """The evidence on the groups of one block.
+
+    Attributes
+    ----------
+    pvalues
+        They still need adjusting for their number. NaN marks a group that cannot be tested.
+    own_share
+        The part of each group's level that went to its test in the full model.
+    is_sparse
+        Whether the sets assume that few terms matter.
+    """
+
+    pvalues: Floats
+    rivals: dict[int, Rivals]
+    own_share: Floats
+    fit: Refit
+    is_sparse: bool
+
+
+def robust_pvalues(expansions: list[InfluenceExpansion]) -> Floats:
+    """Return the `joint_test` of each. They share a fit, so single estimates are done together."""
+    found = np.array([joint_test(x).pvalue if len(x.estimate) > 1 else np.nan for x in expansions])
+    if single := [k for k, x in enumerate(expansions) if len(x.estimate) == 1]:
+        estimate = np.concatenate([expansions[k].estimate for k in single])
+        weights = np.concatenate([expansions[k].weights for k in single], axis=1)
+        found[single] = t_tests(expansions[0]._replace(estimate=estimate, weights=weights)).p_value
+    return found
+
+
+def with_interactions(refitter: Refitter, group: int, model: Bools) -> Ints:
+    """Return a group and those of the model that contain it: a variable is tested with them."""
+    margins = refitter.question.margins
+    return np.array([group, *(k for k, x in margins.items() if model[k] and group in x)])
+
+
+def _with_margins(refitter: Refitter, fit: Refit, more: Ints) -> Refit:
+    model = fit.model | np.isin(np.arange(len(fit.model)), more)
+    for interaction, margins in refitter.question.margins.items():
+        model[margins] |= model[interaction]
+    return fit if np.array_equal(model, fit.model) else refitter.fit(model)
+
+
+def _in_full_model(refitter: Refitter, slopes: Ints, test: Tester) -> Floats:
+    fit = refitter.fit(refitter.task.factors >= 0)
+    refitter.check_testable(fit)
+    estimate, found = refitter.estimate(fit), np.full(len(fit.model), np.nan)
+    for some in (slopes[x] for x in refitter.problem.sample.chunks(len(slopes))):
+        hypotheses = [with_interactions(refitter, k, fit.model) for k in some]
+        found[some] = test(estimate.of_groups(hypotheses))
+    return found
+
+
+def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
+    """Return the evidence on the groups of a problem with one block."""
+    problem, forced = refitter.problem, refitter.task.factors == 0
+    ranks, is_slope = np.diff(problem.first), refitter.task.layout.group != INTERCEPT
+    slopes, width = np.flatnonzero(is_slope & (ranks > 0)), problem.widest_block(ranks > 0)
+    is_narrow = width < min(len(problem.sample), MOST_COLUMNS + 1)
+    full = FullModel(refitter) if is_narrow else None
+
+    alone, share = np.ones(len(forced)), np.zeros(len(forced))
+    untested = ~is_slope | (ranks == 0)
+    if full and refitter.spare_share:
+        tolerances, found = full.tolerances(), _in_full_model(refitter, slopes, test)
+        untested |= np.isnan(found) & (tolerances > 0)
+        # A quantile runs out of rows sooner than a mean.
+        share = tolerances * refitter.spare_share / (1.0 - width / len(problem.sample))
+        share[np.isnan(found)] = 0.0
+        alone = _over(found, share)
+    settled = alone * len(slopes) <= _OVERWHELMING
+
+    start = forced | (alone * len(slopes) <= FALSE_ALARMS)
+    fit, runners_up, rivals = find_leads(refitter, start, with_rivals=full is None)
+    fit = _with_margins(refitter, fit, runners_up[:0])
+    if not share.any():
+        refitter.check_testable(fit)
+    pvalues, sets = np.where(untested, np.nan, alone), {}
+    looks = [
+        np.flatnonzero(fit.model & is_slope & ~settled),
+        *runners_up[~fit.model[runners_up], None],
+    ]
+    for leads in filter(len, looks):
+        own = _with_margins(refitter, fit, leads)
+        estimate = refitter.estimate(own)
+        tested = [with_interactions(refitter, k, own.model) for k in leads.tolist()]
+        tops = estimate.of_groups(tested)
+        for k, groups, top, p in zip(leads.tolist(), tested, tops, test(tops), strict=True):
+            if np.isnan(p):
+                pvalues[k] = pvalues[k] if share[k] else np.nan
+            elif (p := _over(p, 1.0 - share[k])) < alone[k] or not share[k]:
+                pvalues[k] = p
+                if full is None:
+                    others = rivals.get(k, groups[:0])
+                    sets[k] = Rivals(others, np.full(len(others), np.inf))
+                else:
+                    others, found = full.rivals(groups, own, top, test)
+                    sets[k] = Rivals(others, np.minimum(_over(found, 1.0 - share[k]), alone[k]))
+    return Support(pvalues, sets, share, fit, full is None)
+
+
+def _over(pvalues: Floats, share: Floats) -> Floats:
+    """Return the p-values of tests that have only a share of the level."""
+    return np.asarray(np.fmin(pvalues / np.maximum(share, 1e-300) + (share <= 0), 1.0))
+
+
+def marginal(refitter: Refitter) -> Floats:
+    """Return minus the decimal logarithm of each group's p-value on its own, for a plot.
+
+    They are score tests beside the groups that are always kept, as if the spread were constant.
+    """
+    problem, group, kept = refitter.problem, refitter.task.layout.group, refitter.task.factors == 0
+    span, ranks = orthonormal(refitter.cache.weighted(np.flatnonzero(kept))), np.diff(problem.first)
+    score = refitter.working_residuals(refitter.fit(kept))
+    score = residual_basis(span, score[None] / (np.linalg.norm(score) or 1.0))
+    left = 1.0 - total_squared_correlations(problem.basis, span)[group] / np.maximum(ranks, 1)
+    explained = total_squared_correlations(problem.basis, score)[group]
+    spare = effective_sample_size(problem.sample.weights) - len(span)
+    statistic = spare * explained / np.where(left > 1e-9, left, np.inf)
+    return np.where(kept, np.nan, -log_tail(ranks, statistic) / np.log(10.0))

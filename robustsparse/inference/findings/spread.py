@@ -1,0 +1,297 @@
+"""The one test of whether the errors' spread depends on a term, and that of their skew.
+
+Each residual gets a score, and the scores are assessed as any response is. That is Koenker's (1981)
+form of Breusch and Pagan's test, with scores that level off so that heavy tails cannot decide it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ...errors import DataError
+from ...solver.curvature import bandwidth, normal_density, on_kink
+from ...solver.kernels.records import Bools, Floats, Ints
+from ...solver.layout import INTERCEPT
+from ...solver.losses import expectile
+from ...solver.spread import effective_sample_size, median, robust_scale, tied_share
+from ...tuning.forward import orthonormal, residual_basis, squared_correlations
+from ..core.equations import Equations
+from ..core.estimators import Estimate
+from ..core.influence import InfluenceExpansion
+from ..core.refit import Refit, Refitter
+from ..core.sandwich import Sandwich
+from ..core.wald import ALPHA
+from .assess import Support, assess, robust_pvalues, with_interactions
+
+_LEAST_ROWS = 20  # that the mean must leave
+_HUBER, _STEPS = 1.345, 8
+_KNEE = 2.5  # robust scales, at which a score is half its largest
+_REMOVED = 0.75  # the share of the evidence that a transform must remove, to be suggested
+
+
+def _scale(errors: Floats, weights: Floats) -> float:
+    return robust_scale(errors, weights, tied_share(errors, weights))
+
+
+def resistant_residuals(span: Floats, errors: Floats, weights: Floats) -> Floats:
+    """Move a fit in ``span`` to Huber's, and enlarge its residuals to undo their leverage.
+
+    Least squares shares one large error out among the rows of a rare level, which then all seem to
+    have a wide spread.
+    """
+    root, delta = np.sqrt(weights), _HUBER * _scale(errors, weights)
+    for _ in range(_STEPS if delta > 0 else 0):
+        share = np.sqrt(delta / np.clip(np.abs(errors), delta, 1e6 * delta))
+        rows = span * share
+        step = np.linalg.solve(rows @ rows.T, rows @ (root * share * errors))
+        errors = errors - step @ span / root
+    left = 1.0 - np.sum(span**2, axis=0)
+    return np.asarray(errors / np.sqrt(np.where(left > 1e-6, left, np.nan)))
+
+
+def spread_scores(errors: Floats, weights: Floats) -> Floats:
+    """Return squared errors that level off, as Geman and McClure's loss does.
+
+    They are taken about the loss's own centre, so that a small error in the mean cancels, also
+    under skewed errors. A row without a residual gets the average.
+    """
+    known = np.isfinite(errors)
+    errors, weights = errors[known], weights[known] / weights[known].sum()
+    u = (errors - median(errors, weights)) / (_KNEE * (_scale(errors, weights) or 1.0))
+    for _ in range(_STEPS):
+        near = weights / (1.0 + u * u) ** 2
+        u -= near @ u / near.sum()
+    scores, out = u * u / (1.0 + u * u), np.zeros(len(known))
+    out[known] = scores - weights @ scores
+    return out
+
+
+def skew_scores(errors: Floats, weights: Floats, step: float) -> Floats:
+    """Return each residual's sign, less what an error in the mean adds to it (Gastwirth, 1971).
+
+    The share of the rows above the mean does not depend on the spread. A response that is rounded
+    to ``step`` stands for the interval around it.
+    """
+    scale = _scale(errors, weights) or 1.0
+    width = max(bandwidth(0.5, scale, effective_sample_size(weights)), step)
+    density = weights @ normal_density(errors / width) / width
+    signs = np.clip(2.0 * errors / max(step, 1e-9 * scale), -1.0, 1.0)
+    return np.asarray(signs - 2.0 * density * errors)
+
+
+def pooled_pvalues(expansions: list[InfluenceExpansion], scores: Floats) -> Floats:
+    """Return those of tests in which all rows' scores have one distribution.
+
+    That needs no variance from a few rows, and so has far more power than a sandwich. The scores
+    are skewed. So the statistic is the deviance of a gamma variable with the estimate's own
+    skewness, which holds far into the tail also for a rare level.
+    """
+    found, scale = np.full(len(expansions), np.nan), scores.std()
+    skewness = np.mean(((scores - scores.mean()) / scale) ** 3)
+    for k, x in enumerate(expansions):
+        if len(x.estimate):
+            rows, size = x.weights[0], np.linalg.norm(x.weights[0], axis=1)
+            rows = rows / size[:, None]
+            slopes = x.estimate / size
+            along = (np.linalg.lstsq(rows @ rows.T, slopes)[0] if len(rows) > 1 else slopes) @ rows
+            length = np.linalg.norm(along) or 1e-100
+            z = length / scale
+            u = max(0.5 * z * skewness * (along * along @ along) / length**3, 1e-5)
+            found[k] = chdtrc(len(rows), 2.0 * z * z * (u - np.log1p(u)) / u**2)
+    return found
+
+
+class Spread:
+    """The tests of the groups of one block, on the residuals that a fit of the mean leaves.
+
+    Attributes
+    ----------
+    residuals
+        The `resistant_residuals`.
+    refitter
+        That of the scores on those groups.
+    """
+
+    def __init__(self, mean: Refitter, fit: Refit, terms: Refitter, block: int) -> None:
+        self._span = orthonormal(mean.cache.weighted(np.flatnonzero(fit.model)))
+        self._errors, self._weights = fit.residuals[0], mean.problem.sample.weights
+        self._mean, self._fit, self._terms, self._block = mean, fit, terms, block
+        values = np.unique(mean.problem.sample.y)
+        self._step = float(np.diff(values).min(initial=np.inf))
+        if len(values) <= 2:
+            raise DataError(
+                "A response with two values has no spread or skew of its own: its mean fixes both."
+            )
+        if len(self._errors) - len(self._span) < _LEAST_ROWS:
+            raise DataError(
+                f"The mean takes {len(self._span):,} coefficients from {len(self._errors):,} rows. "
+                f"A test of the spread needs {_LEAST_ROWS} rows to be left."
+            )
+        if on_kink(self._errors, mean.size).all():
+            raise DataError("The mean fits the response exactly, so there is no spread to test.")
+        self.residuals = resistant_residuals(self._span, self._errors, self._weights)
+        self._scores = spread_scores(self.residuals, self._weights)
+        if not self._scores.std() > 1e-9:
+            raise DataError("The residuals all have one size, so there is no spread to test.")
+        self.refitter = self._refitter_of(self._scores)
+
+    def _refitter_of(self, scores: Floats) -> Refitter:
+        return self._terms.of_block(self._block, expectile(0.5), scores)
+
+    def _scores_beside(self, span: Floats, errors: Floats) -> Floats:
+        return spread_scores(resistant_residuals(span, errors, self._weights), self._weights)
+
+    def _test(self, expansions: list[InfluenceExpansion], scores: Floats | None = None) -> Floats:
+        """Rows of one cluster may be alike in any way, so they need the sandwich."""
+        if self.refitter.sampling.clusters is not None:
+            return robust_pvalues(expansions)
+        return pooled_pvalues(expansions, self._scores if scores is None else scores)
+
+    def _regressed(self, scores: Floats, model: Bools, extra: Floats | None = None) -> Estimate:
+        """Return least squares of some scores on a model's groups, and on ``extra`` columns."""
+        refitter, root = self.refitter, np.sqrt(self._weights)
+        groups = np.flatnonzero(model & (refitter.task.layout.group != INTERCEPT))
+        extra = np.zeros((0, len(root))) if extra is None else extra
+        columns = np.vstack([np.ones(len(root)), extra, refitter.cache.weighted(groups) / root])
+        values = np.linalg.lstsq((columns * root).T, scores * root, 1e-9)[0]
+        owners = np.repeat(groups, np.diff(refitter.problem.first)[groups])
+        errors, ones = (scores - values @ columns)[None], np.ones((1, len(root)))
+        equations = Equations(ones[:, :1], errors, ones, np.full(1, np.inf))
+        roles = np.zeros(len(columns), np.int64), np.arange(len(columns)) == 0
+        sandwich = Sandwich(columns, *roles, self._weights, equations, refitter.sampling)
+        return Estimate(values, np.append(np.full(1 + len(extra), -1), owners), sandwich)
+
+    def of_skew(self) -> Support:
+        """Assess the groups for skew."""
+        return assess(self._refitter_of(self._skew_scores(self._errors)))
+
+    def _bounded(self, errors: Floats) -> Floats:
+        """Return residuals as the mean's loss sees them: a robust one cuts them off."""
+        return np.clip(errors, -self._mean.task.loss.max_delta, self._mean.task.loss.max_delta)
+
+    def _skew_scores(self, errors: Floats) -> Floats:
+        return skew_scores(self._bounded(errors), self._weights, self._step)
+
+    def of_spread(self) -> Support:
+        """Assess the groups for spread. Any that may be a finding must pass three more tests."""
+        found = assess(self.refitter, self._test)
+        pvalues, first = found.pvalues, found.pvalues.copy()
+        suspects = np.flatnonzero(first * np.isfinite(first).sum() <= 2 * ALPHA)
+        for k in suspects.tolist():
+            model = found.fit.model | (np.arange(len(first)) == k)
+            groups, errors = with_interactions(self.refitter, k, model), self._errors_beside(model)
+            scores = self._scores_beside(*errors)
+            # Its own interactions and margins are no rivals.
+            stronger = [
+                j
+                for j in suspects
+                if model[j]
+                and first[j] < first[k]
+                and j not in groups
+                and k not in with_interactions(self.refitter, j, model)
+            ]
+            pvalues[k] = np.nanmax(
+                [
+                    first[k],
+                    self._beside_mean(groups, model, scores),
+                    self._beside_bends(groups, model, scores, np.array(stronger)),
+                    self._beside_skew(groups, model, errors[1]),
+                ]
+            )
+        return found
+
+    def _errors_beside(self, model: Bools) -> tuple[Floats, Floats]:
+        """Return the span and the residuals of a mean that also has these groups."""
+        more = residual_basis(self._span, self.refitter.cache.weighted(np.flatnonzero(model)))
+        root = np.sqrt(self._weights)
+        return np.vstack([self._span, more]), self._errors - more @ (
+            root * self._errors
+        ) @ more / root
+
+    def _beside_mean(self, groups: Ints, model: Bools, scores: Floats) -> float:
+        """An effect on the mean that is too weak to be a lead moves residuals from their centre."""
+        return float(self._test(self._regressed(scores, model).of_groups([groups]), scores)[0])
+
+    def _beside_bends(self, groups: Ints, model: Bools, scores: Floats, stronger: Ints) -> float:
+        """Where ``stronger`` terms move the spread, the scores have no common distribution.
+
+        And unless the scores are linear in those, a term can stand in for the bend. So this is the
+        sandwich's test, beside the square and the cube of their fit (Ramsey, 1969).
+        """
+        if not len(stronger):
+            return 0.0
+        linear = self._regressed(scores, model)
+        fitted = linear.values[np.isin(linear.owners, stronger)]
+        fitted = fitted @ self.refitter.cache.weighted(stronger) / np.sqrt(self._weights)
+        fitted /= fitted.std() or 1.0
+        bent = self._regressed(scores, model, np.vstack([fitted**2, fitted**3]))
+        return float(robust_pvalues(bent.of_groups([groups]))[0])
+
+    def _beside_skew(self, groups: Ints, model: Bools, errors: Floats) -> float:
+        """Where the skew changes, the scores can move while the distance from the mean does not.
+
+        That distance then has to move too. It allows for an error in the mean as Im's (2000) does.
+        """
+        skew = self._regressed(self._skew_scores(errors), model)
+        if not robust_pvalues(skew.of_groups([groups]))[0] < ALPHA:
+            return 0.0
+        errors = self._bounded(errors)
+        distances = np.abs(errors) - self._weights @ np.sign(errors) * errors
+        return float(
+            self._test(self._regressed(distances, model).of_groups([groups]), distances)[0]
+        )
+
+    def remedy(self, groups: Ints) -> str:
+        """Return the transform, if any, of which the spread hardly depends on these groups.
+
+        There is one if the spread only follows the mean, as that of a log-normal response does.
+        """
+        y, root = self._mean.problem.sample.y, np.sqrt(self._weights)
+        if y.min() < 0 or not len(groups):
+            return ""
+        model = np.isin(np.arange(len(self.refitter.task.factors)), groups)
+        span = orthonormal(self.refitter.cache.weighted(np.flatnonzero(model)))
+
+        def evidence(scores: Floats) -> float:
+            spare = effective_sample_size(self._weights)
+            return float(
+                spare * np.sum((span @ (root * scores)) ** 2) / (self._weights @ scores**2)
+            ) - len(span)
+
+        left = {}
+        for name, values in {
+            "sqrt": np.sqrt(y),
+            **({"log": np.log(y)} if y.min() > 0 else {}),
+        }.items():
+            errors = values - self._span @ (root * values) @ self._span / root
+            left[name] = evidence(self._scores_beside(self._span, errors))
+        enough = [
+            x
+            for x in ("log", "sqrt")
+            if left.get(x, np.inf) <= (1.0 - _REMOVED) * evidence(self._scores)
+        ]
+        return enough[0] if enough else ""
+
+    def by_permutation(self, found: Support, count: int, seed: int) -> Floats:
+        """Return p-values that are adjusted by Westfall and Young's (1993) method.
+
+        Shuffled scores show how small the least p-value of so many correlated terms is by chance.
+        The looks in the full model are hardly correlated, and count in full.
+        """
+        problem, rng = self.refitter.problem, np.random.default_rng(seed)
+        tested, ranks, least = (
+            np.flatnonzero(np.isfinite(found.pvalues)),
+            np.diff(problem.first),
+            [],
+        )
+        scores = np.sort(rng.standard_normal(len(self._scores)))
+        for chunk in problem.sample.chunks(count):
+            rows = rng.permuted(np.tile(scores, (len(range(count)[chunk]), 1)), axis=1)
+            rows = (rows - (rows @ self._weights)[:, None]) * np.sqrt(self._weights)
+            rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+            explained = squared_correlations(problem.basis, rows)[:, problem.layout.group[tested]]
+            each = chdtrc(ranks[tested], effective_sample_size(self._weights) * explained)
+            least.append(np.min(each / np.maximum(1.0 - found.own_share[tested], 1e-300), axis=1))
+        beaten = np.searchsorted(np.sort(np.concatenate(least)), found.pvalues, side="right")
+        return np.minimum((1 + beaten) / (1 + count) + found.pvalues * found.own_share.sum(), 1.0)

@@ -1,0 +1,158 @@
+"""The average change in a prediction when one variable changes, as weights on the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..design.design import read_vector
+from ..design.from_formula import formula_of
+from ..design.groups import as_names
+from ..design.values import Floats, Ints, level_text
+from ..errors import (
+    ExtrapolationWarning,
+    OptionError,
+    RobustSparseError,
+    UnknownNameError,
+    collected_warnings,
+    suggestion,
+    warn,
+)
+from .spec import SCALE, ModelSpec
+
+
+class Comparisons(NamedTuple):
+    """Each is its ``offset`` plus its row of ``contrasts`` times the ``params`` at ``places``."""
+
+    index: pd.Index
+    contrasts: Floats
+    offset: Floats
+    places: Ints
+
+
+class _Variable:
+    """The design's columns that one variable enters, and the rows on which to evaluate them."""
+
+    def __init__(self, spec: ModelSpec, name: str) -> None:
+        self._spec, self.name, design = spec, name, spec.design
+        self._recipe = recipe = formula_of(design.recipe)
+        first = len(recipe.names)
+        self._copied = dict(zip(recipe.plain, recipe.plain_at, strict=True))
+        self._copied |= {x: first + k for k, x in enumerate(design.names[first:])}
+        self._atoms = {k for k, x in recipe.expressions.items() if name in x.columns()}
+        if not self._atoms and name not in self._copied:
+            known = [*self._copied, *(x for y in recipe.expressions.values() for x in y.columns())]
+            raise UnknownNameError(
+                f"{name!r} is not a variable of the model.{suggestion(name, known)}"
+            )
+        self._built = [x for x in recipe.built if self._atoms & recipe.atoms(x[1])]
+        atoms = self._atoms.union(*(recipe.atoms(pieces) for _, pieces in self._built))
+        self.others = {x for k in atoms for x in recipe.expressions[k].columns()} - {name}
+        self.is_linear = not self._atoms
+
+    def observed(self, name: str) -> pd.Series:
+        """Return a variable's values in the fitted rows."""
+        design = self._spec.checked()
+        if design.variables is not None and name in design.variables:
+            return design.variables[name].reset_index(drop=True)
+        if name in self._copied:
+            return pd.Series(design.X.columns(np.array([self._copied[name]]))[0])
+        raise OptionError(
+            f"The fit has not kept a variable {name!r}: it keeps those of the formula, up to 100. "
+            "For by=, give the column itself."
+        )
+
+    def levels(self) -> list[Any]:
+        """Return a factor's levels, the reference first; none for a number."""
+        recipe = self._recipe
+        for atom in sorted(self._atoms & set(recipe.codings)):
+            coding, expression = recipe.codings[atom], recipe.expressions[atom]
+            if isinstance(coding.levels[0], bool) and not expression.is_variable:
+                continue
+            with suppress(RobustSparseError), collected_warnings():
+                codes = recipe.ready({atom}, {self.name: coding.levels})[atom]
+                if np.array_equal(codes, np.arange(len(codes))):
+                    first = int(np.argmin(coding.contrasts.any(axis=1)))
+                    return [
+                        coding.levels[first],
+                        *coding.levels[:first],
+                        *coding.levels[first + 1 :],
+                    ]
+        if len(self._spec.design.y):
+            values = self.observed(self.name).dropna().drop_duplicates().sort_values()
+            if values.dtype.kind not in "iuf" or set(values) == {0, 1}:
+                return values.tolist()
+        return []
+
+    def columns(self, frame: pd.DataFrame, values: Any) -> tuple[Ints, Floats]:
+        """Return the columns that it enters; and their values, after a first one for the offset."""
+        recipe, frame = self._recipe, frame.assign(**{self.name: values})
+        ready = recipe.ready(self._atoms.union(*(recipe.atoms(x) for _, x in self._built)), frame)
+        parts = {start: recipe.term(pieces, ready) for start, pieces in self._built}
+        if self.name in self._copied:
+            if frame[self.name].dtype.kind not in "biuf":
+                raise OptionError(f"The values of {self.name} must be numbers, unlike {values!r}.")
+            parts[self._copied[self.name]] = frame[[self.name]].to_numpy(dtype=float)
+        offset = sum(
+            (ready[k] for k in self._atoms & set(recipe.offsets)), np.zeros((len(frame), 1))
+        )
+        columns = [start + k for start, part in parts.items() for k in range(part.shape[1])]
+        return np.array(columns, dtype=np.int64), np.hstack([offset, *parts.values()])
+
+
+def comparisons(spec: ModelSpec, name: str, values: Any, by: Any, block: int | None) -> Comparisons:
+    """Return those of `Results.effect`, in one block or in their sum."""
+    variable, design = _Variable(spec, str(name)), spec.design
+    values = variable.levels() if values is None else as_names(values)
+    if len(values) == 1 or pd.isna(pd.Series(values, dtype=object)).any():
+        raise OptionError(f"An effect of {name} needs at least two values, not {values}.")
+    frame, weights = pd.DataFrame({variable.name: [0.0]}), np.ones(1)
+    # Without an interaction the other variables cancel, so a saved fit needs no rows.
+    if variable.others or by is not None or not (values or variable.is_linear):
+        frame = pd.DataFrame({x: variable.observed(x) for x in (variable.name, *variable.others)})
+        weights = design.weights
+    if values:
+        labels = [f"{name}: {level_text(x)} vs {level_text(values[0])}" for x in values[1:]]
+        (columns, start), *ends = (variable.columns(frame, x) for x in values)
+    else:
+        labels, now = [f"{name}: +1"], frame[variable.name].astype(float)
+        with collected_warnings() as said:  # the largest values always leave a spline's range
+            (columns, start), *ends = (variable.columns(frame, now + x) for x in (0.0, 1.0))
+        if not variable.is_linear and np.mean(now + 1.0 > now.max()) > 0.5 and said:
+            warn(
+                f"One more {name} takes most rows beyond the data. Give values=.",
+                ExtrapolationWarning,
+            )
+    rows = {
+        key: x for key, x in _subgroups(spec, variable, by, len(frame)).items() if weights[x].any()
+    }
+    rows = {key: x[weights[x] > 0] for key, x in rows.items()}
+    means = np.array(
+        [np.average((end - start)[x], 0, weights[x]) for x in rows.values() for _, end in ends]
+    )
+    index = pd.Index(labels, name="effect")
+    if by is not None:
+        title = by if isinstance(by, str) else getattr(by, "name", None) or "by"
+        index = pd.MultiIndex.from_product([list(rows), labels], names=[title, "effect"])
+    places = np.flatnonzero(
+        np.isin(spec.column, columns) & ((spec.block == block) | (block is None))
+    )
+    contrasts = means[:, 1 + pd.Index(columns).get_indexer(spec.column[places])]
+    return Comparisons(index, contrasts, means[:, 0] * (block != SCALE), places)
+
+
+def _subgroups(spec: ModelSpec, variable: _Variable, by: Any, count: int) -> dict[Hashable, Ints]:
+    if by is None:
+        return {None: np.arange(count)}
+    if isinstance(by, str):
+        labels = variable.observed(by)
+    else:
+        labels = read_vector(by, None, spec.design.given, "by")[spec.design.kept]
+    codes, levels = pd.factorize(labels, sort=True)
+    if not len(levels):
+        raise OptionError("by is missing in every fitted row.")
+    return {level: np.flatnonzero(codes == k) for k, level in enumerate(levels)}

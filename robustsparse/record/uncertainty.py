@@ -1,0 +1,217 @@
+"""Estimates of some of a fit's ``params`` with their tests, and what a reader must know of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..design.values import Bools, Floats, Ints
+from ..errors import listing
+from ..inference.core.estimators import Estimator, Linearized, Tabulated
+from ..inference.core.wald import JointTest, TTests
+from ..inference.pooling import between, pooled_joint, pooled_tests
+from ..solver.threads import single_threaded_blas
+from .spec import ModelSpec
+
+ID = "it is an ID, with a level for nearly every row"
+NOT_SELECTED = "the fit did not select it, and naive errors cover only what it did"
+NOT_DEBIASED = "it was not debiased; name it in debias(terms=) of the live fit"
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Every test and interval that a user sees comes from here.
+
+    Attributes
+    ----------
+    covered
+        Where each of the estimator's coefficients stands in ``params``; -1 for one that is hidden.
+    absence, reasons
+        Why the other ``params`` have no test; and by place, why one that is covered has none.
+    is_sparse
+        Whether the estimates assume that few terms matter.
+    few_rows_warning
+        Says so if the errors rest on a handful of rows, and do not allow for it.
+    """
+
+    covered: Ints
+    estimator: Estimator
+    cautions: Sequence[str]
+    absence: str
+    ignores_selection: bool = False
+    few_rows_warning: str = ""
+    reasons: Mapping[int, str] = field(default_factory=dict)
+    is_sparse: bool = False
+
+    @cached_property
+    def _columns(self) -> Ints:
+        """The estimator's coefficients that are shown, in the order of ``params``."""
+        return np.argsort(self.covered)[np.sum(self.covered < 0) :]
+
+    @cached_property
+    def places(self) -> Ints:
+        """The ``params`` that it covers, in order."""
+        return self.covered[self._columns]
+
+    @cached_property
+    def _coefficients(self) -> TTests:
+        with single_threaded_blas():
+            return self.estimator.coefficients(self._columns)
+
+    def only(self, marked: Bools) -> Uncertainty:
+        """Return that of the marked ``params``."""
+        if marked[self.places].all():
+            return self
+        return replace(self, covered=np.where(marked[self.covered], self.covered, -1))
+
+    def without_errors(self) -> Uncertainty:
+        """Return the estimates alone."""
+        values, unknown = self.of(self.places).estimate, np.full(len(self.places), np.nan)
+        matrix = np.broadcast_to(np.nan, (len(values), len(values)))
+        return replace(self, covered=self.places, estimator=Tabulated(values, matrix, unknown))
+
+    def of(self, places: Ints) -> TTests:
+        """Test some of ``params``."""
+        found, inside = TTests.of(*np.full((3, len(places)), np.nan)), np.isin(places, self.places)
+        found.note[:] = self.absence
+        found.put(inside, self._coefficients.take(np.searchsorted(self.places, places[inside])))
+        for k in np.flatnonzero(np.isin(places, list(self.reasons))):
+            found.note[k] = self.reasons[places[k]]
+        return found
+
+    def _embedded(self, contrasts: Floats, places: Ints) -> tuple[Floats, Bools]:
+        """Return weights on some ``params`` as the estimator's, and the rows that it lacks."""
+        inside, rows = np.isin(places, self.places), np.zeros((len(contrasts), len(self.covered)))
+        columns = self._columns[np.searchsorted(self.places, places[inside])]
+        rows[:, columns] = np.nan_to_num(contrasts[:, inside])
+        return rows, np.asarray(np.any((contrasts != 0) & ~inside | np.isnan(contrasts), axis=1))
+
+    def test(self, contrasts: Floats, places: Ints) -> TTests:
+        """Test combinations of some ``params``, one in each row."""
+        rows, lacking = self._embedded(contrasts, places)
+        with single_threaded_blas():
+            found = self.estimator.test(rows).without(lacking, self.absence)
+        for k in np.flatnonzero(np.isin(places, list(self.reasons))):
+            found.note[np.isnan(found.std_error) & (contrasts[:, k] != 0)] = self.reasons[places[k]]
+        return found
+
+    def joint(self, contrasts: Floats, places: Ints, null: Floats) -> JointTest:
+        """Test together that the combinations that it covers have the values ``null``."""
+        rows, lacking = self._embedded(contrasts, places)
+        with single_threaded_blas():
+            return self.estimator.joint(rows[~lacking], null[~lacking])
+
+    def of_term(self, places: Ints) -> JointTest:
+        """Test that those of some ``params`` that it covers are all zero."""
+        if not np.isin(places, self.places).any():
+            return JointTest()
+        return self.joint(np.eye(len(places)), places, np.zeros(len(places)))
+
+    def covariance(self, contrasts: Floats, places: Ints) -> Floats:
+        """Return that of combinations that it covers."""
+        with single_threaded_blas():
+            return self.estimator.covariance(self._embedded(contrasts, places)[0])
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """The covariance of the ``params`` at `places`."""
+        if isinstance(self.estimator, Tabulated) and len(self.places) == len(self.covered):
+            return self.estimator.matrix
+        return self.covariance(np.eye(len(self.places)), self.places)
+
+    def notes(self, spec: ModelSpec) -> list[str]:
+        """Say which terms or coefficients have no test, and why."""
+        if not len(self.places) and not self.cautions:
+            return [f"There are no p-values. {self.absence}"]
+        notes, names = (
+            dict(zip(self.places, self.of(self.places).note, strict=True)),
+            dict[str, list[str]](),
+        )
+        notes |= {place: x for place, x in self.reasons.items() if x == ID}
+        for term, places in spec.term_places.items() if any(notes.values()) else ():
+            causes = [notes.get(place, "") for place in places]
+            for name, cause in zip(spec.terms[term], causes, strict=True):
+                if cause:
+                    names.setdefault(cause, []).append(term if len(set(causes)) == 1 else name)
+        each = [f"There is no test of {listing(dict.fromkeys(x))}: {y}." for y, x in names.items()]
+        if len(each) > 3:
+            each[3:] = ["The notes of tidy() have the other causes."]
+        return [" ".join(each)] if each else []
+
+    def tabulated(self, spec: ModelSpec) -> Uncertainty:
+        """Return what can be kept without the rows."""
+        each, known = self.of(self.places), {}
+        for places in spec.term_places.values():
+            if len(places) > 1 and len(inside := np.flatnonzero(np.isin(self.places, places))):
+                known[tuple(inside.tolist())] = self.of_term(places)
+        pairs = zip(self.places.tolist(), each.note, strict=True)
+        reasons = {**self.reasons, **{place: note for place, note in pairs if note}}
+        estimator = Tabulated(each.estimate, self.matrix, each.df, known)
+        return replace(self, covered=self.places, estimator=estimator, reasons=reasons)
+
+
+@dataclass(frozen=True)
+class _Pooled:
+    """The estimator of the ``params`` at some places, over several imputations."""
+
+    parts: Sequence[Uncertainty]
+    places: Ints
+
+    @property
+    def width(self) -> int:
+        return len(self.places)
+
+    def coefficients(self, places: Ints) -> TTests:
+        return pooled_tests([x.of(self.places[places]) for x in self.parts])
+
+    def test(self, contrasts: Floats) -> TTests:
+        return pooled_tests([x.test(contrasts, self.places) for x in self.parts])
+
+    def _each(self, contrasts: Floats) -> tuple[Floats, Floats]:
+        estimates = [x.test(contrasts, self.places).estimate for x in self.parts]
+        covariances = [x.covariance(contrasts, self.places) for x in self.parts]
+        return np.array(estimates), np.array(covariances)
+
+    def joint(self, contrasts: Floats, null: Floats) -> JointTest:
+        each = self.test(contrasts)
+        known = np.isfinite(each.std_error)
+        contrasts, null, each = contrasts[known], null[known], each.take(known)
+        if len(null) < 2:
+            statistic = np.sum(((each.estimate - null) / each.std_error) ** 2)
+            return JointTest.of(statistic, len(null), each.df.sum())
+        tests = [x.joint(contrasts, self.places, null) for x in self.parts]
+        estimates, covariances = self._each(contrasts)
+        return pooled_joint(tests, estimates - null, covariances)
+
+    def covariance(self, contrasts: Floats) -> Floats:
+        estimates, covariances = self._each(contrasts)
+        return np.asarray(covariances.mean(axis=0) + between(estimates))
+
+
+def pooled(parts: Sequence[Uncertainty]) -> Uncertainty:
+    """Combine those of several imputations by Rubin's rules. That of one fit stays as it is."""
+    if len(parts) == 1:
+        return parts[0]
+    places = reduce(np.intersect1d, (x.places for x in parts))
+    note = "Errors and intervals include the differences between the imputations (Rubin's rules)."
+    first = min(parts, key=lambda x: len(x.places))
+    return replace(
+        first,
+        covered=places,
+        estimator=_Pooled(parts, places),
+        cautions=[note, *first.cautions] if len(places) else [],
+        reasons={place: x for part in parts for place, x in part.reasons.items()},
+    )
+
+
+def side_by_side(parts: Sequence[Uncertainty], count: int) -> Uncertainty | None:
+    """Return that of several live fits to the same rows, their ``count`` params end to end."""
+    estimators = [x.estimator for x in parts if isinstance(x.estimator, Linearized)]
+    if len(estimators) < len(parts):
+        return None
+    covered = [np.where(x.covered < 0, -1, x.covered + k * count) for k, x in enumerate(parts)]
+    estimator = Linearized.side_by_side(estimators)
+    return replace(parts[0], covered=np.concatenate(covered), estimator=estimator, reasons={})
