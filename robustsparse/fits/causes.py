@@ -7,21 +7,17 @@ import numpy as np
 from ..design.values import Ints
 from ..errors import DataError, listing
 from ..inference.core.refit import ExactFitError
-from ..record.spec import MEAN, ModelSpec
-from ..record.uncertainty import ID
-from .hypotheses import Hypotheses, identifiers
+from ..record.spec import ModelSpec
+from .hypotheses import Hypotheses
 
 CROWDED = "too many other columns predict it, or it has too many of its own"
 
 
-def of_refusal(error: DataError, spec: ModelSpec, hypotheses: Hypotheses) -> str:
+def of_refusal(error: DataError, hypotheses: Hypotheses) -> str:
     """Return why nothing can be tested. An exact fit is traced to its terms."""
     if not isinstance(error, ExactFitError):
         return str(error)
-    sample = hypotheses.task.sample()
-    if ids := set(identifiers(spec.groupings[MEAN], sample)) - set(hypotheses.ids):
-        return f"{error} The cause is {listing(ids)}: {ID}. Leave it out."
-    if len(hypotheses.places(error.groups)) >= len(sample) - 1:
+    if len(hypotheses.places(error.groups)) >= len(hypotheses.task.sample()) - 1:
         return f"{error} There are as many coefficients as rows."
     terms = dict.fromkeys(hypotheses.terms[k] for k in hypotheses.as_given if k in error.groups)
     if not terms:

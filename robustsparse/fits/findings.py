@@ -56,7 +56,7 @@ class FindingsOf:
         try:
             location = assess(mean)
         except DataError as error:
-            return Evidence({}, {}, [], causes.of_refusal(error, self._spec, self._hypotheses)), {}
+            return Evidence({}, {}, [], causes.of_refusal(error, self._hypotheses)), {}
         name = "mean" if self._spec.is_coupled else "effect"
         found, plotted, cautions = {name: location}, {name: mean}, list(self._cautions)
         if self._spec.is_coupled:

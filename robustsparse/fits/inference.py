@@ -106,7 +106,7 @@ class Inference:
             fit = refitter.fit(factors >= 0) if is_full else refitter.sparse_fit(factors == 0)
             refitter.check_testable(fit)
         except DataError as error:
-            return causes.of_refusal(error, self._spec, self.hypotheses)
+            return causes.of_refusal(error, self.hypotheses)
         warn_refits(refitter)
         return fit
 

@@ -25,6 +25,7 @@ from ..errors import (
     pandas_lock,
     warn,
 )
+from ..fits.hypotheses import identifiers
 from ..fits.live import NO_CQL
 from ..memory import collector_paused
 from ..record.spec import ModelSpec
@@ -116,7 +117,7 @@ def set_up(
     spec, factors = known[grouped_by]
     spec = replace(spec, design=design, clusters=clusters, strata=strata)
     _check_response(design)
-    if options.standardize and not options.sparse_group:
+    if not _warn_of_ids(spec) and options.standardize and not options.sparse_group:
         _check_groups(spec, factors)
 
     penalized, one = bool(np.any(factors > 0)), lambdas is not None and len(lambdas) == 1
@@ -186,6 +187,17 @@ def read_design(formula: Any, data: Any, options: Options) -> tuple[Design, Tabl
     if options.X is not None:
         return from_both(formula, table, options.X, *settings), table
     return from_formula(formula, table, *settings), table
+
+
+def _warn_of_ids(spec: ModelSpec) -> bool:
+    design = spec.design
+    if ids := identifiers(spec.groupings[0], Sample(design.X, design.y, design.weights)):
+        warn(
+            f"{listing(ids)} is an ID: with about as many columns as there are rows, it can fit "
+            "any response. Leave it out of the model.",
+            DataWarning,
+        )
+    return bool(ids)
 
 
 def _check_groups(spec: ModelSpec, factors: Floats) -> None:

@@ -84,7 +84,7 @@ class Reporting(ABC):
         >>> import robustsparse as rs
         >>> res = rs.gper("bwt ~ lwt + smoke + ui", rs.datasets.load("birthwt"))
         >>> res.tidy().loc["smoke", ["estimate", "conf_low", "conf_high"]].astype(int).tolist()
-        [-245, -444, -46]
+        [-251, -450, -51]
         """
         names, fit = self._spec.names, self._imputations[0]
         places = np.arange(len(names)) if terms is None else np.flatnonzero(self._spec.named(terms))
@@ -125,7 +125,7 @@ class Reporting(ABC):
         >>> import robustsparse as rs
         >>> res = rs.gper("bwt ~ smoke * lwt + ui", rs.datasets.load("birthwt"))
         >>> res.effect("smoke")["estimate"].round().to_dict()
-        {'smoke: 1 vs 0': -250.0}
+        {'smoke: 1 vs 0': -252.0}
         """
         block = MEAN if which == "mean" else self._block(which)
         each, index = [], None

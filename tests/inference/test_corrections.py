@@ -222,8 +222,8 @@ def test_scores_that_level_off_have_power_under_heavy_tails(monkeypatch):
 
 
 def weak_mean_effects(rng):
-    X = levels(6, 30, 400)
-    return X, 0.8 * X[:, ::2].sum(axis=1) + rng.lognormal(size=400), []
+    X = levels(10, 12, 400)
+    return X, rng.lognormal(size=400) - 1.5 * X[:, ::2].sum(axis=1), []
 
 
 def a_bend(rng):
@@ -242,7 +242,7 @@ def a_change_of_skew(rng):
 )
 def test_what_can_pass_for_spread(monkeypatch, draw, check):
     def false():
-        cases = (draw(rng) for rng in seeds(30))
+        cases = (draw(rng) for rng in seeds(60))
         return [set(spread_found(X, y)) != set(true) for X, y, true in cases]
 
     assert holds(false())

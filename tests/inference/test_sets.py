@@ -93,7 +93,7 @@ def test_findings_ignore_the_order_of_columns_and_an_id(fit):
     data = data.assign(x=rng.normal(size=200), z=rng.normal(size=200), copy=lambda d: 2 * d.x)
     data["y"] = data.f_a + data.x + rng.normal(size=200)
     named = data.assign(id=[f"p{k}" for k in range(200)], constant=1.0)
-    with pytest.warns(rs.DataWarning, match="as many columns"):
+    with pytest.warns(rs.DataWarning, match="id is an ID"):
         res = fit("y ~ .", named, **QUICK)
     first = fit("y ~ .", data, **QUICK).findings()
     for other in fit("y ~ .", data.iloc[:, ::-1], **QUICK).findings(), res.findings():

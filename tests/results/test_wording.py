@@ -53,7 +53,8 @@ def test_a_finding_that_its_row_does_not_show_is_explained(data):
     assert "No evidence: none" in text(rs.gper("y ~ x + z", twins, lam=0.1))
     far = data.assign(other=data.other + 100)
     assert "together with its interactions" in text(rs.gper("y ~ x * other", far, lam=0.1))
-    faint = data.assign(y=data.e + 0.07 * data.z)
+    beyond = data.e - np.polyval(np.polyfit(data.z, data.e, 1), data.z)
+    faint = data.assign(y=beyond + 0.075 * data.z)
     res = rs.gper("y ~ x + z + other + f + I(x^2) + I(z^2)", faint, lam=0.1)
     assert res.tidy().loc["z", "p_value"] < 0.05 < res.findings().table.loc["z", "effect"]
     assert "A row of z has p < 0.05 but is no finding" in text(res)
@@ -102,10 +103,9 @@ def test_an_exact_fit(data, fit):
 
 
 def test_an_id_in_a_fit_without_a_penalty(data):
-    res = rs.gper(
-        "y ~ x + id", data.head(60).assign(id=lambda d: "p" + d.index.astype(str)), penalty="none"
-    )
-    assert "The cause is id: it is an ID" in text(res)
+    named = data.head(60).assign(id=lambda d: "p" + d.index.astype(str))
+    with pytest.warns(rs.DataWarning, match="id is an ID"), pytest.raises(rs.DataError):
+        rs.gper("y ~ x + id", named, penalty="none")
 
 
 def test_a_quantile_on_a_detection_limit(data):

@@ -138,4 +138,5 @@ def test_a_miss_is_never_silent():
         res = rs.sales(X=X, y=y, tau=0.9, select=None, max_iter=1)
     assert not res.converged
     assert res.optimality.max() > 1e-4
-    assert "NO, the numbers" in str(res.summary())
+    with pytest.warns(rs.ConvergenceWarning, match="in a refit"):
+        assert "NO, the numbers" in str(res.summary())

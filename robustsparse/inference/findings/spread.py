@@ -185,7 +185,7 @@ class Spread:
             # Its own interactions and margins are no rivals.
             stronger = [
                 j
-                for j in suspects
+                for j in suspects.tolist()
                 if model[j]
                 and first[j] < first[k]
                 and j not in groups
