@@ -25,9 +25,12 @@ FITS = {
 }
 
 
-def _covered(res: rs.Results, true: list[float]) -> float:
-    ends = res.conf_int().drop(["Intercept", "scale_Intercept"], errors="ignore")
-    return 100 * float(np.mean((ends[0] <= true) & (true <= ends[1])))
+def _covered(res: rs.Results, true: list[float]) -> list[float]:
+    """By tidy(), and by conf_int()."""
+    slopes = ~res.params.index.str.endswith("Intercept")
+    both = res.tidy()[["conf_low", "conf_high"]], res.conf_int()
+    ends = (x.to_numpy()[slopes].T for x in both)
+    return [100 * float(np.mean((low <= true) & (true <= high))) for low, high in ends]
 
 
 def run(rng: np.random.Generator) -> dict[str, list[float]]:
@@ -40,14 +43,13 @@ def run(rng: np.random.Generator) -> dict[str, list[float]]:
         for own, e in ((X, errors), (Z, shared))
     )
     grouped = {**together, "cluster": cluster}
-    cases = alone, grouped, {**grouped, "cov_type": "CR3"}, together
     return {
-        name: [_covered(fit(**case), true) for case in cases] for name, (fit, true) in FITS.items()
+        name: [x for case in (alone, grouped, together) for x in _covered(fit(**case), true)][:-1]
+        for name, (fit, true) in FITS.items()
     }
 
 
 if __name__ == "__main__":
-    columns = dict.fromkeys(
-        ["Independent", "Clustered", "Clustered, CR3", "Clustered, without `cluster=`"], 1
-    )
+    names = ["Independent", "Independent: `conf_int()`", "Clustered", "Clustered: `conf_int()`"]
+    columns = dict.fromkeys([*names, "Clustered, without `cluster=`"], 1)
     simulate("Coverage, %", run, arguments(__doc__, ["sandwich"])[1] or 1000, columns)

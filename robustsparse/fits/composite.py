@@ -25,11 +25,6 @@ from ..tuning.search import Fit
 from .inference import Inference, InferenceTarget
 from .live import LiveFit, Request
 
-_OF_THE_MEDIAN = (
-    "The spread of the residuals depends on the terms, which pcql assumes it does not. So the "
-    "debiased estimates and the findings are those of the median."
-)
-
 
 class CompositeFit(LiveFit):
     """The fit of `pcql`."""
@@ -142,10 +137,14 @@ class CompositeFit(LiveFit):
         task, parts = self.task, list(self._mixture.parts.values())
         if not task.factors.any():
             return InferenceTarget(task, is_composite=True)
-        of_median = InferenceTarget(task.of_mean(check(0.5)), [_OF_THE_MEDIAN])
+        of_median = InferenceTarget(task.of_mean(check(0.5)))
         errors = Inference(self.spec, of_median, self._cov_type, False).findings.common_errors()
-        if errors is None:
-            return of_median
+        if isinstance(errors, str):
+            note = (
+                f"pcql assumes that the spread of the residuals is constant, but it {errors}. So "
+                "the debiased estimates and the findings are those of the median."
+            )
+            return of_median._replace(cautions=[note])
         if self.request.how["loss_weights"] == "optimal":
             weights, known = task.sample().weights, np.isfinite(errors)
             weights = weights[known] / weights[known].sum()

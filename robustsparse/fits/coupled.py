@@ -47,7 +47,10 @@ class CoupledFit(LiveFit):
         fit = self.estimates
         scale = fit.blocks[SCALE, self.task.weights > 0]
         wrong = int(np.sum(scale * ((fit.tau or 0.5) - 0.5) < 0))
-        return super().notes() + [
-            f"The fitted scale has the wrong sign in {wrong:,} of {fit.nobs:,} rows, where a "
-            "linear model for the spread does not hold."
-        ] * bool(wrong)
+        notes = super().notes()
+        if wrong:
+            notes.append(
+                f"The fitted scale has the wrong sign in {wrong:,} of {fit.nobs:,} rows, where a "
+                "linear model for the spread does not hold."
+            )
+        return notes

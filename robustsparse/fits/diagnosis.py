@@ -63,8 +63,9 @@ def about_covariance(sampling: Sampling) -> list[str]:
 def warn_unconverged(path: Path, hidden_optimality: float, task: Task) -> None:
     """Warn if a lambda, a fold or a pilot fit missed ``tol``."""
     missed = ~(path.optimality <= task.allowed)
-    places = [f"{missed.sum()} of {len(missed)} lambdas"] * bool(missed.any())
-    places += ["a fold or pilot fit"] * (not hidden_optimality <= task.allowed)
+    places = [f"{missed.sum()} of {len(missed)} lambdas"] if missed.any() else []
+    if not hidden_optimality <= task.allowed:
+        places.append("a fold or pilot fit")
     if places:
         worst = np.max([hidden_optimality, *path.optimality])
         warn(

@@ -17,18 +17,16 @@ from ..inference.findings.assess import Support, assess, marginal
 from ..inference.findings.leads import find_leads
 from ..inference.findings.multiplicity import adjust
 from ..inference.findings.spread import Spread
-from ..record.record import UNTESTED_SPREAD, Evidence
-from ..record.spec import MEAN, PREFIXES, SCALE, ModelSpec
+from ..record.record import BLOCK_OF, UNTESTED_SPREAD, Evidence
+from ..record.spec import MEAN, SCALE, ModelSpec
 from ..solver.layout import INTERCEPT
 from ..solver.threads import single_threaded_blas
 from . import causes
 from .diagnosis import about_covariance, warn_refits
 from .hypotheses import Hypotheses
 
-_ASSUMPTIONS = {
-    True: "With so many columns for the rows, the findings assume that few terms matter.",
-    False: "Each finding holds beside all terms outside its set, however many of those matter.",
-}
+_SPARSE = "With so many columns for the rows, the findings assume that few terms matter."
+_DENSE = "Each finding holds beside all terms outside its set, however many of those matter."
 
 
 class FindingsOf:
@@ -72,7 +70,7 @@ class FindingsOf:
                 )
                 cautions.insert(0, f"{UNTESTED_SPREAD}{error}")
         warn_refits(whole)
-        cautions.append(_ASSUMPTIONS[any(x.is_sparse for x in found.values())])
+        cautions.append(_SPARSE if any(x.is_sparse for x in found.values()) else _DENSE)
         cautions += about_covariance(self._problem.sampling)
         pvalues, sets, set_pvalues = {}, {}, {}
         for name, support in found.items():
@@ -102,31 +100,21 @@ class FindingsOf:
             f"is {remedy}({response}). Consider fitting that."
         ]
 
-    def _first(self, question: str) -> int:
-        """Return the first group of the block that a question is about."""
-        block = SCALE if question in ("spread", "skew") else MEAN
-        return int(np.searchsorted(self._problem.task.layout.block, block))
-
     def _terms(self, question: str) -> list[Hashable]:
-        return self._hypotheses.terms[self._first(question) :]
+        """Return the names of the groups, from the first of the block that a question is about."""
+        first = np.searchsorted(self._problem.task.layout.block, BLOCK_OF[question])
+        return self._hypotheses.terms[first:]
 
     def _by_term(self, question: str, values: Floats) -> pd.Series:
         """Label the values of one block's groups, in the order of the formula. An ID gets NaN."""
-        layout, first = self._problem.task.layout, self._first(question)
-        order = np.array(self._hypotheses.as_given)
-        block = SCALE if question in ("spread", "skew") else MEAN
+        layout, hypotheses, block = self._problem.task.layout, self._hypotheses, BLOCK_OF[question]
+        order = np.array(hypotheses.as_given)
         order = order[(layout.block[order] == block) & (layout.group[order] != INTERCEPT)]
-        ids = (
-            [
-                x
-                for x in self._spec.groupings[block].side.terms
-                if PREFIXES[block] + x in self._hypotheses.ids
-            ]
-            if self._hypotheses.ids
-            else []
+        ids = [term for own, term in hypotheses.ids if own == block]
+        terms = [*(hypotheses.terms[k] for k in order.tolist()), *ids]
+        values = np.append(
+            values[order - np.searchsorted(layout.block, block)], [np.nan] * len(ids)
         )
-        terms = [*(self._hypotheses.terms[k] for k in order.tolist()), *ids]
-        values = np.append(values[order - first], np.full(len(ids), np.nan))
         return pd.Series(values, pd.Index(terms, dtype=object, tupleize_cols=False))
 
     def permuted(self, count: int, seed: int) -> pd.Series:
@@ -136,13 +124,13 @@ class FindingsOf:
             spread = Spread(mean, found["mean"].fit, whole, SCALE)
             return self._by_term("spread", spread.by_permutation(found["spread"], count, seed))
 
-    def common_errors(self) -> Floats | None:
-        """Return the residuals of the leads' fit; None if their spread depends on a term."""
+    def common_errors(self) -> Floats | str:
+        """Return the residuals of the leads' fit, or why their spread may not be constant."""
         _, mean = self._refitters()
         try:
             fit = find_leads(mean, mean.task.factors == 0, with_rivals=False).fit
             spread = Spread(mean, fit, mean, MEAN)
         except DataError:
-            return None
+            return "could not be tested"
         varies = np.any(adjust(spread.of_spread().pvalues, "holm") <= ALPHA)
-        return None if varies else spread.residuals
+        return "depends on the terms" if varies else spread.residuals

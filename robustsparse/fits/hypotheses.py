@@ -39,12 +39,16 @@ class Hypotheses:
     margins
         From each interaction's group to the groups of the terms that it contains.
     ids
-        The terms that only name the rows, and are left out; with the places of their ``params``.
+        By block and term, the places in ``params`` of those that only name the rows; left out.
     """
 
     def __init__(self, spec: ModelSpec, task: Task) -> None:
         self._spec, self.terms, self.labels = spec, list[Hashable](), list[Hashable]()
-        self.as_given, self.margins, self.ids = list[int](), dict[int, Ints](), dict[str, Ints]()
+        self.as_given, self.margins, self.ids = (
+            list[int](),
+            dict[int, Ints](),
+            dict[tuple[int, str], Ints](),
+        )
         blocks, factors, positions, start, sample = [], [], [], 0, task.sample()
         for block, grouping in enumerate(spec.groupings):
             by_column = spec.by_group(task.factors, block)[grouping.group_of]
@@ -52,7 +56,7 @@ class Hypotheses:
             for term, columns in identifiers(grouping, sample).items():
                 if by_column[columns].all():
                     usable[columns] = False
-                    self.ids[PREFIXES[block] + term] = start + lead + columns
+                    self.ids[block, term] = start + lead + columns
             given = _wholes(grouping, usable, ROOM * len(sample))
             wholes = {key: given[key] for key in sorted(given, key=lambda key: str(key[1]))}
             number = {key: len(self.terms) + lead + k for k, key in enumerate(wholes)}

@@ -15,7 +15,7 @@ from ..inference.core.influence import InfluenceExpansion
 from ..inference.core.refit import InferenceProblem, Refit, Refitter
 from ..inference.core.wald import ALPHA, JointTest
 from ..inference.debias import decorrelated
-from ..record.record import Estimates, Evidence
+from ..record.record import BLOCK_OF, Estimates, Evidence
 from ..record.spec import MEAN, ModelSpec
 from ..record.uncertainty import ID, NOT_DEBIASED, Uncertainty
 from ..solver.layout import INTERCEPT
@@ -195,10 +195,11 @@ class Inference:
 
     def _cached(self, marked: Bools) -> Uncertainty:
         targets = self.hypotheses.penalty_groups(marked)
-        if (key := targets.tobytes()) not in self._asked:
+        if not (found := self._asked.get(key := targets.tobytes())):
             with single_threaded_blas():
-                self._asked = {key: self._estimated(targets)}
-        return self._asked[key]
+                found = self._estimated(targets)
+            self._asked = {key: found}
+        return found
 
     def debias(self, marked: Bools) -> Uncertainty:
         """Return the estimates of the groups that hold any of the marked ``params``."""
@@ -216,7 +217,7 @@ class Inference:
     def _found(self, evidence: Evidence | None) -> Bools:
         marked = np.zeros(len(self._spec.names), dtype=bool)
         for question, terms in (evidence.found(ALPHA) if evidence else {}).items():
-            marked |= self.hypotheses.of_terms(terms, int(question in ("spread", "skew")))
+            marked |= self.hypotheses.of_terms(terms, BLOCK_OF[question])
         return marked
 
     def for_summary(

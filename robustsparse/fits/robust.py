@@ -97,7 +97,7 @@ class OutlierFit(LiveFit):
 
     def target(self) -> InferenceTarget:
         """Least squares on the rows that were not flagged, and on those that are only a tail."""
-        return InferenceTarget(self._on_clean_rows(), [_WITH_TAIL] * bool(self._tail.any()))
+        return InferenceTarget(self._on_clean_rows(), [_WITH_TAIL] if self._tail.any() else [])
 
     def facts(self) -> dict[str, str]:
         how = self.request.how
@@ -143,10 +143,12 @@ class OutlierFit(LiveFit):
                     "has broken down: outliers are hidden, and sigma is too large. Give sigma= if "
                     "you know it, or use fewer candidate terms."
                 ]
+        if count <= _BREAKDOWN * n:
+            return []
         return [
             "More than a third of the rows are flagged. The method can break down at such "
             "contamination, and those rows may be a second population."
-        ] * bool(count > _BREAKDOWN * n)
+        ]
 
     def warnings(self) -> list[str]:
         return self._faults

@@ -15,10 +15,11 @@ from ..inference.centiles import Centiles
 from ..inference.core.wald import JointTest
 from ..inference.findings.multiplicity import adjust, threshold
 from ..solver.sample import Sample
-from .spec import NO_ROWS, LackingError, ModelSpec
+from .spec import MEAN, NO_ROWS, SCALE, LackingError, ModelSpec
 from .uncertainty import Uncertainty
 
 INFERENCE = ("valid", "naive")
+BLOCK_OF = {"effect": MEAN, "mean": MEAN, "spread": SCALE, "skew": SCALE}  # by question
 UNTESTED_SPREAD = "The spread and the skew could not be tested. "
 
 

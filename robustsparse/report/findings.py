@@ -61,10 +61,12 @@ def with_sets(sets: Mapping[Hashable, Sequence[Hashable]]) -> Callable[[Hashable
 def about_skew(found: Terms) -> list[str]:
     """Return a note if a scale coefficient could be misread."""
     terms = [x for x in found.get("skew", ()) if x not in found["spread"]]
+    if not terms:
+        return []
     return [
         f"The data show a change of skew, and not of spread, with {listing(terms)}. A scale "
         "coefficient follows one tail, and responds to both."
-    ] * bool(terms)
+    ]
 
 
 def _why_not_in_rows(grouping: Grouping, term: Hashable, question: str, is_set: bool) -> str:

@@ -237,11 +237,12 @@ def _notes(accounts: Sequence[Account], grave: Sequence[str]) -> list[str]:
     first, reading = accounts[0], _reading(accounts)
     cautions = max((x.uncertainty.cautions if x.uncertainty else () for x in accounts), key=len)
     if not first.is_brief:
-        shrinkage = [
-            "A term that was left out may have an effect too small for these data to show.",
-            "The penalty shrinks coefficients towards zero; refit() removes that.",
-        ] * any(x.shrunken for x in accounts)
-        return [*grave, *first.limits, *reading, *shrinkage, *cautions]
+        if any(x.shrunken for x in accounts):
+            reading += [
+                "A term that was left out may have an effect too small for these data to show.",
+                "The penalty shrinks coefficients towards zero; refit() removes that.",
+            ]
+        return [*grave, *first.limits, *reading, *cautions]
     needed, wanted = list(grave), [*first.limits, *reading]
     if first.evidence is not None and not first.evidence.refusal:
         *assumed, errors = first.evidence.cautions
@@ -263,7 +264,7 @@ def _notes(accounts: Sequence[Account], grave: Sequence[str]) -> list[str]:
             "Beside an interaction, selected or not, a main effect's row is its effect where the "
             "other variable is zero or at its reference. effect() averages over the rows.",
         )
-    return _few(needed + [" ".join(cautions)] * bool(cautions), wanted)
+    return _few([*needed, " ".join(cautions)] if cautions else needed, wanted)
 
 
 def _few(needed: list[str], wanted: Sequence[str]) -> list[str]:

@@ -8,7 +8,7 @@ from scipy import stats
 import robustsparse as rs
 from robustsparse.inference import debias
 from robustsparse.inference.core import equations, influence, refit
-from robustsparse.inference.findings import spread, swaps
+from robustsparse.inference.findings import scores, spread, swaps
 
 QUICK = {"lam": 1e3, "n_lambdas": 1}
 
@@ -194,12 +194,12 @@ def test_the_joint_search_for_stand_ins(monkeypatch):
 
 def test_the_gamma_tail_for_the_spread_of_rare_levels():
     rng = np.random.default_rng(0)
-    scores = spread.spread_scores(rng.normal(size=20_000), np.full(20_000, 1 / 20_000))
-    sums = rng.choice(scores, (40_000, 6)).sum(axis=1)
+    each = scores.spread_scores(rng.normal(size=20_000), np.full(20_000, 1 / 20_000))
+    sums = rng.choice(each, (40_000, 6)).sum(axis=1)
     blank = influence.InfluenceExpansion(*[np.ones((1, 1, 6))] * 8)
-    found = spread.pooled_pvalues([blank._replace(estimate=x[None]) for x in sums], scores)
+    found = spread.pooled_pvalues([blank._replace(estimate=x[None]) for x in sums], each)
     assert holds(found < 0.001, 0.001)
-    assert not holds(2 * stats.norm.sf(np.abs(sums) / scores.std() / 6**0.5) < 0.001, 0.001)
+    assert not holds(2 * stats.norm.sf(np.abs(sums) / each.std() / 6**0.5) < 0.001, 0.001)
 
 
 def test_a_resistant_mean_keeps_one_wild_value_from_passing_for_spread(monkeypatch):
@@ -207,7 +207,7 @@ def test_a_resistant_mean_keeps_one_wild_value_from_passing_for_spread(monkeypat
     X = np.column_stack([rng.normal(size=200), np.arange(200) < 6])
     y = X[:, 0] + rng.normal(size=200) + 40.0 * (np.arange(200) == 0)
     assert spread_found(X, y, unpenalized="x1") == []
-    monkeypatch.setattr(spread, "_HUBER", 0.0)
+    monkeypatch.setattr(scores, "_HUBER", 0.0)
     assert spread_found(X, y, unpenalized="x1") == ["x1"]
 
 
@@ -217,7 +217,7 @@ def test_scores_that_level_off_have_power_under_heavy_tails(monkeypatch):
         return sum("x0" in spread_found(X, np.exp(0.35 * X[:, 0]) * e) for X, e in draws)
 
     assert power() >= 16
-    monkeypatch.setattr(spread, "_KNEE", 1e3)
+    monkeypatch.setattr(scores, "_KNEE", 1e3)
     assert power() <= 8
 
 

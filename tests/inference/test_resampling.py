@@ -7,7 +7,7 @@ from cases import FORMULA, heteroscedastic
 from scipy import stats
 
 import robustsparse as rs
-from robustsparse.inference.findings.spread import spread_scores
+from robustsparse.inference.findings.scores import spread_scores
 from robustsparse.inference.stability import halves
 
 pytestmark = pytest.mark.filterwarnings("ignore:error_bound says little")

@@ -7,14 +7,14 @@ form of Breusch and Pagan's test, with scores that level off so that heavy tails
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 from ...errors import DataError
-from ...solver.curvature import bandwidth, normal_density, on_kink
+from ...solver.curvature import on_kink
 from ...solver.kernels.records import Bools, Floats, Ints
 from ...solver.layout import INTERCEPT
 from ...solver.losses import expectile
-from ...solver.spread import effective_sample_size, median, robust_scale, tied_share
+from ...solver.spread import effective_sample_size
 from ...tuning.forward import orthonormal, residual_basis, squared_correlations
 from ..core.equations import Equations
 from ..core.estimators import Estimate
@@ -23,61 +23,11 @@ from ..core.refit import Refit, Refitter
 from ..core.sandwich import Sandwich
 from ..core.wald import ALPHA
 from .assess import Support, assess, robust_pvalues, with_interactions
+from .multiplicity import adjust
+from .scores import resistant_residuals, skew_scores, spread_scores
 
 _LEAST_ROWS = 20  # that the mean must leave
-_HUBER, _STEPS = 1.345, 8
-_KNEE = 2.5  # robust scales, at which a score is half its largest
 _REMOVED = 0.75  # the share of the evidence that a transform must remove, to be suggested
-
-
-def _scale(errors: Floats, weights: Floats) -> float:
-    return robust_scale(errors, weights, tied_share(errors, weights))
-
-
-def resistant_residuals(span: Floats, errors: Floats, weights: Floats) -> Floats:
-    """Move a fit in ``span`` to Huber's, and enlarge its residuals to undo their leverage.
-
-    Least squares shares one large error out among the rows of a rare level, which then all seem to
-    have a wide spread.
-    """
-    root, delta = np.sqrt(weights), _HUBER * _scale(errors, weights)
-    for _ in range(_STEPS if delta > 0 else 0):
-        share = np.sqrt(delta / np.clip(np.abs(errors), delta, 1e6 * delta))
-        rows = span * share
-        step = np.linalg.solve(rows @ rows.T, rows @ (root * share * errors))
-        errors = errors - step @ span / root
-    left = 1.0 - np.sum(span**2, axis=0)
-    return np.asarray(errors / np.sqrt(np.where(left > 1e-6, left, np.nan)))
-
-
-def spread_scores(errors: Floats, weights: Floats) -> Floats:
-    """Return squared errors that level off, as Geman and McClure's loss does.
-
-    They are taken about the loss's own centre, so that a small error in the mean cancels, also
-    under skewed errors. A row without a residual gets the average.
-    """
-    known = np.isfinite(errors)
-    errors, weights = errors[known], weights[known] / weights[known].sum()
-    u = (errors - median(errors, weights)) / (_KNEE * (_scale(errors, weights) or 1.0))
-    for _ in range(_STEPS):
-        near = weights / (1.0 + u * u) ** 2
-        u -= near @ u / near.sum()
-    scores, out = u * u / (1.0 + u * u), np.zeros(len(known))
-    out[known] = scores - weights @ scores
-    return out
-
-
-def skew_scores(errors: Floats, weights: Floats, step: float) -> Floats:
-    """Return each residual's sign, less what an error in the mean adds to it (Gastwirth, 1971).
-
-    The share of the rows above the mean does not depend on the spread. A response that is rounded
-    to ``step`` stands for the interval around it.
-    """
-    scale = _scale(errors, weights) or 1.0
-    width = max(bandwidth(0.5, scale, effective_sample_size(weights)), step)
-    density = weights @ normal_density(errors / width) / width
-    signs = np.clip(2.0 * errors / max(step, 1e-9 * scale), -1.0, 1.0)
-    return np.asarray(signs - 2.0 * density * errors)
 
 
 def pooled_pvalues(expansions: list[InfluenceExpansion], scores: Floats) -> Floats:
@@ -116,7 +66,8 @@ class Spread:
     def __init__(self, mean: Refitter, fit: Refit, terms: Refitter, block: int) -> None:
         self._span = orthonormal(mean.cache.weighted(np.flatnonzero(fit.model)))
         self._errors, self._weights = fit.residuals[0], mean.problem.sample.weights
-        self._mean, self._fit, self._terms, self._block = mean, fit, terms, block
+        self._mean, self._terms, self._block = mean, terms, block
+        self._root = np.sqrt(self._weights)
         values = np.unique(mean.problem.sample.y)
         self._step = float(np.diff(values).min(initial=np.inf))
         if len(values) <= 2:
@@ -150,7 +101,7 @@ class Spread:
 
     def _regressed(self, scores: Floats, model: Bools, extra: Floats | None = None) -> Estimate:
         """Return least squares of some scores on a model's groups, and on ``extra`` columns."""
-        refitter, root = self.refitter, np.sqrt(self._weights)
+        refitter, root = self.refitter, self._root
         groups = np.flatnonzero(model & (refitter.task.layout.group != INTERCEPT))
         extra = np.zeros((0, len(root))) if extra is None else extra
         columns = np.vstack([np.ones(len(root)), extra, refitter.cache.weighted(groups) / root])
@@ -177,37 +128,32 @@ class Spread:
         """Assess the groups for spread. Any that may be a finding must pass three more tests."""
         found = assess(self.refitter, self._test)
         pvalues, first = found.pvalues, found.pvalues.copy()
-        suspects = np.flatnonzero(first * np.isfinite(first).sum() <= 2 * ALPHA)
+        suspects = np.flatnonzero(adjust(first, "bh") <= 2 * ALPHA)
         for k in suspects.tolist():
             model = found.fit.model | (np.arange(len(first)) == k)
-            groups, errors = with_interactions(self.refitter, k, model), self._errors_beside(model)
-            scores = self._scores_beside(*errors)
-            # Its own interactions and margins are no rivals.
-            stronger = [
-                j
-                for j in suspects.tolist()
-                if model[j]
-                and first[j] < first[k]
-                and j not in groups
-                and k not in with_interactions(self.refitter, j, model)
-            ]
-            pvalues[k] = np.nanmax(
-                [
-                    first[k],
-                    self._beside_mean(groups, model, scores),
-                    self._beside_bends(groups, model, scores, np.array(stronger)),
-                    self._beside_skew(groups, model, errors[1]),
-                ]
+            groups, (span, errors) = with_interactions(self.refitter, k, model), self._beside(model)
+            scores, stronger = (
+                self._scores_beside(span, errors),
+                suspects[first[suspects] < first[k]],
             )
+            # Its own interactions and margins are no rivals.
+            own = np.append(groups, self.refitter.question.margins.get(k, groups))
+            stronger = np.setdiff1d(stronger[model[stronger]], own)
+            checks = (
+                self._beside_mean(groups, model, scores),
+                self._beside_bends(groups, model, scores, stronger),
+                self._beside_skew(groups, model, errors),
+            )
+            pvalues[k] = np.nanmax([first[k], *checks])
         return found
 
-    def _errors_beside(self, model: Bools) -> tuple[Floats, Floats]:
+    def _beside(self, model: Bools) -> tuple[Floats, Floats]:
         """Return the span and the residuals of a mean that also has these groups."""
         more = residual_basis(self._span, self.refitter.cache.weighted(np.flatnonzero(model)))
-        root = np.sqrt(self._weights)
-        return np.vstack([self._span, more]), self._errors - more @ (
-            root * self._errors
-        ) @ more / root
+        return np.vstack([self._span, more]), self._residuals_of(self._errors, more)
+
+    def _residuals_of(self, values: Floats, span: Floats) -> Floats:
+        return np.asarray(values - span @ (self._root * values) @ span / self._root)
 
     def _beside_mean(self, groups: Ints, model: Bools, scores: Floats) -> float:
         """An effect on the mean that is too weak to be a lead moves residuals from their centre."""
@@ -223,7 +169,7 @@ class Spread:
             return 0.0
         linear = self._regressed(scores, model)
         fitted = linear.values[np.isin(linear.owners, stronger)]
-        fitted = fitted @ self.refitter.cache.weighted(stronger) / np.sqrt(self._weights)
+        fitted = fitted @ self.refitter.cache.weighted(stronger) / self._root
         fitted /= fitted.std() or 1.0
         bent = self._regressed(scores, model, np.vstack([fitted**2, fitted**3]))
         return float(robust_pvalues(bent.of_groups([groups]))[0])
@@ -238,40 +184,32 @@ class Spread:
             return 0.0
         errors = self._bounded(errors)
         distances = np.abs(errors) - self._weights @ np.sign(errors) * errors
-        return float(
-            self._test(self._regressed(distances, model).of_groups([groups]), distances)[0]
-        )
+        estimate = self._regressed(distances, model)
+        return float(self._test(estimate.of_groups([groups]), distances)[0])
 
     def remedy(self, groups: Ints) -> str:
         """Return the transform, if any, of which the spread hardly depends on these groups.
 
         There is one if the spread only follows the mean, as that of a log-normal response does.
         """
-        y, root = self._mean.problem.sample.y, np.sqrt(self._weights)
-        if y.min() < 0 or not len(groups):
-            return ""
-        model = np.isin(np.arange(len(self.refitter.task.factors)), groups)
-        span = orthonormal(self.refitter.cache.weighted(np.flatnonzero(model)))
+        y, terms = self._mean.problem.sample.y, orthonormal(self.refitter.cache.weighted(groups))
 
         def evidence(scores: Floats) -> float:
-            spare = effective_sample_size(self._weights)
-            return float(
-                spare * np.sum((span @ (root * scores)) ** 2) / (self._weights @ scores**2)
-            ) - len(span)
+            """Koenker's statistic, less its mean under a constant spread."""
+            share = np.sum((terms @ (self._root * scores)) ** 2) / (self._weights @ scores**2)
+            return float(effective_sample_size(self._weights) * share - len(terms))
 
-        left = {}
-        for name, values in {
-            "sqrt": np.sqrt(y),
-            **({"log": np.log(y)} if y.min() > 0 else {}),
-        }.items():
-            errors = values - self._span @ (root * values) @ self._span / root
-            left[name] = evidence(self._scores_beside(self._span, errors))
-        enough = [
-            x
-            for x in ("log", "sqrt")
-            if left.get(x, np.inf) <= (1.0 - _REMOVED) * evidence(self._scores)
-        ]
-        return enough[0] if enough else ""
+        for name, transform, applies in (
+            ("log", np.log, y.min() > 0),
+            ("sqrt", np.sqrt, y.min() >= 0),
+        ):
+            if applies and len(groups):
+                scores = self._scores_beside(
+                    self._span, self._residuals_of(transform(y), self._span)
+                )
+                if evidence(scores) <= (1.0 - _REMOVED) * evidence(self._scores):
+                    return name
+        return ""
 
     def by_permutation(self, found: Support, count: int, seed: int) -> Floats:
         """Return p-values that are adjusted by Westfall and Young's (1993) method.
@@ -280,15 +218,12 @@ class Spread:
         The looks in the full model are hardly correlated, and count in full.
         """
         problem, rng = self.refitter.problem, np.random.default_rng(seed)
-        tested, ranks, least = (
-            np.flatnonzero(np.isfinite(found.pvalues)),
-            np.diff(problem.first),
-            [],
-        )
-        scores = np.sort(rng.standard_normal(len(self._scores)))
+        tested, ranks = np.flatnonzero(np.isfinite(found.pvalues)), np.diff(problem.first)
+        # The p-values allow for the scores' skew already, so normal scores are shuffled.
+        scores, least = ndtri((np.arange(len(self._root)) + 0.5) / len(self._root)), []
         for chunk in problem.sample.chunks(count):
             rows = rng.permuted(np.tile(scores, (len(range(count)[chunk]), 1)), axis=1)
-            rows = (rows - (rows @ self._weights)[:, None]) * np.sqrt(self._weights)
+            rows = (rows - (rows @ self._weights)[:, None]) * self._root
             rows /= np.linalg.norm(rows, axis=1, keepdims=True)
             explained = squared_correlations(problem.basis, rows)[:, problem.layout.group[tested]]
             each = chdtrc(ranks[tested], effective_sample_size(self._weights) * explained)
