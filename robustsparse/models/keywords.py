@@ -131,6 +131,7 @@ class Keywords(PcqlKeywords, OutlierKeywords, total=False):
         What to do with rows that have a missing value.
     cov_type : {"sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "CR3", "cql", "survey"}
         The kind of standard error. "sandwich" is HC3; with ``cluster=`` the default is "cluster".
+        In place of these two, ``tidy()`` and the summary use HC2 and CR2.
     tol : float
         How closely the optimality conditions must hold at every lambda.
     max_iter : int

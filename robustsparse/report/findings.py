@@ -51,7 +51,7 @@ def with_sets(sets: Mapping[Hashable, Sequence[Hashable]]) -> Callable[[Hashable
 
     def show(term: Hashable) -> str:
         others = list(sets.get(term, ()))[1:]
-        if len(others) > 2:
+        if len(others) > 3:
             return f"{term} (or one of {len(others):,} like it)"
         return f"{term} (or {' or '.join(map(str, others))})" if others else str(term)
 

@@ -103,9 +103,7 @@ def _head(
     fits, worst = [x.estimates for x in accounts], max(accounts, key=lambda x: x.worst)
     first, facts = fits[0], _data_facts(fits[0])
     if first.tau is not None and len(fits) == 1:
-        facts[first.target.title()] = f"tau = {first.tau:g}"
-        if first.tau == 0.5:
-            facts[first.target.title()] += f", the {first.estimand}"
+        facts[first.target.title()] = tables.level(first)
     for name in accounts[0].loss:
         values = [account.loss[name] for account in accounts]
         each = (f"at tau={fit.tau:g}: {x}" for fit, x in zip(fits, values, strict=True))

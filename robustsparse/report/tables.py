@@ -14,7 +14,7 @@ from ..design.values import Floats
 from ..errors import listing
 from ..inference.core.wald import ALPHA, JointTest, TTests
 from ..inference.findings.multiplicity import METHODS, adjust
-from ..record.record import Section
+from ..record.record import Estimates, Section
 
 MOST_ROWS = 500  # that are printed of one table
 
@@ -39,6 +39,11 @@ def probability(value: float) -> str:
 
 def _df(value: float) -> str:
     return number(value) if not math.isfinite(value) else f"{value:.{int(value < 100)}f}"
+
+
+def level(fit: Estimates) -> str:
+    """Return a fit's tau, and its everyday name if it has one."""
+    return f"tau = {fit.tau:g}" + (f", the {fit.estimand}" if fit.tau == 0.5 else "")
 
 
 def tidy_table(tests: TTests, index: pd.Index, alpha: float) -> pd.DataFrame:

@@ -171,7 +171,7 @@ class Prediction:
 
     predicted_mean: pd.Series
     se_mean: pd.Series
-    df: pd.Series
+    df: pd.Series | float = np.inf
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level ``1 - alpha``, in columns 0 and 1."""
@@ -179,7 +179,7 @@ class Prediction:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` by row."""
-        tests = TTests.of(*(x.to_numpy() for x in (self.predicted_mean, self.se_mean, self.df)))
+        tests = TTests.of(*np.broadcast_arrays(self.predicted_mean, self.se_mean, self.df))
         values = np.column_stack([tests.estimate, tests.std_error, *tests.interval(alpha)])
         columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(values, self.predicted_mean.index, columns)

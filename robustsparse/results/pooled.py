@@ -87,7 +87,7 @@ class PooledResults(Reporting):
         fit, names, found = self._results[0]._estimates, self._spec.names, self._uncertainty(None)
         facts = {"Formula": fit.spec.design.formula or fit.spec.design.response}
         facts |= {"Observations": f"{fit.nobs:,}", "Imputations": f"{len(self._results):,}"}
-        facts |= {} if fit.tau is None else {fit.target.title(): f"tau = {fit.tau:g}"}
+        facts |= {} if fit.tau is None else {fit.target.title(): tables.level(fit)}
         table = tables.coefficient_table(self._tests, names).assign(fmi=self.fmi)
         table = table.rename(columns={"z": "t", "P>|z|": "P>|t|"}).dropna(subset="std err")
         tests = self.wald_test_terms()

@@ -55,14 +55,15 @@ class InferenceProblem:
         From each interaction's group to the groups of the terms that it contains.
     is_composite
         Whether the losses share their slopes, and the intercept is the median.
-    sandwiches
-        Those of the full models, by their columns: the mean, spread and skew can share one.
+    full_fits, sandwiches
+        Those of the models with every term, which the estimates and the findings share.
     """
 
     task: Task
     sampling: Sampling
     margins: Mapping[int, Ints]
     is_composite: bool = False
+    full_fits: dict[int, tuple[Refit, float]] = field(default_factory=dict)
     sandwiches: dict[bytes, Sandwich] = field(default_factory=dict)
 
     def of_block(self, block: int, loss: Loss, y: Floats | None = None) -> InferenceProblem:
@@ -156,6 +157,16 @@ class Refitter:
 
     def fit(self, model: Bools) -> Refit:
         """Return the fit of these groups alone."""
+        if not model.all():
+            return self._solved(model)
+        parts = self.task.layout.coefficient_column, self.task.loss.components, self.task.y
+        if (key := hash(tuple(x.tobytes() for x in parts))) not in self.question.full_fits:
+            self.question.full_fits[key] = self._solved(model), self.certificates[-1]
+        fit, certificate = self.question.full_fits[key]
+        self.certificates.append(certificate)
+        return fit
+
+    def _solved(self, model: Bools) -> Refit:
         problem, task, loss = self.problem, self.task, self.task.loss
         factors, limits = np.where(model, 0.0, np.inf), (task.tol, task.max_iter)
         found = PathSolver(problem, factors, Penalty(), *limits, cache=self.cache).null
