@@ -66,13 +66,13 @@ class FindingsOf:
             except DataError as error:
                 nothing = np.full(np.sum(whole.task.layout.block == SCALE), np.nan)
                 found |= dict.fromkeys(
-                    ["spread", "skew"], location._replace(pvalues=nothing, rivals={})
+                    ["spread", "skew"], location._replace(pvalues=nothing, rivals={}, if_sparse={})
                 )
                 cautions.insert(0, f"{UNTESTED_SPREAD}{error}")
         warn_refits(whole)
         cautions.append(_SPARSE if any(x.is_sparse for x in found.values()) else _DENSE)
         cautions += about_covariance(self._problem.sampling)
-        pvalues, sets, set_pvalues = {}, {}, {}
+        pvalues, sets, set_pvalues, if_sparse = {}, {}, {}, {}
         for name, support in found.items():
             terms = self._terms(name)
             pvalues[name] = self._by_term(name, support.pvalues)
@@ -80,10 +80,13 @@ class FindingsOf:
                 terms[k]: [terms[j] for j in x.groups.tolist()] for k, x in support.rivals.items()
             }
             set_pvalues[name] = {terms[k]: x.pvalues for k, x in support.rivals.items()}
+            if_sparse[name] = {
+                terms[k]: [terms[j] for j in x.tolist()] for k, x in support.if_sparse.items()
+            }
         heights = {}
         if self._spec.design.variants is not None:
             heights = {name: self._by_term(name, marginal(x)) for name, x in plotted.items()}
-        return Evidence(pvalues, sets, cautions, "", heights, set_pvalues), found
+        return Evidence(pvalues, sets, cautions, "", heights, set_pvalues, if_sparse), found
 
     @property
     def evidence(self) -> Evidence:

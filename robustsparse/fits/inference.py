@@ -12,7 +12,7 @@ from ..design.values import Bools, Ints
 from ..errors import DataError, listing
 from ..inference.core.estimators import Estimate, Linearized, Tabulated
 from ..inference.core.influence import InfluenceExpansion
-from ..inference.core.refit import InferenceProblem, Refit, Refitter
+from ..inference.core.refit import MOST_COLUMNS, InferenceProblem, Refit, Refitter
 from ..inference.core.wald import ALPHA, JointTest
 from ..inference.debias import decorrelated
 from ..record.record import BLOCK_OF, Estimates, Evidence
@@ -32,7 +32,6 @@ _NAMED_IN_ADVANCE = (
     "sizes are overstated and only the adjusted p-values hold."
 )
 _FULL_MODEL = "These are the estimates of the model with every term, so no selection affects them."
-_ALL_UP_TO = 1000  # columns of a wide design that are debiased unasked
 _MOST_DEBIASED = 20  # groups of a wide design, in a summary; more would take longer than the fit
 
 
@@ -90,7 +89,7 @@ class Inference:
 
     def affordable(self, is_used: Bools) -> Bools:
         """Mark the ``params`` that are debiased unless others are asked for."""
-        return is_used | self._of_full_model | (self._spec.design.X.shape[1] <= _ALL_UP_TO)
+        return is_used | self._of_full_model | (self._spec.design.X.shape[1] <= MOST_COLUMNS)
 
     @cached_property
     def _of_full_model(self) -> Bools:
@@ -214,7 +213,8 @@ class Inference:
             nothing = Tabulated(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
             return Uncertainty(np.zeros(0, np.int64), nothing, [], str(error))
 
-    def _found(self, evidence: Evidence | None) -> Bools:
+    def found(self, evidence: Evidence | None) -> Bools:
+        """Mark the ``params`` of the findings."""
         marked = np.zeros(len(self._spec.names), dtype=bool)
         for question, terms in (evidence.found(ALPHA) if evidence else {}).items():
             marked |= self.hypotheses.of_terms(terms, BLOCK_OF[question])
@@ -228,7 +228,7 @@ class Inference:
         A wide design has rows for what was selected or found. The findings, and then the largest
         coefficients, are debiased.
         """
-        hypotheses, found = self.hypotheses, self._found(evidence)
+        hypotheses, found = self.hypotheses, self.found(evidence)
         if np.sum(~self._in_full) <= _MOST_DEBIASED:
             shown = np.isin(np.arange(len(found)), hypotheses.position)
             return shown, self.uncertainty(shown)

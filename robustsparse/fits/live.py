@@ -381,7 +381,10 @@ class LiveFit:
         if not self.has_selected:
             notes += naive.about_leverage(self.model(), self.inference.leverage)
         account = replace(account, shown=shown, uncertainty=found, evidence=evidence, notes=notes)
-        return replace(account, has_selected=self.has_selected, is_wide=not self.inference.is_full)
+        account = replace(
+            account, has_selected=self.has_selected, is_wide=not self.inference.is_full
+        )
+        return replace(account, of_findings=self.inference.found(evidence))
 
     @property
     def _evidence_to_show(self) -> Evidence | None:

@@ -20,6 +20,7 @@ from .uncertainty import Uncertainty
 
 INFERENCE = ("valid", "naive")
 BLOCK_OF = {"effect": MEAN, "mean": MEAN, "spread": SCALE, "skew": SCALE}  # by question
+Found = dict[str, dict[Hashable, list[Hashable]]]  # by question, each lead's rivals
 UNTESTED_SPREAD = "The spread and the skew could not be tested. "
 
 
@@ -91,6 +92,8 @@ class Evidence:
     set_pvalues
         For each term of ``sets``, the p-value of the set that stops short of it. Without these,
         every term counts at every level.
+    if_sparse
+        For the leads of large sets, the terms that remain if few terms matter.
     """
 
     pvalues: Mapping[str, pd.Series]
@@ -99,6 +102,7 @@ class Evidence:
     refusal: str = ""
     marginal: Mapping[str, pd.Series] = field(default_factory=dict)
     set_pvalues: Mapping[str, Mapping[Hashable, Floats]] = field(default_factory=dict)
+    if_sparse: Mapping[str, Mapping[Hashable, list[Hashable]]] = field(default_factory=dict)
 
     def adjusted(self, method: str = "holm") -> pd.DataFrame:
         """Return the p-values, adjusted within each question."""
@@ -107,11 +111,9 @@ class Evidence:
         }
         return pd.concat(columns, axis=1, sort=False).rename_axis("term")
 
-    def found(
-        self, alpha: float, method: str = "holm"
-    ) -> dict[str, dict[Hashable, list[Hashable]]]:
+    def found(self, alpha: float, method: str = "holm") -> Found:
         """Return by question the terms that are found, each with the other terms of its set."""
-        found: dict[str, dict[Hashable, list[Hashable]]] = {}
+        found: Found = {}
         for question, pvalues in self.pvalues.items():
             level, found[question] = threshold(pvalues.to_numpy(), method, alpha), {}
             for term in pvalues.index[adjust(pvalues.to_numpy(), method) <= alpha]:
@@ -119,6 +121,15 @@ class Evidence:
                 needed = self.set_pvalues.get(question, {}).get(term, np.full(len(rivals), np.inf))
                 found[question][term] = rivals[: int(np.sum(needed > level))]
         return found
+
+    def narrowed(self, found: Found) -> Found:
+        """Return what is left of the sets that were `found`, if few terms matter."""
+        left: Found = {question: dict(terms) for question, terms in found.items()}
+        for question, terms in left.items():
+            for lead in terms.keys() & self.if_sparse.get(question, {}).keys():
+                kept = set(self.if_sparse[question][lead])
+                terms[lead] = [x for x in terms[lead] if x in kept]
+        return left
 
 
 class Criteria(NamedTuple):

@@ -12,12 +12,12 @@ from ..design.names import factors_of
 from ..design.values import Floats
 from ..errors import listing
 from ..inference.core.wald import ALPHA
-from ..record.record import Evidence, Report
+from ..record.record import Evidence, Found, Report
 from ..record.spec import PREFIXES, ModelSpec
 from .tables import labelled, probability, section
 
 Terms = Mapping[str, Collection[Hashable]]
-Found = Mapping[str, Mapping[Hashable, Sequence[Hashable]]]  # by question, each lead's rivals
+Sets = Mapping[Hashable, Sequence[Hashable]]
 _MOST_ROWS = 20  # of the terms without evidence, on a screen
 _MOST_NAMES = 10
 _VERBS = {"effect": "an effect of", "mean": "a change in the mean with"}
@@ -46,11 +46,14 @@ def merged_sets(found: Found) -> dict[Hashable, list[Hashable]]:
     return sets
 
 
-def with_sets(sets: Mapping[Hashable, Sequence[Hashable]]) -> Callable[[Hashable], str]:
+def with_sets(sets: Sets, sparse_sets: Sets) -> Callable[[Hashable], str]:
     """Return a function that names a term, and says so if it only leads a set."""
 
     def show(term: Hashable) -> str:
-        others = list(sets.get(term, ()))[1:]
+        others, fewer = (list(x.get(term, ()))[1:] for x in (sets, sparse_sets))
+        if len(fewer) < len(others):
+            rest = f"of {len(fewer):,}" if fewer else "itself"
+            return f"{term} (or one of {len(others):,} like it; {rest} if few terms matter)"
         if len(others) > 3:
             return f"{term} (or one of {len(others):,} like it)"
         return f"{term} (or {' or '.join(map(str, others))})" if others else str(term)
@@ -105,13 +108,14 @@ def about_rows(spec: ModelSpec, evidence: Evidence, pvalues: Floats) -> list[str
 def of_findings(
     table: pd.DataFrame,
     found: Terms,
-    sets: Mapping[Hashable, Sequence[Hashable]],
+    sets: Sets,
+    sparse_sets: Sets,
     cautions: Sequence[str],
     alpha: float,
     adjust: str,
 ) -> Report:
     """Return the report. A screen shows every term that was found, and the next strongest."""
-    (method, bounded), show = _ADJUSTMENTS[adjust], with_sets(sets)
+    (method, bounded), show = _ADJUSTMENTS[adjust], with_sets(sets, sparse_sets)
     least, rows = np.fmin.reduce(table.to_numpy(), axis=1), None
     if len(table) > len(sets) + _MOST_ROWS:
         rows = np.argsort(least, kind="stable")[: len(sets) + _MOST_ROWS]
@@ -123,6 +127,8 @@ def of_findings(
     if shared := {str(lead): members[1:] for lead, members in sets.items() if len(members) > 1}:
         title = "Terms that the data cannot tell from a finding; at least one of each set matters"
         sections.append(labelled(title, shared, _MOST_NAMES))
+    if fewer := {str(k): x[1:] for k, x in sparse_sets.items() if len(x) < len(sets[k])}:
+        sections.append(labelled("Those that remain if few terms matter", fewer, _MOST_NAMES))
     notes = [
         f"The data support {_VERBS[name]} {listing(map(show, terms), _MOST_NAMES)}."
         if terms

@@ -21,6 +21,7 @@ from .tables import labelled, number
 
 _MOST_NAMES = 8  # of the terms that were left out
 _MOST_NOTES = 4
+_MOST_ROWS = 150  # of coefficients, that a screen shows in full
 _MOST_TERMS = 30  # that a screen shows of a wide design
 # The tables keep the keys that programs read. In print they must not claim an absence.
 _PRINTED = {"Mean only": "Mean", "Spread only": "Spread", "Neither": "No evidence"}
@@ -44,6 +45,8 @@ class Account:
         What is amiss in this fit, the gravest first; and what the method always assumes.
     uncertainty, has_selected
         The estimates with their tests; and whether they are debiased, as the data chose the terms.
+    of_findings
+        The ``params`` of the terms that were found.
     is_wide
         Whether there are too many columns for the model with every term.
     is_brief
@@ -64,6 +67,7 @@ class Account:
     uncertainty: Uncertainty | None = None
     has_selected: bool = False
     is_wide: bool = False
+    of_findings: Bools | None = None
     evidence: Evidence | None = None
     is_brief: bool = True
 
@@ -160,7 +164,8 @@ def _findings(spec: ModelSpec, evidence: Evidence) -> dict[str, str | list[str]]
     """List the findings, the terms without evidence, and apart from those the untested ones."""
     found = evidence.found(ALPHA)
     sets, questions = merged_sets(found), list(found)[:2]
-    show, in_sets = with_sets(sets), {x for members in sets.values() for x in members[1:]}
+    show = with_sets(sets, merged_sets(evidence.narrowed(found)))
+    in_sets = {x for members in sets.values() for x in members[1:]}
     untested = [list(x.index[x.isna()]) for x in map(evidence.pvalues.__getitem__, questions)]
     leads = {x for question in questions for x in found[question]}
     no_spread = spec.is_coupled and evidence.pvalues["spread"].isna().all()
@@ -311,14 +316,23 @@ def of_debiased(account: Account, term_tests: Mapping[Hashable, JointTest]) -> R
     return Report(f"{fit.title}, debiased", sections, _few([*account.notes, *found.cautions], ()))
 
 
+def _on_screen(account: Account) -> Bools | None:
+    """Of a wide design, show the rows that have estimates; of very many, the clearest."""
+    tests, shown = account.tests, account.shown
+    if account.of_findings is None:
+        return None
+    if account.is_wide and np.isfinite(tests.estimate).any():
+        shown = shown & (np.isfinite(tests.estimate) | account.of_findings)
+    if shown.sum() <= _MOST_ROWS:
+        return shown
+    places = np.flatnonzero(shown)
+    clearest = places[np.argsort(tests.p_value[places], kind="stable")[:_MOST_TERMS]]
+    return np.asarray(account.of_findings | np.isin(np.arange(len(shown)), clearest))
+
+
 def of_fit(account: Account) -> Report:
     """Return the summary of one fit. A wide one leads with its findings, and prints few rows."""
-    printed, terms = None, list(_terms(account))
-    if account.is_wide:
-        printed = np.isfinite(account.tests.estimate)
-        printed = (
-            printed if printed.any() else account.shown & (np.cumsum(account.shown) <= _MOST_TERMS)
-        )
+    printed, terms = _on_screen(account), list(_terms(account))
     sections = [_head([account]), *_coefficients(account, printed)]
     is_long = account.is_brief and (
         account.is_wide or len(account.estimates.spec.all_labels) > _MOST_TERMS

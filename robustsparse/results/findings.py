@@ -32,6 +32,8 @@ class Findings:
     sets : dict
         From each term that was found to the terms that the data cannot tell from it, itself first.
         At least one of them matters. A smaller ``alpha`` can make a set larger.
+    sparse_sets : dict
+        The same, with each large set cut down to the terms that remain if few terms matter.
     """
 
     def __init__(self, evidence: Evidence, alpha: float, adjust: str) -> None:
@@ -44,12 +46,19 @@ class Findings:
         found = evidence.found(alpha, adjust)
         self.found: dict[str, list[Hashable]] = {name: list(x) for name, x in found.items()}
         self.sets: dict[Hashable, list[Hashable]] = merged_sets(found)
+        self.sparse_sets = merged_sets(evidence.narrowed(found))
 
     def summary(self) -> Summary:
         """Return a report to print or to export."""
         return Summary(
             *of_findings(
-                self.table, self.found, self.sets, self._cautions, self._alpha, self._adjust
+                self.table,
+                self.found,
+                self.sets,
+                self.sparse_sets,
+                self._cautions,
+                self._alpha,
+                self._adjust,
             )
         )
 

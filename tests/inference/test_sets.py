@@ -63,6 +63,17 @@ def test_a_set_is_significant_beside_all_terms_outside_it():
     assert sm.OLS(y, sm.add_constant(X[:, kept])).fit().pvalues[1] < 3 * 0.05 / 40
 
 
+def test_a_large_set_comes_with_what_remains_if_few_terms_matter():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 100))
+    y = 0.8 * X[:, 0] + rng.normal(size=100)
+    narrow, wide = (rs.sales(X=X[:, :p], y=y, **QUICK).findings() for p in (95, 100))
+    assert narrow.sparse_sets["x0"] == wide.sparse_sets["x0"] == wide.sets["x0"] == ["x0"]
+    assert len(narrow.sets["x0"]) > 10 and "itself if few terms matter" in " ".join(
+        str(narrow).split()
+    )
+
+
 def test_the_assumption_is_named():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(60, 80)), rng.normal(size=60)

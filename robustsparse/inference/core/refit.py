@@ -31,7 +31,7 @@ from .sandwich import Sandwich
 FALSE_ALARMS = 0.02  # a false term soaks up noise, and biases every estimate of a tail
 ROOM = 0.25  # the share of the rows that a sparse model may use, and that the full one must leave
 _AMPLE = 0.8  # the share that the full model must leave, for estimates of a tail or a quantile
-MOST_COLUMNS = 4000  # of a full model, whose cost grows with their cube
+MOST_COLUMNS = 1000  # of a full model that leaves fewer: its cost grows with their cube
 _MANY_TIES = 0.05  # of the rows
 
 
@@ -120,6 +120,12 @@ class Refitter:
         return Refitter(self.question.of_block(block, loss, y), self.certificates)
 
     @property
+    def is_narrow(self) -> bool:
+        """Whether the model with every term has fewer columns than rows, and is affordable."""
+        width, rows = self.problem.widest_block(self.task.factors >= 0), len(self.problem.sample)
+        return width < rows and width <= max(MOST_COLUMNS, (1.0 - _AMPLE) * rows)
+
+    @property
     def spare_share(self) -> float:
         """The share of the rows that the model with every term leaves; 0 if it cannot be fitted.
 
@@ -130,7 +136,7 @@ class Refitter:
             sides = loss.components[0, [BELOW, ABOVE]]
             rows *= 2.0 * sides.min() / sides.sum()
         width = self.problem.widest_block(self.task.factors >= 0)
-        return max(1.0 - width / rows, 0.0) if width <= MOST_COLUMNS else 0.0
+        return max(1.0 - width / rows, 0.0) if self.is_narrow else 0.0
 
     @property
     def can_estimate_in_full(self) -> bool:

@@ -17,11 +17,13 @@ from ...solver.layout import INTERCEPT
 from ...solver.spread import effective_sample_size
 from ...tuning.forward import orthonormal, residual_basis, total_squared_correlations
 from ..core.influence import InfluenceExpansion, joint_test, t_tests
-from ..core.refit import FALSE_ALARMS, MOST_COLUMNS, Refit, Refitter
-from .leads import find_leads
+from ..core.refit import FALSE_ALARMS, Refit, Refitter
+from ..core.wald import ALPHA
+from .leads import find_leads, sparse_rivals
 from .nested import FullModel, Rivals, Tester
 from .swaps import log_tail
 
+_FEW = 3  # rivals, which a summary can name
 _OVERWHELMING = 1e-6  # an adjusted p-value in the full model, below which a second look is spared
 
 
@@ -32,6 +34,8 @@ class Support(NamedTuple):
     ----------
     pvalues
         They still need adjusting for their number. NaN marks a group that cannot be tested.
+    if_sparse
+        For the leads of large sets, the rivals that remain if few terms matter.
     own_share
         The part of each group's level that went to its test in the full model.
     is_sparse
@@ -40,6 +44,7 @@ class Support(NamedTuple):
 
     pvalues: Floats
     rivals: dict[int, Rivals]
+    if_sparse: dict[int, Ints]
     own_share: Floats
     fit: Refit
     is_sparse: bool
@@ -83,8 +88,7 @@ def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
     problem, forced = refitter.problem, refitter.task.factors == 0
     ranks, is_slope = np.diff(problem.first), refitter.task.layout.group != INTERCEPT
     slopes, width = np.flatnonzero(is_slope & (ranks > 0)), problem.widest_block(ranks > 0)
-    is_narrow = width < min(len(problem.sample), MOST_COLUMNS + 1)
-    full = FullModel(refitter) if is_narrow else None
+    full = FullModel(refitter) if refitter.is_narrow else None
 
     alone, share = np.ones(len(forced)), np.zeros(len(forced))
     untested = ~is_slope | (ranks == 0)
@@ -102,7 +106,7 @@ def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
     fit = _with_margins(refitter, fit, runners_up[:0])
     if not share.any():
         refitter.check_testable(fit)
-    pvalues, sets = np.where(untested, np.nan, alone), {}
+    pvalues, sets, if_sparse = np.where(untested, np.nan, alone), {}, {}
     looks = [
         np.flatnonzero(fit.model & is_slope & ~settled),
         *runners_up[~fit.model[runners_up], None],
@@ -120,10 +124,13 @@ def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
                 if full is None:
                     others = rivals.get(k, groups[:0])
                     sets[k] = Rivals(others, np.full(len(others), np.inf))
-                else:
-                    others, found = full.rivals(groups, own, top, test)
-                    sets[k] = Rivals(others, np.minimum(_over(found, 1.0 - share[k]), alone[k]))
-    return Support(pvalues, sets, share, fit, full is None)
+                    continue
+                others, found = full.rivals(groups, own, top, test)
+                sets[k] = Rivals(others, np.minimum(_over(found, 1.0 - share[k]), alone[k]))
+                # A finding's set that is large says little on its own.
+                if p <= ALPHA / len(slopes) < sets[k].pvalues[_FEW:].max(initial=0.0):
+                    if_sparse[k] = sparse_rivals(refitter, own, k)
+    return Support(pvalues, sets, if_sparse, share, fit, full is None)
 
 
 def _over(pvalues: Floats, share: Floats) -> Floats:

@@ -49,6 +49,12 @@ def find_leads(refitter: Refitter, forced: Bools, with_rivals: bool) -> Leads:
         fit = refitter.fit(search.model)
     runners_up = refitter.missing(fit, 0, Rule(1.0, 2 * refitter.max_columns))[0]
     for k in runners_up.tolist() if with_rivals else ():
-        search = SwapSearch(refitter, fit, fit.model | (np.arange(len(forced)) == k), forced, {})
-        rivals[k] = search.propose(k, search.neighbours(np.array([k]))[k]).rivals
+        rivals[k] = sparse_rivals(refitter, fit, k)
     return Leads(fit, runners_up, rivals)
+
+
+def sparse_rivals(refitter: Refitter, fit: Refit, group: int) -> Ints:
+    """Return the terms that a sparse model could have in place of one, beside those of a fit."""
+    model = fit.model | (np.arange(len(fit.model)) == group)
+    search = SwapSearch(refitter, fit, model, refitter.task.factors == 0, {})
+    return search.propose(group, search.neighbours(np.array([group]))[group]).rivals

@@ -76,14 +76,15 @@ def _evidence(found: Evidence) -> dict[str, Any]:
         "refusal": found.refusal,
         "marginal": dict(found.marginal),
         "set_pvalues": dict(found.set_pvalues),
+        "if_sparse": dict(found.if_sparse),
     }
 
 
 def _restored_evidence(saved: Mapping[str, Any] | None) -> Evidence:
     if saved is None:
         return Evidence({}, {}, [], "The fit was saved before there were findings. Fit it again.")
-    parts = (saved[x] for x in ("pvalues", "sets", "cautions", "refusal", "marginal"))
-    return Evidence(*parts, saved.get("set_pvalues", {}))  # type: ignore[call-arg]
+    names = "pvalues", "sets", "cautions", "refusal", "marginal", "set_pvalues", "if_sparse"
+    return Evidence(**{name: saved[name] for name in names if name in saved})  # format 2 has five
 
 
 def _fit(record: Record, data: bool) -> dict[str, Any]:
