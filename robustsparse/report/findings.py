@@ -87,11 +87,11 @@ def about_rows(spec: ModelSpec, evidence: Evidence, pvalues: Floats) -> list[str
         for term, rivals in found[question].items():
             if not is_small[grouping.positions(term)].any():
                 why = _why_not_in_rows(grouping, term, question, bool(rivals))
-                reasons.setdefault(why, []).append(term)
+                reasons.setdefault(why, []).append(f"{term}{' (spread)' * block}")
         named = {x for lead, rivals in found[question].items() for x in (lead, *rivals)}
         for k in np.flatnonzero(is_small):
             wholes = grouping.labels[grouping.group_of[k]], grouping.side.terms[grouping.term_of[k]]
-            tested = (x for x in wholes if x in evidence.pvalues[question].index)
+            tested = (x for x in wholes if np.isfinite(evidence.pvalues[question].get(x, np.nan)))
             lesser += [f"{PREFIXES[block]}{x}" for x in tested if x not in named]
     notes = [
         f"The finding for {listing(terms)} does not show in its rows: {why}."

@@ -136,6 +136,7 @@ def _blocks(
     is_mean = fit.spec.is_coupled or target == "mean"
     if is_mean and len(design.y) and np.isin(design.y[design.weights > 0], (0, 1)).all():
         titles[MEAN] = f"Risk differences: effects on the probability that {design.response} is 1"
+        titles[SCALE:] = [f"{x}; it follows from the risk" for x in titles[SCALE:]]
     for block, title in enumerate(titles):
         places = np.flatnonzero(shown & (fit.spec.block == block))
         yield title, [x.removeprefix(PREFIXES[block]) for x in fit.spec.names[places]], places

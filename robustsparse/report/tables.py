@@ -72,7 +72,7 @@ def coefficients(
     order += [x for x in names if x not in order]
     formats |= {names[2]: _z, names[3]: probability, "df": _df, "fmi": "{:.2f}".format}
     headers = {"coef": label, "z": "t", "P>|z|": "P>|t|"}
-    if not np.isfinite(table["df"]).any():
+    if np.isinf(table["df"]).any() and not np.isfinite(table["df"]).any():
         order, headers = [x for x in order if x != "df"], {"coef": label}
     shown = table[order].rename(columns=headers)
     return replace(section(title, shown, [formats[x] for x in order], printed), table=table)

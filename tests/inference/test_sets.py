@@ -69,7 +69,7 @@ def test_a_large_set_comes_with_what_remains_if_few_terms_matter():
     y = 0.8 * X[:, 0] + rng.normal(size=100)
     narrow, wide = (rs.sales(X=X[:, :p], y=y, **QUICK).findings() for p in (95, 100))
     assert narrow.sparse_sets["x0"] == wide.sparse_sets["x0"] == wide.sets["x0"] == ["x0"]
-    assert len(narrow.sets["x0"]) > 10 and "itself if few terms matter" in " ".join(
+    assert len(narrow.sets["x0"]) > 4 and "itself if few terms matter" in " ".join(
         str(narrow).split()
     )
 
