@@ -377,14 +377,23 @@ class LiveFit:
             notes = [*account.notes, *naive.notes(self.model(), *self._naive)]
             return replace(account, uncertainty=self.uncertainty, notes=notes, is_brief=False)
         (shown, found), evidence = self._summarized, self._evidence_to_show
-        notes = [*account.notes, *found.notes(self.spec)]
+        notes = [*account.notes, *self._about(found)]
         if not self.has_selected:
             notes += naive.about_leverage(self.model(), self.inference.leverage)
-        account = replace(account, shown=shown, uncertainty=found, evidence=evidence, notes=notes)
-        account = replace(
-            account, has_selected=self.has_selected, is_wide=not self.inference.is_full
+        return replace(
+            account,
+            shown=shown,
+            uncertainty=found,
+            evidence=evidence,
+            notes=notes,
+            has_selected=self.has_selected,
+            is_wide=not self.inference.is_full,
+            of_findings=self.inference.found(evidence),
         )
-        return replace(account, of_findings=self.inference.found(evidence))
+
+    def _about(self, found: Uncertainty) -> list[str]:
+        attenuation = found.attenuation(self.spec, self.estimates.nobs)
+        return [*filter(None, [attenuation]), *found.notes(self.spec)]
 
     @property
     def _evidence_to_show(self) -> Evidence | None:
@@ -402,7 +411,7 @@ class LiveFit:
             shown=np.isin(np.arange(len(self.spec.names)), found.places),
             uncertainty=found,
             convergence=convergence(self.task, inference.certificate * self.task.allowed),
-            notes=[*source.warnings(), *found.notes(self.spec)],
+            notes=[*source.warnings(), *self._about(found)],
         )
 
     def bare_account(self) -> summaries.Account:

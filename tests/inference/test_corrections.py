@@ -1,5 +1,7 @@
 """Each correction, with a seeded simulation whose level or power fails without it."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,19 +146,28 @@ def test_the_model_of_a_rare_levels_density(monkeypatch):
 # Estimates
 
 
-def test_a_scale_is_not_taken_from_a_crowded_full_model(monkeypatch):
+@pytest.mark.filterwarnings("ignore:With .* columns for")
+@pytest.mark.parametrize(
+    ("fit", "name", "shape", "constant", "value"),
+    [
+        (partial(rs.cosales, scale_ratio=1), "scale_x0", (600, 110), "_ROOTS", np.inf),
+        (partial(rs.sales, tau=0.85), "x0", (300, 140), "_AMPLE", refit.ROOM),
+    ],
+)
+def test_a_tail_is_not_taken_from_a_crowded_full_model(
+    monkeypatch, fit, name, shape, constant, value
+):
     def slopes():
         found = []
         for rng in seeds(8):
-            X = rng.uniform(size=(300, 140))
-            y = (0.2 + 2 * X[:, 0]) * rng.normal(size=300)
-            res = rs.cosales(X=X, y=y, scale_ratio=1, **QUICK)
-            found.append(res.tidy(terms="x0").loc["scale_x0", "estimate"])
+            X = rng.uniform(size=shape)
+            y = (0.2 + 2 * X[:, 0]) * rng.normal(size=len(X))
+            found.append(fit(X=X, y=y, **QUICK).tidy(terms="x0").loc[name, "estimate"])
         return np.mean(found) / (2 * 0.6895)  # a normal's 0.85 expectile
 
     assert slopes() == pytest.approx(1, abs=0.15)
-    monkeypatch.setattr(refit, "_AMPLE", refit.ROOM)
-    assert slopes() < 0.6
+    monkeypatch.setattr(refit, constant, value)
+    assert slopes() < 0.75
 
 
 def test_a_long_step_is_replaced_by_a_fit(monkeypatch):

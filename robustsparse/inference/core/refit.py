@@ -31,6 +31,7 @@ from .sandwich import Sandwich
 FALSE_ALARMS = 0.02  # a false term soaks up noise, and biases every estimate of a tail
 ROOM = 0.25  # the share of the rows that a sparse model may use, and that the full one must leave
 _AMPLE = 0.8  # the share that the full model must leave, for estimates of a tail or a quantile
+_ROOTS = 2.0  # of the number of rows: the most columns in a full model that estimates a scale
 MOST_COLUMNS = 1000  # of a full model that leaves fewer: its cost grows with their cube
 _MANY_TIES = 0.05  # of the rows
 
@@ -144,10 +145,16 @@ class Refitter:
 
         Those of a mean need only some rows to be left. Residuals shrink as columns are added,
         which pulls a tail towards the centre and spoils a density. So other fits need more.
+        A scale is all tail. Its bias, in standard errors, grows as columns over the root of rows.
         """
+        if not self.task.factors.any():
+            return True
+        width, rows = self.problem.widest_block(self.task.factors >= 0), len(self.problem.sample)
+        if len(self.blocks) > 1 and width > _ROOTS * np.sqrt(rows):
+            return False
         below, above = self.task.loss.components[:, [BELOW, ABOVE]].T
         is_mean = np.array_equal(below, above) and not self.task.loss.is_kinked
-        return self.spare_share >= (ROOM if is_mean else _AMPLE) or not self.task.factors.any()
+        return self.spare_share >= (ROOM if is_mean else _AMPLE)
 
     def of_mean(self) -> Refitter:
         """Return the refitter of a coupled fit's mean alone."""

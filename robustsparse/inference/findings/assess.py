@@ -73,32 +73,36 @@ def _with_margins(refitter: Refitter, fit: Refit, more: Ints) -> Refit:
     return fit if np.array_equal(model, fit.model) else refitter.fit(model)
 
 
-def _in_full_model(refitter: Refitter, slopes: Ints, test: Tester) -> Floats:
-    fit = refitter.fit(refitter.task.factors >= 0)
+def _first_look(
+    refitter: Refitter, full: FullModel | None, slopes: Ints, test: Tester
+) -> tuple[Floats, Floats]:
+    """Return each group's p-value from the model with every term, and its share of the level."""
+    problem = refitter.problem
+    found, share = np.full(len(problem.first) - 1, np.nan), np.zeros(len(problem.first) - 1)
+    if not full or not refitter.spare_share:
+        found[slopes] = 1.0
+        return found, share
+    fit, tolerances = refitter.fit(refitter.task.factors >= 0), full.tolerances()
     refitter.check_testable(fit)
-    estimate, found = refitter.estimate(fit), np.full(len(fit.model), np.nan)
-    for some in (slopes[x] for x in refitter.problem.sample.chunks(len(slopes))):
+    estimate = refitter.estimate(fit)
+    for some in (slopes[x] for x in problem.sample.chunks(len(slopes))):
         hypotheses = [with_interactions(refitter, k, fit.model) for k in some]
         found[some] = test(estimate.of_groups(hypotheses))
-    return found
+    tested, width = ~np.isnan(found), problem.widest_block(np.diff(problem.first) > 0)
+    # A quantile runs out of rows sooner than a mean.
+    share[tested] = tolerances[tested] * refitter.spare_share / (1.0 - width / len(problem.sample))
+    found[tested] = _over(found, share)[tested]
+    found[slopes[tolerances[slopes] == 0]] = 1.0  # a copy can still lead a set
+    return found, share
 
 
 def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
     """Return the evidence on the groups of a problem with one block."""
-    problem, forced = refitter.problem, refitter.task.factors == 0
-    ranks, is_slope = np.diff(problem.first), refitter.task.layout.group != INTERCEPT
-    slopes, width = np.flatnonzero(is_slope & (ranks > 0)), problem.widest_block(ranks > 0)
+    forced, is_slope = refitter.task.factors == 0, refitter.task.layout.group != INTERCEPT
+    slopes = np.flatnonzero(is_slope & (np.diff(refitter.problem.first) > 0))
     full = FullModel(refitter) if refitter.is_narrow else None
-
-    alone, share = np.ones(len(forced)), np.zeros(len(forced))
-    untested = ~is_slope | (ranks == 0)
-    if full and refitter.spare_share:
-        tolerances, found = full.tolerances(), _in_full_model(refitter, slopes, test)
-        untested |= np.isnan(found) & (tolerances > 0)
-        # A quantile runs out of rows sooner than a mean.
-        share = tolerances * refitter.spare_share / (1.0 - width / len(problem.sample))
-        share[np.isnan(found)] = 0.0
-        alone = _over(found, share)
+    alone, share = _first_look(refitter, full, slopes, test)
+    pvalues, alone = alone, np.nan_to_num(alone, nan=1.0)
     settled = alone * len(slopes) <= _OVERWHELMING
 
     start = forced | (alone * len(slopes) <= FALSE_ALARMS)
@@ -106,7 +110,7 @@ def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
     fit = _with_margins(refitter, fit, runners_up[:0])
     if not share.any():
         refitter.check_testable(fit)
-    pvalues, sets, if_sparse = np.where(untested, np.nan, alone), {}, {}
+    sets, if_sparse = {}, {}
     looks = [
         np.flatnonzero(fit.model & is_slope & ~settled),
         *runners_up[~fit.model[runners_up], None],
