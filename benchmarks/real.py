@@ -125,7 +125,8 @@ def cohort(*_: str) -> None:
             x.__name__: partial(x, WAGES, frame)
             for x in (rs.cogper, rs.ra_lasso, rs.quantile, rs.pcql)
         }
-        fits["scale_test()"] = partial(rs.cogper(WAGES, frame).scale_test)
+        fresh = [rs.cogper(WAGES, frame) for _ in range(2)]  # a fit remembers its tests
+        fits["scale_test()"] = partial(lambda x: x.pop().scale_test(), fresh)
         rows = [row(name, fit, peer) for name, fit in fits.items()]
         show(f"{len(frame):,} wages; rq.fit.fnb takes {peer:.3g} s", HEADERS, rows)
 

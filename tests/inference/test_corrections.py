@@ -257,5 +257,5 @@ def test_what_can_pass_for_spread(monkeypatch, draw, check):
         return [set(spread_found(X, y)) != set(true) for X, y, true in cases]
 
     assert holds(false())
-    monkeypatch.setattr(spread.Spread, f"_beside_{check}", lambda *_: 0.0)
+    monkeypatch.setattr(spread.Spread, f"_beside_{check}", lambda _, x, *rest: np.zeros(len(x)))
     assert not holds(false())

@@ -129,22 +129,20 @@ class Spread:
         found = assess(self.refitter, self._test)
         pvalues, first = found.pvalues, found.pvalues.copy()
         suspects = np.flatnonzero(adjust(first, "bh") <= 2 * ALPHA)
-        for k in suspects.tolist():
-            model = found.fit.model | (np.arange(len(first)) == k)
-            groups, (span, errors) = with_interactions(self.refitter, k, model), self._beside(model)
-            scores, stronger = (
-                self._scores_beside(span, errors),
-                suspects[first[suspects] < first[k]],
-            )
-            # Its own interactions and margins are no rivals.
-            own = np.append(groups, self.refitter.question.margins.get(k, groups))
-            stronger = np.setdiff1d(stronger[model[stronger]], own)
+        is_lead = found.fit.model[suspects]
+        for alike in filter(len, [suspects[is_lead], *suspects[~is_lead, None]]):
+            model = found.fit.model | np.isin(np.arange(len(first)), alike)
+            span, errors = self._beside(model)
+            scores = self._scores_beside(span, errors)
+            linear = self._regressed(scores, model)
+            tested = [with_interactions(self.refitter, k, model) for k in alike.tolist()]
+            stronger = [suspects[(first[suspects] < first[k]) & model[suspects]] for k in alike]
             checks = (
-                self._beside_mean(groups, model, scores),
-                self._beside_bends(groups, model, scores, stronger),
-                self._beside_skew(groups, model, errors),
+                self._beside_mean(tested, linear, scores),
+                self._beside_bends(tested, stronger, linear, model, scores),
+                self._beside_skew(tested, model, errors),
             )
-            pvalues[k] = np.nanmax([first[k], *checks])
+            pvalues[alike] = np.nanmax([first[alike], *checks], axis=0)
         return found
 
     def _beside(self, model: Bools) -> tuple[Floats, Floats]:
@@ -155,37 +153,47 @@ class Spread:
     def _residuals_of(self, values: Floats, span: Floats) -> Floats:
         return np.asarray(values - span @ (self._root * values) @ span / self._root)
 
-    def _beside_mean(self, groups: Ints, model: Bools, scores: Floats) -> float:
+    def _beside_mean(self, tested: list[Ints], linear: Estimate, scores: Floats) -> Floats:
         """An effect on the mean that is too weak to be a lead moves residuals from their centre."""
-        return float(self._test(self._regressed(scores, model).of_groups([groups]), scores)[0])
+        return self._test(linear.of_groups(tested), scores)
 
-    def _beside_bends(self, groups: Ints, model: Bools, scores: Floats, stronger: Ints) -> float:
+    def _beside_bends(
+        self,
+        tested: list[Ints],
+        stronger: list[Ints],
+        linear: Estimate,
+        model: Bools,
+        scores: Floats,
+    ) -> Floats:
         """Where ``stronger`` terms move the spread, the scores have no common distribution.
 
         And unless the scores are linear in those, a term can stand in for the bend. So this is the
         sandwich's test, beside the square and the cube of their fit (Ramsey, 1969).
         """
-        if not len(stronger):
-            return 0.0
-        linear = self._regressed(scores, model)
-        fitted = linear.values[np.isin(linear.owners, stronger)]
-        fitted = fitted @ self.refitter.cache.weighted(stronger) / self._root
-        fitted /= fitted.std() or 1.0
-        bent = self._regressed(scores, model, np.vstack([fitted**2, fitted**3]))
-        return float(robust_pvalues(bent.of_groups([groups]))[0])
+        found, margins = np.zeros(len(tested)), self.refitter.question.margins
+        for k, (groups, rivals) in enumerate(zip(tested, stronger, strict=True)):
+            # Its own interactions and margins are no rivals.
+            rivals = np.setdiff1d(rivals, np.append(groups, margins.get(int(groups[0]), groups)))
+            if len(rivals):
+                fitted = linear.values[np.isin(linear.owners, rivals)]
+                fitted = fitted @ self.refitter.cache.weighted(rivals) / self._root
+                fitted /= fitted.std() or 1.0
+                bent = self._regressed(scores, model, np.vstack([fitted**2, fitted**3]))
+                found[k] = robust_pvalues(bent.of_groups([groups]))[0]
+        return found
 
-    def _beside_skew(self, groups: Ints, model: Bools, errors: Floats) -> float:
+    def _beside_skew(self, tested: list[Ints], model: Bools, errors: Floats) -> Floats:
         """Where the skew changes, the scores can move while the distance from the mean does not.
 
         That distance then has to move too. It allows for an error in the mean as Im's (2000) does.
         """
         skew = self._regressed(self._skew_scores(errors), model)
-        if not robust_pvalues(skew.of_groups([groups]))[0] < ALPHA:
-            return 0.0
+        if not (is_skewed := robust_pvalues(skew.of_groups(tested)) < ALPHA).any():
+            return np.zeros(len(tested))
         errors = self._bounded(errors)
         distances = np.abs(errors) - self._weights @ np.sign(errors) * errors
         estimate = self._regressed(distances, model)
-        return float(self._test(estimate.of_groups([groups]), distances)[0])
+        return np.where(is_skewed, self._test(estimate.of_groups(tested), distances), 0.0)
 
     def remedy(self, groups: Ints) -> str:
         """Return the transform, if any, of which the spread hardly depends on these groups.
