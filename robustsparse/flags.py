@@ -115,6 +115,7 @@ def fit_parser() -> _Parser:
     add("--seed", type=int, help="for the folds (default 0)")
     add = parser.add_argument_group("rows, errors and running").add_argument
     add("--weights", metavar="COLUMN", help="the column that holds the weights")
+    add("--subset", metavar="EXPRESSION", help="the rows to study, such as 'age >= 20'")
     add("--cluster", metavar="COLUMN", help="the column that labels clusters of correlated rows")
     add("--strata", metavar="COLUMN", help="the column that holds a survey's strata")
     add("--missing", help="drop or raise")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+from collections import ChainMap
 from collections.abc import Mapping
 from functools import lru_cache, partial
 from types import CodeType
@@ -17,13 +18,13 @@ from ..errors import (
     DataWarning,
     FormulaError,
     RobustSparseError,
+    caller,
     collected_warnings,
     warn,
 )
 from . import functions
 from .factors import Contrasted, plain_values
 from .formula import Atom
-from .labels import RowIndex
 from .operators import HELPERS, Rewriter
 from .pickling import picklable, portable
 from .table import Table
@@ -33,6 +34,12 @@ from .values import Bools, Unusable, has_rows, is_text, missing, numbers, tidy
 
 # Foreign functions that are about missing values, and so may turn one into a value.
 _HANDLES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num"}
+
+
+def calling_scope() -> Mapping[str, Any]:
+    """Return the variables of the code that called the package."""
+    frame = caller()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 @lru_cache(maxsize=256)
@@ -93,7 +100,7 @@ class Expression:
         for value in (value for value, flag in zip(values, is_data, strict=True) if flag):
             absent |= missing(value)
         try:
-            result = self._run(values, table.rows)
+            result = self._run(values, table)
         except (RobustSparseError, Warning):
             raise
         except Exception as error:
@@ -125,19 +132,21 @@ class Expression:
             raise DataError(f"{self.label} needs {name!r}. Define it again, or add it to the data.")
         if source == "constant":
             return scope[name]
-        if np.ndim(scope[name]) and len(scope[name]) != len(table):  # it is of other data
+        if np.ndim(scope[name]) and len(scope[name]) != len(table.whole):  # it is of other data
             raise DataError(
                 f"The variable {name!r}, which is not in the data, has {len(scope[name]):,} "
-                f"values, but the data have {len(table):,} rows."
+                f"values, but the data have {len(table.whole):,} rows."
             )
-        return table.rows.align(scope[name], f"the variable {name!r}")
+        return table.align(scope[name], f"the variable {name!r}")
 
-    def _run(self, values: list[Any], rows: RowIndex) -> Any:
+    def _run(self, values: list[Any], table: Table) -> Any:
         def aligned(value: Any) -> Any:
-            has_labels = isinstance(value, pd.Series | pd.DataFrame) and len(value) == n
-            return rows.align(value, f"a variable in {self.label}") if has_labels else value
+            has_labels = isinstance(value, pd.Series | pd.DataFrame)
+            if has_rows(value, len(table.whole)) and (has_labels or table is not table.whole):
+                return table.align(value, f"a variable in {self.label}")
+            return value
 
-        names, n = {f"_{k}": value for k, value in enumerate(values)}, len(rows.index)
+        names, n = {f"_{k}": value for k, value in enumerate(values)}, len(table)
         constants = frozenset(f"_{k}" for k, x in enumerate(self.names) if x.source == "constant")
         names |= {"_call": partial(self._call, n), "_aligned": aligned}
         names["__name__"] = __name__  # so that a warning points past this frame, at the user's
@@ -226,7 +235,7 @@ class Expression:
         some = [_some_rows(x) if flag else x for x, flag in zip(values, is_data, strict=True)]
         try:
             with collected_warnings():
-                again = plain_values(self._run(some, RowIndex.of(len(expected))))
+                again = plain_values(self._run(some, Table({"row": range(len(expected))})))
         except Exception:  # the caller's function may fail in any way on fewer rows
             return False
         if np.asarray(expected).dtype.kind == "f" and np.shape(again) == np.shape(expected):

@@ -171,6 +171,11 @@ def encode(values: Any, levels: list[Any], label: str) -> Ints:
     return codes
 
 
+def has_level(values: Any, levels: list[Any]) -> Bools:
+    """Mark the values that are among ``levels``."""
+    return _recode(categorical(plain_values(values)), levels) >= 0
+
+
 def count_levels(values: Any, rows: Bools) -> int:
     """Return how many levels occur in ``rows``."""
     return int(plain_values(values)[rows].nunique())

@@ -8,17 +8,27 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..errors import DataError, DataWarning, FormulaError, warn
+from ..errors import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    RobustSparseError,
+    collected_warnings,
+    warn,
+)
 from ..memory import check_fits
 from ..storage.dense import Dense
+from ..storage.matrix import Matrix
 from . import engine
-from .design import Completeness, Design, Needed, Rows, Side, calling_scope, read_weights
-from .expression import Expression
-from .factors import Coding, Contrasted, categorical, count_levels, encode, plain_values
+from .design import Design, Needed, Rows, Side
+from .expression import Expression, calling_scope
+from .factors import Coding, Contrasted, categorical, count_levels, encode, has_level, plain_values
 from .formula import Atom, Formula, Part, Term
 from .given import Given
 from .labels import row_labels
+from .selection import Selection
 from .table import Table
 from .values import Bools, Floats, Ints, is_factor, is_text, missing, numbers, response_numbers
 
@@ -160,7 +170,7 @@ def _response(expression: Expression, table: Table, scope: Mapping[str, Any]) ->
 def from_formula(
     text: str,
     table: Table,
-    weights: Any,
+    selection: Selection,
     on_missing: str,
     intercept: bool,
     beside: Given | None = None,
@@ -180,26 +190,25 @@ def from_formula(
     key = formula.response.variable
     if key and any(formula.atoms[k].variable == key for p in parts for t in p.terms for k in t):
         raise FormulaError(f"The response {key!r} also stands among the terms.")
-    y = _response(response, table, scope)
-    return build(
-        text, response, response.label, y, formula.atoms, parts, table, weights, on_missing, beside
-    )
+    return build(text, response, formula.atoms, parts, table, selection, on_missing, beside)
 
 
 def build(
     text: str | None,
-    response: Expression | None,
-    response_name: str,
-    y: Floats,
+    response: Expression | pd.Series,
     atoms: Sequence[Atom],
     parts: Sequence[Part],
     table: Table,
-    weights: Any,
+    selection: Selection,
     on_missing: str,
     beside: Given | None = None,
 ) -> Design:
     """Evaluate the atoms, drop incomplete rows, learn the levels and lay out the columns."""
-    scope = calling_scope()
+    scope, studied = calling_scope(), table.take(selection.studied)
+    if isinstance(response, Expression):
+        response_name, y = response.label, selection.lifted(_response(response, studied, scope))
+    else:
+        response_name, y, response = str(response.name), response.to_numpy(), None
     terms = dict.fromkeys(term for part in parts for term in part.terms)
     plain = [term[0] for term in terms if len(term) == 1 and atoms[term[0]].variable in table.plain]
     copied: set[Term] = {(atom,) for atom in plain}
@@ -213,8 +222,8 @@ def build(
     recipe = FormulaRecipe(response, {k: expressions[k] for k in sorted(needed)}, parts[0].offsets)
     recipe.plain = [str(atoms[atom].variable) for atom in plain]
 
-    # As in R, transforms learn from every row, and levels from the complete ones.
-    complete = Completeness(table.index)
+    # As in R, transforms learn from every studied row, and levels from the complete ones.
+    complete = selection.completeness()
     complete.check(y, [response_name])
     block = table.block(recipe.plain)
     complete.check(block, recipe.plain)
@@ -223,25 +232,25 @@ def build(
     values, factors, suffixes = {}, set(), {}
     for k, expression in recipe.expressions.items():
         label = expression.label
-        values[k] = value = _evaluate(expression, table, scope)
+        values[k] = value = _evaluate(expression, studied, scope)
         contrasted = isinstance(value, Contrasted)
         if contrasted or (
             k not in recipe.offsets and is_factor(value, label, expression.is_variable)
         ):
             factors.add(k)
             values[k] = value = categorical(value) if is_text(value) else value  # read it only once
-            complete.note(label, missing(plain_values(value)))
+            complete.note(label, selection.lifted(missing(plain_values(value))))
         else:
             values[k] = numbers(value, label)
             tags = getattr(value, "columns", range(1, values[k].shape[-1] + 1))
             suffixes[k] = [f"[{tag}]" for tag in tags] if values[k].ndim == 2 else [""]
             recipe.widths[k] = 1 if k in recipe.offsets else len(suffixes[k])
-            complete.check(values[k], [label] * len(suffixes[k]))
-    row_weights = read_weights(weights, table, table.rows)
-    kept = complete.kept(on_missing, row_weights)
-    widths = recipe.widths | {k: count_levels(values[k], kept) for k in factors}
+            complete.check(selection.lifted(values[k]), [label] * len(suffixes[k]))
+    usable = selection.kept(complete, on_missing)
+    kept, fitted = usable & selection.studied, usable[selection.studied]
+    widths = recipe.widths | {k: count_levels(values[k], fitted) for k in factors}
     _check_size([term for term in terms if term not in copied], atoms, widths, factors, kept.sum())
-    recipe.codings = {k: Coding.learn(values[k], kept, atoms[k].label) for k in factors}
+    recipe.codings = {k: Coding.learn(values[k], fitted, atoms[k].label) for k in factors}
 
     for name in {x for k in recipe.widths for x in recipe.expressions[k].columns()} & table.plain:
         column = table.block([name])[kept]
@@ -250,7 +259,10 @@ def build(
 
     placed: dict[Any, tuple[int, int]] = {}
     sides = [_lay_out(part, atoms, copied, suffixes, recipe, placed) for part in parts]
-    X, offset, _ = recipe.assemble(table, block, values, kept)
+    block = block if studied is table else block[selection.studied]
+    X, offset, _ = recipe.assemble(studied, block, values, fitted)
+    if (idle := usable & selection.idle).any():
+        X, offset, y, kept = _with_idle(recipe, table.take(idle), X, offset, y, kept)
     read = dict.fromkeys(
         [*recipe.plain, *(x for y in recipe.expressions.values() for x in y.columns())]
     )
@@ -259,9 +271,33 @@ def build(
         columns = table.frame.iloc[kept, [table.position[name] for name in read]]
         variables = columns.set_axis(list(read), axis=1).copy()
     return Design(
-        X, y[kept], offset, row_weights[kept], table.rows, kept,
-        recipe.names, response_name, sides, recipe, text, variables=variables,
+        X, y[kept], offset, selection.weights[kept], table.rows, kept, recipe.names, response_name,
+        sides, recipe, text, 0, variables, selection.dropped(kept), selection.outside,
     )  # fmt: skip
+
+
+def _with_idle(
+    recipe: FormulaRecipe, idle: Table, X: Matrix, offset: Floats, y: Floats, kept: Bools
+) -> tuple[Matrix, Floats, Floats, Bools]:
+    """Add the rows of weight 0 that the recipe can code, as it would new data."""
+    scope, known, y = calling_scope(), np.ones(len(idle), dtype=bool), y.copy()
+    try:
+        with collected_warnings():
+            values = {k: _evaluate(x, idle, scope) for k, x in recipe.expressions.items()}
+            for atom, coding in recipe.codings.items():
+                known &= has_level(values[atom], coding.levels)
+            more, shifts, _ = recipe.assemble(idle, idle.block(recipe.plain), values, known)
+            if recipe.response is not None:
+                y[idle.part] = _response(recipe.response, idle, scope)
+    except RobustSparseError:
+        return X, offset, y, kept
+    every, rows = np.arange(X.shape[1]), np.flatnonzero(idle.part)[known]
+    columns = more.columns(every)
+    finite = np.isfinite(columns.sum(axis=0) + shifts + y[rows])
+    rows = np.append(np.flatnonzero(kept), rows[finite])
+    order, columns = np.argsort(rows), np.hstack([X.columns(every), columns[:, finite]])
+    kept = np.isin(np.arange(len(kept)), rows)
+    return Dense(columns.take(order, axis=1).T), np.append(offset, shifts[finite])[order], y, kept
 
 
 def _check_size(

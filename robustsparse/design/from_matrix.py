@@ -14,13 +14,14 @@ from scipy import sparse
 from ..errors import ArgumentError, DataError, listing
 from ..storage.dense import Dense
 from ..storage.matrix import Matrix
-from .design import Completeness, Design, Needed, Recipe, Rows, Side, read_vector, read_weights
+from .design import Design, Needed, Recipe, Rows, Side
 from .formula import Atom, Part
 from .from_formula import build
 from .genotypes import Genotypes
 from .given import Given, column_names, is_described, is_frame, matched, stored
 from .labels import RowIndex, as_series, index_of, is_default
 from .matching import select_variants
+from .selection import Selection, read_vector
 from .table import Table
 from .values import Floats, Ints, response_numbers
 
@@ -125,10 +126,12 @@ class FrameRecipe:
         return _held_out(self, validation)
 
 
-def from_matrix(X: Any, y: Any, weights: Any, on_missing: str, intercept: bool) -> Design:
+def from_matrix(
+    X: Any, y: Any, weights: Any, subset: Any, on_missing: str, intercept: bool
+) -> Design:
     """Return the design of a matrix of any kind, or of a frame that may hold factors."""
     response = str(getattr(y, "name", None) or "y")
-    X, y = as_frame(X), as_series(y)
+    X, y, table = as_frame(X), as_series(y), None
     if is_frame(X) and not is_described(X):
         table = Table(X, "X")
         if not all(
@@ -137,24 +140,27 @@ def from_matrix(X: Any, y: Any, weights: Any, on_missing: str, intercept: bool) 
             atoms = [Atom(name, name) for name in table.names]
             parts = [Part([(k,) for k in range(len(atoms))], [], intercept)]
             table.rows = RowIndex.of(len(table), X, y)
-            target = _response(y, table.rows)
-            design = build(None, None, response, target, atoms, parts, table, weights, on_missing)
+            named = pd.Series(_response(y, table.rows), name=response)
+            selection = Selection.read(weights, subset, table, table.rows)
+            design = build(None, named, atoms, parts, table, selection, on_missing)
             return replace(design, recipe=FrameRecipe(design.recipe), from_matrix=len(design.names))
     given = Given.read(X)
     rows = RowIndex.of(len(given.matrix), X, y)
-    if isinstance(X, Genotypes) and index_of(y) is not None:
-        rows = RowIndex(y.index)
-        given = given.matched(X, rows, y, "y")
+    by_id = isinstance(X, Genotypes) and index_of(y) is not None
+    rows = RowIndex(y.index) if by_id else rows
+    selection = Selection.read(weights, subset, table if isinstance(subset, str) else None, rows)
+    if by_id:
+        given = given.matched(X, rows, y, "y", selection.studied)
 
-    matrix, complete, target = given.matrix, Completeness(rows.index), _response(y, rows)
+    matrix, complete, target = given.matrix, selection.completeness(), _response(y, rows)
     complete.check(target, [response])
     given.check(complete)
-    row_weights = read_weights(weights, None, rows)
-    kept = complete.kept(on_missing, row_weights)
+    kept = selection.kept(complete, on_missing)
     columns = np.arange(len(given.names))
     side = Side(given.terms, given.sizes, columns, intercept or given.used is not None)
     return Design(
         matrix if kept.all() else matrix.take(np.flatnonzero(kept)), target[kept],
-        np.zeros(kept.sum()), row_weights[kept], rows, kept, given.names, response, [side],
-        MatrixRecipe.of(given), None, len(columns),
+        np.zeros(kept.sum()), selection.weights[kept], rows, kept, given.names, response, [side],
+        MatrixRecipe.of(given), None, len(columns), None, selection.dropped(kept),
+        selection.outside,
     )  # fmt: skip

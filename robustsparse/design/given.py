@@ -15,10 +15,11 @@ from ..storage.bed import MISSING
 from ..storage.dense import Dense
 from ..storage.matrix import Matrix
 from ..storage.sparse import Sparse
-from .design import INTERCEPT, Completeness
+from .design import INTERCEPT
 from .genotypes import Genotypes
 from .labels import RowIndex, as_text, index_of
 from .people import find_people
+from .selection import Completeness
 from .table import Table
 from .values import Bools, Ints, numbers, tidy
 
@@ -134,9 +135,9 @@ class Given:
         found = cls(matrix, names, labels, sizes, width, None, named, variants, absent)
         return found._without_intercept(X) if named and INTERCEPT in names else found
 
-    def matched(self, X: Any, rows: RowIndex, frame: Any, name: str) -> Given:
+    def matched(self, X: Any, rows: RowIndex, frame: Any, name: str, counted: Bools) -> Given:
         """Return it with the rows that `matched` finds."""
-        matrix, absent = matched(self.matrix, X, rows, frame, name)
+        matrix, absent = matched(self.matrix, X, rows, frame, name, counted)
         return replace(self, matrix=matrix, absent=absent)
 
     def check(self, complete: Completeness) -> None:
@@ -160,14 +161,17 @@ class Given:
         )
 
 
-def matched(matrix: Matrix, X: Any, rows: RowIndex, frame: Any, name: str) -> tuple[Matrix, Bools]:
+def matched(
+    matrix: Matrix, X: Any, rows: RowIndex, frame: Any, name: str, counted: Bools | None = None
+) -> tuple[Matrix, Bools]:
     """Return X's rows for those of ``name``, and which of these have no genotypes.
 
     ``frame`` is the frame or Series that has those rows; it may name its people in columns.
+    Only rows that are ``counted`` are missed.
     """
     order, theirs = None, index_of(X)
     if isinstance(X, Genotypes):
-        order = find_people(X._samples, frame, name)
+        order = find_people(X._samples, frame, name, counted)
     elif theirs is not None:
         order = rows.positions(theirs, "X")
     if order is not None and not np.array_equal(order, np.arange(len(matrix))):

@@ -14,6 +14,7 @@ from .design import Design, Needed, Recipe, Rows, Side
 from .from_formula import from_formula
 from .from_matrix import MatrixRecipe, as_frame
 from .given import Given, matched
+from .selection import Selection
 from .table import Table
 from .values import Floats
 
@@ -27,7 +28,10 @@ class JoinedRecipe:
 
     def _beside(self, rows: Rows, table: Table, X: Any, needed: Needed | None) -> Rows:
         X = as_frame(X) if isinstance(X, Mapping) else X
-        matrix, absent = matched(self.matrix.rows(X, needed).X, X, table.rows, table.frame, "data")
+        whole, matrix = table.whole, self.matrix.rows(X, needed).X
+        matrix, absent = matched(matrix, X, whole.rows, whole.frame, "data", table.part)
+        if table is not whole:
+            matrix, absent = matrix.take(np.flatnonzero(table.part)), absent[table.part]
         return Rows(Joined([rows.X, matrix]), np.where(absent, np.nan, rows.offset), rows.labels)
 
     def rows(self, data: Any, needed: Needed | None = None) -> Rows:
@@ -47,12 +51,12 @@ class JoinedRecipe:
 
 
 def from_both(
-    text: str, table: Table, X: Any, weights: Any, on_missing: str, intercept: bool
+    text: str, table: Table, X: Any, selection: Selection, on_missing: str, intercept: bool
 ) -> Design:
     """Return the design in which X's columns follow the formula's terms, on every side."""
     X = as_frame(X)
-    given = Given.read(X).matched(X, table.rows, table.frame, "data")
-    design = from_formula(text, table, weights, on_missing, intercept, given)
+    given = Given.read(X).matched(X, table.rows, table.frame, "data", selection.studied)
+    design = from_formula(text, table, selection, on_missing, intercept, given)
     matrix = given.matrix if design.kept.all() else given.matrix.take(np.flatnonzero(design.kept))
     columns = len(design.names) + np.arange(len(given.names))
     sides = [

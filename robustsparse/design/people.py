@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, DataWarning, listing, warn
-from .values import Ints, level_text
+from .values import Bools, Ints, level_text
 
 
 def _ids(people: Any) -> dict[str, Any]:
@@ -43,8 +43,10 @@ def _are_ids(numbers: pd.Index, known: pd.Index) -> bool:
     return bool(found.min() >= len(known) + len(numbers))
 
 
-def find_people(samples: pd.MultiIndex, people: Any, name: str) -> Ints:
-    """Return the sample of each row of a frame or Series; -1, with a warning, if there is none."""
+def find_people(
+    samples: pd.MultiIndex, people: Any, name: str, counted: Bools | None = None
+) -> Ints:
+    """Return the sample of each row of a frame or Series, or -1. Warn of those ``counted``."""
     ids, index = _ids(people), people.index
     known = samples.get_level_values("IID")
     if "IID" not in ids:
@@ -70,10 +72,11 @@ def find_people(samples: pd.MultiIndex, people: Any, name: str) -> Ints:
             f"No row of {name} has genotypes. Its IDs are {listing(wanted, 3)}; the genotypes' "
             f"are {listing(known, 3)}."
         )
-    if (absent := found < 0).any():
+    counted = np.ones(len(found), dtype=bool) if counted is None else counted
+    if (absent := counted & (found < 0)).any():
         warn(
-            f"{absent.sum():,} of the {len(found):,} rows of {name} have no genotypes, and count "
-            f"as missing: {listing(wanted[absent])}.",
+            f"{absent.sum():,} of the {counted.sum():,} rows of {name} have no genotypes, and "
+            f"count as missing: {listing(wanted[absent])}.",
             DataWarning,
         )
     return np.asarray(found, dtype=np.int64)

@@ -15,7 +15,7 @@ import pandas as pd
 from ..errors import ArgumentError, DataError, listing, suggestion
 from ..files.tables import read_table
 from .labels import RowIndex, as_series, index_of
-from .values import Floats, numbers, tidy
+from .values import Bools, Floats, numbers, tidy
 
 
 class Table:
@@ -41,6 +41,7 @@ class Table:
         kinds = [dtype.kind for dtype in self.frame.dtypes.tolist()]
         self.plain = {name for name, kind in zip(self.names, kinds, strict=True) if kind in "iuf"}
         self.plain -= self._repeated
+        self._taken: tuple[Table, Bools] | None = data._taken if isinstance(data, Table) else None
 
     def _as_frame(self, data: Any, argument: str) -> pd.DataFrame:
         if isinstance(data, Table):
@@ -93,6 +94,31 @@ class Table:
 
     def __contains__(self, name: str) -> bool:
         return name in self.position or name in self.matrices
+
+    def take(self, rows: Bools) -> Table:
+        """Return some rows. Vectors from outside are still matched to all the rows."""
+        if rows.all():
+            return self
+        other = copy.copy(self)
+        other.frame, other._taken = self.frame.iloc[rows], (self, rows)
+        other.rows = self.rows._replace(index=other.frame.index)
+        other.matrices = {name: tidy(x)[rows] for name, x in self.matrices.items()}
+        return other
+
+    @property
+    def whole(self) -> Table:
+        """The table that it was taken from, or else itself."""
+        return self if self._taken is None else self._taken[0]
+
+    @property
+    def part(self) -> Bools:
+        """Which rows of `whole` it has."""
+        return np.ones(len(self), dtype=bool) if self._taken is None else self._taken[1]
+
+    def align(self, values: Any, name: str) -> Any:
+        """Return its rows of a vector or matrix that goes with `whole`."""
+        values = self.whole.rows.align(values, name)
+        return values if self._taken is None else tidy(values[self.part], name)
 
     def column(self, name: str) -> Any:
         """Return one variable, numbered from zero and safe to compute with."""

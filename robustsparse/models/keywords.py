@@ -42,6 +42,7 @@ class _Common(TypedDict, total=False):
     penalty_factor: Mapping[Any, float] | pd.Series | None
     screen: int | None
     weights: ByRow | None
+    subset: ByRow | None
     cluster: ByRow | None
     strata: ByRow | None
     standardize: bool
@@ -118,6 +119,9 @@ class Keywords(PcqlKeywords, OutlierKeywords, total=False):
         Consider only this many groups, the strongest on their own. It is redone in every fold.
     weights : str or array_like, optional
         A weight for each row, or the column that holds them.
+    subset : str or array_like, optional
+        The rows to study: a boolean for each, a column's name, or an expression such as
+        ``"age >= 20 & sex == 'f'"``. A survey's design keeps the units of the other rows.
     cluster : str or array_like, optional
         A label for each row. A cluster stays within one fold, and the errors allow for it.
     strata : str or array_like, optional

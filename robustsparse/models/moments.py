@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_flag, check_jobs, number, positive
-from ..design.design import Completeness
 from ..design.labels import row_labels
+from ..design.selection import Completeness
 from ..design.values import Floats, numbers
 from ..errors import DataError, DataWarning, warn
 from ..solver.moments import means, second_moments

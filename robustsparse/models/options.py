@@ -96,6 +96,7 @@ class Options:
     max_iter: int = 10_000
     n_jobs: int | None = None
     progress: bool | str = "auto"
+    subset: Any = None
 
     @staticmethod
     def check_names(function: Callable[..., Any], given: Iterable[str]) -> None:

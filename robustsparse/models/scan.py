@@ -12,18 +12,22 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_flag, check_jobs, check_progress
-from ..design.design import Design, read_vector
+from ..design.design import Design
+from ..design.from_formula import formula_of
 from ..design.groups import as_names
 from ..design.labels import RowIndex, row_labels
+from ..design.selection import read_vector
 from ..design.table import Table
 from ..design.values import Floats, response_numbers, tidy
 from ..errors import (
     ArgumentError,
     DataError,
+    DataWarning,
     FormulaError,
     OptionError,
     RobustSparseError,
     collected_warnings,
+    warn,
 )
 from ..tuning.progress import Progress
 from .checkpoint import Checkpoint, Rows, digest
@@ -50,7 +54,9 @@ class Shared:
 
     def rows(self, name: str, y: Floats) -> Rows:
         """Fit one response. Its missing rows get weight 0, which leaves the design as it is."""
-        design, absent = self.design, np.isnan(y)
+        design, studied = self.design, self.design.weights > 0
+        y = np.where(studied, y, 0.0)
+        absent = np.isnan(y)
         if np.isinf(y).any():
             raise DataError(f"{name} is infinite in {row_labels(design.index, np.isinf(y))}.")
         if absent.any() and self.options.get("missing") == "raise":
@@ -63,10 +69,31 @@ class Shared:
         if self.windows:
             (design, options), models = within(design, self.windows[name], options), {}
         with collected_warnings() as notes:
+            if absent.any():
+                _warn_of_lost_levels(design)
             found = self.fit(Reuse(design, models), **options, n_jobs=1, progress=False)
             fits = found.values() if isinstance(found, Mapping) else [found]
             rows = [row for res in fits for row in rows_of(res, self.findings, notes)]
         return [{**row, "warning": " ".join(notes) or None} for row in rows]
+
+
+def _warn_of_lost_levels(design: Design) -> None:
+    """The shared design keeps the levels that occur only where this response is missing."""
+    recipe, used = formula_of(design.recipe), design.weights > 0
+    for start, pieces in recipe.built:
+        (atom, reduced), *others = (factor for piece in pieces for factor in piece)
+        if atom in recipe.codings and not others:
+            coding = recipe.codings[atom]
+            columns = design.X.columns(start + np.arange(len(coding.matrix(reduced)[1])))
+            # Each level has its own row of the coding, and so its own value of this sum.
+            seen = np.unique((np.sqrt(np.arange(2.0, len(columns) + 2)) @ columns)[used].round(9))
+            if len(seen) < len(coding.levels):
+                warn(
+                    f"{design.response} is missing for a whole level of "
+                    f"{recipe.expressions[atom].label}, so that term's coefficients may not be the "
+                    "contrasts that their names say. Fit this response alone.",
+                    DataWarning,
+                )
 
 
 def _failure(error: Exception) -> Rows:
@@ -106,7 +133,7 @@ def _read(
         raise FormulaError(f"rhs is a formula's right-hand side, such as 'age + .', not {rhs!r}.")
     settings_used = {
         name: options[name]
-        for name in ("X", "weights", "missing", "fit_intercept")
+        for name in ("X", "weights", "subset", "missing", "fit_intercept")
         if name in options
     }
     if rhs is None:
@@ -116,7 +143,7 @@ def _read(
         others = None if table is None else table.replaced(names, _STAND_IN)
         text = f"{_STAND_IN} ~ {rhs.lstrip().removeprefix('~')}"
         design = read_design(text, others, Options(**settings_used))[0]
-    for name in ("X", "weights", "fit_intercept"):
+    for name in ("X", "weights", "subset", "fit_intercept"):
         options.pop(name, None)
     for name in ("cluster", "strata", "cv"):
         if by_row(options.get(name)):

@@ -54,6 +54,7 @@ def screen(
     groups: Any = None,
     unpenalized: Any = (),
     weights: Any = None,
+    subset: Any = None,
     missing: str = "drop",
 ) -> Screening:
     """Rank the terms by the F test of each one alone, and keep the strongest.
@@ -63,7 +64,7 @@ def screen(
 
     Parameters
     ----------
-    formula, data, X, y, groups, weights, missing
+    formula, data, X, y, groups, weights, subset, missing
         As for `gper`.
     keep : int
     method : {"f", "robust"}
@@ -89,8 +90,9 @@ def screen(
     keep = whole("keep", keep, 1)
     check_choice("method", method, ("f", "robust"))
     options = Options(
-        X, y, select=None, groups=groups, unpenalized=unpenalized, weights=weights, missing=missing
-    )
+        X, y, select=None, groups=groups, unpenalized=unpenalized, weights=weights,
+        subset=subset, missing=missing,
+    )  # fmt: skip
     setup = set_up(formula, data, options, "terms")
     task, grouping = setup.task(expectile(0.5)), setup.spec.groupings[0]
     with single_threaded_blas():

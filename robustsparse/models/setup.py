@@ -14,6 +14,7 @@ from ..design.from_matrix import from_matrix
 from ..design.groups import Grouping, as_names, check_names
 from ..design.joined import from_both
 from ..design.plink import MISSING_CODE
+from ..design.selection import Selection
 from ..design.table import Table
 from ..design.values import Floats
 from ..errors import (
@@ -173,9 +174,10 @@ def read_design(formula: Any, data: Any, options: Options) -> tuple[Design, Tabl
     """Return the design of a fit function's arguments, and the table of its ``data``."""
     if isinstance(formula, Reuse):
         return formula.design, None
-    settings = options.weights, options.missing, bool(options.fit_intercept)
+    chosen = options.weights, options.subset
+    settings = options.missing, bool(options.fit_intercept)
     if formula is None and data is None and options.X is not None and options.y is not None:
-        return from_matrix(options.X, options.y, *settings), None
+        return from_matrix(options.X, options.y, *chosen, *settings), None
     if formula is not None and not isinstance(formula, str):
         raise ArgumentError(
             f"The formula must be a string, not {type(formula).__name__}. Pass matrices by "
@@ -184,9 +186,10 @@ def read_design(formula: Any, data: Any, options: Options) -> tuple[Design, Tabl
     if formula is None or data is None or options.y is not None:
         raise ArgumentError("Give either a formula and data=, or X= and y=. A formula may add X=.")
     table = Table(data)
+    selection = Selection.read(*chosen, table, table.rows)
     if options.X is not None:
-        return from_both(formula, table, options.X, *settings), table
-    return from_formula(formula, table, *settings), table
+        return from_both(formula, table, options.X, selection, *settings), table
+    return from_formula(formula, table, selection, *settings), table
 
 
 def _warn_of_ids(spec: ModelSpec) -> bool:

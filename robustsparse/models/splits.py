@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.design import Completeness, Design, read_vector, read_weights
+from ..design.design import Design
 from ..design.labels import row_labels
+from ..design.selection import Selection, read_vector
 from ..design.table import Table
 from ..design.values import Ints, level_text
 from ..errors import DataError, OptionError, listing
@@ -56,7 +57,7 @@ def read_survey(design: Design, table: Table | None, options: Options) -> tuple[
         raise DataError(
             f"The stratum {listing(map(level_text, labels[lonely]))} has a single cluster, so its "
             "variance is unknown. Join it to a similar stratum. To study a subgroup, keep all rows "
-            "and give the others weight 0."
+            "and give subset=."
         )
     return clusters, Strata(of_cluster, sizes)
 
@@ -86,13 +87,21 @@ def read_folds(
 
 
 def read_validation(design: Design, options: Options) -> Sample:
-    """Return the complete rows of the validation set, weighted if a column holds the weights."""
-    (X, offset, rows), y, table = design.recipe.held_out(options.validation)
-    weights = read_weights(
-        options.weights if isinstance(options.weights, str) else None, table, rows
-    )
-    complete = Completeness(rows.index)
+    """Return the complete rows of the validation set. Weights and a subset count if by name."""
+    weights, subset = (x if isinstance(x, str) else None for x in (options.weights, options.subset))
+    given: Any = options.validation
+    is_pair = isinstance(given, tuple | list) and len(given) == 2
+    if (weights or subset) and is_pair == bool(design.from_matrix):
+        table = Table(given[0] if is_pair else given, "validation")
+        chosen = Selection.read(weights, subset, table, table.rows)
+        values = np.where(chosen.studied, chosen.weights, 0.0)
+        if design.formula is not None:  # the other rows may hold levels that the fit lacks
+            table, values = table.take(chosen.studied), values[chosen.studied]
+            given = (table, given[1]) if is_pair else table
+    (X, offset, rows), y, _ = design.recipe.held_out(given)
+    chosen = Selection.read(values if weights or subset else None, None, None, rows)
+    complete = chosen.completeness()
     complete.check(X, design.names)
     complete.check(y - offset, [f"The validation set's {design.response}"])
-    kept = complete.kept(options.missing, weights)
-    return Sample(X, y - offset, np.where(kept, weights, 0.0))
+    kept = chosen.kept(complete, options.missing)
+    return Sample(X, y - offset, np.where(kept, chosen.weights, 0.0))

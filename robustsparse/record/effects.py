@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..design.design import read_vector
 from ..design.from_formula import formula_of
 from ..design.groups import as_names
+from ..design.selection import read_vector
 from ..design.values import Floats, Ints, level_text
 from ..errors import (
     ExtrapolationWarning,
@@ -55,12 +55,13 @@ class _Variable:
         self.is_linear = not self._atoms
 
     def observed(self, name: str) -> pd.Series:
-        """Return a variable's values in the fitted rows."""
+        """Return a variable's values in the studied rows."""
         design = self._spec.checked()
+        rows = np.flatnonzero(design.weights > 0)
         if design.variables is not None and name in design.variables:
-            return design.variables[name].reset_index(drop=True)
+            return design.variables[name].iloc[rows].reset_index(drop=True)
         if name in self._copied:
-            return pd.Series(design.X.columns(np.array([self._copied[name]]))[0])
+            return pd.Series(design.X.columns(np.array([self._copied[name]]), rows)[0])
         raise OptionError(
             f"The fit has not kept a variable {name!r}: it keeps those of the formula, up to 100. "
             "For by=, give the column itself."
@@ -114,7 +115,7 @@ def comparisons(spec: ModelSpec, name: str, values: Any, by: Any, block: int | N
     # Without an interaction the other variables cancel, so a saved fit needs no rows.
     if variable.others or by is not None or not (values or variable.is_linear):
         frame = pd.DataFrame({x: variable.observed(x) for x in (variable.name, *variable.others)})
-        weights = design.weights
+        weights = design.weights[design.weights > 0]
     if values:
         labels = [f"{name}: {level_text(x)} vs {level_text(values[0])}" for x in values[1:]]
         (columns, start), *ends = (variable.columns(frame, x) for x in values)
@@ -127,10 +128,7 @@ def comparisons(spec: ModelSpec, name: str, values: Any, by: Any, block: int | N
                 f"One more {name} takes most rows beyond the data. Give values=.",
                 ExtrapolationWarning,
             )
-    rows = {
-        key: x for key, x in _subgroups(spec, variable, by, len(frame)).items() if weights[x].any()
-    }
-    rows = {key: x[weights[x] > 0] for key, x in rows.items()}
+    rows = _subgroups(spec, variable, by, len(frame))
     means = np.array(
         [np.average((end - start)[x], 0, weights[x]) for x in rows.values() for _, end in ends]
     )
@@ -152,6 +150,7 @@ def _subgroups(spec: ModelSpec, variable: _Variable, by: Any, count: int) -> dic
         labels = variable.observed(by)
     else:
         labels = read_vector(by, None, spec.design.given, "by")[spec.design.kept]
+        labels = labels[spec.design.weights > 0]
     codes, levels = pd.factorize(labels, sort=True)
     if not len(levels):
         raise OptionError("by is missing in every fitted row.")

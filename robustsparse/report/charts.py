@@ -21,7 +21,7 @@ _MOST_COLUMNS = 100
 
 
 def points(spec: ModelSpec, data: Any) -> pd.DataFrame:
-    """Return the variables that the model reads, in ``data`` or else in the fitted rows."""
+    """Return the variables that the model reads, in ``data`` or else in the studied rows."""
     if data is not None:
         table, recipe = Table(data), spec.design.recipe
         frame = table.frame.set_axis(table.names, axis=1)
@@ -30,11 +30,14 @@ def points(spec: ModelSpec, data: Any) -> pd.DataFrame:
             [x for x in dict.fromkeys([*getattr(recipe, "plain", ()), *read]) if x in frame]
         ]
     design = spec.checked()
+    rows = np.flatnonzero(design.weights > 0)
     if design.variables is not None:
-        return design.variables
+        return design.variables.iloc[rows]
     if design.formula is not None or len(design.names) > _MOST_COLUMNS:
         raise OptionError("The fit has not kept its variables: they are too many. Give data=.")
-    return pd.DataFrame(design.X.columns(np.arange(len(design.names))).T, columns=design.names)
+    return pd.DataFrame(
+        design.X.columns(np.arange(len(design.names)), rows).T, columns=design.names
+    )
 
 
 def _typical(values: pd.Series) -> Any:

@@ -87,11 +87,13 @@ class Account:
 
 def _data_facts(fit: Estimates) -> dict[str, str]:
     design = fit.spec.design
-    dropped, idle = int(np.sum(~design.kept)), len(design.y) - fit.nobs
+    dropped, outside = design.dropped, design.outside
+    idle = len(design.kept) - fit.nobs - dropped - outside
     rows = f"{fit.nobs:,}"
     rows += f" ({dropped:,} dropped for missing values)" * bool(dropped)
+    rows += f" ({outside:,} more are outside the subset)" * bool(outside)
     rows += f" ({idle:,} more have weight 0)" * bool(idle)
-    rows += ", weighted" * bool(np.ptp(design.weights) > 0)
+    rows += ", weighted" * bool(np.ptp(design.weights[design.weights > 0]) > 0)
     if design.formula is None:
         return {"Response": design.response, "Observations": rows}
     return {

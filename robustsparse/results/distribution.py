@@ -11,7 +11,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from ..checks import number
-from ..design.design import Completeness, Rows
+from ..design.design import Rows
+from ..design.selection import Completeness
 from ..design.values import Floats
 from ..errors import ArgumentError, ExtrapolationWarning, OptionError, pandas_lock, warn
 from ..inference.centiles import scores_of, values_at
@@ -126,6 +127,7 @@ class Distribution(ABC):
         if data is not None and design.formula is None:
             raise OptionError("data has an effect only after a fit to a formula.")
         frame, y = charts.points(self._spec, data), self._observed(data, None, None)[1]
+        y = y[design.weights > 0] if data is None else y
         levels = self._chart_levels() if q is None else q
         return charts.centiles(
             frame, y, design.response, (x, by), lambda grid: self.predict_quantile(grid, levels), ax

@@ -10,7 +10,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..design.design import Completeness, Needed, Rows
+from ..design.design import Needed, Rows
+from ..design.selection import Completeness
 from ..design.values import Floats
 from ..errors import DataError, DataWarning, OptionError, check_choice, warn
 from ..inference.core.wald import TTests

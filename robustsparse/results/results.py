@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_flag, number, whole
+from ..design.from_formula import formula_of
 from ..design.table import Table
 from ..design.values import Floats
-from ..errors import OptionError, check_choice, optional
+from ..errors import DataWarning, OptionError, check_choice, optional, warn
 from ..fits.stability import seed_of, stability
 from ..inference.findings.multiplicity import METHODS
 from ..record.record import INFERENCE, Fitted
@@ -150,10 +151,11 @@ class Results(Testing, Predicting, Plotting):
             As for `predict`. In a coupled fit, "mean" and "scale" give effects on each.
         data
             The rows to average over, by default those of the fit. The fit's weights are in its
-            column ``weights``, for that package's ``wts=``.
+            column ``weights``, for that package's ``wts=``. Its version 0.6 ignores those in
+            ``avg_predictions`` unless ``by=`` names a column.
         """
         optional("marginaleffects", "marginaleffects")
-        from .margins import MarginalModel, factors_of
+        from .margins import MarginalModel
 
         block, spec = self._block(which), self._spec
         if spec.design.from_matrix:
@@ -162,22 +164,20 @@ class Results(Testing, Predicting, Plotting):
         places = np.flatnonzero((spec.block == block) | (block is None))
         variables = points(spec, data)
         frame = variables if data is None else Table(data).frame.rename(columns=str)
-        added = {"response": 0.0} | ({"weights": self.model.weights} if data is None else {})
-        frame = frame.assign(**{name: x for name, x in added.items() if name not in frame})
 
         def columns(frame: pd.DataFrame) -> Floats:
             rows = self._rows(frame, None)
             return np.column_stack([rows.offset * (block != SCALE), spec.columns(rows.X, places).T])
 
-        covariance = valid.cov_params().iloc[places, places]
-        names = ["response", *variables]
+        if data is None and "weights" not in frame:
+            frame = frame.assign(weights=self.model.weights[self.model.weights > 0])
+        if data is not None and (lacking := np.isnan(columns(frame)).any(axis=1)).any():
+            warn(f"{lacking.sum():,} rows with missing values were left out.", DataWarning)
+            frame = frame[~lacking]
+        covariance, df = valid.cov_params().iloc[places, places], valid.tidy()["df"].max()
+        recipe = formula_of(spec.design.recipe)
         return MarginalModel(
-            valid.params.iloc[places],
-            covariance,
-            columns,
-            frame,
-            names,
-            factors_of(spec.design.recipe, variables),
+            valid.params.iloc[places], covariance, df, columns, recipe, frame, list(variables)
         )
 
     def summary(self, inference: Literal["valid", "naive"] = "valid") -> Summary:
