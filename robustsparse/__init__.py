@@ -5,7 +5,7 @@ The names in ``__all__`` are the public interface; the subpackages are private.
 
 from . import datasets, losses
 from .design.genotypes import Genotypes
-from .design.plink import read_pheno, read_plink
+from .design.plink import read_plink
 from .errors import (
     ArgumentError,
     ConvergenceWarning,
@@ -19,6 +19,7 @@ from .errors import (
     RobustSparseWarning,
     TuningWarning,
 )
+from .files.plink_text import read_pheno
 from .files.tables import read_table
 from .models.coupled import cogper, cosales
 from .models.expectile import gper, sales

@@ -63,7 +63,7 @@ class DataWarning(RobustSparseWarning):
 
 
 class ExtrapolationWarning(DataWarning):
-    """A spline was evaluated beyond its boundary knots."""
+    """A basis or a centile was taken beyond what the data show."""
 
 
 def suggestion(name: object, choices: Iterable[object]) -> str:

@@ -46,6 +46,8 @@ class _Parser(argparse.ArgumentParser):
         add("--bfile", metavar="PREFIX", help="the .bed, .bim and .fam files")
         add("--pheno", metavar="FILE", help="the traits, by FID and IID")
         add("--covar", metavar="FILE", help="the covariates; they always stay in the model")
+        add("--covar-name", nargs="+", metavar="NAME", help="only these, such as age,PC1-PC4")
+        add("--chr-set", type=int, dest="autosomes", metavar="N", help="autosomes, if not 22")
         add("--keep", metavar="FILE", help="the samples to keep")
         return add
 
@@ -128,13 +130,14 @@ def fit_parser() -> _Parser:
     add("--n-jobs", type=int, help="threads for the folds")
     add = parser.add_genotypes()
     add("--maf", type=float, help="the least frequency of the rarer allele")
-    add("--chr", nargs="+", dest="chrom", metavar="NAME", help="the chromosomes to keep")
+    add("--chr", nargs="+", dest="chrom", metavar="NAME", help="those to keep, such as 1-22,X")
     add("--extract", metavar="FILE", help="the variants to keep")
     add("--pcs", type=int, metavar="K", help="adjust for this many principal components")
     add("--window-kb", type=float, metavar="KB", help="select windows of this length")
     parser.add_files()
     add = parser.add_argument_group("files to write").add_argument
     add("--write-score", metavar="FILE", help="the variants' weights, for plink2 --score")
+    add("--write-freq", metavar="FILE", help="their frequencies, for plink2 --read-freq")
     add("--save", metavar="FILE", help="save the fit, for predict or robustsparse.load")
     add("--plot", metavar="FILE", help="draw into a .png, .pdf or .svg file")
     add(

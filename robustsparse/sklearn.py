@@ -1,22 +1,23 @@
 """Estimators for scikit-learn's pipelines and searches; they need the extra ``sklearn``.
 
 Their parameters are those of the fit functions, with ``random_state`` for ``seed``, and a dict of
-``options`` for any others. ``fit`` passes on what goes by row, such as ``weights=``.
+``options`` for any others. ``fit`` passes on what goes by row, such as ``cluster=``.
 A fitted estimator has ``coef_``, ``intercept_`` and ``lam_``, and the full ``results_``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from .design.values import Floats
-from .errors import optional
+from .design.values import Floats, Ints
+from .errors import ArgumentError, OptionError, optional
 from .models.coupled import cogper
 from .models.expectile import gper
+from .models.options import is_several
 from .models.outlier import outlier_lasso
 from .models.pcql import pcql
 from .models.quantile import quantile
@@ -25,6 +26,7 @@ from .models.ra_lasso import ra_lasso
 optional("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.model_selection import check_cv  # noqa: E402
 from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
@@ -38,16 +40,67 @@ __all__ = [
 ]
 
 
+class _Sparse(str):
+    """A penalty's name that also equals "l1", by which scikit-learn knows a sparse model."""
+
+    def __eq__(self, other: object) -> bool:
+        return other == "l1" or super().__eq__(other)
+
+    __hash__ = str.__hash__
+
+
+def _gives_splits(cv: Any) -> bool:
+    has_pairs = isinstance(cv, list | tuple) and any(isinstance(x, list | tuple) for x in cv[:1])
+    return has_pairs or hasattr(cv, "get_n_splits") or isinstance(cv, Iterator)
+
+
+def _folds(cv: Any, X: Any, y: Any, groups: Any) -> Ints:
+    """Return each row's fold, from a splitter or from pairs of training and test rows."""
+    splitter, folds = check_cv(cv), np.full(len(y), -1)
+    takes_groups = splitter.get_metadata_routing().consumes("split", ["groups"])
+    splits = list(splitter.split(X, y, groups if takes_groups else None))
+    for k, (train, test) in enumerate(splits):
+        folds[test] = k if len(train) + len(test) == len(y) else -1
+    if np.any(folds < 0) or sum(len(test) for _, test in splits) != len(y):
+        raise OptionError(
+            "cv must hold out each row once and train on all the others, as KFold and GroupKFold "
+            "do. For any other splitter, choose lam with GridSearchCV."
+        )
+    return folds
+
+
 class _Regressor(RegressorMixin, BaseEstimator):
     _function: Callable[..., Any]
+    __metadata_request__fit: ClassVar[dict[str, None]] = dict.fromkeys(
+        ["sample_weight", "weights", "subset", "cluster", "strata", "groups"]
+    )
+
+    @property
+    def penalty(self) -> str:
+        """As given. ``SelectFromModel`` keeps all that is non-zero only if a fit's equals "l1"."""
+        name = vars(self)["penalty"]
+        selects = hasattr(self, "coef_") and name != "none" and self.l1_ratio > 0
+        return _Sparse(name) if selects else name
+
+    @penalty.setter
+    def penalty(self, name: str) -> None:
+        self.__dict__["penalty"] = name
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters as they were given."""
+        return {**super().get_params(deep), "penalty": vars(self)["penalty"]}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any, **by_row: Any) -> Self:
-        """Fit, and tune lambda unless it is given."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **by_row: Any) -> Self:
+        """Fit, and tune lambda unless it is given.
+
+        ``sample_weight`` is ``weights``: only their ratios matter. ``groups``, or else ``cluster``,
+        goes to a splitter that is given as ``cv``.
+        """
         X, y = validate_data(self, X, y, accept_sparse="csc", y_numeric=True, ensure_min_samples=2)
         if hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray):
             X = pd.DataFrame(X, columns=self.feature_names_in_)
@@ -55,10 +108,19 @@ class _Regressor(RegressorMixin, BaseEstimator):
         options, seed = given.pop("options") or {}, given.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
-        by_row = {name: np.asarray(values) for name, values in by_row.items()}
-        self.results_ = res = self._function(
-            X=X, y=y, **{**given, "seed": seed, **options, **by_row}
-        )
+        by_row = {name: np.asarray(x) for name, x in by_row.items() if x is not None}
+        if sample_weight is not None:
+            if "weights" in by_row:
+                raise ArgumentError("Give either sample_weight or weights; they are the same.")
+            weights = np.asarray(sample_weight)
+            by_row["weights"] = weights if weights.ndim else np.full(len(y), weights)
+        given |= {"seed": seed, **options}
+        if is_several(given.get("tau")):
+            raise OptionError("An estimator predicts at one tau. Make one for each.")
+        cv = 5 if given["cv"] is None else given["cv"]
+        if _gives_splits(cv):
+            cv = _folds(cv, X, y, by_row.pop("groups", by_row.get("cluster")))
+        self.results_ = res = self._function(X=X, y=y, **{**given, "cv": cv, **by_row})
         params = getattr(res, "mean_params", res.params).to_numpy()
         self.coef_, self.lam_ = params[-self.n_features_in_ :], res.lam
         self.intercept_ = float(params[: -self.n_features_in_].sum())
@@ -94,7 +156,7 @@ class ExpectileRegressor(_Regressor):
         l1_ratio: float = 1.0,
         n_lambdas: int = 100,
         select: str | None = "cv",
-        cv: int = 5,
+        cv: Any = 5,
         groups: Any = None,
         unpenalized: Any = None,
         random_state: int | None = 0,
@@ -125,7 +187,7 @@ class CoupledRegressor(_Regressor):
         l1_ratio: float = 1.0,
         n_lambdas: int = 100,
         select: str | None = "cv",
-        cv: int = 5,
+        cv: Any = 5,
         groups: Any = None,
         unpenalized: Any = None,
         random_state: int | None = 0,
@@ -152,7 +214,7 @@ class QuantileRegressor(_Regressor):
         l1_ratio: float = 1.0,
         n_lambdas: int = 100,
         select: str | None = "cv",
-        cv: int = 5,
+        cv: Any = 5,
         groups: Any = None,
         unpenalized: Any = None,
         random_state: int | None = 0,
@@ -179,7 +241,7 @@ class RALasso(_Regressor):
         l1_ratio: float = 1.0,
         n_lambdas: int = 100,
         select: str | None = "cv",
-        cv: int = 5,
+        cv: Any = 5,
         groups: Any = None,
         unpenalized: Any = None,
         random_state: int | None = 0,
@@ -206,7 +268,7 @@ class OutlierLasso(_Regressor):
         l1_ratio: float = 1.0,
         n_lambdas: int = 100,
         select: str | None = "bic",
-        cv: int = 5,
+        cv: Any = 5,
         groups: Any = None,
         unpenalized: Any = None,
         random_state: int | None = 0,
@@ -233,7 +295,7 @@ class CompositeRegressor(_Regressor):
         l1_ratio: float = 1.0,
         n_lambdas: int = 100,
         select: str | None = "cv",
-        cv: int = 5,
+        cv: Any = 5,
         groups: Any = None,
         unpenalized: Any = None,
         random_state: int | None = 0,

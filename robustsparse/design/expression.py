@@ -81,6 +81,12 @@ class Expression:
         """Whether the atom is just a name."""
         return self.source == "_0"
 
+    @property
+    def checks_range(self) -> bool:
+        """Whether it has a spline of ours that warns by itself, beyond its boundary knots."""
+        has_spline = any(isinstance(x, dict) and "bounds" in x for x in self.state.values())
+        return has_spline and not ("Boundary_knots" in self.source and "ns(" in self.label)
+
     def columns(self) -> list[str]:
         """Return the columns of the data that it reads."""
         return [name for source, name in self.names if source == "column"]

@@ -13,6 +13,7 @@ import pandas as pd
 from ..errors import (
     DataError,
     DataWarning,
+    ExtrapolationWarning,
     FormulaError,
     RobustSparseError,
     collected_warnings,
@@ -29,7 +30,7 @@ from .formula import Atom, Formula, Part, Term
 from .given import Given
 from .labels import row_labels
 from .selection import Selection
-from .table import Table
+from .table import Table, rows_to_predict
 from .values import Bools, Floats, Ints, is_factor, is_text, missing, numbers, response_numbers
 
 _MOST_VARIABLES = 100  # of which a fit keeps a copy, for charts and marginal effects
@@ -63,12 +64,30 @@ class FormulaRecipe:
 
     def rows(self, data: Any, needed: Needed | None = None) -> Rows:
         """Build the columns for new data."""
-        table, scope = data if isinstance(data, Table) else Table(data), calling_scope()
+        table, scope = rows_to_predict(data), calling_scope()
         values = {
             k: _evaluate(expression, table, scope) for k, expression in self.expressions.items()
         }
+        self.warn_outside(self.widths, table)
         everything = np.ones(len(table), dtype=bool)
         return self.assemble(table, table.block(self.plain), values, everything)
+
+    def warn_outside(self, atoms: Collection[int], table: Table) -> None:
+        """Warn of values beyond the data in a basis, which makes more columns than it reads."""
+        bases = dict[str, str]()
+        for atom in atoms:
+            expression = self.expressions[atom]
+            names = [name for name in expression.columns() if name in self.ranges]
+            if self.widths.get(atom, 0) > len(names) and not expression.checks_range:
+                bases |= dict.fromkeys(names, expression.label)
+        for name, label in bases.items():
+            (low, high), values = self.ranges[name], table.block([name])
+            if outside := int(np.sum((values < low) | (values > high))):
+                warn(
+                    f"{outside:,} value(s) of {name} lie outside the range that was fitted, "
+                    f"{low:g} to {high:g}, so {label} was extrapolated.",
+                    ExtrapolationWarning,
+                )
 
     def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
         """Build the columns and the response of a validation frame."""
@@ -107,6 +126,11 @@ class FormulaRecipe:
                 product = (columns[:, :, None] * product[:, None, :]).reshape(n, width)
             products.append(product)
         return products[0] if len(products) == 1 else np.hstack([np.empty((n, 0)), *products])
+
+    def variables(self) -> list[str]:
+        """Return the columns of the data that the terms read."""
+        inside = (name for atom in self.expressions.values() for name in atom.columns())
+        return list(dict.fromkeys([*self.plain, *inside]))
 
     def variable(self, pieces: engine.Pieces) -> str | None:
         """Return the one numeric variable of a term without factors, if it has only one."""
@@ -263,13 +287,10 @@ def build(
     X, offset, _ = recipe.assemble(studied, block, values, fitted)
     if (idle := usable & selection.idle).any():
         X, offset, y, kept = _with_idle(recipe, table.take(idle), X, offset, y, kept)
-    read = dict.fromkeys(
-        [*recipe.plain, *(x for y in recipe.expressions.values() for x in y.columns())]
-    )
-    variables = None
+    read, variables = recipe.variables(), None
     if len(read) <= _MOST_VARIABLES and set(read) <= set(table.position):
         columns = table.frame.iloc[kept, [table.position[name] for name in read]]
-        variables = columns.set_axis(list(read), axis=1).copy()
+        variables = columns.set_axis(read, axis=1).copy()
     return Design(
         X, y[kept], offset, selection.weights[kept], table.rows, kept, recipe.names, response_name,
         sides, recipe, text, 0, variables, selection.dropped(kept), selection.outside,

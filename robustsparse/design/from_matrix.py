@@ -22,7 +22,7 @@ from .given import Given, column_names, is_described, is_frame, matched, stored
 from .labels import RowIndex, as_series, index_of, is_default
 from .matching import select_variants
 from .selection import Selection, read_vector
-from .table import Table
+from .table import Table, rows_to_predict
 from .values import Floats, Ints, response_numbers
 
 
@@ -79,7 +79,7 @@ class MatrixRecipe:
             named = not is_default(data.index)
             data = Table(data).frame if named else data.to_numpy()
         elif isinstance(data, Mapping | str | os.PathLike) and not sparse.issparse(data):
-            table = Table(data)
+            table = rows_to_predict(data)
             return Rows(Dense(table.block(self.names)), np.zeros(len(table)), table.rows)
         X = self._matrix(data, needed)
         return Rows(X, np.zeros(len(X)), RowIndex.of(len(X), data))

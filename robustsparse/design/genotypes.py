@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,12 @@ import pandas as pd
 
 from ..checks import positive, whole
 from ..errors import ConvergenceWarning, DataError, OptionError, listing, warn
+from ..files.plink_codes import NOT_DIPLOID
 from ..memory import check_fits
 from ..storage.bed import Bed
 from ..storage.components import principal_components
 from .people import find_people
 from .values import Ints
-
-_NOT_AUTOSOMES = "X", "Y", "XY", "M", "MT"
 
 
 class Genotypes:
@@ -38,11 +37,20 @@ class Genotypes:
         ``frequency``, and the share of genotypes that are ``missing``.
     """
 
-    def __init__(self, matrix: Bed, samples: pd.MultiIndex, variants: pd.DataFrame) -> None:
+    def __init__(
+        self, matrix: Bed, samples: pd.MultiIndex, variants: pd.DataFrame, codes: np.ndarray
+    ) -> None:
         self._matrix, self._samples, self.variants = matrix, samples, variants
         self.shape, self.columns = matrix.shape, variants.index
         people = samples.get_level_values("IID")
         self.index = people if people.is_unique else samples
+        self._codes = codes  # of the chromosomes, as PLINK would write them
+        # What pcs() last returned for any view of these files, so that a fit can recognize it.
+        self._components = deque[tuple[Genotypes, pd.DataFrame]](maxlen=4)
+
+    def _described(self) -> pd.DataFrame:
+        """Return the ``variants``, with each one's ``code`` and the ``fill`` of a missing call."""
+        return self.variants.assign(code=self._codes, fill=self._matrix.of_file[0])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
@@ -60,7 +68,9 @@ class Genotypes:
             matrix = matrix.take(rows)
             means, missing = matrix.tally()
             table = table.assign(frequency=means / 2, missing=missing)
-        return Genotypes(matrix, self._samples[rows], table)
+        view = Genotypes(matrix, self._samples[rows], table, self._codes[columns])
+        view._components = self._components
+        return view
 
     def _rows(self, people: Any) -> Ints:
         is_named = isinstance(people, pd.DataFrame | pd.Series)
@@ -78,12 +88,16 @@ class Genotypes:
     def pcs(self, k: int = 10, *, seed: int = 0) -> pd.DataFrame:
         """Return the first ``k`` principal components, ``PC1`` onwards, on the samples' index.
 
-        As in ``plink2 --pca``, each has unit length, a variant is scaled by its frequency, and the
-        sex chromosomes are left out. The file is read in passes, and never held in memory.
+        As in ``plink2 --pca``, each has unit length, a variant is scaled by its frequency, and X, Y
+        and MT are left out. The file is read in passes, and never held in memory.
+
+        A fit to these genotypes that uses the components keeps their loadings. Its `predict` then
+        projects new people onto them, if their data have no such columns.
         """
         frequency = self.variants["frequency"].to_numpy()
-        names = self.variants["chromosome"].str.upper().str.removeprefix("CHR")
-        used = np.flatnonzero(~names.isin(_NOT_AUTOSOMES) & (frequency > 0) & (frequency < 1))
+        used = np.flatnonzero(
+            ~np.isin(self._codes, NOT_DIPLOID) & (frequency > 0) & (frequency < 1)
+        )
         if whole("k", k, 1) > min(len(self) - 1, len(used)):
             raise OptionError(
                 f"k={k} is too many for {len(self):,} samples and {len(used):,} autosomal variants."
@@ -95,7 +109,9 @@ class Genotypes:
         )
         if not settled:
             warn("The last components are nearly tied, and have not settled.", ConvergenceWarning)
-        return pd.DataFrame(vectors, self.index, [f"PC{j + 1}" for j in range(k)])
+        found = pd.DataFrame(vectors, self.index, [f"PC{j + 1}" for j in range(k)])
+        self._components.append((self[:, used], found.copy()))
+        return found
 
     def windows(self, kb: float) -> pd.Series:
         """Return a label for each variant, for ``groups=``: its stretch of ``kb`` kilobases."""
@@ -135,9 +151,3 @@ def places(given: Any, labels: pd.Index, what: str) -> Ints:
     if found.ndim != 1 or not len(found) or len(np.unique(found)) < len(found):
         raise DataError(f"Choose at least one {what}, and none twice.")
     return np.asarray(found)
-
-
-def placed_names(variants: pd.DataFrame, alleles: Sequence[str]) -> list[str]:
-    """Return the names that variants get if their IDs repeat."""
-    fields = variants[["chromosome", "position", *alleles]].to_numpy()
-    return [":".join(map(str, row)) for row in fields]

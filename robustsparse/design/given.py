@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..errors import DataError
 from ..storage.bed import MISSING
-from ..storage.dense import Dense
+from ..storage.dense import Dense, readable
 from ..storage.matrix import Matrix
 from ..storage.sparse import Sparse
 from .design import INTERCEPT
@@ -55,7 +55,7 @@ def _array(X: Any) -> np.ndarray:
         ) from None
     if values.ndim not in (1, 2):
         raise DataError(f"X must be a matrix, but has the shape {values.shape}.")
-    if values.dtype == np.int8 and values.size and values.min() == MISSING:
+    if values.dtype == np.int8 and values.size and readable(values).min() == MISSING:
         raise DataError(
             f"X holds {MISSING}, which is bed-reader's code for a missing genotype. Impute those, "
             "or open the file with read_plink."
@@ -81,9 +81,9 @@ def stored(X: Any, used: Ints | None = None) -> Matrix:
         if X.ndim != 2 or X.dtype.kind not in "iubf":
             raise DataError(f"X must be a matrix of real numbers, not {X.ndim}-D of {X.dtype}.")
         return Sparse(X if used is None else sparse.csc_array(X)[:, used])
-    values = _array(X) if used is None else _array(X)[:, used]
+    values = _array(X) if used is None else readable(_array(X))[:, used]
     small = 8 * values.size <= _WORTH_COPYING
-    return Dense(np.array(values, dtype=np.float64, order="F") if small else values)
+    return Dense(np.array(readable(values), dtype=np.float64, order="F") if small else values)
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class Given:
             repeated = Counter(names).most_common(1)[0][0]
             raise DataError(f"X has more than one column named {repeated!r}; rename them.")
         sizes = np.array([size for size in terms.values() if size] or np.ones(width), np.int64)
-        variants = X.variants.copy() if isinstance(X, Genotypes) else None
+        variants = X._described() if isinstance(X, Genotypes) else None
         labels, absent = [t for t in terms if terms[t]] or names, np.zeros(len(matrix), bool)
         found = cls(matrix, names, labels, sizes, width, None, named, variants, absent)
         return found._without_intercept(X) if named and INTERCEPT in names else found

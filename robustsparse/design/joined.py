@@ -11,11 +11,13 @@ import numpy as np
 from ..errors import ArgumentError
 from ..storage.matrix import Joined
 from .design import Design, Needed, Recipe, Rows, Side
-from .from_formula import from_formula
+from .from_formula import formula_of, from_formula
 from .from_matrix import MatrixRecipe, as_frame
+from .genotypes import Genotypes
 from .given import Given, matched
+from .projection import Projection
 from .selection import Selection
-from .table import Table
+from .table import Table, rows_to_predict
 from .values import Floats
 
 
@@ -25,6 +27,13 @@ class JoinedRecipe:
 
     formula: Recipe
     matrix: MatrixRecipe
+    projection: Projection | None = None
+
+    def _table(self, data: Any, X: Any, name: str, imputes: bool = False) -> Table:
+        table = Table(data, name)
+        if self.projection is None or not isinstance(X, Genotypes):
+            return table
+        return self.projection.completed(table, X, imputes)
 
     def _beside(self, rows: Rows, table: Table, X: Any, needed: Needed | None) -> Rows:
         X = as_frame(X) if isinstance(X, Mapping) else X
@@ -38,14 +47,18 @@ class JoinedRecipe:
         """Build the columns of a (data, X) pair."""
         if not (isinstance(data, tuple) and len(data) == 2):
             raise ArgumentError("The fit had a formula and X=, so new rows need both data and X=.")
-        table = Table(data[0])
+        table = self._table(
+            rows_to_predict(data[0]), data[1], "data", bool(needed and needed.imputes)
+        )
         return self._beside(self.formula.rows(table), table, data[1], needed)
 
     def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
         """Build the columns and the response of a (data, X) pair."""
         if not (isinstance(validation, tuple | list) and len(validation) == 2):
             raise ArgumentError("With a formula and X=, validation must be a pair (data, X).")
-        rows, y, table = self.formula.held_out(validation[0])
+        rows, y, table = self.formula.held_out(
+            self._table(validation[0], validation[1], "validation")
+        )
         assert table is not None
         return self._beside(rows, table, validation[1], None), y, table
 
@@ -68,11 +81,13 @@ def from_both(
         )
         for side in design.sides
     ]
+    read = formula_of(design.recipe).variables()
+    projection = Projection.of(X, table, set(read)) if isinstance(X, Genotypes) else None
     return replace(
         design,
         X=Joined([design.X, matrix]),
         names=design.names + given.names,
         sides=sides,
-        recipe=JoinedRecipe(design.recipe, MatrixRecipe.of(given)),
+        recipe=JoinedRecipe(design.recipe, MatrixRecipe.of(given), projection),
         from_matrix=len(columns),
     )

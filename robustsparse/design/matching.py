@@ -8,28 +8,42 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, DataWarning, listing, warn
+from ..files.plink_codes import NO_ALLELE, placed_names
 from ..storage.matrix import Matrix
 from .design import Needed
-from .genotypes import Genotypes, placed_names
+from .genotypes import Genotypes
 from .labels import as_text
 from .values import Bools, Ints
 
-_UNSEEN = ("0", ".")  # PLINK's names for an allele that no sample has
+_ALLELES = ["counted", "other"]
 
 
-def _locate(names: Sequence[str], theirs: pd.DataFrame, ours: pd.DataFrame | None) -> Ints:
-    """Find variants by ID. An ID that repeats in either file has given way to a place."""
-    found = theirs.index.get_indexer(names)
+def _places(variants: pd.DataFrame, alleles: Sequence[str]) -> pd.Index:
+    return pd.Index(placed_names(variants, alleles), dtype=str).str.upper()
+
+
+def _locate(
+    names: Sequence[str], theirs: pd.DataFrame, ours: pd.DataFrame | None
+) -> tuple[Ints, Bools]:
+    """Find variants by ID; or by place, where in either file a place stands for the ID.
+
+    Also mark the indels that were found by place with their alleles swapped. A/AT may be an
+    insertion and AT/A a deletion, so neither stands in for the other if our file has both.
+    """
+    found, doubtful = theirs.index.get_indexer(names), np.zeros(len(names), dtype=bool)
     lost = np.flatnonzero(found < 0)
     if ours is not None and len(lost):
-        places = pd.Series(np.arange(len(theirs)), placed_names(theirs, ["counted", "other"]))
-        places = places[~places.index.duplicated(keep=False)]
-        for alleles in ["counted", "other"], ["other", "counted"]:
-            keys = placed_names(ours.iloc[lost], alleles)
-            for k, place in zip(lost.tolist(), places.reindex(keys, fill_value=-1), strict=True):
-                if place >= 0 and ":" in theirs.index[place] + names[k]:
-                    found[k] = place
-    return np.asarray(found, dtype=np.int64)
+        places = pd.Series(np.arange(len(theirs)), _places(theirs, _ALLELES))
+        places, sought = places[~places.index.duplicated(keep=False)], ours.iloc[lost]
+        keys = _places(sought, _ALLELES), _places(sought, _ALLELES[::-1])
+        same, swapped = (places.reindex(x, fill_value=-1).to_numpy() for x in keys)
+        is_indel = (sought["counted"].str.len() != sought["other"].str.len()).to_numpy()
+        twin = is_indel & keys[1].isin(_places(ours, _ALLELES))
+        place = np.where((same >= 0) | twin, same, swapped)
+        by_place = theirs.index[place].str.contains(":") | sought.index.str.contains(":")
+        found[lost] = np.where(by_place, place, -1)
+        doubtful[lost] = is_indel & (same < 0) & (found[lost] >= 0)
+    return np.asarray(found, dtype=np.int64), doubtful
 
 
 def _agree(ours: pd.DataFrame, theirs: pd.DataFrame, alleles: Sequence[str]) -> Bools:
@@ -37,7 +51,7 @@ def _agree(ours: pd.DataFrame, theirs: pd.DataFrame, alleles: Sequence[str]) -> 
     first, second = (
         np.char.upper(x.to_numpy(dtype=str)) for x in (ours[["counted", "other"]], theirs[alleles])
     )
-    unseen = np.isin(first, _UNSEEN) | np.isin(second, _UNSEEN)
+    unseen = np.isin(first, NO_ALLELE) | np.isin(second, NO_ALLELE)
     same = first == second
     return np.asarray(
         (same | unseen).all(axis=1) & ((same & ~unseen).any(axis=1) | same.all(axis=1))
@@ -54,8 +68,8 @@ def select_variants(
 
     A variant that cannot be matched is an error if it is ``needed``; by default all are.
     """
-    theirs = genotypes.variants
-    found, flipped = _locate(names, theirs, ours), np.zeros(len(names), dtype=bool)
+    theirs, flipped = genotypes._described(), np.zeros(len(names), dtype=bool)
+    found, doubtful = _locate(names, theirs, ours)
     faults = {"are absent": found < 0}
     if ours is None:
         warn(
@@ -72,6 +86,13 @@ def select_variants(
         faults["have no calls"] = (found >= 0) & (same | flipped) & uncalled
     labels, constants = pd.Index(names), np.full(len(names), np.nan)
     used = np.ones(len(labels), dtype=bool) if needed is None else labels.isin(needed.names)
+    if (doubtful & used).any():
+        warn(
+            f"The indels {listing(labels[doubtful & used])} were matched by place, with their "
+            "alleles swapped. That is wrong if one file has an insertion there and the other a "
+            "deletion.",
+            DataWarning,
+        )
     if needed and needed.imputes and ours is not None:
         lacking = faults.pop("are absent") | faults.pop("have no calls")
         constants[lacking] = 2.0 * ours["frequency"].to_numpy()[lacking]
@@ -94,4 +115,5 @@ def select_variants(
         raise DataError(f"Of the variants that the fit uses, {text}.{advice * (ours is not None)}")
     if text := described(~used):
         warn(f"Of the variants that the fit left out, {text}. That changes nothing.", DataWarning)
-    return genotypes._matrix.select(np.maximum(found, 0), flipped, constants)
+    matrix = genotypes._matrix.select(np.maximum(found, 0), flipped)
+    return matrix if ours is None else matrix.filled(ours["fill"].to_numpy(), constants)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, DataWarning, listing, warn
+from ..files.plink_codes import id_column
 from .values import Bools, Ints, level_text
 
 
@@ -15,9 +16,9 @@ def _ids(people: Any) -> dict[str, Any]:
     """Return the FID and the IID, as far as the index or the columns give them."""
     index, found = people.index, {}
     for k, name in enumerate(getattr(people, "columns", ())):
-        if (key := str(name).lstrip("#").upper()) in ("FID", "IID"):
+        if (key := id_column(name)) in ("FID", "IID"):
             found[key] = people.iloc[:, k]
-    names = [str(name).lstrip("#").upper() for name in index.names]
+    names = [id_column(name) for name in index.names]
     if "IID" not in names and not _numbers_rows(index) and "IID" not in found:
         names = {1: ["IID"], 2: ["FID", "IID"]}.get(index.nlevels, names)
     return found | {
@@ -49,6 +50,8 @@ def find_people(
     """Return the sample of each row of a frame or Series, or -1. Warn of those ``counted``."""
     ids, index = _ids(people), people.index
     known = samples.get_level_values("IID")
+    if pd.Index(map(str, getattr(people, "columns", ()))).isin(known).sum() > max(len(people), 3):
+        raise DataError(f"{name} is transposed: it has a person in each column. Pass its .T.")
     if "IID" not in ids:
         if not (_numbers_rows(index) and _are_ids(index, known)):
             raise DataError(

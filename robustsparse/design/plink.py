@@ -1,73 +1,88 @@
-"""Reading PLINK's files."""
+"""Opening a PLINK fileset, with PLINK's filters."""
 
 from __future__ import annotations
 
-import csv
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..checks import number
+from ..checks import number, whole
 from ..errors import DataError, DataWarning, listing, warn
-from ..files.tables import read_table
+from ..files import plink_codes as codes
+from ..files.plink_text import (
+    FilePath,
+    read_sample_list,
+    read_samples,
+    read_variant_list,
+    read_variants,
+)
 from ..storage.bed import Bed
-from .genotypes import Genotypes, placed_names
+from .genotypes import Genotypes
 from .groups import as_names
-from .values import Bools
-
-FilePath = str | os.PathLike[str]
-MISSING_CODE = -9
+from .values import Bools, Floats
 
 
-def _read_fields(path: FilePath, count: int | None = None) -> pd.DataFrame:
-    """Read a .bim, .fam or list of IDs. Nothing in one is a quote or a missing value."""
-    options = {"header": None, "dtype": str, "na_filter": False, "quoting": csv.QUOTE_NONE}
-    try:
-        fields = pd.read_csv(path, sep=r"\s+", encoding_errors="replace", **options)
-    except (OSError, ValueError) as error:
-        raise DataError(f"Cannot read {path}: {str(error).strip()}") from error
-    if count and (fields.shape[1] != count or (fields[count - 1] == "").any()):
-        raise DataError(
-            f"Cannot read {path}: every line of {Path(path).name} must have {count} fields."
-        )
-    return fields
-
-
-def _chromosome(name: Any) -> str:
-    return str(name).upper().removeprefix("CHR")
-
-
-def _wanted(values: pd.Series, wanted: list[str], option: str) -> Bools:
-    absent = pd.Index(wanted).difference(values.unique())
-    if len(absent) == len(set(wanted)):
+def _wanted(values: pd.Series, named: list[str], option: str, also: Sequence[str] = ()) -> Bools:
+    """Mark the values that are ``named``, and those that may ``also`` be there."""
+    chosen = np.asarray(values.isin([*named, *also]))
+    if not chosen.any():
         raise DataError(
             f"{option} names nothing that is in the file, which has {listing(values.unique())}."
         )
-    if len(absent):
+    if len(absent := pd.Index(named).difference(values.unique())):
         warn(
             f"{len(absent):,} names in {option} are not in the file: {listing(absent)}.",
             DataWarning,
         )
-    return np.asarray(values.isin(wanted))
+    return chosen
 
 
 def _people(keep: Any) -> Any:
-    if not isinstance(keep, str | os.PathLike):
-        return (
-            keep
-            if isinstance(keep, pd.DataFrame | pd.Series)
-            else [tuple(map(str, x)) if isinstance(x, tuple | list) else str(x) for x in keep]
-        )
-    fields = _read_fields(keep)
-    header = [x.lstrip("#") for x in fields.iloc[0]]
-    fields = fields.iloc[int(header[0] in ("FID", "IID")) :]
-    if header[0] == "IID" or fields.shape[1] == 1:
-        return fields[0].tolist()
-    return list(zip(fields[0], fields[1], strict=True))
+    if isinstance(keep, pd.DataFrame | pd.Series):
+        return keep
+    ids = read_sample_list(keep) if isinstance(keep, str | os.PathLike) else keep
+    spelt = (tuple(map(str, x)) if isinstance(x, tuple | list) else str(x) for x in ids)
+    return list(dict.fromkeys(spelt))
+
+
+def _autosomes(given: int | None, names: pd.Series) -> int:
+    if given is not None:
+        return whole("autosomes", given, 1)
+    if (highest := codes.usual_autosomes(names)) == codes.HUMAN_AUTOSOMES:
+        return highest
+    warn(
+        f"The file has a chromosome {highest}, so it is not human, and every numbered one was "
+        "taken for an autosome. Give autosomes= if some of them stand for X, Y or MT.",
+        DataWarning,
+    )
+    return highest
+
+
+def _names(variants: pd.DataFrame) -> pd.Index:
+    """Return the IDs, or places for those that have none of their own."""
+    names = variants["ID"].copy()
+    placed = names.duplicated(keep=False) | (names == codes.NO_ID)
+    names[placed] = codes.placed_names(variants[placed], ["counted", "other"], "chromosome")
+    again = np.flatnonzero(names.duplicated())
+    names.iloc[again] = [f"{names[k]}#{k + 1}" for k in again]
+    return pd.Index(names, name="variant")
+
+
+def _allele_frequency(genotypes: Genotypes, male: Bools) -> Floats:
+    """Count a man's X once, and Y in men alone."""
+    frequency, code = genotypes.variants["frequency"].to_numpy(copy=True), genotypes._codes
+    if len(sexual := np.flatnonzero(np.isin(code, ["X", "Y"]))):
+        matrix, (copies, alleles) = genotypes[:, sexual]._matrix, np.zeros((2, len(sexual)))
+        for rows, ploidy in (male, 1.0), (~male, 2.0 * (code[sexual] == "X")):
+            mean, missing = matrix.take(np.flatnonzero(rows)).tally()
+            called = ploidy * rows.sum() * (1.0 - missing)
+            copies, alleles = copies + called * mean / 2, alleles + called
+        frequency[sexual] = copies / np.maximum(alleles, 1.0)
+    return frequency
 
 
 def read_plink(
@@ -76,12 +91,14 @@ def read_plink(
     chrom: str | int | Iterable[str | int] | None = None,
     extract: FilePath | Iterable[str] | None = None,
     keep: FilePath | pd.DataFrame | Iterable[Any] | None = None,
+    *,
+    autosomes: int | None = None,
 ) -> Genotypes:
     """Open a PLINK .bed file, beside its .bim and .fam, as a design that stays on disk.
 
     A genotype is the count of the first allele in the .bim file. A missing one becomes its
-    variant's mean over all the samples in the file. Variants that share an ID are named
-    ``chromosome:position:counted:other``.
+    variant's mean over all the samples in the file; in a prediction, the mean that the fit used.
+    Variants that share an ID, or have none, are named ``chromosome:position:counted:other``.
 
     A frame or Series that goes with the genotypes must name its people: by an index of (FID, IID)
     or of IID, or by columns of those names. It may hold any of them, in any order.
@@ -91,80 +108,50 @@ def read_plink(
     path : str or path
         The files' common name, with or without ".bed".
     maf : float, optional
-        The least frequency of the rarer allele, among the samples that are kept.
+        The least frequency of the rarer allele, among the samples that are kept, founders or not.
     chrom : str, int or list, optional
-        The chromosomes to keep.
+        The chromosomes to keep, as for PLINK's ``--chr``: "1-22, X", for example.
     extract : list or path, optional
         The IDs of the variants to keep, or a file of them.
     keep : list, DataFrame or path, optional
         The samples to keep: IIDs, (FID, IID) pairs, a table that names them, or a file of them.
+    autosomes : int, optional
+        The species' number of them, as for ``--chr-set``; by default 22. The next four numbers
+        stand for X, Y, XY and MT.
     """
     stem = str(Path(path).expanduser().resolve()).removesuffix(".bed")
     for suffix in (".bed", ".bim", ".fam"):
         if not Path(stem + suffix).is_file():
             raise DataError(f"There is no file {stem + suffix}.")
     least = 0.0 if maf is None else number("maf", maf, lambda x: 0 <= x <= 0.5, "from 0 to 0.5")
-    bim, fam = _read_fields(stem + ".bim", 6), _read_fields(stem + ".fam", 6)
-    chosen = np.ones(len(bim), dtype=bool)
+    variants, male = read_variants(stem + ".bim"), read_samples(stem + ".fam")
+    autosomes = _autosomes(autosomes, variants["chromosome"])
+    code = codes.chromosomes(variants["chromosome"], autosomes)
+    chosen = variants["position"].to_numpy() >= 0  # PLINK's mark of a variant to leave out
     if chrom is not None:
-        chosen &= _wanted(bim[0].map(_chromosome), [*map(_chromosome, as_names(chrom))], "chrom")
+        named, spanned = codes.chosen_chromosomes(as_names(chrom), autosomes)
+        chosen &= _wanted(code.str.upper(), [x.upper() for x in named], "chrom", spanned)
     if extract is not None:
-        ids = (
-            _read_fields(extract).to_numpy().ravel()
-            if isinstance(extract, str | os.PathLike)
-            else extract
-        )
-        chosen &= _wanted(bim[1], [str(x) for x in ids if x != ""], "extract")
+        ids = read_variant_list(extract) if isinstance(extract, str | os.PathLike) else extract
+        chosen &= _wanted(variants["ID"], [str(x) for x in ids if x != ""], "extract")
+    none_left = DataError(f"No variant of {stem}.bed passes the filters.")
+    if not chosen.any():
+        raise none_left
     try:
-        columns = {"chromosome": bim[0], "position": bim[3].astype(float).astype(np.int64)}
-        matrix = Bed(stem + ".bed", len(fam), len(bim), np.flatnonzero(chosen))
+        matrix = Bed(stem + ".bed", len(male), len(variants), np.flatnonzero(chosen))
     except (OSError, ValueError) as error:
         raise DataError(f"Cannot read {stem}.bed with its .bim and .fam: {error}") from error
-    variants, names = pd.DataFrame({**columns, "counted": bim[4], "other": bim[5]}), bim[1].copy()
-    shared = names.duplicated(keep=False)
-    names[shared] = placed_names(variants[shared], ["counted", "other"])
-    again = np.flatnonzero(names.duplicated())
-    names.iloc[again] = [f"{names[k]}#{k + 1}" for k in again]
-    variants = variants.set_axis(pd.Index(names, name="variant"))[chosen]
+    table = variants.drop(columns="ID").set_axis(_names(variants))[chosen]
     means, missing = matrix.of_file
-    samples = pd.MultiIndex.from_arrays([fam[0], fam[1]], names=["FID", "IID"])
-    found = Genotypes(matrix, samples, variants.assign(frequency=means / 2, missing=missing))
-    if keep is not None and chosen.any():
-        found = found[np.sort(found._rows(_people(keep)))]
-    frequency = found.variants["frequency"].to_numpy()
+    table = table.assign(frequency=means / 2, missing=missing)
+    found = Genotypes(matrix, male.index, table, code.to_numpy()[chosen])
+    if keep is not None:
+        rows = np.unique(found._rows(_people(keep)))
+        found, male = found[rows], male.iloc[rows]
+    if not least:
+        return found
+    frequency = _allele_frequency(found, male.to_numpy())
     common = np.minimum(frequency, 1.0 - frequency) >= least - 1e-12
     if not common.any():
-        raise DataError(f"No variant of {stem}.bed passes the filters.")
+        raise none_left
     return found if common.all() else found[:, common]
-
-
-def read_pheno(path: FilePath) -> pd.DataFrame:
-    """Read one of PLINK's phenotype or covariate files, on the index (FID, IID).
-
-    -9 and NA are missing. A file whose header starts with ``IID`` gets that index alone. The
-    columns of one without a header are called ``PHENO1``, ``PHENO2`` and so on.
-
-    Parameters
-    ----------
-    path : str or path
-    """
-    rows = read_table(path, header=False)
-    spelt = [str(x) for x in rows.iloc[0]]
-    first = [x.lstrip("#").upper() for x in spelt]
-    count = 1 if first[0] == "IID" else 2
-    if first[0] not in ("FID", "IID"):
-        if "IID" in first or len(first) < 3:
-            raise DataError(f"Each line of {path} must hold FID and IID, and then the values.")
-        names = list(rows.columns[:2])
-        table = read_table(path, header=False, text=names)
-        table.columns = [*names, *(f"PHENO{k}" for k in range(1, table.shape[1] - 1))]
-    elif first[count - 1 : count] != ["IID"]:
-        raise DataError(f"The header of {path} must start with FID and IID, or with IID.")
-    else:
-        names = spelt[:count]
-        table = read_table(path, header=1, text=names)
-    table = table.set_index(names).rename_axis(["FID", "IID"][-count:])
-    if table.index.to_frame().isna().any(axis=None) or not table.index.is_unique:
-        wrong = table.index[table.index.duplicated() | table.index.to_frame().isna().any(axis=1)]
-        raise DataError(f"In {path}, IDs are missing or repeated: {listing(wrong)}.")
-    return table.mask(table.isin([MISSING_CODE, str(MISSING_CODE)]))

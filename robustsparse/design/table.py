@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, DataError, listing, suggestion
-from ..files.tables import read_table
+from ..files.cells import true_zeros
+from ..files.tables import read_rows, read_table
 from .labels import RowIndex, as_series, index_of
 from .values import Bools, Floats, numbers, tidy
 
@@ -128,13 +129,19 @@ class Table:
             raise DataError(f"The data have no column {name!r}.{suggestion(name, self.names)}")
         if name in self._repeated:
             raise DataError(f"The data have more than one column named {name!r}; rename them.")
-        return tidy(self.frame.iloc[:, self.position[name]], name)
+        return true_zeros(tidy(self.frame.iloc[:, self.position[name]], name), name)
 
     def replaced(self, names: Sequence[str], stand_in: str) -> Table:
         """Return the table without some columns, and with one of zeros."""
         dropped, other = set(names), copy.copy(self)
         kept = self.frame.iloc[:, [k for k, name in enumerate(self.names) if name not in dropped]]
         other.frame = pd.concat([kept, pd.Series(0.0, self.index, name=stand_in)], axis=1)
+        return Table(other)
+
+    def beside(self, columns: pd.DataFrame) -> Table:
+        """Return the table with more columns, which have its index."""
+        other = copy.copy(self)
+        other.frame = pd.concat([self.frame, columns], axis=1)
         return Table(other)
 
     def block(self, names: Sequence[str]) -> Floats:
@@ -150,6 +157,13 @@ class Table:
             else:
                 target[:] = values.to_numpy(dtype=np.float64, na_value=np.nan)
         return out.T
+
+
+def rows_to_predict(data: Any) -> Table:
+    """Return new data. A file keeps its empty rows, so that each prediction stays in its place."""
+    if isinstance(data, str | os.PathLike):
+        return Table(read_rows(data))
+    return data if isinstance(data, Table) else Table(data)
 
 
 def _from_polars(column: Any) -> Any:

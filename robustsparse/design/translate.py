@@ -64,6 +64,9 @@ def unknown(name: str, called: bool, table: Table) -> FormulaError:
         known for known in table.names if known.startswith(name) and not known[len(name)].isalnum()
     ]
     hint = f" For {longer[0]!r}, write `{longer[0]}` in backticks." if longer else ""
+    if name in table.index or (len(table.names) > 1 and name in table.frame.iloc[:, 0].tolist()):
+        first = "" if name in table.index else f".set_index({table.names[0]!r})"
+        hint = f" It names a row. If the table is transposed, pass its {first}.T."
     return FormulaError(
         f"{name!r} is neither a column of the data nor a variable."
         + (hint or suggestion(name, table.names))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, DataWarning, warn
+from ..errors import DataError, DataWarning, listing, warn
 
 # "None" is not among them, because it is an ordinary level, or stands for zero.
 MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
@@ -51,6 +51,20 @@ def narrowed(values: Any) -> Any:
     """Return a column of floats as integers if all are whole, and any other as it is."""
     whole = values.dtype.kind == "f" and np.all((values == np.rint(values)) & (abs(values) < 2**53))
     return values.astype(np.int64) if whole else values
+
+
+def true_zeros(values: Any, name: object) -> Any:
+    """Undo pandas' reading of a zero in a SAS transport file, which lives on in public exports."""
+    if values.dtype.kind != "f" or not (found := np.abs(values - 16.0**-65) < 1e-83).any():
+        return values
+    warn(
+        f"{name} holds {16.0**-65:.4g}, which is how pandas misreads a 0 in a SAS transport file. "
+        "It was taken for 0. read_table reads such files correctly.",
+        DataWarning,
+    )
+    values = values.copy()
+    values[found] = 0.0
+    return values
 
 
 def spelt(values: Any, missing: Collection[str]) -> Any:
@@ -119,16 +133,41 @@ class Column:
         return found[self._codes]
 
 
-def decimal_mark(columns: list[Column], usual: str | None, is_guess: bool) -> str:
-    """Return the mark that the cells show; failing that, the ``usual`` one if it is harmless.
+def decimal_marks(
+    columns: Mapping[int, Column], given: str | None, usual: str | None, is_guess: bool
+) -> tuple[str, dict[int, str]]:
+    """Return the file's decimal mark; and, if its columns differ, that of each which shows one.
+
+    Forms keep the commas that were typed, beside the points of what they calculated.
+    """
+    numeric = {k: column for k, column in columns.items() if column.is_numeric}
+    own = {k: mark for mark in ",." for k, column in numeric.items() if column.example(mark)}
+    if len(set(own.values())) < 2:
+        return given or next(iter(own.values()), "") or _usual(
+            numeric.values(), usual, is_guess
+        ), {}
+    commas = listing(numeric[k].name for k, mark in own.items() if mark == ",")
+    if given is None:
+        if usual is None:
+            raise DataError(
+                f"the decimal mark is a comma in {commas}, and elsewhere a point; if that is so, "
+                "give decimal=','"
+            )
+        given = _usual([x for k, x in numeric.items() if k not in own], None, is_guess)
+        warn(
+            f"{commas} were read with a decimal comma, and other columns with a point. If those "
+            "commas part codes, name the columns in text=.",
+            DataWarning,
+        )
+    return given, own
+
+
+def _usual(columns: Iterable[Column], usual: str | None, is_guess: bool) -> str:
+    """Return the ``usual`` mark for columns that show none, if it is harmless.
 
     In a workbook's text that one ``is_guess``, since 2.523 may well mean 2523.
     """
-    numeric = [column for column in columns if column.is_numeric]
-    shown = [mark for mark in _WITH if any(column.example(mark) for column in numeric)]
-    if shown:
-        return shown[0]
-    for column in numeric:
+    for column in columns:
         for cell in (cells := column.doubtful()):
             if usual is None or usual not in cell:
                 raise DataError(

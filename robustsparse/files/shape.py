@@ -9,10 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import DataError, DataWarning, warn
+from ..errors import DataError, DataWarning, listing, warn
 from .cells import is_missing, marks, tidy
 
 Row = Sequence[Any]
+_DASHES = ["-", "--", "–", "—"]
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
@@ -81,25 +82,43 @@ def _heads(names: Row, row: Row) -> bool:
     )
 
 
-def trim(frame: pd.DataFrame, header: Row, source: str) -> pd.DataFrame:
-    """Name the columns, and drop what is not data: repeated names, notes, a row of totals."""
+def trim(frame: pd.DataFrame, header: Row, source: str, every_row: bool) -> pd.DataFrame:
+    """Name the columns, and drop what is not data: repeated names, rules, notes, totals."""
     names = [" ".join(str(*filled([cell])).split()) for cell in header]
     names += [""] * (frame.shape[1] - len(names))
-    frame = frame.set_axis(names, axis=1).dropna(how="all")
+    frame = _without_oxford_types(frame.set_axis(names, axis=1), source)
     text = [k for k, kind in enumerate(frame.dtypes) if kind.kind == "O"]
     named = [k for k, name in enumerate(names) if name]
     if named and set(named) <= set(text):
         again = [frame.iloc[:, k].map(tidy).eq(names[k]).to_numpy() for k in named[:3]]
         frame = frame[~pd.DataFrame(again).all().to_numpy()] if len(named) > 1 else frame
+    if len(text) > 1 and not every_row:
+        dashes = frame.iloc[:, text].isin(_DASHES).sum(axis=1).to_numpy()
+        frame = frame[(dashes < 2) | (dashes < frame.notna().sum(axis=1).to_numpy())]
     while len(frame) > 1 and len(named) > 2:
         last = filled(frame.iloc[-1].tolist())
         words = bool(last) and isinstance(last[0], str) and not marks(last[0])
-        if last and not (words and (len(last) == 1 or _TOTAL.fullmatch(last[0]))):
+        words = words and not is_missing(last[0])
+        if not (words and (len(last) == 1 or _TOTAL.fullmatch(last[0]))):
             break
-        if last:
-            warn(f"The row {last[0][:40]!r} at the end of {source} was left out.", DataWarning)
+        warn(f"The row {last[0][:40]!r} at the end of {source} was left out.", DataWarning)
         frame = frame.iloc[:-1]
     return frame.reset_index(drop=True)
+
+
+def _without_oxford_types(frame: pd.DataFrame, source: str) -> pd.DataFrame:
+    types = [str(x).removesuffix(".0") for x in frame.iloc[:1].to_numpy().ravel()]
+    if frame.columns[0] not in ("ID", "ID_1") or not re.fullmatch("0+[DCPB]*", "".join(types)):
+        return frame
+    if len(types) != len("".join(types)) or (frame.columns[0] == "ID" and set(types) == {"0"}):
+        return frame
+    factors = listing(frame.columns[[x == "D" for x in types]]) or "none"
+    warn(
+        f"{source} is an Oxford .sample file, and its row of types was left out. Its factors, "
+        f"which need C() in a formula: {factors}. If -9 stands for missing, give na_values=-9.",
+        DataWarning,
+    )
+    return frame.iloc[1:]
 
 
 def label_rows(frame: pd.DataFrame, source: str) -> pd.DataFrame:

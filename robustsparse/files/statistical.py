@@ -1,4 +1,4 @@
-"""The files of Stata, SPSS, SAS and R, and Parquet: formats that know their columns' types."""
+"""The files of Stata, SPSS and SAS, and Parquet: formats that know their columns' types."""
 
 from __future__ import annotations
 
@@ -99,43 +99,3 @@ def with_labels(values: pd.Series, labels: Mapping[Any, str], ordered: bool) -> 
                 DataWarning,
             )
     return values
-
-
-def read_r(content: bytes, encoding: str | None, sheet: str | None) -> pd.DataFrame:
-    """Return the data frame in an .rds file, or one of those in an .RData file."""
-    rdata = optional("rdata", "r")
-    # A class without a meaning here, such as a tibble's, leaves the value as it is.
-    makers = _Makers(rdata.conversion.DEFAULT_CLASS_MAP)
-    makers["Date"] = lambda days, _: _times(days, "D")
-    makers["POSIXct"] = lambda seconds, _: _times(seconds, "s")
-    makers["integer64"] = _integer64
-    parsed = rdata.parser.parse_data(content, extension=".rda" if content[:1] == b"R" else ".rds")
-    found = rdata.conversion.convert(parsed, makers, default_encoding=encoding or "utf-8")
-    objects = found if isinstance(found, dict) else {"": found}
-    tables = {str(name): x for name, x in objects.items() if isinstance(x, pd.DataFrame)}
-    if not tables:
-        raise DataError("it holds no data frame; in R, save as.data.frame() of it")
-    frame = tables[choose(list(tables), sheet, "objects")]
-    frame = frame.set_axis(list(map(str, frame.columns)), axis=1)
-    numbered = frame.index.equals(pd.RangeIndex(1, len(frame) + 1))
-    return frame.reset_index(drop=True) if numbered else frame
-
-
-def _times(counts: Any, unit: str) -> Any:
-    return pd.to_datetime(np.where(pd.isna(pd.Series(counts)), np.nan, counts), unit=unit)
-
-
-def _integer64(bits: Any, _: Any) -> Any:
-    values = np.asarray(bits, np.float64).view(np.int64)
-    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
-
-
-class _Makers(dict[str, Any]):
-    """By R class, what builds its Python value."""
-
-    def get(self, name: str, default: Any = None) -> Any:
-        return super().get(name, self._unknown)
-
-    def _unknown(self, value: Any, attributes: Mapping[str, Any]) -> Any:
-        known = [name for name in attributes["class"] if name in self]
-        return self[known[0]](value, attributes) if known else value

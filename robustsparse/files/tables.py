@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import io
 import os
+import re
 import zipfile
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
@@ -29,9 +31,10 @@ from ..errors import (
 )
 from ..memory import MAX_BYTES, check_expansion
 from . import statistical
-from .cells import MISSING, Column, decimal_mark, narrowed, numeric_codes, spelt
+from .cells import MISSING, Column, decimal_marks, narrowed, numeric_codes, spelt, true_zeros
 from .decoding import decode
 from .packing import ZIP, declared_size, unpack
+from .r_data import read_r
 from .shape import announce_header, find_header, label_rows, may_be_data, numbered_names, trim
 from .text import Layout, read_text
 
@@ -87,6 +90,22 @@ def read_table(
     max_bytes : float
         The most that a compressed file may expand to.
     """
+    return read_rows(path, sep, decimal, encoding, header, na_values, sheet, text, max_bytes, False)
+
+
+def read_rows(
+    path: str | os.PathLike[str],
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    na_values: Any = None,
+    sheet: str | None = None,
+    text: str | Sequence[str] = (),
+    max_bytes: float = MAX_BYTES,
+    every_row: bool = True,
+) -> pd.DataFrame:
+    """`read_table`; but with ``every_row``, a row of empty cells keeps its place too."""
     if not isinstance(path, str | os.PathLike):
         raise ArgumentError(f"path must be a file's name, not {type(path).__name__}.")
     check_choice("decimal", decimal, (None, ".", ","))
@@ -100,18 +119,47 @@ def read_table(
     max_bytes = number("max_bytes", max_bytes, lambda x: x > 0, "a positive number")
     given: dict[str, Any] = {"sep": sep, "decimal": decimal, "encoding": encoding, "header": header}
     given["sheet"] = sheet
+    with _opened(path) as file:
+        return _read(file, given, _texts(na_values), _texts(text), max_bytes, every_row)
+
+
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Name the file in whatever goes wrong while it is read."""
     file = Path(path).expanduser()
     if not file.exists():  # pandas would fetch a URL
         near = os.listdir(file.parent) if file.parent.is_dir() else ()
         raise DataError(f"There is no file {path}.{suggestion(file.name, near)}")
     try:
         with pandas_lock:
-            return _read(file, given, _texts(na_values), _texts(text), max_bytes)
+            yield file
     except Exception as error:  # each format's library has errors of its own
         if isinstance(error, RobustSparseError | Warning) and not isinstance(error, DataError):
             raise
-        cause = getattr(error, "strerror", None) or " ".join(str(error).split())
+        cause = getattr(error, "strerror", None) or " ".join(str(error).split()) or repr(error)
         raise DataError(f"Cannot read {path}: {cause.rstrip('.')}.") from error
+
+
+def text_of(path: str | os.PathLike[str]) -> str:
+    """Return a file's text; none if it is of another format."""
+    with _opened(path) as file:
+        content = unpack(file, MAX_BYTES)
+        return decode(content, None, file.name) if _kind(content, file) == "text" else ""
+
+
+def table_of_text(text: str, path: str | os.PathLike[str]) -> pd.DataFrame:
+    """Read a line of names, and rows whose cells are split by spaces."""
+    with _opened(path):
+        frame, names, _ = read_text(text, Layout(" ", 1, None, (), True), MISSING, "")
+        return _converted(frame.set_axis(names, axis=1), [], [], None, ".")
+
+
+def _kind(content: bytes, file: Path) -> str:
+    if file.suffix.lower() == ".dta":
+        return "stata"
+    if re.match(rb"A\r?\n[23]\r?\n\d{6}\r?\n(131840|197888)\r?\n", content):  # saved as ASCII
+        return "R"
+    return next((name for magic, name in _FORMATS.items() if content.startswith(magic)), "text")
 
 
 def _texts(given: Any) -> list[str]:
@@ -120,11 +168,15 @@ def _texts(given: Any) -> list[str]:
 
 
 def _read(
-    file: Path, given: dict[str, Any], codes: list[str], as_text: list[str], max_bytes: float
+    file: Path,
+    given: dict[str, Any],
+    codes: list[str],
+    as_text: list[str],
+    max_bytes: float,
+    every_row: bool,
 ) -> pd.DataFrame:
     content = unpack(file, max_bytes)
-    kind = next((name for magic, name in _FORMATS.items() if content.startswith(magic)), "text")
-    kind = "stata" if file.suffix.lower() == ".dta" else kind
+    kind = _kind(content, file)
     if content[30:38] == b"mimetype":
         raise DataError("it is an OpenDocument file; save it as CSV")
     for name, value in given.items():
@@ -137,12 +189,13 @@ def _read(
         cells = sum(map(content.count, (b",", b";", b"\t", b" ", b"|", b"\n")))
         copies = _TEXT_COPIES + _BYTES_A_CELL * cells / max(len(content), 1)
         check_expansion(len(content), np.inf, copies)
-        layout = Layout(given["sep"], given["header"], given["decimal"], as_text)
-        text, suffix = decode(content, given["encoding"], file.name), _suffix(file)
+        layout = Layout(given["sep"], given["header"], given["decimal"], as_text, every_row)
+        text, suffix = decode(content, given["encoding"], file.name), plain_suffix(file)
         frame, names, usual = read_text(text, layout, MISSING + codes, suffix)
     else:
-        frame, names, usual = *_sheet(content, kind, given, codes, max_bytes), "."
-    frame = trim(frame, names, file.name)
+        frame, names, usual = *_sheet(content, kind, given, max_bytes), "."
+        frame = frame if every_row else frame.dropna(how="all")
+    frame = trim(frame, names, file.name, every_row)
     _check_columns(as_text, frame)
     frame = _converted(frame, codes, as_text, given["decimal"], usual, kind != "text")
     frame = label_rows(frame, file.name)
@@ -154,7 +207,8 @@ def _read(
     return frame
 
 
-def _suffix(file: Path) -> str:
+def plain_suffix(file: Path) -> str:
+    """Return the ending of a file's name, without that of its compression."""
     plain = file.with_suffix("") if file.suffix in (".gz", ".bz2", ".xz", ".zip") else file
     return plain.suffix.lower()
 
@@ -180,7 +234,7 @@ def _converted(
     usual: str | None,
     is_guess: bool = False,
 ) -> pd.DataFrame:
-    """Give each column the type that its cells show, and drop the rows that hold nothing."""
+    """Give each column the type that its cells show."""
     values, missing = dict(enumerate(x.to_numpy() for _, x in frame.items())), {*MISSING, *codes}
     kept = {k: spelt(values[k], missing) for k, name in enumerate(frame) if name in as_text}
     texts = {
@@ -188,24 +242,23 @@ def _converted(
         for k, column in values.items()
         if column.dtype.kind == "O" and k not in kept
     }
-    mark = decimal or decimal_mark(list(texts.values()), usual, is_guess)
+    mark, own = decimal_marks(texts, decimal, usual, is_guess)
     numbers = numeric_codes(codes, mark)
-    values |= kept | {k: column.values(mark, numbers) for k, column in texts.items()}
-    values = {k: _without_codes(column, numbers) for k, column in values.items()}
-    used = np.any([pd.notna(column) for column in values.values()], axis=0)
-    values = {k: narrowed(column[used]) for k, column in values.items()}
+    values |= kept | {k: column.values(own.get(k, mark), numbers) for k, column in texts.items()}
+    for k, column in values.items():
+        values[k] = narrowed(true_zeros(_without_codes(column, numbers), frame.columns[k]))
     return pd.DataFrame(values).infer_objects().set_axis(frame.columns, axis=1)
 
 
 def _sheet(
-    content: bytes, kind: str, given: dict[str, Any], missing: list[str], max_bytes: float
+    content: bytes, kind: str, given: dict[str, Any], max_bytes: float
 ) -> tuple[pd.DataFrame, list[Any]]:
     """Return the rows below the names, and the names."""
     optional("openpyxl" if kind == "xlsx" else "xlrd", "excel")
     if kind == "xlsx":
         check_expansion(declared_size(zipfile.ZipFile(io.BytesIO(content))), max_bytes, 3.0)
     options = {"header": None, "dtype": object, "keep_default_na": False}
-    sheets = pd.read_excel(io.BytesIO(content), None, na_values=["", *missing], **options)
+    sheets = pd.read_excel(io.BytesIO(content), None, na_values=[""], **options)
     tables = [name for name, x in sheets.items() if (x.notna().sum(axis=1) > 1).sum() > 1]
     names = list(sheets) if given["sheet"] else tables or list(sheets)[:1]
     rows, header = sheets[statistical.choose(names, given["sheet"], "sheets")], given["header"]
@@ -235,7 +288,7 @@ def _typed(
     if kind == "parquet":
         frame = statistical.read_parquet(content, max_bytes)
     elif kind == "R":
-        frame = statistical.read_r(content, *choices)
+        frame = read_r(content, *choices)
     else:
         frame, labels = statistical.read_labelled(content, kind, *choices, max_bytes)
     _check_columns(as_text, frame)

@@ -15,14 +15,12 @@ import pandas as pd
 
 from ..errors import DataError, DataWarning, listing, warn
 from .cells import marks
+from .plink_codes import TABLE_SUFFIXES, id_columns
 from .shape import announce_header, filled, find_header, may_be_data, numbered_names
 
 _SEPARATORS = "\t;|, "  # commas come late, because decimal commas split rows evenly too
 _SAMPLE = 60  # rows that show the layout
 _LEADING_ZERO = re.compile(r"\x000\d")
-# PLINK's tables start with a family's and a person's ID, and need no row of names.
-_PLINK_SUFFIXES = (".pheno", ".phen", ".phe", ".cov", ".covar", ".qcovar", ".fam", ".eigenvec")
-_PLINK_IDS = ("FID", "#FID", "IID", "#IID")
 # Before pandas 3.1, which deprecates the option, its default parser loses digits.
 _OLD_PANDAS = [int(part) for part in pd.__version__.split(".")[:2]] < [3, 1]
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
@@ -35,6 +33,7 @@ class Layout(NamedTuple):
     header: int | None
     decimal: str | None
     text: Sequence[str]
+    every_row: bool
 
 
 def _reader(lines: Iterable[str], sep: str, strict: bool = False) -> Any:
@@ -87,11 +86,11 @@ def _find_names(text: str, sep: str, is_plink: bool) -> tuple[list[str] | None, 
     """Return the names, if there are any, and the number of lines above the data."""
     rows, ends = _sample(text, sep)
     top = find_header(rows)
-    if not may_be_data(rows[top:]) or filled(rows[top])[0] in _PLINK_IDS:
+    if not may_be_data(rows[top:]) or id_columns(filled(rows[top])):
         return rows[top], ends[top]
     # A line of names is often typed with spaces above what a program wrote with tabs.
     typed = " ".join(rows[top - 1]).split() if top and sep == "\t" else []
-    if len(typed) == len(rows[top]) and (typed[0] in _PLINK_IDS or is_plink):
+    if len(typed) == len(rows[top]) and (id_columns(typed) or is_plink):
         return typed, ends[top - 1]
     if is_plink:
         return None, 0
@@ -103,9 +102,15 @@ def read_text(
     text: str, layout: Layout, missing: Sequence[str], suffix: str
 ) -> tuple[pd.DataFrame, list[str], str | None]:
     """Return the rows below the names, the names, and the decimal mark that such files have."""
-    sep, header, is_plink = layout.sep, layout.header, suffix in _PLINK_SUFFIXES
+    sep, header, is_plink = layout.sep, layout.header, suffix in TABLE_SUFFIXES
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint
         sep, text = sep or declared[1], text[declared.end() - 1 :]
+    if header is None and (start := text.find("\n!series_matrix_table_begin")) >= 0:
+        line = text.count("\n", 0, start) + 3
+        raise DataError(
+            f"it is a GEO series matrix, whose names are in line {line}; give header={line}. It "
+            "has a sample in each column, which .set_index('ID_REF').T turns into rows"
+        )
     sep = sep or _separator(_after(text, (header or 1) - 1))
     names, above = _find_names(text, sep, is_plink) if header is None else (None, 0)
     if header:
@@ -129,6 +134,11 @@ def read_text(
     # Where 1.234 may be a thousand, or a code may be taken for a number, all is read as text.
     commas = any("," in cell and marks(cell.strip()) for row in below for cell in row[:2000])
     careful = sep == ";" or commas or layout.decimal == ","
+    # A row of NA is a person. One of empty cells may be a spacer, unless every row counts.
+    if not layout.every_row:
+        body = re.sub(rf'(?m)^(?:[ \t\u00a0{re.escape(sep)}]|"")+$', "", body)
+    elif width == 1:
+        body = re.sub(r"(?m)^[ \t]*$", '""', body.rstrip())
     frame = pd.read_csv(
         io.BytesIO(body.encode()), sep=r"\s+" if sep == " " else sep, header=None,
         names=range(width), index_col=False, skipinitialspace=True, low_memory=False,

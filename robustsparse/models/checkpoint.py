@@ -107,7 +107,11 @@ class Checkpoint:
     def finished(self, responses: Mapping[str, Floats]) -> dict[str, Rows]:
         """Return the rows of those of these responses that are done."""
         done = {}
-        for line in self._log.read_bytes().splitlines() if self._log.exists() else ():
+        try:
+            lines = self._log.read_bytes().splitlines() if self._log.exists() else []
+        except OSError as error:
+            raise DataError(f"Cannot read the checkpoint {self._folder}: {error}") from error
+        for line in lines:
             try:
                 record = json.loads(line)
                 name, values, rows = record["response"], record["values"], record["rows"]
@@ -123,4 +127,11 @@ class Checkpoint:
     def add(self, name: str, values: Floats, rows: Rows) -> None:
         """Put a response safely on disk."""
         record = {"response": name, "values": digest(values), "rows": rows}
-        append(self._log, b"\n" + json.dumps({**record, "check": digest([name, rows])}).encode())
+        line = json.dumps({**record, "check": digest([name, rows])})
+        try:
+            append(self._log, b"\n" + line.encode())
+        except OSError as error:
+            raise DataError(
+                f"Cannot write to the checkpoint {self._folder}: {error.strerror or error}. The "
+                "responses that it holds are safe, and the same call goes on from there."
+            ) from error

@@ -13,7 +13,6 @@ from ..design.from_formula import from_formula
 from ..design.from_matrix import from_matrix
 from ..design.groups import Grouping, as_names, check_names
 from ..design.joined import from_both
-from ..design.plink import MISSING_CODE
 from ..design.selection import Selection
 from ..design.table import Table
 from ..design.values import Floats
@@ -26,6 +25,7 @@ from ..errors import (
     pandas_lock,
     warn,
 )
+from ..files.plink_codes import MISSING_NUMBER
 from ..fits.hypotheses import identifiers
 from ..fits.live import NO_CQL
 from ..memory import collector_paused
@@ -225,10 +225,10 @@ def _check_groups(spec: ModelSpec, factors: Floats) -> None:
 
 def _check_response(design: Design) -> None:
     y = design.y[design.weights > 0]
-    if design.variants is not None and (coded := np.sum(y == MISSING_CODE)):
+    if design.variants is not None and (coded := np.sum(y == MISSING_NUMBER)):
         warn(
-            f"The response {design.response} is {MISSING_CODE} in {coded:,} rows, which in PLINK's "
-            "files means missing. They were fitted as numbers; read_pheno() drops them.",
+            f"The response {design.response} is {MISSING_NUMBER} in {coded:,} rows, which in "
+            "PLINK's files means missing. They were fitted as numbers; read_pheno() drops them.",
             DataWarning,
         )
     tied = np.sum(y == np.median(y))

@@ -11,8 +11,9 @@ import pandas as pd
 
 from ..design.design import Design, Side
 from ..design.genotypes import places
-from ..design.values import Ints
+from ..design.values import Ints, level_text
 from ..errors import ArgumentError, DataError, OptionError, listing
+from ..files.plink_codes import chromosome
 from ..memory import check_fits
 from ..storage.dense import Dense
 
@@ -50,20 +51,18 @@ def _of_regions(regions: pd.DataFrame, variants: pd.DataFrame | None) -> dict[An
             f"and the columns {', '.join(_REGION)}."
         )
 
-    def plain(names: pd.Series) -> Any:
-        return (
-            names.astype(str).str.upper().str.removeprefix("CHR").str.removesuffix(".0").to_numpy()
-        )
-
+    # A region's chromosome may be spelt as in the file, or in any way that PLINK knows.
+    spelt = dict(variants[["chromosome", "code"]].drop_duplicates().to_numpy())
+    codes = [spelt.get(level_text(x), chromosome(x)).upper() for x in regions["chromosome"]]
     position, on = (
         variants["position"].to_numpy(),
-        variants.groupby(plain(variants["chromosome"])).indices,
+        variants.groupby(variants["code"].str.upper()).indices,
     )
     found = {}
-    for name, chromosome, start, end in zip(
-        regions.index, plain(regions["chromosome"]), regions["start"], regions["end"], strict=True
+    for name, code, start, end in zip(
+        regions.index, codes, regions["start"], regions["end"], strict=True
     ):
-        near = on.get(chromosome, np.zeros(0, np.int64))
+        near = on.get(code, np.zeros(0, np.int64))
         found[name] = near[(start <= position[near]) & (position[near] <= end)]
     return found
 

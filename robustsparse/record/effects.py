@@ -12,6 +12,7 @@ import pandas as pd
 from ..design.from_formula import formula_of
 from ..design.groups import as_names
 from ..design.selection import read_vector
+from ..design.table import Table
 from ..design.values import Floats, Ints, level_text
 from ..errors import (
     ExtrapolationWarning,
@@ -45,7 +46,7 @@ class _Variable:
         self._copied |= {x: first + k for k, x in enumerate(design.names[first:])}
         self._atoms = {k for k, x in recipe.expressions.items() if name in x.columns()}
         if not self._atoms and name not in self._copied:
-            known = [*self._copied, *(x for y in recipe.expressions.values() for x in y.columns())]
+            known = [*self._copied, *recipe.variables()]
             raise UnknownNameError(
                 f"{name!r} is not a variable of the model.{suggestion(name, known)}"
             )
@@ -85,7 +86,9 @@ class _Variable:
                     ]
         if len(self._spec.design.y):
             values = self.observed(self.name).dropna().drop_duplicates().sort_values()
-            if values.dtype.kind not in "iuf" or set(values) == {0, 1}:
+            own = [recipe.codings.get(k) for k in self._atoms]
+            is_relabelled = any(x and len(x.levels) == len(values) for x in own)
+            if values.dtype.kind not in "iuf" or set(values) == {0, 1} or is_relabelled:
                 return values.tolist()
         return []
 
@@ -93,6 +96,7 @@ class _Variable:
         """Return the columns that it enters; and their values, after a first one for the offset."""
         recipe, frame = self._recipe, frame.assign(**{self.name: values})
         ready = recipe.ready(self._atoms.union(*(recipe.atoms(x) for _, x in self._built)), frame)
+        recipe.warn_outside(self._atoms, Table(frame))
         parts = {start: recipe.term(pieces, ready) for start, pieces in self._built}
         if self.name in self._copied:
             if frame[self.name].dtype.kind not in "biuf":

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..design.from_formula import formula_of
 from ..design.table import Table
 from ..design.values import Floats, level_text
 from ..errors import OptionError, UnknownNameError, listing, suggestion
@@ -23,12 +24,8 @@ _MOST_COLUMNS = 100
 def points(spec: ModelSpec, data: Any) -> pd.DataFrame:
     """Return the variables that the model reads, in ``data`` or else in the studied rows."""
     if data is not None:
-        table, recipe = Table(data), spec.design.recipe
-        frame = table.frame.set_axis(table.names, axis=1)
-        read = [x for y in getattr(recipe, "expressions", {}).values() for x in y.columns()]
-        return frame[
-            [x for x in dict.fromkeys([*getattr(recipe, "plain", ()), *read]) if x in frame]
-        ]
+        table, read = Table(data), formula_of(spec.design.recipe).variables()
+        return table.frame.set_axis(table.names, axis=1)[[x for x in read if x in table.position]]
     design = spec.checked()
     rows = np.flatnonzero(design.weights > 0)
     if design.variables is not None:

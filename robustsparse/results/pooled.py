@@ -136,6 +136,35 @@ def _learnt(res: Results) -> dict[str, str]:
     return found
 
 
+def _design_of(res: Results) -> dict[str, object]:
+    """Return what imputing leaves alone; None for what a loaded fit no longer knows."""
+    spec, recipe = res._spec, formula_of(res._spec.design.recipe)
+    weights = spec.design.weights[spec.design.weights > 0]
+    return {
+        "number of rows": res.nobs,
+        "kind of errors": res.cov_type,
+        "use of weights": bool(np.ptp(weights) > 0) if len(weights) else None,
+        "number of clusters": None if spec.clusters is None else int(spec.clusters.max() + 1),
+        "number of strata": spec.strata and len(spec.strata.sizes),
+        "offset": " + ".join(recipe.expressions[k].label for k in recipe.offsets) or "none",
+    }
+
+
+def _warn_of_other_designs(fits: list[Results]) -> None:
+    designs = [_design_of(res) for res in fits]
+    for name in designs[0]:
+        values = [x[name] for x in designs]
+        if len(set(values) - {None}) > 1:
+            cause = "Imputations should be of one study, and be fitted in one way."
+            if name == "number of rows":
+                cause = (
+                    "If one is the data before imputing, as a long format's number 0 is, leave it "
+                    "out. A subset that depends on an imputed variable also does this."
+                )
+            warn(f"The fits differ in their {name}: {listing(values, 8)}. {cause}", DataWarning)
+            return
+
+
 @overload
 def pool(results: Iterable[Results]) -> PooledResults: ...
 @overload
@@ -193,6 +222,7 @@ def _pool(fits: list[Any]) -> PooledResults:
         )
         if mine != theirs:
             raise DataError("The fits must be of one method, one tau and one response.")
+    _warn_of_other_designs(fits)
     learnt = [_learnt(res) for res in fits]
     if moved := [
         label for label, state in learnt[0].items() if any(x.get(label) != state for x in learnt)

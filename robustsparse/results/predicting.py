@@ -142,10 +142,18 @@ class Predicting(Estimated, Distribution):
             estimate = np.where(np.isnan(estimate), mean, estimate)
         return replace(tests, estimate=estimate).without(mean.isna().to_numpy(), ""), mean.index
 
-    def write_score(self, path: str | os.PathLike[str]) -> None:
+    def write_score(
+        self, path: str | os.PathLike[str], frequencies: str | os.PathLike[str] | None = None
+    ) -> None:
         """Write the variants' weights, for ``plink2 --score FILE 1 2 3 header``.
 
         The columns are ``ID``, the effect allele ``A1``, and the ``WEIGHT`` that `predict` gives
         each copy of it. A coupled fit adds its two parts, ``MEAN`` and ``SCALE``.
+
+        Parameters
+        ----------
+        frequencies : path, optional
+            A second file, for ``--read-freq``. With it PLINK fills in missing calls as `predict`
+            does; without it, from whoever else is in the file that is scored.
         """
-        write_score(self._estimates, path)
+        write_score(self._estimates, path, frequencies)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .indicators import haar_map, share_no_row
 from .kernels.penalties import dual_norms
 from .kernels.records import Floats, Ints
 from .layout import INTERCEPT, Groups, spans, starts
@@ -17,6 +18,7 @@ from .svd import svd
 CONSTANT = 1e-13  # a column is constant if its spread is below this fraction of its mean
 RANK_TOLERANCE = 1e-9  # singular values of group-length columns below this count as zero
 _WELL_CONDITIONED = 1e-5  # above this eigenvalue a Gram matrix is accurate enough
+_MANY_LEVELS = 32  # from this width, a group is worth checking for a factor's form
 _REMEMBERED = 24  # enough for ten folds, in both of their standardizations
 
 
@@ -60,9 +62,16 @@ class Basis:
         mapped = widths > (np.inf if sparse_group else 1 if standardize else len(sample))
         alone = np.flatnonzero((varies | bool(sparse_group)) & ~mapped[owner])
         rank = np.bincount(owner[alone], minlength=len(widths))
-        pieces = []
-        for width in np.unique(widths[mapped]):
-            chosen = np.flatnonzero(widths == width)
+        pieces, factors = [], []
+        for g in np.flatnonzero(mapped & (widths >= _MANY_LEVELS) & standardize):
+            entries = slice(groups.first[g], groups.first[g + 1])
+            if share_no_row(sample, groups.columns[entries]):
+                factors.append((g, *haar_map(self.center[entries], (scale * varies)[entries])))
+                rank[g] = factors[-1][1].max(initial=-1) + 1
+        general = mapped.copy()
+        general[[g for g, *_ in factors]] = False
+        for width in np.unique(widths[general]):
+            chosen = np.flatnonzero(general & (widths == width))
             for chunk in sample.chunks(len(chosen), width):
                 maps = (self._orthonormalize if standardize else self._rotate)(
                     chosen[chunk], inverse
@@ -78,8 +87,12 @@ class Basis:
             rows.append(self.first[chosen][which] + row)
             columns.append(groups.first[chosen][which] + column)
             values.append(maps[which, row, column])
-        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-        self.transform = sparse.csr_array(entries, shape=(self.first[-1], len(owner)))
+        for g, row, column, value in factors:
+            rows.append(self.first[g] + row)
+            columns.append(groups.first[g] + column)
+            values.append(value)
+        stored = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        self.transform = sparse.csr_array(stored, shape=(self.first[-1], len(owner)))
 
         self._owner = np.repeat(np.arange(len(rank)), rank)
         self.size = rank if standardize else widths
@@ -137,7 +150,7 @@ class Basis:
     def _pieces(self, chosen: Ints) -> Iterator[tuple[slice, Floats, Any]]:
         """Yield the places of some of the groups' basis columns, centred columns, and their map.
 
-        The map is a column of factors if each basis column is one of the user's, rescaled.
+        The map is a vector of factors if each basis column is one of the user's, rescaled.
         """
         transform, done = self.transform, 0
         widths = self.groups.first[chosen + 1] - self.groups.first[chosen]
@@ -145,20 +158,21 @@ class Basis:
             rows = spans(self.first, chosen[chunk])
             stored, place = spans(transform.indptr, rows), slice(done, done := done + len(rows))
             if len(stored) == len(rows):
-                yield place, self._centred(transform.indices[stored]), transform.data[stored, None]
+                yield place, self._centred(transform.indices[stored]), transform.data[stored]
                 continue
             entries, local = np.unique(transform.indices[stored], return_inverse=True)
             first = starts(transform.indptr[rows + 1] - transform.indptr[rows])
             mapping = sparse.csr_array(
                 (transform.data[stored], local, first), (len(rows), len(entries))
             )
-            yield place, self._centred(entries), mapping
+            is_dense = 16 * len(stored) > len(rows) * len(entries) > _MANY_LEVELS**2
+            yield place, self._centred(entries), mapping.toarray() if is_dense else mapping
 
     def fetch(self, chosen: Ints, out: Floats) -> None:
         """Write the basis columns of some groups into the rows of ``out``."""
         for place, columns, mapping in self._pieces(chosen):
-            if isinstance(mapping, np.ndarray):
-                np.multiply(columns, mapping, out=out[place])
+            if mapping.ndim == 1:
+                np.multiply(columns, mapping[:, None], out=out[place])
             else:
                 out[place] = mapping @ columns
 
@@ -179,7 +193,7 @@ class Basis:
         for place, columns, mapping in self._pieces(chosen):
             products = columns @ scores.T
             neg_gradient[place] = (
-                mapping * products if isinstance(mapping, np.ndarray) else mapping @ products
+                mapping[:, None] * products if mapping.ndim == 1 else mapping @ products
             )
         if self.sparse_group:
             return np.array([self._dual_norms(first, x.copy()) for x in neg_gradient.T])
@@ -198,14 +212,20 @@ class Basis:
         share = self.sparse_group
         return np.asarray(self.spread / (1.0 - share + share / np.sqrt(np.maximum(self.size, 1))))
 
+    def products(self, vectors: Floats) -> Floats:
+        """Return the basis columns times each row of ``vectors``, from one pass over X."""
+        out = np.empty((len(vectors), self.first[-1]))
+        for vector, product, target in zip(
+            vectors, self.sample.products(vectors), out, strict=True
+        ):
+            centred = product.take(self.groups.columns) - vector.sum() * self.center
+            target[:] = self.transform @ centred
+        return out
+
     def gradient_norms(self, scores: Floats) -> Floats:
         """Return the norm of each group's basis columns times each row of ``scores``."""
-        products = self.sample.products(scores)
         out = np.zeros((len(scores), len(self.size)))
-        for score, product, target in zip(scores, products, out, strict=True):
-            neg_gradient = self.transform @ (
-                product.take(self.groups.columns) - score.sum() * self.center
-            )
+        for neg_gradient, target in zip(self.products(scores), out, strict=True):
             if self.sparse_group:
                 target[:] = self._dual_norms(self.first, neg_gradient)
             else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from .kinks import GAP_SHARE, Interior
 from .kkt_screen import KKTScreen
 from .penalties import LEAST_L1_RATIO, Penalty
 from .problem import Problem
+from .row_space import RowSpace
 from .smooth import Descent
 from .solution import Solution
 
@@ -28,6 +30,7 @@ _NARROW = 40  # columns, which are not worth screening
 _MOST_SCORES = 1 << 22  # in a batch
 _NEGLIGIBLE = 1e-9  # a gradient below this fraction of its magnitude is rounding error
 _MOST_TRIALS = 60
+_ROTATED = 0.01  # of tol: a column's violation gathers those of all the rows' directions
 
 
 class _Caution(NamedTuple):
@@ -87,6 +90,7 @@ class PathSolver:
         self._context = SolverContext(problem, self.cache, *measures, tol, max_iter)
         self._empty: tuple[Solution, Floats] | None = None
         self._lambda_max: float | None = None
+        self._row_space: RowSpace | None = None
         self._anchor = anchor and anchor.only(self.free[problem.owner])
         self._restart(penalty)
 
@@ -126,6 +130,9 @@ class PathSolver:
 
         ``tangents(k)`` multiplies the groups' levels at the k-th lambda.
         """
+        if penalty.l1_ratio == 0 and self._is_worth_rotating:
+            yield from self._ridge(lambdas)
+            return
         self._restart(penalty)
         before = now = Point(start or self.null, self._screen.gradient_norms * (start is None))
         screen, kinked = copy.copy(self._screen), self.problem.loss.is_kinked
@@ -176,6 +183,25 @@ class PathSolver:
             if len(now.solution.values) ** 2 > _DEARER * width and caution is _STEADY:
                 caution = _STEADY._replace(margin=_WIDER_MARGIN)
             length = min(longest, 2 * length if accepted == len(batch) else max(accepted, 2))
+
+    @property
+    def _is_worth_rotating(self) -> bool:
+        """A loss that is not convex must keep its anchor, which the rotation would lose."""
+        problem = self.problem
+        return problem.widest_block(self.factors > 0) > len(problem.sample) and not len(
+            problem.loss.cuts
+        )
+
+    def _ridge(self, lambdas: Floats) -> Iterator[Solution]:
+        """Every column of a ridge moves, and descent over more of them than rows would crawl."""
+        context, ridge = self._context, Penalty(l1_ratio=0.0)
+        self._row_space = space = self._row_space or RowSpace(self.problem, self.factors, self.free)
+        tol = context.tol * (1.0 if self.problem.loss.is_kinked else _ROTATED)
+        walk = PathSolver(space.inner, space.factors, ridge, tol, context.max_iter).solutions(
+            ridge, lambdas
+        )
+        while batch := list(islice(walk, _BATCH)):
+            yield from space.restored(batch, ridge.shape(self.problem).ridge, self._kkt_scale)
 
     def _gaps(
         self, gradient_norms: Floats, lam: Floats, levels: Floats, penalty_groups: Ints | slice

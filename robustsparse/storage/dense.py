@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import mmap
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from ..errors import DataError
 from .matrix import Floats, Ints, Matrix, chunks
 
 CACHED = 1 << 16  # elements in a tile that should stay in the processor's cache
@@ -15,6 +17,15 @@ _RUN = 1 << 11  # of them side by side in memory, for the prefetcher
 _FEW = 6  # vectors go one by one, since a matrix product would first repack the tile
 
 Tile = tuple[slice, slice, np.ndarray]
+
+
+def readable(values: np.ndarray) -> np.ndarray:
+    """Return a plain array. To read a map whose file has shrunk would kill the process."""
+    if isinstance(values, np.memmap) and (mapped := getattr(values, "_mmap", None)) is not None:
+        start = values.offset - values.offset % mmap.ALLOCATIONGRANULARITY
+        if mapped.size() < start + len(mapped):
+            raise DataError(f"Cannot read {values.filename}: it has shrunk since it was mapped.")
+    return np.asarray(values)
 
 
 class Tiled(Matrix):
@@ -76,7 +87,7 @@ class Dense(Tiled):
         return self._kept is None and values.dtype == np.float64 and usable
 
     def _tiles(self) -> Iterator[Tile]:
-        values, (n, p) = np.asarray(self._values), self.shape
+        values, (n, p) = readable(self._values), self.shape
         run = max(min(n if self._by_column else p, _RUN), 1)
         height, width = (run, CACHED // run) if self._by_column else (CACHED // run, run)
         for left in range(0, p, width):
@@ -87,11 +98,11 @@ class Dense(Tiled):
 
     def products(self, vectors: Floats) -> Floats:
         if self._is_native and not 1 < len(vectors) <= _FEW:
-            return vectors @ np.asarray(self._values)
+            return vectors @ readable(self._values)
         return super().products(vectors)
 
     def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
-        values = np.asarray(self._values)
+        values = readable(self._values)
         if self._kept is not None:
             rows = self._kept if rows is None else self._kept[rows]
         n = len(values if rows is None else rows)

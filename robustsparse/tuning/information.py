@@ -38,6 +38,7 @@ def information(prepared: Prepared, path: Path) -> Information:
         for b in range(len(loadings))
     ]
     df, deviance, effective, chosen = np.zeros((len(path.lambdas), len(loadings))), [], [], []
+    spectra: list[tuple[object, Floats]] = [(None, np.zeros(0))] * len(free)  # of the last lambda
     for k, errors in enumerate(residuals(task, sample, path.coefficients)):
         penalty_groups = path.norms.indices[path.norms.indptr[k] : path.norms.indptr[k + 1]]
         penalty_groups = penalty_groups[factors[penalty_groups] > 0]
@@ -52,14 +53,16 @@ def information(prepared: Prepared, path: Path) -> Information:
             ranks = widths[in_block]
             df[k, b] = len(span) + min(ranks.sum(), n - len(span))
             if ridge * path.lambdas[k] > 0 and len(in_block):
-                level = np.repeat(factors[in_block], ranks) * ridge * path.lambdas[k] / stiffness[b]
-                shrunk = cache.weighted(in_block)
+                moving = np.ones(np.diff(problem.first)[in_block].sum(), dtype=bool)
                 if problem.basis.sparse_group:
-                    shrunk = shrunk[
+                    moving = (
                         path.coefficients[[k]].toarray()[0, spans(problem.first, in_block)] != 0
-                    ]
-                shrunk /= np.sqrt(level)[:, None]
-                squares = np.linalg.svd(shrunk - shrunk @ span.T @ span, compute_uv=False) ** 2
+                    )
+                if (key := (in_block.tobytes(), moving.tobytes())) != spectra[b][0]:
+                    shrunk = cache.weighted(in_block)[moving]
+                    shrunk /= np.sqrt(np.repeat(factors[in_block], ranks))[:, None]
+                    spectra[b] = key, _squared_singular_values(shrunk - shrunk @ span.T @ span)
+                squares = spectra[b][1] * stiffness[b] / (ridge * path.lambdas[k])
                 df[k, b] = len(span) + np.sum(squares / (1.0 + squares))
         effective.append(df[k] @ cost + extra)
         deviance.append(misfit)
@@ -72,6 +75,12 @@ def information(prepared: Prepared, path: Path) -> Information:
     models = gammaln(total + 1) - gammaln(size + 1) - gammaln(total - size + 1)
     bic = fit + np.log(n) * np.array(effective) * task.criterion.bic_charge
     return Information(df, fit + 2.0 * np.array(effective), bic, bic + 2.0 * models)
+
+
+def _squared_singular_values(rows: Floats) -> Floats:
+    gram = rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows
+    values = np.linalg.eigvalsh(gram)
+    return np.asarray(values[values > 1e-14 * values[-1]])
 
 
 def _span(rows: Floats) -> Floats:

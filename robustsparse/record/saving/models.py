@@ -15,7 +15,9 @@ from ...design.from_matrix import FrameRecipe, MatrixRecipe
 from ...design.groups import Grouping
 from ...design.joined import JoinedRecipe
 from ...design.labels import RowIndex
+from ...design.projection import Projection
 from ...errors import DataWarning, warn
+from ...files.plink_codes import chromosomes, usual_autosomes
 from ...memory import check_fits
 from ...storage.dense import Dense
 from ..spec import ModelSpec
@@ -30,7 +32,9 @@ def _recipe(recipe: Recipe) -> dict[str, Any]:
     if isinstance(recipe, FrameRecipe):
         return {"kind": "frame", "inner": _recipe(recipe.inner)}
     if isinstance(recipe, JoinedRecipe):
-        return {"kind": "joined", "parts": [_recipe(recipe.formula), _recipe(recipe.matrix)]}
+        parts, found = [_recipe(recipe.formula), _recipe(recipe.matrix)], recipe.projection
+        projection = found and [found.names, found.variants, found.loadings, found.spread]
+        return {"kind": "joined", "parts": parts, "projection": projection}
     assert isinstance(recipe, FormulaRecipe)
     atoms = {k: expressions.record(item) for k, item in recipe.expressions.items()}
     for loaded in (expressions.Loaded(item, {}) for item in atoms.values()):
@@ -55,13 +59,18 @@ def _recipe(recipe: Recipe) -> dict[str, Any]:
 def _restored_recipe(record: Mapping[str, Any], functions: Mapping[str, Any]) -> Any:
     if record["kind"] == "matrix":
         variants = record.get("variants")  # format 1 has none
+        if variants is not None and "code" not in variants:  # and format 2 lacks these columns
+            code = chromosomes(variants["chromosome"], usual_autosomes(variants["chromosome"]))
+            variants = variants.assign(code=code, fill=2.0 * variants["frequency"])
         return MatrixRecipe(
             record["names"], record["width"], record["used"], record["named"], variants
         )
     if record["kind"] == "frame":
         return FrameRecipe(_restored_recipe(record["inner"], functions))
     if record["kind"] == "joined":
-        return JoinedRecipe(*(_restored_recipe(item, functions) for item in record["parts"]))
+        formula, matrix = (_restored_recipe(item, functions) for item in record["parts"])
+        saved = record.get("projection")
+        return JoinedRecipe(formula, matrix, saved and Projection(*saved))
     return FormulaRecipe(
         response=(saved := record.get("response")) and expressions.Loaded(saved, functions),
         expressions={k: expressions.Loaded(item, functions) for k, item in record["atoms"].items()},
