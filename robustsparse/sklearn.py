@@ -95,12 +95,20 @@ class _Regressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **by_row: Any) -> Self:
+    def fit(self, X: Any, y: Any, **by_row: Any) -> Self:
         """Fit, and tune lambda unless it is given.
 
-        ``sample_weight`` is ``weights``: only their ratios matter. ``groups``, or else ``cluster``,
-        goes to a splitter that is given as ``cv``.
+        Other Parameters
+        ----------------
+        sample_weight, weights : array_like
+            Two names for one thing. Only their ratios matter.
+        subset, cluster, strata : array_like
+            As for the fit functions.
+        groups : array_like
+            For a splitter that is given as ``cv``; by default ``cluster``.
         """
+        # In the signature, sample_weight would promise that a weight of 2 is two rows. Here the
+        # criteria, the errors and the automatic settings count rows.
         X, y = validate_data(self, X, y, accept_sparse="csc", y_numeric=True, ensure_min_samples=2)
         if hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray):
             X = pd.DataFrame(X, columns=self.feature_names_in_)
@@ -109,10 +117,9 @@ class _Regressor(RegressorMixin, BaseEstimator):
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
         by_row = {name: np.asarray(x) for name, x in by_row.items() if x is not None}
-        if sample_weight is not None:
+        if (weights := by_row.pop("sample_weight", None)) is not None:
             if "weights" in by_row:
                 raise ArgumentError("Give either sample_weight or weights; they are the same.")
-            weights = np.asarray(sample_weight)
             by_row["weights"] = weights if weights.ndim else np.full(len(y), weights)
         given |= {"seed": seed, **options}
         if is_several(given.get("tau")):

@@ -144,7 +144,7 @@ def _as_trait(table: pd.DataFrame, name: str | None) -> pd.DataFrame:
 def _joined(data: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     """A column may stand in both, if they agree."""
     shared = list(data.columns.intersection(other.columns))
-    both = data.join(other, rsuffix="\0")
+    both = data.join(other.rename(columns={name: f"{name}\0" for name in shared}))
     for name in shared:
         ours, theirs = both[name], both.pop(f"{name}\0")
         if ((ours != theirs) & ours.notna() & theirs.notna()).any():

@@ -121,7 +121,11 @@ class FormulaRecipe:
                 columns = ready[atom]
                 if atom in self.codings:
                     matrix = self.codings[atom].matrix(reduced)[0]
-                    columns = np.where(columns[:, None] < 0, np.nan, matrix[columns])
+                    absent, columns = columns < 0, np.ascontiguousarray(matrix.T).take(columns, 1).T
+                    columns[absent] = np.nan
+                if len(piece) == 1:
+                    product = columns
+                    continue
                 width = columns.shape[1] * product.shape[1]
                 product = (columns[:, :, None] * product[:, None, :]).reshape(n, width)
             products.append(product)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import os
+import re
 from collections.abc import Iterable, Sequence
 from itertools import takewhile
 from pathlib import Path
@@ -26,6 +27,7 @@ from .tables import plain_suffix, read_table, table_of_text, text_of
 
 FilePath = str | os.PathLike[str]
 _BIM = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
+_PLAIN_CSV = re.compile(r"[^\s,]+(,[^\s,]+)+")
 _FAM = ["FID", "IID", "PAT", "MAT", "SEX"]
 
 
@@ -149,11 +151,14 @@ def _without_zeros(table: pd.DataFrame, name: str) -> pd.Series:
 def _split_at_spaces(path: FilePath) -> pd.DataFrame | None:
     """Read a file as PLINK does, if every line then has as many fields. IDs are kept as spelt."""
     lines = _lines(path)
+    if lines and codes.id_columns(lines[0].split(",")) and all(map(_PLAIN_CSV.fullmatch, lines)):
+        lines = [line.replace(",", " ") for line in lines]
     if not lines or '"' in lines[0] or len({len(line.split()) for line in lines}) > 1:
         return None
     header = lines[0].split()
     ids, cells = codes.id_columns(header), [x.strip() for x in lines[0].split("\t")]
     has_phrases = ids and len(ids) < len(cells) < len(header) and codes.id_columns(cells)
+    has_phrases = has_phrases and {line.count("\t") for line in lines} == {len(cells) - 1}
     if ids != codes.id_columns(_cells(lines[0])) or has_phrases or (not ids and _is_csv(lines[0])):
         return None
     if not ids:

@@ -311,7 +311,8 @@ class LiveFit:
         owner, groups = self.spec.layout.coefficient_owner, self.task.layout.groups
         is_used = self.kept[owner]
         if groups.sparse_group:
-            is_used &= (self.point.coefficients.toarray()[0] != 0) | (self.task.factors[owner] == 0)
+            values = self.point.coefficients.toarray()[0, : len(owner)]  # less the loss's own
+            is_used &= (values != 0) | (self.task.factors[owner] == 0)
         if groups.left_out is not None:
             is_used &= ~np.isin(self.spec.layout.coefficient_column, groups.left_out)
         used = np.flatnonzero(is_used)

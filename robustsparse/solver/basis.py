@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .indicators import haar_map, share_no_row
+from .indicators import as_indicators, haar_map
 from .kernels.penalties import dual_norms
 from .kernels.records import Floats, Ints
 from .layout import INTERCEPT, Groups, spans, starts
@@ -62,14 +62,15 @@ class Basis:
         mapped = widths > (np.inf if sparse_group else 1 if standardize else len(sample))
         alone = np.flatnonzero((varies | bool(sparse_group)) & ~mapped[owner])
         rank = np.bincount(owner[alone], minlength=len(widths))
-        pieces, factors = [], []
+        pieces, factors, self._indicators = [], [], dict[int, sparse.csr_array]()
         for g in np.flatnonzero(mapped & (widths >= _MANY_LEVELS) & standardize):
             entries = slice(groups.first[g], groups.first[g + 1])
-            if share_no_row(sample, groups.columns[entries]):
+            if (found := as_indicators(sample, groups.columns[entries])) is not None:
+                self._indicators[g] = found
                 factors.append((g, *haar_map(self.center[entries], (scale * varies)[entries])))
                 rank[g] = factors[-1][1].max(initial=-1) + 1
         general = mapped.copy()
-        general[[g for g, *_ in factors]] = False
+        general[list(self._indicators)] = False
         for width in np.unique(widths[general]):
             chosen = np.flatnonzero(general & (widths == width))
             for chunk in sample.chunks(len(chosen), width):
@@ -170,6 +171,23 @@ class Basis:
 
     def fetch(self, chosen: Ints, out: Floats) -> None:
         """Write the basis columns of some groups into the rows of ``out``."""
+        first, done = starts(self.first[chosen + 1] - self.first[chosen]), 0
+        for k in (
+            np.flatnonzero(np.isin(chosen, list(self._indicators))) if self._indicators else ()
+        ):
+            self._fetch_dense(chosen[done:k], out[first[done] : first[k]])
+            self._fetch_factor(chosen[k], out[first[k] : first[k + 1]])
+            done = k + 1
+        self._fetch_dense(chosen[done:], out[first[done] :])
+
+    def _fetch_factor(self, g: int, out: Floats) -> None:
+        entries = slice(self.groups.first[g], self.groups.first[g + 1])
+        mapping = self.transform[self.first[g] : self.first[g + 1], entries]
+        out[:] = -(mapping @ self.center[entries])[:, None]
+        values = (mapping @ self._indicators[g]).tocoo()
+        out[values.row, values.col] += values.data
+
+    def _fetch_dense(self, chosen: Ints, out: Floats) -> None:
         for place, columns, mapping in self._pieces(chosen):
             if mapping.ndim == 1:
                 np.multiply(columns, mapping[:, None], out=out[place])

@@ -8,6 +8,7 @@ Haar's wavelets, need no centring, and their map has about L log L entries.
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from .kernels.records import Floats, Ints
 from .sample import Sample
@@ -15,14 +16,17 @@ from .sample import Sample
 _SPANS_CONSTANT = 1e-10  # of the constant's square is left outside the columns' span
 
 
-def share_no_row(sample: Sample, columns: Ints) -> bool:
-    """Whether every row is non-zero in at most one of these columns."""
-    counts = np.zeros(len(sample), np.int64)
+def as_indicators(sample: Sample, columns: Ints) -> sparse.csr_array | None:
+    """Return these columns as sparse rows, if no row of the sample is non-zero in two of them."""
+    level, value = np.full(len(sample), -1), np.zeros(len(sample))
     for chunk in sample.chunks(len(columns)):
-        counts += np.count_nonzero(sample.columns(columns[chunk]), axis=0)
-        if counts.max() > 1:
-            return False
-    return True
+        block = sample.columns(columns[chunk])
+        column, row = np.divmod(np.flatnonzero(block != 0), len(sample))
+        if len(np.unique(row)) < len(row) or np.any(level[row] >= 0):
+            return None
+        level[row], value[row] = chunk.start + column, block[column, row]
+    rows = np.flatnonzero(level >= 0)
+    return sparse.csr_array((value[rows], (level[rows], rows)), (len(columns), len(sample)))
 
 
 def haar_map(center: Floats, scale: Floats) -> tuple[Ints, Ints, Floats]:

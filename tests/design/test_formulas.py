@@ -206,3 +206,19 @@ def test_a_term_that_depends_on_other_rows_refuses_new_data(births, term):
 def test_mistakes_are_named(births, formula, message):
     with pytest.raises(rs.FormulaError, match=message):
         ols(formula, births.assign(**{"HLA-A": 1.0}))
+
+
+@pytest.mark.parametrize(
+    "basis",
+    ["bs(age, 4)", "ns(age, 3, Boundary.knots=c(18, 30))", "poly(age, 2)", "poly(age, 2, raw=TRUE)",
+     "cr(age, df=3) - 1", "cc(age, df=3) - 1", "te(cr(age, df=3), cr(lwt, df=3)) - 1"],
+)  # fmt: skip
+def test_every_basis_warns_outside_its_range(births, basis, tmp_path):
+    res = rs.gper(f"bwt ~ {basis}", births, penalty="none")
+    res.save(tmp_path / "fit")
+    for model in res, rs.load(tmp_path / "fit"):
+        model.predict(births)
+        with pytest.warns(rs.ExtrapolationWarning, match="1 value.* of age"):
+            model.predict({"age": [20, 240], "lwt": [120, 120]})
+    with pytest.warns(rs.ExtrapolationWarning):
+        res.effect("age", [20, 240])

@@ -117,3 +117,47 @@ def test_a_file_without_alleles_says_so(plink, tmp_path):
 
 def test_genotypes_become_an_array(plink):
     np.testing.assert_array_equal(np.asarray(plink()), CALLS)
+
+
+def test_a_missing_call_gets_the_fits_mean_whoever_else_is_there(plink):
+    G = plink(np.where(np.eye(N, P), np.nan, CALLS))[:30]
+    res = fit(X=G, y=Y[:30])
+    for others in 0.0, 2.0:
+        few = np.vstack([np.r_[np.nan, CALLS[0, 1:]], np.full((2, P), others)])
+        found = res.predict(plink(few, people=PEOPLE[:3])).iloc[0]
+        assert found == pytest.approx(res.fittedvalues.iloc[0])
+
+
+def test_an_insertion_and_a_deletion_at_one_place(plink):
+    both = VARIANTS.assign(sid=".", bp_position=[100, 100, 300, 400, 500, 600])
+    both.loc[[0, 1, 3], ["allele_1", "allele_2"]] = [["AT", "A"], ["A", "AT"], ["C", "CG"]]
+    res = fit(X=plink(variants=both), y=Y)
+    second = plink(CALLS[:, ::-1], both[::-1].assign(chromosome="chr01"))
+    np.testing.assert_allclose(res.predict(second), res.fittedvalues)
+    with pytest.raises(rs.DataError, match=r"absent \(1:100:AT:A\)"):
+        res.predict(plink(CALLS[:, 1:], both[1:]))
+    both.loc[3, ["allele_1", "allele_2"]] = ["CG", "C"]
+    with pytest.warns(rs.DataWarning, match="indels 1:400:C:CG were matched by place"):
+        res.predict(plink(variants=both))
+
+
+def test_components_leave_out_what_is_not_diploid_in_the_species(plink):
+    expected = plink(CALLS[:, :3], VARIANTS[:3]).pcs(2)
+    for names in ["1", "22", "25", "23", "24", "26"], ["chr1", "0", "XY", "chrx", "0Y", "M"]:
+        pd.testing.assert_frame_equal(
+            plink(variants=VARIANTS.assign(chromosome=names)).pcs(2), expected
+        )
+    with pytest.warns(rs.DataWarning, match="chromosome 29, so it is not human"):
+        cattle = plink(variants=VARIANTS.assign(chromosome=["1", "23", "29", "X", "Y", "MT"]))
+    pd.testing.assert_frame_equal(cattle.pcs(2), expected)
+
+
+def test_a_count_or_a_status(tmp_path):
+    for name in "t.txt", "t.covar":
+        (tmp_path / name).write_text("#IID status male\na 0 0\nb 1 1\nc 2 0\n")
+    with pytest.warns(rs.DataWarning, match="status holds 0, 1 and 2"):
+        assert rs.read_pheno(tmp_path / "t.txt").count().tolist() == [3, 3]
+    assert rs.read_pheno(tmp_path / "t.txt", "status").count().tolist() == [2, 3]
+    assert rs.read_pheno(tmp_path / "t.covar").count().tolist() == [3, 3]
+    with pytest.raises(rs.OptionError, match="Did you mean 'status'"):
+        rs.read_pheno(tmp_path / "t.txt", "statu")

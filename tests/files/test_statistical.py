@@ -82,3 +82,13 @@ def test_r_files():
             pd.Timestamp("2020-01-02"),
         ]
         assert visits["smoke"].cat.categories.tolist() == ["never", "former", "daily"]
+
+
+def test_a_workspace_with_code_matrices_and_declared_codes():
+    found = rs.read_table(REFERENCE / "workspace.RData")
+    assert list(found) == ["y", "z", "p.1", "p.2", "m.a", "m.b", "answer", "income", "code"]
+    np.testing.assert_allclose(found["z"], (found["y"] - found["y"].mean()) / found["y"].std())
+    assert found["answer"].tolist() == ["a", "<NA>", "b", "a"]
+    np.testing.assert_array_equal(found["income"], [10, np.nan, 30, np.nan])
+    assert found["code"].isna().tolist() == [False, True, False, False]
+    pd.testing.assert_frame_equal(rs.read_table(REFERENCE / "ascii.rds"), found[["y", "answer"]])

@@ -228,3 +228,60 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(rs.MissingExtraError, match=r"robustsparse\[excel\]"):
         rs.read_table(tmp_path / "table.xlsx")
+
+
+def test_a_row_of_missing_values_keeps_its_place(read):
+    np.testing.assert_array_equal(read("age\n1\nNA\n5\nNA\n")["age"], [1, np.nan, 5, np.nan])
+    found = read("a,b,c\n1,2,3\nNA,NA,\n4,5,6\n-99,-99.0,-99\n", na_values=-99)
+    assert found.notna().sum(axis=1).tolist() == [3, 0, 3, 0]
+
+
+@pytest.mark.parametrize(
+    "text", ["age\n1\n\n5\n", 'age\n1\n""\n5\n', "age\n1\n-\n5\n", "id,age\na,1\n,\n\nb,5\n", None]
+)
+def test_every_row_of_a_file_gets_its_prediction(tmp_path, text):
+    res, path = rs.gper("y ~ age", {"age": [0, 1, 2, 3], "y": [0, 2, 5, 6]}, lam=0), tmp_path / "t"
+    new = pd.DataFrame({"age": [1, np.nan, 5]})
+    if text is None:
+        new.to_excel(path := tmp_path / "t.xlsx", index=False)
+    else:
+        path.write_text(text)
+    np.testing.assert_array_equal(res.predict(path), res.predict(new))
+
+
+def test_typed_commas_beside_calculated_points(read):
+    text = 'metres,bmi,grams\n"1,62",22.3,{}\n"1,77",26.0,980\n'
+    with pytest.warns(rs.DataWarning, match="metres were read with a decimal comma"):
+        np.testing.assert_array_equal(read(text.format(7)), [[1.62, 22.3, 7], [1.77, 26, 980]])
+    with pytest.raises(rs.DataError, match=r"2\.523 or 2523"):
+        read(text.format(2.523))
+    assert read(text.format(2.523), decimal=",").iloc[0].tolist() == [1.62, 22.3, 2523]
+
+
+def test_zeros_that_pandas_misread(read):
+    tiny = 5.397605346934028e-79
+    with pytest.warns(rs.DataWarning, match=r"drinks.*taken for 0"):
+        assert read(f"drinks,y\n{tiny},1\n2,1e-79\n").to_numpy().tolist() == [[0, 1], [2, 1e-79]]
+    data = {"drinks": [tiny, tiny, 1, 2], "y": [0, 1, 3, 4]}
+    with pytest.warns(rs.DataWarning, match=r"drinks.*taken for 0"):
+        assert rs.gper("y ~ I(drinks > 0)", data, lam=0).params.iloc[1] == pytest.approx(3)
+
+
+def test_layouts_of_other_programs_are_named(read, tmp_path):
+    geo = '!Series_title\t"A"\n!Sample_title\ta\tb\n!series_matrix_table_begin\n'
+    geo += "ID_REF\tGSM1\tGSM2\np1\t1.5\t2\np2\t3\t4\n!series_matrix_table_end\n"
+    with pytest.raises(rs.DataError, match=r"GEO series matrix.*header=4"):
+        read(geo)
+    with pytest.warns(rs.DataWarning, match="at the end"):
+        probes = read(geo, header=4)
+    assert probes.set_index("ID_REF").T["p1"].tolist() == [1.5, 2]
+    with pytest.raises(rs.FormulaError, match=r"transposed.*set_index\('ID_REF'\).T"):
+        rs.gper("p1 ~ p2", probes)
+    read("ID\ta\tb\tc\nPC1\t1\t2\t3\nPC2\t4\t5\t6\n")
+    with pytest.raises(rs.DataError, match="transposed"):
+        rs.read_pheno(tmp_path / "table")
+    with pytest.warns(rs.DataWarning, match=r"Oxford.*in a formula: site"):
+        found = read("ID_1 ID_2 missing site hdl\n0 0 0 D P\na a 0 1 1.5\nb b 0 2 NA\n")
+    np.testing.assert_array_equal(found["hdl"], [1.5, np.nan])
+    with pytest.raises(rs.DataError, match="Oxford"):
+        rs.read_pheno(tmp_path / "table")

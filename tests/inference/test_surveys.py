@@ -59,3 +59,17 @@ def test_only_valid_errors_are_pooled():
     assert pooled.df.max() < 16
     with pytest.warns(rs.DataWarning, match="knots"):
         rs.pool(imputed("y ~ ns(x, 3)", penalty="none"))
+
+
+@pytest.mark.parametrize(
+    ("options", "fact"),
+    [
+        ({"subset": "age > 15"}, "number of rows: 189, 183"),
+        ({"weights": "age"}, "use of weights"),
+        ({"cluster": "age"}, "kind of errors"),
+    ],
+)
+def test_pool_notices_fits_of_another_design(births, options, fact):
+    fits = [rs.gper("bwt ~ lwt", births, penalty="none", **x) for x in ({}, options)]
+    with pytest.warns(rs.DataWarning, match=f"The fits differ in their {fact}"):
+        rs.pool(fits)
