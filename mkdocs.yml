@@ -44,6 +44,7 @@ nav:
       - Files: files.md
       - Results and plots: results.md
       - Large data: large.md
+      - PLINK files: plink.md
       - Command line: cli.md
   - Background:
       - Methods: methods.md

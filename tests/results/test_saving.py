@@ -232,6 +232,12 @@ def test_files_of_format_3_open_whole(name):
         assert [loaded.findings(x).sets for x in (0.05, 1e-4)] == expected["sets"]
 
 
+def test_saved_loadings_project_new_people():
+    few = rs.read_plink(REFERENCE.with_name("saved-2") / "study")[:3]
+    found = rs.load(THIRD / "projected.zip").predict(pd.DataFrame(index=few.index), X=few)
+    np.testing.assert_allclose(found, [0.4982, 1.8261, -0.0083], atol=1e-3)
+
+
 def test_a_new_process_reads_it(births, tmp_path):
     res = rs.cogper("bwt ~ bs(age,3) + C(race)", births, lam=5)
     res.save(tmp_path / "fit")
