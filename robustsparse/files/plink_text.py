@@ -157,7 +157,7 @@ def _split_at_spaces(path: FilePath) -> pd.DataFrame | None:
         return None
     header = lines[0].split()
     ids, cells = codes.id_columns(header), [x.strip() for x in lines[0].split("\t")]
-    has_phrases = ids and len(ids) < len(cells) < len(header) and codes.id_columns(cells)
+    has_phrases = 0 < len(ids) < len(cells) < len(header) and bool(codes.id_columns(cells))
     has_phrases = has_phrases and {line.count("\t") for line in lines} == {len(cells) - 1}
     if ids != codes.id_columns(_cells(lines[0])) or has_phrases or (not ids and _is_csv(lines[0])):
         return None

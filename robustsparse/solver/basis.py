@@ -63,7 +63,7 @@ class Basis:
         alone = np.flatnonzero((varies | bool(sparse_group)) & ~mapped[owner])
         rank = np.bincount(owner[alone], minlength=len(widths))
         pieces, factors, self._indicators = [], [], dict[int, sparse.csr_array]()
-        for g in np.flatnonzero(mapped & (widths >= _MANY_LEVELS) & standardize):
+        for g in np.flatnonzero(mapped & (widths >= _MANY_LEVELS) & standardize).tolist():
             entries = slice(groups.first[g], groups.first[g + 1])
             if (found := as_indicators(sample, groups.columns[entries])) is not None:
                 self._indicators[g] = found
@@ -173,7 +173,9 @@ class Basis:
         """Write the basis columns of some groups into the rows of ``out``."""
         first, done = starts(self.first[chosen + 1] - self.first[chosen]), 0
         for k in (
-            np.flatnonzero(np.isin(chosen, list(self._indicators))) if self._indicators else ()
+            np.flatnonzero(np.isin(chosen, list(self._indicators))).tolist()
+            if self._indicators
+            else ()
         ):
             self._fetch_dense(chosen[done:k], out[first[done] : first[k]])
             self._fetch_factor(chosen[k], out[first[k] : first[k + 1]])
