@@ -19,6 +19,7 @@ from .errors import (
     RobustSparseWarning,
     TuningWarning,
 )
+from .files.kinship import read_kinship
 from .files.plink_text import read_pheno
 from .files.tables import read_table
 from .models.coupled import cogper, cosales
@@ -83,6 +84,7 @@ __all__ = [
     "ra_cov",
     "ra_lasso",
     "ra_mean",
+    "read_kinship",
     "read_pheno",
     "read_plink",
     "read_table",

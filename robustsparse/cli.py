@@ -69,6 +69,8 @@ def _fit(options: dict[str, Any], data: Any, show: Any) -> None:
         raise OptionError(
             f"--{'debias' if debias else 'findings' if findings else 'write-score'} needs one tau."
         )
+    if isinstance(name := options.get("kinship"), str):
+        options["kinship"] = rs.read_plink(name) if name.endswith(".bed") else rs.read_kinship(name)
     res = fit(formula, data, **options)
     res = res.debias() if debias else res
     show(res.findings().summary() if findings else res.summary(inference or "valid"), "text")
@@ -88,7 +90,12 @@ def _predict(options: dict[str, Any], reading: dict[str, Any], show: Any) -> Non
     )
     if data is None and X is not None and res._spec.design.formula is not None:
         data = pd.DataFrame(index=X.index)
-    found = res.predict(data, options.get("which"), X=X, absent=options.get("absent", "raise"))
+    found = res.predict(
+        data,
+        options.get("which"),
+        X=X,
+        **{x: options[x] for x in ("absent", "random") if x in options},
+    )
     table = found.to_frame("prediction") if found.ndim == 1 else found.add_prefix("tau=")
     if "interval" in options:
         ends = res.predict_interval(data, options["interval"], X=X)

@@ -132,6 +132,10 @@ def fit_parser() -> _Parser:
     add("--maf", type=float, help="the least frequency of the rarer allele")
     add("--chr", nargs="+", dest="chrom", metavar="NAME", help="those to keep, such as 1-22,X")
     add("--extract", metavar="FILE", help="the variants to keep")
+    add(
+        "--kinship", nargs="?", const=True, metavar="FILE",
+        help="a mixed model for relatives: from the genotypes, or from a .bed, .rel or .grm.bin",
+    )  # fmt: skip
     add("--pcs", type=int, metavar="K", help="adjust for this many principal components")
     add("--window-kb", type=float, metavar="KB", help="select windows of this length")
     parser.add_files()
@@ -154,6 +158,7 @@ def predict_parser() -> _Parser:
     parser.add_argument("saved", metavar="SAVED", help="what --save wrote")
     parser.add_argument("file", nargs="?", metavar="FILE", help="the new data")
     parser.add_argument("--which", help="for a coupled fit: expectile, mean or scale")
+    parser.add_argument("--no-random", dest="random", action="store_false", help="fixed terms only")
     parser.add_argument("--interval", type=float, metavar="LEVEL", help="add one, such as 0.9")
     parser.add_genotypes()("--absent", help="raise, or mean to impute variants that are absent")
     parser.add_files()

@@ -10,8 +10,8 @@ import pytest
 import robustsparse as rs
 
 ROOT = Path(rs.__file__).parent
-ARRAYS_ONLY = ["storage", "solver", "tuning", "inference"]
-LAYERS = ["files", "storage", "design", "solver", "tuning", "inference"]
+ARRAYS_ONLY = ["storage", "solver", "tuning", "mixed", "inference"]
+LAYERS = ["files", "storage", "design", "solver", "tuning", "mixed", "inference"]
 LAYERS += ["record", "report", "fits", "results", "models"]
 FILES = {".".join(x.relative_to(ROOT.parent).with_suffix("").parts): x for x in ROOT.rglob("*.py")}
 

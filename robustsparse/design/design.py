@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, pandas_lock
 from ..storage.matrix import Matrix
+from .kinship import Kinship
 from .labels import RowIndex
+from .random import Levels
 from .table import Table
 from .values import Bools, Floats, Ints
 
@@ -68,6 +71,8 @@ class Design:
         The columns of the data that a formula's terms read, if they are few.
     dropped, outside
         How many of the given rows were lost to missing values, and to ``subset=``.
+    levels
+        The rows', in the grouping of each of the formula's random terms.
     """
 
     X: Matrix
@@ -85,6 +90,29 @@ class Design:
     variables: pd.DataFrame | None = None
     dropped: int = 0
     outside: int = 0
+    levels: Sequence[Levels] = ()
+    kinship: Kinship | None = None
+
+    @property
+    def is_related(self) -> bool:
+        """Whether it has random effects or a kinship."""
+        return bool(self.levels) or self.kinship is not None
+
+    def take(self, rows: Ints) -> Design:
+        """Return the design of some of its rows, in their order."""
+        if len(rows) == len(self.y):
+            return self
+        return replace(
+            self,
+            X=self.X.take(rows),
+            y=self.y[rows],
+            offset=self.offset[rows],
+            weights=self.weights[rows],
+            kept=np.isin(np.arange(len(self.kept)), np.flatnonzero(self.kept)[rows]),
+            variables=None if self.variables is None else self.variables.iloc[rows],
+            levels=[x.take(rows) for x in self.levels],
+            kinship=self.kinship and self.kinship.take(rows),
+        )
 
     @property
     def index(self) -> pd.Index:

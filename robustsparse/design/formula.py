@@ -32,6 +32,15 @@ class Part:
     terms: list[Term] = field(default_factory=list)
     offsets: list[int] = field(default_factory=list)
     intercept: bool = True
+    bars: list[Bar] = field(default_factory=list)
+
+
+class Bar(NamedTuple):
+    """Random effects: the terms of ``part``, for each combination of the atoms ``keys``."""
+
+    part: Part
+    keys: tuple[Atom, ...]
+    is_correlated: bool
 
 
 def atom_of(tokens: Sequence[Token]) -> Atom:
@@ -67,6 +76,8 @@ class Formula:
         terms = [term for term in part.terms if ":".join(atoms[k].label for k in term) in kept]
         terms += [(k,) for k in part.offsets]
         right = " + ".join(":".join(_code(atoms[k]) for k in term) for term in terms) or "1"
+        bars = (x for _, x in split(self.sides[0], "+", "-") if len(_halves(x)) > 1)
+        right = " + ".join([right, *map(spelling, bars)])
         return f"{_code(self.response)} ~ {right}" + " - 1" * (not part.intercept)
 
     def _number(self, atom: Atom) -> int:
@@ -93,7 +104,11 @@ class Formula:
             adding ^= sign == "-"
             if not summand:
                 continue
-            if spelling(summand) in ("0", "1"):
+            if bars := self._bars(summand):
+                if not adding:
+                    raise FormulaError(f"Random effects cannot be subtracted: {spelling(summand)}.")
+                part.bars += bars
+            elif spelling(summand) in ("0", "1"):
                 part.intercept = adding == (summand[0].text == "1")
             else:
                 for term in self._expand(summand, others):
@@ -111,6 +126,34 @@ class Formula:
                 raise FormulaError("An offset() cannot be part of an interaction.")
             part.offsets.append(term[0])
         return part
+
+    def _bars(self, tokens: Sequence[Token]) -> list[Bar]:
+        """Read a summand such as ``(1 + t | a/b)``; none if it is of another kind."""
+        if len(halves := _halves(tokens)) < 2:
+            return []
+        (_, left), (bar, right), *more = halves
+        levels = [[x for _, x in split(inner, ":")] for _, inner in split(right, "/")]
+        is_plain = all(x and _atom_end(x, 0) == len(x) for inner in levels for x in inner)
+        if more or not left or not is_plain:
+            raise FormulaError(
+                f"Cannot read the random effects {spelling(tokens)}. Write them as (1 | id), "
+                "(1 + t | id), (1 | a/b) or (1 | a:b), each in brackets of its own."
+            )
+        part, keys, found = self._part(left, ()), tuple[Atom, ...](), []
+        if part.offsets or part.bars or not (part.terms or part.intercept):
+            raise FormulaError(
+                f"{spelling(tokens)} needs an intercept or plain terms before its bar."
+            )
+        for inner in levels:
+            keys = (*map(atom_of, inner), *keys)  # lme4 names a/b's inner grouping b:a
+            found.append(Bar(part, keys, bar == "|"))
+        return found[::-1]
+
+    def groupings(self) -> set[str]:
+        """Return the names that stand after the bars of random effects."""
+        summands = (x for side in self.sides for _, x in split(side, "+", "-"))
+        rights = (x for summand in summands for _, x in _halves(summand)[1:])
+        return {token.text.strip("`") for right in rights for token in right}
 
     def _expand(self, tokens: Sequence[Token], others: Sequence[str]) -> list[Term]:
         typed = spelling(tokens)
@@ -138,6 +181,13 @@ class Formula:
         """R and formulaic make different things of a product with nothing."""
         if len(list(split(tokens, "-"))) > 1 and not self._expand(tokens, others):
             raise FormulaError(f"({spelling(tokens)}) leaves no term; take it out of the formula.")
+
+
+def _halves(tokens: Sequence[Token]) -> list[tuple[str, Sequence[Token]]]:
+    """Split what a pair of brackets holds at its bars, unless it is a value such as (a > 1 | b)."""
+    if not tokens or tokens[0].text != "(" or closing(tokens, 0) != len(tokens) - 1:
+        return []
+    return [] if _atom_end(tokens, 0) else list(split(tokens[1:-1], "|", "||"))
 
 
 def _code(atom: Atom) -> str:
@@ -172,7 +222,9 @@ def _atom_end(tokens: Sequence[Token], k: int) -> int:
 
 def _check_operator(token: Token, previous: str, typed: str) -> None:
     if token.text in ("|", "||"):
-        raise FormulaError(f"Random effects such as {typed!r} are not supported.")
+        raise FormulaError(
+            f"Add random effects as a term of their own, (1 | id), unlike {typed!r}."
+        )
     if token.text in _ONLY_IN_VALUES:
         raise FormulaError(f"Put {typed!r} inside I(), or its comparison inside brackets.")
     if token.text == "$":

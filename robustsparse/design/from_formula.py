@@ -23,12 +23,13 @@ from ..memory import check_fits
 from ..storage.dense import Dense
 from ..storage.matrix import Matrix
 from . import engine
-from .design import Design, Needed, Rows, Side
+from .design import INTERCEPT, Design, Needed, Rows, Side
 from .expression import Expression, calling_scope
 from .factors import Coding, Contrasted, categorical, count_levels, encode, has_level, plain_values
 from .formula import Atom, Formula, Part, Term
 from .given import Given
 from .labels import row_labels
+from .random import Levels, RandomTerm, grouping_name, labels_of
 from .selection import Selection
 from .table import Table, rows_to_predict
 from .values import Bools, Floats, Ints, is_factor, is_text, missing, numbers, response_numbers
@@ -61,6 +62,7 @@ class FormulaRecipe:
     built: list[tuple[int, engine.Pieces]] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    random: list[RandomTerm] = field(default_factory=list)
 
     def rows(self, data: Any, needed: Needed | None = None) -> Rows:
         """Build the columns for new data."""
@@ -209,12 +211,17 @@ def from_formula(
     """
     scope, formula = calling_scope(), Formula(text, len(table))
     response = Expression(formula.response, table, scope)
-    used = set(response.columns())
+    used = set(response.columns()) | formula.groupings()
     parts = formula.read([name for name in (*table.names, *table.matrices) if name not in used])
     for part in parts:
         part.intercept &= intercept
     if any(part.offsets for part in parts[1:]):
         raise FormulaError("An offset() belongs before the bar, with the mean's terms.")
+    if any(part.bars for part in parts[1:]):
+        raise FormulaError(
+            "Random effects belong before the bar, with the mean's terms. The scale is then the "
+            "spread within their groups."
+        )
     key = formula.response.variable
     if key and any(formula.atoms[k].variable == key for p in parts for t in p.terms for k in t):
         raise FormulaError(f"The response {key!r} also stands among the terms.")
@@ -237,7 +244,8 @@ def build(
         response_name, y = response.label, selection.lifted(_response(response, studied, scope))
     else:
         response_name, y, response = str(response.name), response.to_numpy(), None
-    terms = dict.fromkeys(term for part in parts for term in part.terms)
+    bars = parts[0].bars
+    terms = dict.fromkeys(x for part in [*parts, *(bar.part for bar in bars)] for x in part.terms)
     plain = [term[0] for term in terms if len(term) == 1 and atoms[term[0]].variable in table.plain]
     copied: set[Term] = {(atom,) for atom in plain}
     needed = {atom for term in terms if term not in copied for atom in term}.union(parts[0].offsets)
@@ -274,6 +282,10 @@ def build(
             suffixes[k] = [f"[{tag}]" for tag in tags] if values[k].ndim == 2 else [""]
             recipe.widths[k] = 1 if k in recipe.offsets else len(suffixes[k])
             complete.check(selection.lifted(values[k]), [label] * len(suffixes[k]))
+    keys = {grouping_name(x.keys): [Expression(k, table, scope) for k in x.keys] for x in bars}
+    labels = {key: labels_of(x, studied, scope) for key, x in keys.items()}
+    for key, found in labels.items():
+        complete.note(key, selection.lifted(missing(found)))
     usable = selection.kept(complete, on_missing)
     kept, fitted = usable & selection.studied, usable[selection.studied]
     widths = recipe.widths | {k: count_levels(values[k], fitted) for k in factors}
@@ -287,9 +299,18 @@ def build(
 
     placed: dict[Any, tuple[int, int]] = {}
     sides = [_lay_out(part, atoms, copied, suffixes, recipe, placed) for part in parts]
+    laid_out = [_lay_out(bar.part, atoms, copied, suffixes, recipe, placed) for bar in bars]
+    for name, expressions_of in keys.items():
+        own = [
+            (x, bar.is_correlated)
+            for x, bar in zip(laid_out, bars, strict=True)
+            if grouping_name(bar.keys) == name
+        ]
+        recipe.random.append(_random_term(name, expressions_of, own, recipe.names))
+    levels = [Levels.of(found[fitted], name) for name, found in labels.items()]
     block = block if studied is table else block[selection.studied]
     X, offset, _ = recipe.assemble(studied, block, values, fitted)
-    if (idle := usable & selection.idle).any():
+    if (idle := usable & selection.idle).any() and not bars:
         X, offset, y, kept = _with_idle(recipe, table.take(idle), X, offset, y, kept)
     read, variables = recipe.variables(), None
     if len(read) <= _MOST_VARIABLES and set(read) <= set(table.position):
@@ -297,8 +318,28 @@ def build(
         variables = columns.set_axis(read, axis=1).copy()
     return Design(
         X, y[kept], offset, selection.weights[kept], table.rows, kept, recipe.names, response_name,
-        sides, recipe, text, 0, variables, selection.dropped(kept), selection.outside,
+        sides, recipe, text, 0, variables, selection.dropped(kept), selection.outside, levels,
     )  # fmt: skip
+
+
+def _random_term(
+    name: str, keys: list[Expression], sides: list[tuple[Side, bool]], names: list[str]
+) -> RandomTerm:
+    """Join those of one grouping. Each side is correlated within itself, or term by term."""
+    columns, blocks = list[int](), list[int]()
+    for side, is_correlated in sides:
+        sizes = [*[1] * side.intercept, *side.sizes]
+        blocks += (
+            len(blocks) + np.repeat(np.arange(len(sizes)) * (not is_correlated), sizes)
+        ).tolist()
+        columns += [*[-1] * side.intercept, *side.columns]
+    effects = [INTERCEPT if k < 0 else names[k] for k in columns]
+    if len(set(effects)) < len(effects):
+        raise FormulaError(
+            f"{name} has the same random effect twice. For an uncorrelated slope, write "
+            f"(1 | {name}) + (0 + t | {name})."
+        )
+    return RandomTerm(name, keys, effects, np.array(columns), np.array(blocks))
 
 
 def _with_idle(

@@ -14,6 +14,7 @@ from ..files.plink_codes import NOT_DIPLOID
 from ..memory import check_fits
 from ..storage.bed import Bed
 from ..storage.components import principal_components
+from ..storage.markers import Markers
 from .people import find_people
 from .values import Ints
 
@@ -85,6 +86,23 @@ class Genotypes:
             rows = find_people(self._samples, pd.Series(0.0, ids), "the list")
         return places(rows[rows >= 0], self.index, "sample")
 
+    def _markers(self) -> Markers:
+        """Return the variants that vary and are diploid, each scaled by its frequency."""
+        mean = 2.0 * self.variants["frequency"].to_numpy()
+        used = np.flatnonzero(~np.isin(self._codes, NOT_DIPLOID) & (mean > 0) & (mean < 2))
+        if not len(used):
+            raise DataError("No variant on an autosome varies among these samples.")
+        return Markers(self._matrix, used, mean[used], np.sqrt(mean * (1.0 - mean / 2))[used])
+
+    def kinship(self) -> pd.DataFrame:
+        """Return the genetic relationship matrix, labelled by sample, for ``kinship=``.
+
+        It is that of ``plink2 --make-rel meanimpute``: the mean product of the standardized counts,
+        without X, Y and MT. To test variants, give the genotypes themselves as ``kinship=``: each
+        chromosome can then be left out of its own test.
+        """
+        return pd.DataFrame(self._markers().kinship(), self.index, self.index)
+
     def pcs(self, k: int = 10, *, seed: int = 0) -> pd.DataFrame:
         """Return the first ``k`` principal components, ``PC1`` onwards, on the samples' index.
 
@@ -94,16 +112,11 @@ class Genotypes:
         A fit to these genotypes that uses the components keeps their loadings. Its `predict` then
         projects new people onto them, if their data have no such columns.
         """
-        frequency = self.variants["frequency"].to_numpy()
-        used = np.flatnonzero(
-            ~np.isin(self._codes, NOT_DIPLOID) & (frequency > 0) & (frequency < 1)
-        )
+        _, used, mean, scale = self._markers()
         if whole("k", k, 1) > min(len(self) - 1, len(used)):
             raise OptionError(
                 f"k={k} is too many for {len(self):,} samples and {len(used):,} autosomal variants."
             )
-        mean = 2.0 * frequency[used]
-        scale = np.sqrt(mean * (1.0 - mean / 2))
         vectors, settled = principal_components(
             self._matrix, used, mean, scale, k, whole("seed", seed, 0)
         )

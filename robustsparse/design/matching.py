@@ -58,6 +58,15 @@ def _agree(ours: pd.DataFrame, theirs: pd.DataFrame, alleles: Sequence[str]) -> 
     )
 
 
+def same_variants(ours: pd.DataFrame, theirs: pd.DataFrame) -> tuple[Ints, Bools]:
+    """Return where each of our variants stands among theirs, or -1; and if it is flipped there."""
+    if not len(theirs):
+        return np.full(len(ours), -1), np.zeros(len(ours), dtype=bool)
+    found = _locate(ours.index, theirs, ours)[0]
+    same, flipped = (_agree(ours, theirs.iloc[found], x) for x in (_ALLELES, _ALLELES[::-1]))
+    return np.where(same | flipped, found, -1), flipped & ~same
+
+
 def select_variants(
     genotypes: Genotypes,
     names: Sequence[str],

@@ -44,6 +44,34 @@ def _are_ids(numbers: pd.Index, known: pd.Index) -> bool:
     return bool(found.min() >= len(known) + len(numbers))
 
 
+def find_labels(labels: pd.Index, people: Any) -> Ints:
+    """Return where each row of a frame or Series stands among a kinship's labels, or -1.
+
+    A column with the labels' name gives its person; or else its IID; or else its index.
+    """
+    ids = _ids(people)
+    if labels.nlevels > 1 and "FID" in ids and "IID" in ids:
+        known = pd.MultiIndex.from_arrays([_spelt(labels.get_level_values(k)) for k in (0, 1)])
+        if people.index.nlevels > 1 or not known.get_level_values(1).is_unique:
+            wanted = pd.MultiIndex.from_arrays([_spelt(ids["FID"]), _spelt(ids["IID"])])
+            return _among(known, wanted)
+    names = _spelt(labels.get_level_values(-1))
+    if labels.names[-1] is not None and labels.names[-1] in getattr(people, "columns", ()):
+        return _among(names, _spelt(people[labels.names[-1]]))
+    if "IID" in ids:
+        return _among(names, _spelt(ids["IID"]))
+    is_alike = _numbers_rows(people.index) and (
+        _numbers_rows(labels) or _are_ids(people.index, names)
+    )
+    return _among(names, _spelt(people.index)) if is_alike else np.full(len(people), -1)
+
+
+def _among(known: pd.Index, wanted: pd.Index) -> Ints:
+    """A label that is repeated stands for no one."""
+    once = ~known.duplicated(keep=False)
+    return np.append(np.flatnonzero(once), -1)[known[once].get_indexer(wanted)]
+
+
 def find_people(
     samples: pd.MultiIndex, people: Any, name: str, counted: Bools | None = None
 ) -> Ints:
@@ -69,7 +97,7 @@ def find_people(
         raise DataError(
             f"More than one sample has the ID {listing(wanted[unclear].unique())}. {advice}"
         )
-    found = np.append(np.flatnonzero(~repeated), -1)[known[~repeated].get_indexer(wanted)]
+    found = _among(known, wanted)
     if len(found) and found.max() < 0:
         raise DataError(
             f"No row of {name} has genotypes. Its IDs are {listing(wanted, 3)}; the genotypes' "

@@ -46,8 +46,7 @@ class Projection:
     @classmethod
     def _learn(cls, source: Genotypes, names: list[str], vectors: Floats) -> Projection:
         """If Z is the standardized counts and ZZ'u = λu, then u is Z times Z'u / λ."""
-        mean = 2.0 * source.variants["frequency"].to_numpy()
-        scale = np.sqrt(mean * (1.0 - mean / 2))
+        _, _, mean, scale = source._markers()
         sums = (source._matrix.products(vectors) - np.outer(vectors.sum(axis=1), mean)) / scale
         loadings = sums / scale / np.sum(sums**2, axis=1, keepdims=True)
         return cls(names, source._described(), loadings.astype(np.float32), len(source) ** -0.5)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..design.values import Floats, Ints
 from ..inference.centiles import LEAST_ROWS, Centiles, learn
 from ..inference.core.sampling import Sampling
 from ..record.record import Estimates
@@ -16,6 +17,7 @@ from ..tuning.out_of_fold import out_of_fold
 from ..tuning.search import Fit
 from ..tuning.validation import random_folds
 from .diagnosis import warn_resamples
+from .relatedness import independent_units
 
 REFITTED = (
     "A refit has seen all rows in choosing its terms, so its residuals are too small for "
@@ -24,18 +26,37 @@ REFITTED = (
 _FOLDS = 10
 
 
+def _folds(fit: Fit, units: Ints | None, seed: int) -> Ints:
+    if fit.search.folds is not None:
+        return fit.search.folds
+    units = np.arange(len(fit.task.y)) if units is None else units
+    return random_folds(np.bincount(units, fit.task.weights).astype(float), _FOLDS, seed)[units]
+
+
+def of_new_groups(fit: Fit, estimates: Estimates, scale: Floats, seed: int) -> Centiles | str:
+    """Return the centiles about a mixed model's fixed terms: its random effects count as noise."""
+    design = estimates.spec.checked()
+    if len(design.y) < LEAST_ROWS:
+        return f"Centiles need at least {LEAST_ROWS} rows."
+    units = independent_units(design, 2)
+    with single_threaded_blas():
+        (centre,), worst = out_of_fold(fit, _folds(fit, units, seed), estimates.lam, design.X)
+    warn_resamples(worst, fit.task)
+    weights = np.full(len(centre), 1.0 / len(centre))
+    return learn(
+        design.y - design.offset - centre, centre, scale, weights, Sampling("cluster", units)
+    )
+
+
 def calibrated(fit: Fit, point: Path, estimates: Estimates, seed: int) -> Centiles | str:
     """Return the centiles of a fit at one lambda, or why it has none."""
-    task, spec, folds = fit.task, estimates.spec, fit.search.folds
+    task, spec = fit.task, estimates.spec
     spec.checked()
     sample = task.sample()
     if effective_sample_size(sample.weights) < LEAST_ROWS - 1e-6:
         return f"Centiles need at least {LEAST_ROWS} rows, or their equal in weight."
-    if folds is None:
-        units = np.arange(len(task.y)) if spec.clusters is None else spec.clusters
-        folds = random_folds(np.bincount(units, task.weights).astype(float), _FOLDS, seed)[units]
     with single_threaded_blas():
-        fits, worst = out_of_fold(fit, folds, estimates.lam)
+        fits, worst = out_of_fold(fit, _folds(fit, spec.clusters, seed), estimates.lam)
         whole = linear_predictors(sample, task.layout, len(fits), point.coefficients)[0]
     warn_resamples(worst, task)
     # The reported intercept need not be the solver's.

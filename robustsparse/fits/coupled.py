@@ -44,13 +44,15 @@ class CoupledFit(LiveFit):
         return self.unpenalized(kept | (twins & np.isfinite(self.task.factors)))
 
     def notes(self) -> list[str]:
+        return [*super().notes(), *self._about_sign()]
+
+    def _about_sign(self) -> list[str]:
         fit = self.estimates
         scale = fit.blocks[SCALE, self.task.weights > 0]
         wrong = int(np.sum(scale * ((fit.tau or 0.5) - 0.5) < 0))
-        notes = super().notes()
-        if wrong:
-            notes.append(
-                f"The fitted scale has the wrong sign in {wrong:,} of {fit.nobs:,} rows, where a "
-                "linear model for the spread does not hold."
-            )
-        return notes
+        if not wrong:
+            return []
+        return [
+            f"The fitted scale has the wrong sign in {wrong:,} of {fit.nobs:,} rows, where a "
+            "linear model for the spread does not hold."
+        ]

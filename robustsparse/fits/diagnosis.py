@@ -51,6 +51,8 @@ def about_covariance(sampling: Sampling) -> list[str]:
             f"Standard errors follow the survey's design, with {sampling.design_df:,.0f} degrees "
             "of freedom: the clusters less the strata."
         ]
+    if sampling.clusters is None and sampling.related is not None:
+        return ["Standard errors follow the mixed model, on Satterthwaite's degrees of freedom."]
     if sampling.clusters is None:
         return [_CQL if kind == "cql" else _SANDWICH.format(kind)]
     count = sampling.clusters.max() + 1

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..design.values import Floats
-from ..errors import DataError
+from ..errors import DataError, DataWarning, warn
 from ..inference.core.refit import InferenceProblem, Refitter
 from ..inference.core.wald import ALPHA
-from ..inference.findings.assess import Support, assess, marginal
+from ..inference.findings.assess import Support, assess
+from ..inference.findings.inflation import inflation
 from ..inference.findings.leads import find_leads
 from ..inference.findings.multiplicity import adjust
+from ..inference.findings.related import Assessor
 from ..inference.findings.spread import Spread
 from ..record.record import BLOCK_OF, UNTESTED_SPREAD, Evidence
 from ..record.spec import MEAN, SCALE, ModelSpec
@@ -38,9 +40,11 @@ class FindingsOf:
         hypotheses: Hypotheses,
         problem: InferenceProblem,
         cautions: Sequence[str],
+        assessor: Assessor,
     ) -> None:
         self._spec, self._hypotheses, self._problem = spec, hypotheses, problem
         self._cautions = cautions
+        self._assess = replace(assessor, with_heights=spec.design.variants is not None)
 
     def _refitters(self) -> tuple[Refitter, Refitter]:
         """Return that of all blocks, and that of the mean alone."""
@@ -52,21 +56,26 @@ class FindingsOf:
     def _assessed(self) -> tuple[Evidence, dict[str, Support]]:
         whole, mean = self._refitters()
         try:
-            location = assess(mean)
+            # The mean of residuals within groups is not reported, and has no random effects.
+            is_within = self._spec.is_coupled and self._spec.design.is_related
+            location = assess(mean) if is_within else self._assess(mean)
         except DataError as error:
             return Evidence({}, {}, [], causes.of_refusal(error, self._hypotheses)), {}
         name = "mean" if self._spec.is_coupled else "effect"
-        found, plotted, cautions = {name: location}, {name: mean}, list(self._cautions)
+        found, cautions = (
+            {name: location},
+            [*self._about_inflation(mean, location), *self._cautions],
+        )
         if self._spec.is_coupled:
             try:
-                spread = Spread(mean, location.fit, whole, SCALE)
+                spread = Spread(mean, location.fit, whole, SCALE, self._assess)
                 found |= {"spread": spread.of_spread(), "skew": spread.of_skew()}
-                plotted["spread"] = spread.refitter
                 cautions += self._about_transform(spread, found["spread"])
             except DataError as error:
                 nothing = np.full(np.sum(whole.task.layout.block == SCALE), np.nan)
                 found |= dict.fromkeys(
-                    ["spread", "skew"], location._replace(pvalues=nothing, rivals={}, if_sparse={})
+                    ["spread", "skew"],
+                    location._replace(pvalues=nothing, rivals={}, if_sparse={}, heights=None),
                 )
                 cautions.insert(0, f"{UNTESTED_SPREAD}{error}")
         warn_refits(whole)
@@ -83,9 +92,8 @@ class FindingsOf:
             if_sparse[name] = {
                 terms[k]: [terms[j] for j in x.tolist()] for k, x in support.if_sparse.items()
             }
-        heights = {}
-        if self._spec.design.variants is not None:
-            heights = {name: self._by_term(name, marginal(x)) for name, x in plotted.items()}
+        plotted = {name: x.heights for name, x in found.items() if name != "skew"}
+        heights = {name: self._by_term(name, x) for name, x in plotted.items() if x is not None}
         return Evidence(pvalues, sets, cautions, "", heights, set_pvalues, if_sparse), found
 
     @property
@@ -93,6 +101,26 @@ class FindingsOf:
         """The p-values and sets of every candidate."""
         with single_threaded_blas():
             return self._assessed[0]
+
+    def _about_inflation(self, mean: Refitter, found: Support) -> list[str]:
+        design, layout = self._spec.design, mean.task.layout
+        if design.variants is None or design.kinship is not None:
+            return []
+        if self._spec.is_coupled and design.is_related:  # these are the residuals within groups
+            return []
+        column = layout.coefficient_column[layout.first[:-1]]
+        is_variant = (len(design.names) - design.from_matrix <= column) & (
+            column < len(design.names)
+        )
+        if not (ratio := inflation(mean, found.fit, is_variant)):
+            return []
+        message = (
+            f"The variants' tests are inflated, with λ_GC = {ratio:.2f}. If the people are related "
+            "or differ in ancestry, findings may be false: fit again with kinship=True. Very many "
+            "small effects inflate the tests too."
+        )
+        warn(message, DataWarning)
+        return [message]
 
     def _about_transform(self, spread: Spread, found: Support) -> list[str]:
         if not (remedy := spread.remedy(np.flatnonzero(adjust(found.pvalues, "holm") <= ALPHA))):
@@ -124,7 +152,7 @@ class FindingsOf:
         """Return the p-values for the spread, adjusted by permutations."""
         with single_threaded_blas():
             (whole, mean), found = self._refitters(), self._assessed[1]
-            spread = Spread(mean, found["mean"].fit, whole, SCALE)
+            spread = Spread(mean, found["mean"].fit, whole, SCALE, Assessor())
             return self._by_term("spread", spread.by_permutation(found["spread"], count, seed))
 
     def common_errors(self) -> Floats | str:
@@ -132,7 +160,7 @@ class FindingsOf:
         _, mean = self._refitters()
         try:
             fit = find_leads(mean, mean.task.factors == 0, with_rivals=False).fit
-            spread = Spread(mean, fit, mean, MEAN)
+            spread = Spread(mean, fit, mean, MEAN, Assessor())
         except DataError:
             return "could not be tested"
         varies = np.any(adjust(spread.of_spread().pvalues, "holm") <= ALPHA)

@@ -13,8 +13,10 @@ from ..errors import DataError, listing
 from ..inference.core.estimators import Estimate, Linearized, Tabulated
 from ..inference.core.influence import InfluenceExpansion
 from ..inference.core.refit import MOST_COLUMNS, InferenceProblem, Refit, Refitter
+from ..inference.core.sampling import Related
 from ..inference.core.wald import ALPHA, JointTest
 from ..inference.debias import decorrelated
+from ..inference.findings.related import Assessor
 from ..record.record import BLOCK_OF, Estimates, Evidence
 from ..record.spec import MEAN, ModelSpec
 from ..record.uncertainty import ID, NOT_DEBIASED, Uncertainty
@@ -41,6 +43,8 @@ class InferenceTarget(NamedTuple):
     task: Task
     cautions: Sequence[str] = ()
     is_composite: bool = False
+    related: Related | None = None
+    assessor: Assessor = Assessor()
 
 
 class Inference:
@@ -64,7 +68,7 @@ class Inference:
         self.hypotheses = found = Hypotheses(spec, target.task)
         defaults = {"sandwich": "HC2", "cluster": "CR2"}
         self.cov_type = defaults.get(cov_type, cov_type)
-        sampling = sampling_of(spec, self.cov_type)
+        sampling = sampling_of(spec, self.cov_type)._replace(related=target.related)
         self._problem = InferenceProblem(found.task, sampling, found.margins, target.is_composite)
         self._certificates, self.leverage = [0.0], np.zeros(0)
         refitter = self._refitter()
@@ -75,7 +79,7 @@ class Inference:
         self._asked: dict[bytes, Uncertainty] = {}
         self._decorrelated: dict[int, tuple[Ints, InfluenceExpansion] | None] = {}
         self._reasons = {k: ID for x in found.ids.values() for k in x.tolist()}
-        self.findings = FindingsOf(spec, found, self._problem, target.cautions)
+        self.findings = FindingsOf(spec, found, self._problem, target.cautions, target.assessor)
 
     def _refitter(self) -> Refitter:
         """Return a new one: they hold columns, and so are not kept."""

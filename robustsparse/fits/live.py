@@ -251,6 +251,11 @@ class LiveFit:
         """After debiasing, the test of each candidate as a whole."""
         return self.inference.term_tests(self.uncertainty)
 
+    def resampled(self) -> Fit:
+        """Return the fit that `stability` repeats on halves of the rows."""
+        self.spec.checked()
+        return self.fit
+
     def prepared(self) -> Prepared:
         """Return the task, prepared on all its rows."""
         self.spec.checked()
@@ -375,12 +380,12 @@ class LiveFit:
         """Return what the summary is made from."""
         account = self.bare_account()
         if inference == "naive":
-            notes = [*account.notes, *naive.notes(self.model(), *self._naive)]
+            notes = [*account.notes, *self._about_errors(True)]
             return replace(account, uncertainty=self.uncertainty, notes=notes, is_brief=False)
         (shown, found), evidence = self._summarized, self._evidence_to_show
         notes = [*account.notes, *self._about(found)]
         if not self.has_selected:
-            notes += naive.about_leverage(self.model(), self.inference.leverage)
+            notes += self._about_errors(False)
         return replace(
             account,
             shown=shown,
@@ -391,6 +396,11 @@ class LiveFit:
             is_wide=not self.inference.is_full,
             of_findings=self.inference.found(evidence),
         )
+
+    def _about_errors(self, is_naive: bool) -> list[str]:
+        if is_naive:
+            return naive.notes(self.model(), *self._naive)
+        return naive.about_leverage(self.model(), self.inference.leverage)
 
     def _about(self, found: Uncertainty) -> list[str]:
         attenuation = found.attenuation(self.spec, self.estimates.nobs)
@@ -436,9 +446,12 @@ class LiveFit:
             limits=self.limits,
         )
 
+    def _robust_scale(self) -> float | None:
+        return self.fit.learnt.get("scale")
+
     def facts(self) -> dict[str, str]:
         """Describe the loss."""
-        delta, how, scale = self.estimates.delta, self.request.how, self.fit.learnt.get("scale")
+        delta, how, scale = self.estimates.delta, self.request.how, self._robust_scale()
         if delta is None:
             return {}
         size = f" ({delta / scale:.3g} robust scales)" if scale else ""

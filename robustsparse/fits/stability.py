@@ -27,7 +27,7 @@ def stability(
     sets: Mapping[Any, Iterable[Any]],
 ) -> pd.DataFrame:
     """Return the table of `Results.stability`."""
-    spec, fit = res.spec, res.fit
+    spec, fit = res.spec, res.resampled()
     if whole("n_resamples", count, 2) % 2:
         raise OptionError(f"n_resamples must be even, since halves come in pairs, not {count}.")
     check_jobs(n_jobs)
@@ -38,7 +38,7 @@ def stability(
     if res.estimates.nobs < 4:
         raise DataError(f"stability() needs at least 4 rows, not {res.estimates.nobs}.")
     leads = _leads(spec, sets)
-    samples = halves(spec.checked().weights, spec.clusters, count, seed_of(res, seed))
+    samples = halves(fit.task.weights, spec.clusters, count, seed_of(res, seed))
     with Progress(res.request.progress) as progress:
         progress.expect(count)
         jobs = n_jobs or fit.search.n_jobs

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.design import Design
+from ..design.from_formula import formula_of
 from ..design.values import Floats
 from ..errors import DataError
 from ..files.writing import append, write_atomically
@@ -63,12 +64,19 @@ class Checkpoint:
         self._folder = Path(folder).expanduser()
         self._log = self._folder / "responses.jsonl"
         sides = [[side.terms, side.columns, side.intercept] for side in design.sides]
-        ours = {
+        ours: dict[str, Any] = {
             "format": FORMAT,
             "design": digest([design.names, sides, design.kept, design.weights, design.offset]),
             "sketch": _sketch(design),
             "settings": {name: digest(value) for name, value in settings.items()},
         }
+        if design.is_related:
+            terms = [[x.name, x.effects, x.blocks] for x in formula_of(design.recipe).random]
+            ours["design"] = digest([ours["design"], terms, [x.codes for x in design.levels]])
+        if design.kinship is not None:
+            people, codes = np.unique(design.kinship.rows, return_inverse=True)
+            waves = np.bincount(codes, np.sin(np.arange(1.0, len(codes) + 1) ** 2))
+            ours["sketch"].append(float(waves @ design.kinship.among(people) @ waves / len(codes)))
         try:
             self._open(ours)
         except OSError as error:
@@ -89,7 +97,8 @@ class Checkpoint:
             theirs = json.loads(header.read_bytes())
             newer = theirs["format"] > FORMAT
             if not newer:
-                same = np.allclose(theirs["sketch"], ours["sketch"], rtol=0.0, atol=1e-6)
+                same = len(theirs["sketch"]) == len(ours["sketch"])
+                same = same and np.allclose(theirs["sketch"], ours["sketch"], rtol=0.0, atol=1e-6)
                 same &= theirs["design"] == ours["design"]
                 changed = dict(theirs["settings"].items() ^ ours["settings"].items())
         except (ValueError, KeyError, TypeError, AttributeError):

@@ -14,9 +14,10 @@ from ..design.groups import check_names
 from ..design.values import Floats
 from ..errors import OptionError, check_choice
 from ..fits.coupled import CoupledFit
+from ..fits.mixed_coupled import WithinFit
 from ..results.by_tau import ResultsByTau
 from ..results.results import CoupledResults
-from ..solver.losses import coupled
+from ..solver.losses import coupled, expectile
 from ..solver.problem import Problem
 from ..tuning.scale_ratio import automatic
 from ..tuning.search import run
@@ -32,7 +33,8 @@ from .keywords import (
     Taus,
 )
 from .options import Options, by_name, fit_function, is_several, taus
-from .setup import set_up
+from .related import fit_coupled
+from .setup import Setup, set_up
 
 
 def _fixed(ratios: Floats, problem: Problem, factors: Floats) -> Floats:
@@ -68,17 +70,24 @@ def _fit(
         common = positive("scale_ratio", scale_ratio)
 
     huber = Delta(delta)
-    setup = set_up(formula, data, options, grouped_by, coupled=True, piloted=huber.is_learnt)
-    mean, scale = setup.spec.groupings
-    check_names("scale_ratio", named, [scale])
-    by_block = [np.ones(len(mean.labels)), scale.per_group(named, common, "scale_ratio")]
-    fixed = partial(_fixed, setup.spec.by_penalty_group(by_block, 1.0))
-    steps = (Balance(automatic if isinstance(scale_ratio, str) else fixed),)
-    tune = run if tails == 1 else tune_tails
-    method = Method(
-        title, "expectile", CoupledFit, tune, steps if np.any(setup.factors > 0) else ()
+    setup = set_up(formula, data, options, grouped_by, True, huber.is_learnt, huber.of_mean)
+
+    def fit(setup: Setup, kind: type[CoupledFit]) -> Any:
+        mean, scale = setup.spec.groupings
+        check_names("scale_ratio", named, [scale])
+        by_block = [np.ones(len(mean.labels)), scale.per_group(named, common, "scale_ratio")]
+        fixed = partial(_fixed, setup.spec.by_penalty_group(by_block, 1.0))
+        steps = (Balance(automatic if isinstance(scale_ratio, str) else fixed),)
+        tune = run if tails == 1 else tune_tails
+        method = Method(title, "expectile", kind, tune, steps if np.any(setup.factors > 0) else ())
+        return huber.fit(setup, method, losses, is_several(tau))
+
+    if setup.relatedness is None:
+        return fit(setup, CoupledFit)
+    of_mean = partial(
+        huber.fit, method=Method(title, "expectile"), losses={0.5: expectile(0.5)}, several=False
     )
-    return huber.fit(setup, method, losses, is_several(tau))
+    return fit_coupled(setup, of_mean, partial(fit, kind=WithinFit))
 
 
 @overload

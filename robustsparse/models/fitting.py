@@ -11,6 +11,8 @@ import numpy as np
 from ..errors import DataWarning, TuningWarning, warn
 from ..fits.diagnosis import edge_of_grid, warn_unconverged
 from ..fits.live import LiveFit, Request
+from ..fits.mixed import MixedFit, MixedRobustFit
+from ..fits.robust import RobustFit
 from ..results.by_tau import ResultsByTau
 from ..results.results import results_of
 from ..solver.losses import Loss
@@ -56,13 +58,13 @@ def fit_each(
     with Progress(options.progress) as progress:
         for tau, loss in losses.items():
             with single_threaded_blas():
-                fit = method.tune(setup.task(loss, *method.steps), setup.search, progress)
+                fit, kind = _tuned(setup, method, loss, progress)
                 request = Request(
                     method.title, method.target, tau, _penalty(options), _choice(setup, fit),
                     options.cov_type, method.how, int(options.seed), options.progress,
                     options.screen, options.penalty == "adaptive",
                 )  # fmt: skip
-                live = method.live(setup.spec, fit, request, fit.path.at(fit.chosen))
+                live = kind(setup.spec, fit, request, fit.path.at(fit.chosen))
                 faults = live.warnings()
             fitted.append(results_of(live))
             for message in faults:
@@ -72,6 +74,17 @@ def fit_each(
             if edge and edge[1]:
                 warn((f"At tau={tau:g}: " if several else "") + edge[0], TuningWarning)
     return ResultsByTau(fitted) if several else fitted[0]
+
+
+def _tuned(
+    setup: Setup, method: Method, loss: Loss, progress: Progress
+) -> tuple[Fit, type[LiveFit]]:
+    if (relatedness := setup.relatedness) is None:
+        return method.tune(setup.task(loss, *method.steps), setup.search, progress), method.live
+    loss = loss.with_delta(loss.max_delta / relatedness.found.whitener.size)
+    fit = method.tune(setup.task(loss, *method.steps), setup.search, progress)
+    kind = MixedRobustFit if method.live is RobustFit else MixedFit
+    return fit.noting(relatedness=relatedness), kind
 
 
 def _penalty(options: Options) -> str:

@@ -7,8 +7,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..checks import positive_or
-from ..solver.losses import Loss
+from ..solver.losses import Loss, expectile
 from ..tuning.delta import set_delta
 from .fitting import Method, fit_each
 from .setup import Setup
@@ -20,6 +22,11 @@ class Delta:
     def __init__(self, delta: str | float | None) -> None:
         self._given = None if delta is None else positive_or("delta", delta, "auto")
         self.is_learnt = isinstance(delta, str)
+
+    @property
+    def of_mean(self) -> Loss:
+        """A loss that is robust if this one is, for the variances of random effects."""
+        return expectile(0.5).with_delta(1.0 if self._given or self.is_learnt else np.inf)
 
     def fit(self, setup: Setup, method: Method, losses: Mapping[float, Loss], several: bool) -> Any:
         """Fit each tau's loss, Huberized."""

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from ..design.genotypes import Genotypes
+
 # Frames and matrices of other libraries are accepted too, so these two cannot be narrower.
 Data: TypeAlias = "pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | Any"
 MatrixLike: TypeAlias = Any
@@ -45,6 +47,7 @@ class _Common(TypedDict, total=False):
     subset: ByRow | None
     cluster: ByRow | None
     strata: ByRow | None
+    kinship: bool | pd.DataFrame | Genotypes | None
     standardize: bool
     fit_intercept: bool
     missing: Literal["drop", "raise"]
@@ -127,6 +130,9 @@ class Keywords(PcqlKeywords, OutlierKeywords, total=False):
     strata : str or array_like, optional
         Each row's stratum in a survey. With ``weights`` and ``cluster``, the primary sampling unit,
         it gives design-based errors.
+    kinship : True, Genotypes or DataFrame, optional
+        Fits a mixed model for relatives: True for the kinship of the genotypes in ``X``; or other
+        genotypes; or a frame labelled by sample. For the mean, the coupled fits and `ra_lasso`.
     standardize : bool
         Whether the penalty ignores the columns' units. Coefficients are in the data's either way.
     fit_intercept : bool
@@ -165,7 +171,8 @@ class CoupledKeywords(ExpectileKeywords, total=False):
 
 FORMULA = """
     formula : str
-        Such as ``"y ~ bs(age, 3) + C(race)"``. It is code: never evaluate one from a stranger.
+        Such as ``"y ~ bs(age, 3) + C(race) + (1 | id)"``. It is code: never evaluate one from a
+        stranger.
     data : DataFrame, dict or path
         Holds the formula's variables. A path is read by `read_table`.
 """

@@ -97,6 +97,7 @@ class Options:
     n_jobs: int | None = None
     progress: bool | str = "auto"
     subset: Any = None
+    kinship: Any = None
 
     @staticmethod
     def check_names(function: Callable[..., Any], given: Iterable[str]) -> None:

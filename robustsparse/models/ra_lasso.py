@@ -64,7 +64,7 @@ def ra_lasso(
     checked = Options.read(ra_lasso, options)
     check_choice("loss", loss, tuple(ROBUST))
     given = positive_or("delta", delta, "cv")
-    setup = set_up(formula, data, checked, "terms", piloted=True)
+    setup = set_up(formula, data, checked, "terms", piloted=True, mixed=robust(loss, 1.0))
     method = Method(
         "Robust mean regression (ra_lasso)",
         "mean",

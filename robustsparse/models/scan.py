@@ -133,7 +133,7 @@ def _read(
         raise FormulaError(f"rhs is a formula's right-hand side, such as 'age + .', not {rhs!r}.")
     settings_used = {
         name: options[name]
-        for name in ("X", "weights", "subset", "missing", "fit_intercept")
+        for name in ("X", "weights", "subset", "kinship", "missing", "fit_intercept")
         if name in options
     }
     if rhs is None:
@@ -143,7 +143,7 @@ def _read(
         others = None if table is None else table.replaced(names, _STAND_IN)
         text = f"{_STAND_IN} ~ {rhs.lstrip().removeprefix('~')}"
         design = read_design(text, others, Options(**settings_used))[0]
-    for name in ("X", "weights", "subset", "fit_intercept"):
+    for name in ("X", "weights", "subset", "kinship", "fit_intercept"):
         options.pop(name, None)
     for name in ("cluster", "strata", "cv"):
         if by_row(options.get(name)):

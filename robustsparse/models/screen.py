@@ -93,7 +93,7 @@ def screen(
         X, y, select=None, groups=groups, unpenalized=unpenalized, weights=weights,
         subset=subset, missing=missing,
     )  # fmt: skip
-    setup = set_up(formula, data, options, "terms")
+    setup = set_up(formula, data, options, "terms", mixed=expectile(0.5))
     task, grouping = setup.task(expectile(0.5)), setup.spec.groupings[0]
     with single_threaded_blas():
         problem = Problem(task.sample(), task.layout, task.loss, True)

@@ -7,12 +7,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..design.design import Design
 from ..design.from_formula import from_formula
 from ..design.from_matrix import from_matrix
+from ..design.genotypes import Genotypes
 from ..design.groups import Grouping, as_names, check_names
 from ..design.joined import from_both
+from ..design.kinship import read_kinship_option
+from ..design.labels import as_series, index_of
 from ..design.selection import Selection
 from ..design.table import Table
 from ..design.values import Floats
@@ -28,15 +32,17 @@ from ..errors import (
 from ..files.plink_codes import MISSING_NUMBER
 from ..fits.hypotheses import identifiers
 from ..fits.live import NO_CQL
+from ..fits.relatedness import Relatedness, independent_units
 from ..memory import collector_paused
 from ..record.spec import ModelSpec
 from ..solver.losses import Loss
 from ..solver.sample import Sample
 from ..solver.threads import single_threaded_blas
+from ..storage.matrix import Joined
 from ..tuning.search import CRITERIA, Search
 from ..tuning.steps import PilotLasso, Screen
 from ..tuning.task import Step, Task
-from .options import Options, by_name
+from .options import Options, by_name, by_row
 from .splits import read_clusters, read_folds, read_survey, read_validation
 
 
@@ -56,6 +62,7 @@ class Setup:
     spec: ModelSpec
     factors: Floats
     search: Search
+    relatedness: Relatedness | None = None
 
     def task(self, loss: Loss, *steps: Step) -> Task:
         """Return the problem of one loss on these data, with the method's own ``steps``."""
@@ -67,10 +74,11 @@ class Setup:
             )
         screen = [Screen(options.screen)] if options.screen else []
         pilot = [PilotLasso(options.penalty == "adaptive")] if options.has_pilot else []
+        white = self.relatedness and self.relatedness.found.task
         return Task(
-            X=design.X,
-            y=design.y - design.offset,
-            weights=design.weights,
+            X=white.X if white else design.X,
+            y=white.y if white else design.y - design.offset,
+            weights=white.weights if white else design.weights,
             layout=self.spec.layout,
             loss=loss,
             factors=self.factors,
@@ -89,6 +97,7 @@ def set_up(
     grouped_by: str,
     coupled: bool = False,
     piloted: bool = False,
+    mixed: Loss | None = None,
 ) -> Setup:
     """Read the data.
 
@@ -100,21 +109,27 @@ def set_up(
         Whether the scale has coefficients too.
     piloted
         Whether the method needs folds even if lambda does not.
+    mixed
+        The loss of the mean, if the method can have random effects.
     """
     options.solver_penalty()
     lambdas = options.lambdas()
     with pandas_lock, single_threaded_blas(), collector_paused():
         design, table = read_design(formula, data, options)
+        if design.is_related:
+            _check_mixed(options, mixed)
+            design = design.take(np.flatnonzero(design.weights > 0))
         if options.strata is None:
             clusters, strata = read_clusters(design, table, options.cluster), None
         else:
             clusters, strata = read_survey(design, table, options)
-    known = formula.models if isinstance(formula, Reuse) else {}
+    is_shared = isinstance(formula, Reuse) and not design.is_related
+    known = formula.models if is_shared else {}
     if grouped_by not in known:
         spec = ModelSpec.of(design, _groupings(design, options, grouped_by, 1 + coupled), clusters)
         spec.layout.groups.sparse_group = float(options.sparse_group)
         known[grouped_by] = spec, _penalty_factors(spec, options)
-        spec.layout.groups.bases = {} if isinstance(formula, Reuse) else None
+        spec.layout.groups.bases = {} if is_shared else None
     spec, factors = known[grouped_by]
     spec = replace(spec, design=design, clusters=clusters, strata=strata)
     _check_response(design)
@@ -124,16 +139,38 @@ def set_up(
     penalized, one = bool(np.any(factors > 0)), lambdas is not None and len(lambdas) == 1
     held_out = (options.select not in (None, *CRITERIA) and not one) or options.has_pilot
     folded = held_out and options.validation is None and penalized
+    units = clusters
+    if units is None and not by_row(options.cv):
+        units = independent_units(design, options.cv)
     search = Search(
         lambdas=lambdas,
         count=options.n_lambdas,
         ratio=options.lambda_min_ratio,
         select=options.select if penalized or lambdas is None or one else None,
-        folds=read_folds(design, table, options, clusters, folded) if folded or piloted else None,
+        folds=read_folds(design, table, options, units, folded) if folded or piloted else None,
         validation=None if options.validation is None else read_validation(design, options),
         n_jobs=options.n_jobs,
     )
-    return Setup(options, spec, factors, search)
+    setup = Setup(options, spec, factors, search)
+    if mixed is None or not design.is_related:
+        return setup
+    task = setup.task(mixed).of_mean(mixed)
+    with single_threaded_blas():
+        return replace(setup, relatedness=Relatedness(design, task))
+
+
+def _check_mixed(options: Options, loss: Loss | None) -> None:
+    if loss is None:
+        raise OptionError(
+            "Random effects and a kinship need a fit of the mean: sales or gper at tau=0.5, "
+            "cosales, cogper or ra_lasso. For this fit across all groups, leave them out and give "
+            "cluster=. For an expectile within groups, use cogper."
+        )
+    if options.strata is not None:
+        raise OptionError(
+            "A survey's design cannot be combined with random effects or a kinship. Leave those "
+            "out: cluster= and strata= give errors that allow for the sampling."
+        )
 
 
 def _penalty_factors(spec: ModelSpec, options: Options) -> Floats:
@@ -174,6 +211,18 @@ def read_design(formula: Any, data: Any, options: Options) -> tuple[Design, Tabl
     """Return the design of a fit function's arguments, and the table of its ``data``."""
     if isinstance(formula, Reuse):
         return formula.design, None
+    design, table = _read_terms(formula, data, options)
+    if options.kinship is None or options.kinship is False:
+        return design, table
+    design, X = design.take(np.flatnonzero(design.weights > 0)), options.X
+    people = pd.Series(0.0, design.index) if table is None else table.frame[design.kept]
+    if table is None and isinstance(X, Genotypes) and index_of(as_series(options.y)) is None:
+        people = pd.Series(0.0, X._samples[design.kept])
+    columns = design.X.parts[-1] if isinstance(design.X, Joined) else design.X
+    return replace(design, kinship=read_kinship_option(options.kinship, X, columns, people)), table
+
+
+def _read_terms(formula: Any, data: Any, options: Options) -> tuple[Design, Table | None]:
     chosen = options.weights, options.subset
     settings = options.missing, bool(options.fit_intercept)
     if formula is None and data is None and options.X is not None and options.y is not None:

@@ -15,6 +15,7 @@ from ..inference.centiles import Centiles
 from ..inference.core.wald import JointTest
 from ..inference.findings.multiplicity import adjust, threshold
 from ..solver.sample import Sample
+from .random import RandomPart
 from .spec import MEAN, NO_ROWS, SCALE, LackingError, ModelSpec
 from .uncertainty import Uncertainty
 
@@ -60,6 +61,7 @@ class Estimates:
     tuning: pd.DataFrame | None
     optimality: Floats
     converged: bool
+    random: RandomPart | None = None
 
     @property
     def estimand(self) -> str:
@@ -70,9 +72,10 @@ class Estimates:
 
     @property
     def fitted(self) -> pd.Series:
-        """The fitted expectile, quantile or mean of each row."""
+        """The fitted expectile, quantile or mean of each row, with its random effects."""
         design = self.spec.with_rows()
-        return pd.Series(design.offset + self.blocks.sum(axis=0), design.index)
+        random = 0.0 if self.random is None else self.random.fitted
+        return pd.Series(design.offset + self.blocks.sum(axis=0) + random, design.index)
 
 
 @dataclass(frozen=True, eq=False)

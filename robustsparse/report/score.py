@@ -7,10 +7,14 @@ import os
 import numpy as np
 import pandas as pd
 
+from ..design.matching import same_variants
+from ..design.values import Floats
 from ..errors import DataError, DataWarning, OptionError, listing, warn
 from ..files import plink_codes as codes
 from ..files.writing import write_atomically
+from ..record.random import KINSHIP
 from ..record.record import Estimates
+from ..record.spec import MEAN
 
 FilePath = str | os.PathLike[str]
 _LONGEST_ALLELE = 23  # that plink2 puts into an ID unasked
@@ -39,16 +43,36 @@ def _write(path: FilePath, table: pd.DataFrame) -> None:
     write_atomically(path, table.to_csv(sep="\t", index=False, lineterminator="\n").encode())
 
 
-def write_score(fit: Estimates, path: FilePath, frequencies: FilePath | None) -> None:
-    """Write `Results.write_score`."""
-    spec, variants = fit.spec, fit.spec.design.variants
-    if variants is None:
+def _weights(fit: Estimates) -> tuple[pd.DataFrame, Floats]:
+    """Return the variants, and their weights by block; the mean's hold any polygenic part."""
+    spec, variants, own = fit.spec, fit.spec.design.variants, fit.random and fit.random.polygenic
+    theirs = own.variants if own else None
+    if variants is None and theirs is None:
         raise OptionError("write_score() needs the alleles: fit with X=read_plink(...).")
-    if frequencies is not None and os.path.realpath(frequencies) == os.path.realpath(path):
-        raise OptionError("The score and its frequencies need a file each.")
+    variants = theirs[:0] if variants is None and theirs is not None else variants
+    assert variants is not None
     variant = spec.column - (len(spec.design.names) - len(variants))
     inside, weights = (spec.column >= 0) & (variant >= 0), np.zeros((2, len(variants)))
     weights[spec.block[inside], variant[inside]] = fit.predictor.to_numpy()[inside]
+    if not own or theirs is None:
+        if fit.random and KINSHIP in fit.random.variances:
+            warn(
+                "The score lacks the polygenic part, which a kinship without its genotypes cannot "
+                "give. Pass the genotypes as kinship=.",
+                DataWarning,
+            )
+        return variants, weights
+    places, flipped = same_variants(theirs, variants)
+    weights[MEAN, places[places >= 0]] += np.where(flipped, -own.weights, own.weights)[places >= 0]
+    more = np.outer([1.0, 0.0], own.weights[places < 0])
+    return pd.concat([variants, theirs[places < 0]]), np.hstack([weights, more])
+
+
+def write_score(fit: Estimates, path: FilePath, frequencies: FilePath | None) -> None:
+    """Write `Results.write_score`."""
+    if frequencies is not None and os.path.realpath(frequencies) == os.path.realpath(path):
+        raise OptionError("The score and its frequencies need a file each.")
+    spec, (variants, weights) = fit.spec, _weights(fit)
     used = weights.any(axis=0)
     if not used.any():
         raise DataError("The fit selected no variant, so there is no score. See at(lam).")

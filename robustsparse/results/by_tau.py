@@ -185,10 +185,11 @@ class ResultsByTau(ByTau[Single], Distribution):
         *,
         X: Any = None,
         absent: Literal["raise", "mean"] = "raise",
+        random: bool = True,
     ) -> pd.DataFrame:
         """Return `Results.predict`, with a column for each tau."""
         return self._side_by_side(
-            [res.predict(data, which, X=X, absent=absent) for res in self.values()]
+            [res.predict(data, which, X=X, absent=absent, random=random) for res in self.values()]
         )
 
     def _rows(self, data: Any, X: Any) -> Rows:
@@ -211,7 +212,9 @@ class ResultsByTau(ByTau[Single], Distribution):
     @property
     def _joint(self) -> pd.DataFrame:
         if self._between.covariance is None:
-            raise OptionError("cov_type='cql' gives no covariance between taus; use a sandwich.")
+            raise OptionError(
+                "There is no covariance between taus under cov_type='cql', or with random effects."
+            )
         return self._between.covariance
 
     def cov_params(self) -> pd.DataFrame:

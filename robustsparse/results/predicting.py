@@ -10,12 +10,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ..checks import check_flag
 from ..design.design import Needed, Rows
+from ..design.from_formula import formula_of
 from ..design.selection import Completeness
+from ..design.table import rows_to_predict
 from ..design.values import Floats
 from ..errors import DataError, DataWarning, OptionError, check_choice, warn
 from ..inference.core.wald import TTests
-from ..record.spec import MEAN, SCALE
+from ..record.random import NO_EFFECTS, RandomPart
+from ..record.spec import MEAN, SCALE, LackingError
 from ..report.score import write_score
 from .contrasts import Prediction, prediction
 from .distribution import Distribution
@@ -49,6 +53,7 @@ class Predicting(Estimated, Distribution):
         *,
         X: Any = None,
         absent: Literal["raise", "mean"] = "raise",
+        random: bool = True,
     ) -> pd.Series:
         """Return a prediction for each row of ``data``, on its index.
 
@@ -65,15 +70,51 @@ class Predicting(Estimated, Distribution):
         absent
             With "mean", a variant that new genotypes lack counts as its mean in the fit, and a
             warning says how many there were.
+        random
+            In a mixed model, whether known groups and genotyped people get their predicted effect.
+            Any others get zero.
         """
         check_choice("absent", absent, ("raise", "mean"))
-        if absent == "mean" and self._spec.design.variants is None:
+        check_flag("random", random)
+        design, block, imputes = self._spec.design, self._block(which), absent == "mean"
+        part = self._estimates.random if random and block != SCALE else None
+        polygenic = self._estimates.random and self._estimates.random.polygenic
+        if imputes and design.variants is None and not polygenic:
             raise OptionError("absent='mean' needs a fit to genotypes from read_plink.")
-        block = self._block(which)
         if data is None and X is None:
             design = self._spec.with_rows()
-            return _prediction(self._estimates.blocks, design.offset, design.index, block)
-        return self._predict_rows(self._rows(data, X, imputes=absent == "mean"), block)
+            found = _prediction(self._estimates.blocks, design.offset, design.index, block)
+            return found if part is None else found + part.fitted
+        table, also = None, np.zeros(0, np.int64)
+        if design.formula is None and X is None:
+            data, X = None, data
+        elif design.formula is not None and data is not None:
+            data = table = rows_to_predict(data)
+        if part and polygenic and polygenic.is_of_x:
+            columns = len(design.names) - len(polygenic.weights) + np.flatnonzero(polygenic.weights)
+            also = np.flatnonzero(np.isin(self._spec.column, columns))
+        # Genotypes may be given for the kinship alone.
+        rows = self._rows(data, X if design.from_matrix or not polygenic else None, also, imputes)
+        found, terms = self._predict_rows(rows, block), formula_of(design.recipe).random
+        return found if part is None else found + part.predicted(terms, rows, table, X, imputes)
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The variances of a mixed model, such as "Intercept | id", "kinship" and "Residual"."""
+        return self._random.variances.copy()
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """From each grouping, and "kinship", to a frame of its predicted effects by level."""
+        if self._random.effects is None:
+            raise LackingError(NO_EFFECTS)
+        return {name: frame.copy() for name, frame in self._random.effects.items()}
+
+    @property
+    def _random(self) -> RandomPart:
+        if self._estimates.random is None:
+            raise LackingError("The fit has no random effects, such as (1 | id), and no kinship=.")
+        return self._estimates.random
 
     def _rows(self, data: Any, X: Any, also: Any = (), imputes: bool = False) -> Rows:
         """Return rows that have the columns of the non-zero ``params``, and ``also`` of these."""
@@ -110,6 +151,8 @@ class Predicting(Estimated, Distribution):
         inference: Inference | None = None,
     ) -> Prediction:
         """Return predictions with their standard errors. The first arguments are `predict`'s.
+
+        In a mixed model they are those of the fixed terms, as with ``random=False``.
 
         Parameters
         ----------

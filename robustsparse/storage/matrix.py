@@ -66,31 +66,31 @@ class Joined(Matrix):
     """Matrices side by side."""
 
     def __init__(self, parts: Sequence[Matrix]) -> None:
-        self._parts, self._first = parts, np.cumsum([0, *(part.shape[1] for part in parts)])
+        self.parts, self._first = parts, np.cumsum([0, *(part.shape[1] for part in parts)])
         self.shape = len(parts[0]), int(self._first[-1])
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for part in self._parts)
+        return sum(part.nbytes for part in self.parts)
 
     def products(self, vectors: Floats) -> Floats:
-        return np.hstack([part.products(vectors) for part in self._parts])
+        return np.hstack([part.products(vectors) for part in self.parts])
 
     @cached_property
     def first_probe(self) -> Floats:
-        return np.concatenate([part.first_probe for part in self._parts])
+        return np.concatenate([part.first_probe for part in self.parts])
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        mean, variance = np.hstack([part.moments(weights) for part in self._parts])
+        mean, variance = np.hstack([part.moments(weights) for part in self.parts])
         return mean, variance
 
     def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
         out = np.empty((len(columns), len(self) if rows is None else len(rows)))
-        for part, start, stop in zip(self._parts, self._first, self._first[1:], strict=False):
+        for part, start, stop in zip(self.parts, self._first, self._first[1:], strict=False):
             inside = (start <= columns) & (columns < stop)
             if inside.any():
                 out[inside] = part.columns(columns[inside] - start, rows)
         return out
 
     def take(self, rows: Ints) -> Matrix:
-        return Joined([part.take(rows) for part in self._parts])
+        return Joined([part.take(rows) for part in self.parts])

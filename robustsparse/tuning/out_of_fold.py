@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from ..solver.kernels.records import Floats, Ints
 from ..solver.path import position
 from ..solver.problem import linear_predictors
+from ..storage.matrix import Matrix
 from .parallel import each
 from .search import Fit
 from .task import Prepared, Task
@@ -22,10 +25,11 @@ def _without(
     return point.coefficients, max(prepared.optimality, float(point.optimality[0]))
 
 
-def out_of_fold(fit: Fit, folds: Ints, lam: float) -> tuple[Floats, float]:
+def out_of_fold(fit: Fit, folds: Ints, lam: float, X: Matrix | None = None) -> tuple[Floats, float]:
     """Return the fits by block and sample row, and the worst certificate.
 
-    If lambda was tuned on these folds, their paths are known and nothing is solved.
+    If lambda was tuned on these folds, their paths are known and nothing is solved. The fits are
+    of the task's own columns, unless ``X`` has others.
     """
     task, k = fit.task, position(fit.path.lambdas, lam)
     held_out = list(held_out_weights(task, folds))
@@ -34,6 +38,8 @@ def out_of_fold(fit: Fit, folds: Ints, lam: float) -> tuple[Floats, float]:
     else:
         found = each(((_without, task, x, lam, fit.grid) for x in held_out), fit.search.n_jobs)
     fits = np.zeros((len(task.loss.loadings), len(task.y)))
-    for sample, (coefficients, _) in zip(map(task.sample, held_out), found, strict=True):
+    for sample, (coefficients, _) in zip(
+        map(replace(task, X=X or task.X).sample, held_out), found, strict=True
+    ):
         fits[:, sample.rows] = linear_predictors(sample, task.layout, len(fits), coefficients)[0]
     return fits[:, task.weights > 0], max(worst for _, worst in found)

@@ -192,3 +192,60 @@ class Tabulated:
         """Return that of the combinations; NaN for those with an unknown coefficient."""
         rows, matrix, unknown = self._used(contrasts)
         return np.asarray(rows @ matrix @ rows.T + unknown + unknown[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Independent:
+    """The coefficients of several estimators with independent errors, end to end."""
+
+    parts: Sequence[Estimator]
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return sum(x.width for x in self.parts)
+
+    def _split(self, contrasts: Floats) -> list[tuple[Estimator, Floats, Ints]]:
+        """Return each part that is drawn on, with its contrasts and the rows that have any."""
+        pieces = np.split(contrasts, np.cumsum([x.width for x in self.parts])[:-1], axis=1)
+        rows = (np.flatnonzero(x.any(axis=1)) for x in pieces)
+        return [
+            (x, own[k], k) for x, own, k in zip(self.parts, pieces, rows, strict=True) if len(k)
+        ]
+
+    def coefficients(self, places: Ints) -> TTests:
+        """Test some of the coefficients."""
+        found, start = TTests.of(*np.zeros((3, len(places)))), 0
+        for part in self.parts:
+            if (own := (start <= places) & (places < start + part.width)).any():
+                found.put(own, part.coefficients(places[own] - start))
+            start += part.width
+        return found
+
+    def test(self, contrasts: Floats) -> TTests:
+        """Test each combination, on Welch's degrees of freedom."""
+        estimate, variance, unsure = np.zeros((3, len(contrasts)))
+        note = np.full(len(contrasts), "", dtype=object)
+        for part, own, rows in self._split(contrasts):
+            found = part.test(own)
+            estimate[rows] += found.estimate
+            variance[rows] += found.std_error**2
+            unsure[rows] += found.std_error**4 / found.df
+            note[rows] = np.where(found.note == "", note[rows], found.note)
+        df = np.divide(variance**2, unsure, out=np.full(len(note), np.inf), where=unsure != 0)
+        return TTests(estimate, np.sqrt(variance), df, note)
+
+    def joint(self, contrasts: Floats, null: Floats) -> JointTest:
+        """Test the combinations together."""
+        if len(used := self._split(contrasts)) == 1:
+            return used[0][0].joint(used[0][1], null[used[0][2]])
+        tests = self.test(contrasts)
+        whole = Tabulated(tests.estimate, self.covariance(contrasts), tests.df)
+        return whole.joint(np.eye(len(contrasts)), null)
+
+    def covariance(self, contrasts: Floats) -> Floats:
+        """Return that of the combinations."""
+        total = np.zeros((len(contrasts),) * 2)
+        for part, own, rows in self._split(contrasts):
+            total[np.ix_(rows, rows)] += part.covariance(own)
+        return total

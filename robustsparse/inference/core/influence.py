@@ -131,8 +131,16 @@ def _noise(found: InfluenceExpansion) -> _Noise:
     parts = np.einsum("mkn,mkn->km", found.weights, found.weights) * squares
     parts /= np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
     is_thin = rows < LEAST_TAIL * (parts @ (1.0 / found.tail))
+    df = np.full(len(df), found.df) if sampling.cov_type == "cql" else df
+    if sampling.related is not None:
+        # A row's residual speaks only for its own noise. The random effects' part is the model's.
+        factor, own, limit = sampling.related.of(weights)
+        seen = np.maximum(np.einsum("ku,ku->k", influence, influence), 1e-300)
+        own = own if sampling.clusters is None else np.ones(len(own))
+        influence *= np.sqrt(factor * (own + (1.0 - own) * pooled / seen))[:, None]
+        pooled, df = factor * pooled, np.minimum(df / own**2, limit)
     if sampling.cov_type == "cql":
-        return _Noise(influence, 0.0 * df, np.full(len(df), found.df), shares, is_thin)
+        return _Noise(influence, 0.0 * df, df, shares, is_thin)
 
     if sampling.strata is not None:
         # A survey keeps its design's error and df. Those fall in proportion if under half of its
@@ -182,10 +190,10 @@ def joint_test(found: InfluenceExpansion) -> JointTest:
     order = np.array([k for k in np.argsort(-noise.df) if not noise.is_thin[k]], dtype=np.int64)
     if found.sampling.cov_type == "cql":
         statistic = wald(found.estimate[order], covariance[np.ix_(order, order)])
-        return JointTest.of(statistic, len(order), found.df)
+        return JointTest.of(statistic, len(order), noise.df.min())
     # The share of one direction's df that another uses up, by resting on the same units.
     overlap = noise.shares @ noise.shares.T
-    if found.sampling.strata is not None:
+    if found.sampling.strata is not None or found.sampling.related is not None:
         overlap /= (noise.df * np.diag(overlap))[:, None]
     factor, (scores, used) = np.zeros_like(covariance), np.zeros((2, len(covariance)))
     deviates = []

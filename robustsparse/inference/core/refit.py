@@ -58,6 +58,8 @@ class InferenceProblem:
         Whether the losses share their slopes, and the intercept is the median.
     full_fits, sandwiches
         Those of the models with every term, which the estimates and the findings share.
+    is_part_of_wide
+        Whether other terms were set aside, with which there is no model of every term.
     """
 
     task: Task
@@ -66,6 +68,7 @@ class InferenceProblem:
     is_composite: bool = False
     full_fits: dict[int, tuple[Refit, float]] = field(default_factory=dict)
     sandwiches: dict[bytes, Sandwich] = field(default_factory=dict)
+    is_part_of_wide: bool = False
 
     def of_block(self, block: int, loss: Loss, y: Floats | None = None) -> InferenceProblem:
         """Return that of one block's groups alone, under another loss; ``y`` goes by sample row."""
@@ -124,7 +127,11 @@ class Refitter:
     def is_narrow(self) -> bool:
         """Whether the model with every term has fewer columns than rows, and is affordable."""
         width, rows = self.problem.widest_block(self.task.factors >= 0), len(self.problem.sample)
-        return width < rows and width <= max(MOST_COLUMNS, (1.0 - _AMPLE) * rows)
+        return (
+            not self.question.is_part_of_wide
+            and width < rows
+            and width <= max(MOST_COLUMNS, (1.0 - _AMPLE) * rows)
+        )
 
     @property
     def spare_share(self) -> float:

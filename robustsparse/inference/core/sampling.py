@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,15 +19,26 @@ class Strata(NamedTuple):
     sizes: Ints
 
 
+class Related(Protocol):
+    """Random effects or a kinship among the rows."""
+
+    def of(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """For estimates with these weights, by score, estimate and row, return three vectors.
+
+        They are a factor on each variance, the share of it that rests on single rows, and the df.
+        """
+
+
 class Sampling(NamedTuple):
     """How the rows were drawn: a `COV_TYPES`, and each row's cluster if that needs them.
 
-    A *unit* is a cluster, or else a row. Units are independent.
+    A *unit* is a cluster, or else a row. Units are independent, unless they are ``related``.
     """
 
     cov_type: str
     clusters: Ints | None = None
     strata: Strata | None = None
+    related: Related | None = None
 
     def of_rows(self, rows: Ints) -> Sampling:
         """Return that of some rows, with their clusters numbered from 0."""

@@ -40,6 +40,8 @@ class Support(NamedTuple):
         The part of each group's level that went to its test in the full model.
     is_sparse
         Whether the sets assume that few terms matter.
+    heights
+        Those of `marginal`, if they were asked for.
     """
 
     pvalues: Floats
@@ -48,6 +50,7 @@ class Support(NamedTuple):
     own_share: Floats
     fit: Refit
     is_sparse: bool
+    heights: Floats | None = None
 
 
 def robust_pvalues(expansions: list[InfluenceExpansion]) -> Floats:

@@ -6,6 +6,9 @@ form of Breusch and Pagan's test, with scores that level off so that heavy tails
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
@@ -22,8 +25,9 @@ from ..core.influence import InfluenceExpansion
 from ..core.refit import Refit, Refitter
 from ..core.sandwich import Sandwich
 from ..core.wald import ALPHA
-from .assess import Support, assess, robust_pvalues, with_interactions
+from .assess import Support, robust_pvalues, with_interactions
 from .multiplicity import adjust
+from .related import Assessor
 from .scores import resistant_residuals, skew_scores, spread_scores
 
 _LEAST_ROWS = 20  # that the mean must leave
@@ -63,7 +67,10 @@ class Spread:
         That of the scores on those groups.
     """
 
-    def __init__(self, mean: Refitter, fit: Refit, terms: Refitter, block: int) -> None:
+    def __init__(
+        self, mean: Refitter, fit: Refit, terms: Refitter, block: int, assess: Assessor
+    ) -> None:
+        self._assess = assess
         self._span = orthonormal(mean.cache.weighted(np.flatnonzero(fit.model)))
         self._errors, self._weights = fit.residuals[0], mean.problem.sample.weights
         self._mean, self._terms, self._block = mean, terms, block
@@ -93,11 +100,11 @@ class Spread:
     def _scores_beside(self, span: Floats, errors: Floats) -> Floats:
         return spread_scores(resistant_residuals(span, errors, self._weights), self._weights)
 
-    def _test(self, expansions: list[InfluenceExpansion], scores: Floats | None = None) -> Floats:
+    def _test(self, expansions: list[InfluenceExpansion], scores: Floats) -> Floats:
         """Rows of one cluster may be alike in any way, so they need the sandwich."""
         if self.refitter.sampling.clusters is not None:
             return robust_pvalues(expansions)
-        return pooled_pvalues(expansions, self._scores if scores is None else scores)
+        return pooled_pvalues(expansions, scores)
 
     def _regressed(self, scores: Floats, model: Bools, extra: Floats | None = None) -> Estimate:
         """Return least squares of some scores on a model's groups, and on ``extra`` columns."""
@@ -115,7 +122,8 @@ class Spread:
 
     def of_skew(self) -> Support:
         """Assess the groups for skew."""
-        return assess(self._refitter_of(self._skew_scores(self._errors)))
+        scores = self._skew_scores(self._errors)
+        return replace(self._assess, with_heights=False)(self._refitter_of(scores))
 
     def _bounded(self, errors: Floats) -> Floats:
         """Return residuals as the mean's loss sees them: a robust one cuts them off."""
@@ -126,7 +134,7 @@ class Spread:
 
     def of_spread(self) -> Support:
         """Assess the groups for spread. Any that may be a finding must pass three more tests."""
-        found = assess(self.refitter, self._test)
+        found = self._assess(self.refitter, lambda scores: partial(self._test, scores=scores))
         pvalues, first = found.pvalues, found.pvalues.copy()
         suspects = np.flatnonzero(adjust(first, "bh") <= 2 * ALPHA)
         is_lead = found.fit.model[suspects]

@@ -20,6 +20,7 @@ from ...files.writing import write_atomically
 from ...inference.centiles import Centiles
 from ...inference.core.wald import JointTest
 from ...version import __version__
+from ..random import Polygenic, RandomPart
 from ..record import Criteria, Equality, Estimates, Evidence, Joint, Record, Report, Section
 from ..spec import ModelSpec
 from . import archive, models, uncertainties
@@ -87,6 +88,25 @@ def _restored_evidence(saved: Mapping[str, Any] | None) -> Evidence:
     return Evidence(**{name: saved[name] for name in names if name in saved})  # format 2 has five
 
 
+def _random(part: RandomPart | None, data: bool) -> dict[str, Any] | None:
+    if part is None:
+        return None
+    part, own = part if data else part.without_people(), part.polygenic
+    return {
+        "variances": part.variances,
+        "polygenic": own and [own.weights, own.center, own.variants, own.is_of_x],
+        "effects": part.effects and dict(part.effects),
+        "fitted": part.fitted,
+    }
+
+
+def _restored_random(saved: Mapping[str, Any] | None) -> RandomPart | None:
+    if saved is None:
+        return None
+    polygenic = saved["polygenic"] and Polygenic(*saved["polygenic"])
+    return RandomPart(saved["variances"], polygenic, saved["effects"], saved["fitted"])
+
+
 def _fit(record: Record, data: bool) -> dict[str, Any]:
     estimates, path = record.estimates, record.path
     values = {name: x for name, x in record.values.items() if data or name not in _BY_ROW}
@@ -95,6 +115,7 @@ def _fit(record: Record, data: bool) -> dict[str, Any]:
     return {
         **{name: getattr(estimates, name) for name in _WORDS},
         "values": values,
+        "random": _random(estimates.random, data),
         "params": estimates.params.to_numpy(),
         "source": {"params": estimates.predictor.to_numpy()},
         "uncertainty": uncertainties.record(record.uncertainty),
@@ -116,6 +137,7 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
         predictor=pd.Series(predictor, spec.names),
         blocks=spec.linear_predictors(spec.design.X, predictor),
         nonzero=values.pop("nonzero_units"),
+        random=_restored_random(saved.get("random")),
         **{name: saved[name] for name in _WORDS},
         **{name: values.pop(name) for name in _ESTIMATES},
     )

@@ -16,6 +16,7 @@ from ...design.groups import Grouping
 from ...design.joined import JoinedRecipe
 from ...design.labels import RowIndex
 from ...design.projection import Projection
+from ...design.random import RandomTerm
 from ...errors import DataWarning, warn
 from ...files.plink_codes import chromosomes, usual_autosomes
 from ...memory import check_fits
@@ -53,6 +54,10 @@ def _recipe(recipe: Recipe) -> dict[str, Any]:
         "built": recipe.built,
         "names": recipe.names,
         "ranges": recipe.ranges,
+        "random": [
+            [x.name, list(map(expressions.record, x.keys)), x.effects, x.columns, x.blocks]
+            for x in recipe.random
+        ],
     }
 
 
@@ -82,6 +87,10 @@ def _restored_recipe(record: Mapping[str, Any], functions: Mapping[str, Any]) ->
         built=record["built"],
         names=record["names"],
         ranges=record["ranges"],
+        random=[
+            RandomTerm(name, [expressions.Loaded(x, functions) for x in keys], *rest)
+            for name, keys, *rest in record.get("random", ())
+        ],
     )
 
 

@@ -1,0 +1,117 @@
+"""A fit of the mean to related rows. Its task has them whitened, and all else follows from that."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..design.values import Floats
+from ..inference.centiles import Centiles
+from ..inference.core.refit import InferenceProblem, Refitter
+from ..inference.core.sampling import Sampling
+from ..inference.findings.related import Assessor
+from ..mixed.dependence import Dependence
+from ..mixed.reml import Reml
+from ..record.record import Criteria, Section
+from ..record.spec import MEAN, ModelSpec
+from ..solver.layout import spans
+from ..solver.path import Path
+from ..tuning.search import Fit
+from .centiles import REFITTED, of_new_groups
+from .inference import InferenceTarget
+from .live import LiveFit, Request
+from .relatedness import Relatedness, chromosomes_of
+from .robust import RobustFit
+
+_LEFT_OUT = "Each chromosome is tested against the kinship of the others; tidy() uses the whole."
+_NOT_LEFT_OUT = (
+    "If the kinship holds the variants that are tested, it takes up part of their effects. "
+    "Genotypes of several chromosomes as kinship= avoid that."
+)
+
+
+class MixedFit(LiveFit):
+    """The fit of `sales` and `gper` with random effects or a kinship."""
+
+    def __init__(
+        self,
+        spec: ModelSpec,
+        fit: Fit,
+        request: Request,
+        point: Path,
+        selector: LiveFit | None = None,
+    ) -> None:
+        super().__init__(spec, fit, request, point, selector)
+        self.relatedness: Relatedness = fit.learnt["relatedness"]
+        found, self._size = self.estimates, self.relatedness.found.whitener.size
+        self.estimates = replace(
+            found,
+            random=self.relatedness.predicted(found.blocks[MEAN]),
+            delta=found.delta and found.delta * self._size,
+            cov_type="cql" if found.cov_type == "sandwich" else found.cov_type,  # as lme4's
+        )
+
+    @cached_property
+    def criteria(self) -> Criteria:
+        """Those of the rows as they were given, at the variances that REML found."""
+        size, aic, bic = LiveFit.criteria.func(self)
+        reml, n, count = self.relatedness.reml, self.estimates.nobs, self.relatedness.count
+        jacobian = reml.covariance.log_size + 2.0 * np.sum(np.log(self._size / reml.structure.root))
+        return Criteria(size, aic + jacobian + 2.0 * count, bic + jacobian + np.log(n) * count)
+
+    @cached_property
+    def centiles(self) -> Centiles | str:
+        """Those of a response in a new group."""
+        return self.centiles_beside(np.zeros(self.estimates.nobs))
+
+    def centiles_beside(self, scale: Floats) -> Centiles | str:
+        """Return them with a spread that may follow this scale."""
+        if self.request.refitted:
+            return REFITTED
+        return of_new_groups(self.fit, self.estimates, scale, self.request.seed)
+
+    def target(self) -> InferenceTarget:
+        found, design = self.relatedness.found, self.spec.design
+        chromosomes, cautions = chromosomes_of(design), list[str]()
+        if design.kinship is not None and design.from_matrix:
+            cautions = [_NOT_LEFT_OUT if chromosomes is None else _LEFT_OUT]
+        return InferenceTarget(
+            self.task,
+            cautions,
+            related=Dependence(found, self._of_scores()),
+            assessor=Assessor(found.reml.structure, chromosomes, found),
+        )
+
+    def _of_scores(self) -> Reml | None:
+        """Return a mixed model of a robust loss's scores, unless clusters allow for them."""
+        if not self.task.loss.is_robust or self.spec.clusters is not None:
+            return None
+        task, found = self.task.derived("refit"), self.relatedness.found
+        psi = Refitter(InferenceProblem(task, Sampling("HC0"), {})).fit(found.model).scores[0]
+        places, root = (
+            spans(task.layout.first, np.flatnonzero(found.model)),
+            found.reml.structure.root,
+        )
+        columns = task.sample().design(task.layout.coefficient_column[places])
+        none = [np.zeros(G.shape) for G in found.reml.ratios]
+        return Reml(found.reml.structure, columns / root, psi / root, none)
+
+    def _robust_scale(self) -> float | None:
+        return (scale := super()._robust_scale()) and scale * self._size
+
+    def sections(self) -> list[Section]:
+        return [self.relatedness.section]
+
+    def notes(self) -> list[str]:
+        return [*self.relatedness.notes(), *super().notes()]
+
+
+class MixedRobustFit(MixedFit, RobustFit):
+    """The same of `ra_lasso`."""
+
+    @cached_property
+    def sigma2_cv(self) -> float:
+        """The errors' variance beyond the random effects, from the out-of-fold residuals."""
+        return float(RobustFit.sigma2_cv.func(self) * self._size**2)

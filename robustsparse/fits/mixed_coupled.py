@@ -1,0 +1,267 @@
+"""A coupled fit to related rows: a mixed model of the mean, and the scale within its groups.
+
+The scale is that of an ordinary coupled fit to the residuals within groups. That fit has a mean of
+its own, near zero and never shown, which allows for the error in the first.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..design.values import Bools, Ints
+from ..errors import DataError, OptionError
+from ..inference.centiles import Centiles
+from ..inference.core.estimators import Independent, Tabulated
+from ..inference.findings.related import LARGEST_SCORE_RATIO, Assessor
+from ..inference.findings.scores import spread_scores
+from ..mixed.dependence import Dependence
+from ..mixed.reml import Reml
+from ..mixed.whitening import finest
+from ..record.record import UNTESTED_SPREAD, Criteria, Evidence, Section
+from ..record.spec import MEAN, SCALE, ModelSpec
+from ..record.uncertainty import Uncertainty
+from ..solver.path import Path
+from ..solver.threads import single_threaded_blas
+from ..tuning.task import Task
+from .coupled import CoupledFit
+from .findings import FindingsOf
+from .hypotheses import Hypotheses
+from .inference import Inference, InferenceTarget
+from .live import LiveFit
+from .mixed import MixedFit
+from .relatedness import chromosomes_of, structure_of
+
+
+class WithinFit(CoupledFit):
+    """That of the residuals within groups, whose sizes may still be alike among related rows.
+
+    The finest grouping gives the sandwich's clusters. Any other, and a kinship, enter a mixed model
+    of the residuals' scores.
+    """
+
+    def target(self) -> InferenceTarget:
+        design = self.spec.design
+        if len(design.levels) == 1 and design.kinship is None:
+            return InferenceTarget(self.task)
+        structure, weights = structure_of(design, True), self.task.sample().weights
+        scores, ones = spread_scores(design.y, weights), np.ones((1, len(weights)))
+        left = Reml(structure, ones, scores, None, LARGEST_SCORE_RATIO)
+        return InferenceTarget(
+            self.task,
+            related=Dependence(None, left, finest(structure)),
+            assessor=Assessor(structure, chromosomes_of(design)),
+        )
+
+
+def _joined(mean: Uncertainty, within: Uncertainty, count: int, hidden: int) -> Uncertainty:
+    """``count`` of the params are the mean's; the first ``hidden`` of the other's are not shown."""
+    shift = count - hidden
+    covered = np.where(within.covered < hidden, -1, within.covered + shift)
+    reasons = {place + shift: x for place, x in within.reasons.items() if place >= hidden}
+    return replace(
+        mean,
+        covered=np.append(mean.covered, covered),
+        estimator=Independent([mean.estimator, within.estimator]),
+        reasons={**mean.reasons, **reasons},
+        is_sparse=mean.is_sparse or within.is_sparse,
+        few_rows_warning=mean.few_rows_warning or within.few_rows_warning,
+    )
+
+
+class _Findings(FindingsOf):
+    def __init__(self, mean: FindingsOf, within: FindingsOf, names: list[str]) -> None:
+        self._mean, self._within, self._names = mean, within, names
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        mean, within = self._mean.evidence, self._within.evidence
+        if mean.refusal:
+            return mean
+        if within.refusal:
+            unknown = dict.fromkeys(["spread", "skew"], pd.Series(np.nan, self._names))
+            cautions = [f"{UNTESTED_SPREAD}{within.refusal}"]
+            within = Evidence(unknown, {x: {} for x in unknown}, cautions)
+        parts = {}
+        for name in "pvalues", "sets", "marginal", "set_pvalues", "if_sparse":
+            first, rest = getattr(mean, name), getattr(within, name)
+            parts[name] = {"mean": first["effect"]} if first else {}
+            parts[name] |= {question: x for question, x in rest.items() if question != "mean"}
+        untested = [x for x in within.cautions if x.startswith(UNTESTED_SPREAD)]
+        return replace(mean, cautions=[*untested, *mean.cautions], **parts)
+
+    def permuted(self, count: int, seed: int) -> NoReturn:
+        raise OptionError("Related rows cannot be permuted. Call scale_test() without arguments.")
+
+
+class _Inference(Inference):
+    """The mean's and the scale's, side by side. Their errors are taken to be independent."""
+
+    def __init__(self, spec: ModelSpec, task: Task, mean: Inference, within: Inference) -> None:
+        vars(self).update(vars(mean), _spec=spec, _asked={})
+        self._parts, self.hypotheses = (mean, within), Hypotheses(spec, task)
+        self._counts = len(spec.block_names[MEAN]), len(spec.block_names[SCALE])
+        self._problem = replace(mean._problem, task=self.hypotheses.task)
+        of_scale = within.hypotheses.task.layout.block == SCALE
+        self._in_full = np.append(mean._in_full, within._in_full[of_scale])
+        self.is_full = mean.is_full and within.is_full
+        self.findings = _Findings(mean.findings, within.findings, spec.groupings[SCALE].side.terms)
+        vars(self).pop("_of_full_model", None)
+
+    @property
+    def certificate(self) -> float:
+        return max(x.certificate for x in self._parts)
+
+    def _estimated(self, targets: Ints) -> Uncertainty:
+        marked = np.isin(np.arange(sum(self._counts)), self.hypotheses.places(targets))
+        (mean, within), (first, rest) = self._parts, np.split(marked, self._counts[:1])
+        of_mean, of_scale = (
+            mean.uncertainty(first),
+            within.uncertainty(np.append(0 * rest, rest) > 0),
+        )
+        if not len(of_mean.places) and first.any():
+            raise DataError(of_mean.absence)
+        if not len(of_scale.places):
+            places = len(rest) + np.flatnonzero(rest)
+            of_scale = replace(of_scale, reasons=dict.fromkeys(places.tolist(), of_scale.absence))
+        found = _joined(of_mean, of_scale, *self._counts)
+        if of_scale.is_sparse and not of_mean.is_sparse:
+            return replace(
+                found, cautions=list(dict.fromkeys([*of_mean.cautions[:1], *of_scale.cautions[1:]]))
+            )
+        return found
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The two fits, and the coupled model that they stand for, with its task on the given rows."""
+
+    spec: ModelSpec
+    task: Task
+    mean: MixedFit
+    within: CoupledFit
+
+
+class MixedCoupledFit(CoupledFit):
+    """The fit of `cosales` and `cogper` with random effects or a kinship.
+
+    Each part has a lambda of its own. The path and ``at`` keep them in their ratio.
+    """
+
+    limits = ("The scale is the spread within groups, beyond their random effects.",)
+
+    def __init__(self, parts: Parts, selector: LiveFit | None = None) -> None:
+        self._parts, mean, within = parts, parts.mean, parts.within
+        lambdas = mean.estimates.lam, within.estimates.lam
+        self._ratio = lambdas[1] / lambdas[0] if all(lambdas) else 1.0
+        fit = replace(
+            mean.fit,
+            task=parts.task,
+            loss=within.fit.loss,
+            hidden_optimality=max(mean.worst, within.worst),
+        )
+        request = replace(mean.request, title=within.request.title, tau=within.request.tau)
+        request = replace(request, cov_type="cql")  # there is no sandwich of both
+        super().__init__(parts.spec, fit, request, self._beside(mean.point, within.point), selector)
+        own = {name: getattr(mean.estimates, name) for name in ("random", "delta", "cov_type")}
+        self.estimates = replace(self.estimates, **own)
+
+    def _beside(self, mean: Path, within: Path) -> Path:
+        layout = self._parts.within.spec.layout
+
+        def joined(
+            ours: sparse.csr_array, theirs: sparse.csr_array, block: Ints
+        ) -> sparse.csr_array:
+            return sparse.csr_array(
+                sparse.hstack([ours, theirs[:, np.flatnonzero(block == SCALE)]])
+            )
+
+        return replace(
+            mean,
+            coefficients=joined(mean.coefficients, within.coefficients, layout.coefficient_block),
+            norms=joined(mean.norms, within.norms, layout.block),
+        )
+
+    @cached_property
+    def path(self) -> sparse.csr_array:
+        """The ``params`` at each of the mean's lambdas."""
+        mean, within = self._parts.mean.fit, self._parts.within
+        with single_threaded_blas():
+            scale = within.prepared().path(self._ratio * mean.path.lambdas, within.fit.grid)
+        return self._named(self._beside(mean.path, scale).coefficients)
+
+    @cached_property
+    def criteria(self) -> Criteria:
+        """The AIC and BIC are the mean's: the scale has no likelihood."""
+        found, layout = self._parts.mean.criteria, self.spec.layout
+        slopes = (layout.coefficient_block == SCALE) & (layout.coefficient_column >= 0)
+        return found._replace(df_model=found.df_model + float(np.sum(slopes[self.used])))
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """That of ``params``."""
+        mean, within = self._parts.mean, self._parts.within
+        scale = within.uncertainty if self.has_selected else within.reported()
+        found = _joined(mean.uncertainty, scale, *map(len, self.spec.block_names))
+        each = found.of(found.places)
+        estimator = Tabulated(each.estimate, found.matrix, each.df)
+        return replace(found, covered=found.places, estimator=estimator)
+
+    @cached_property
+    def centiles(self) -> Centiles | str:
+        """Those of a response in a new group."""
+        return self._parts.mean.centiles_beside(self.estimates.blocks[SCALE])
+
+    @cached_property
+    def inference(self) -> Inference:
+        """That which is valid after selection."""
+        if self.selector:
+            return self.selector.inference
+        parts = self._parts
+        return _Inference(self.spec, self.task, parts.mean.inference, parts.within.inference)
+
+    @property
+    def scale_ratios(self) -> pd.Series:
+        """Each scale group's penalty over the mean's."""
+        return self._ratio * self._parts.within.scale_ratios
+
+    def at(self, lam: float) -> Self:
+        parts = self._parts
+        mean, within = parts.mean.at(lam), parts.within.at(self._ratio * lam)
+        return type(self)(replace(parts, mean=mean, within=within), self.selector)
+
+    def unpenalized(self, penalty_groups: Bools) -> Self:
+        parts, block = self._parts, self.spec.layout.block
+        scale, hidden = penalty_groups[block == SCALE], len(parts.within.task.factors)
+        inner = np.pad(np.tile(scale, 2), (0, hidden - 2 * len(scale)), constant_values=True)
+        mean, within = (
+            parts.mean.unpenalized(penalty_groups[block == MEAN]),
+            parts.within.unpenalized(inner),
+        )
+        task = replace(parts.task, factors=np.where(penalty_groups, 0.0, np.inf))
+        return type(self)(Parts(self.spec, task, mean, within), self.origin)
+
+    def model(self) -> NoReturn:
+        raise OptionError("With random effects, give cov_type= to the coupled fit itself.")
+
+    def resampled(self) -> NoReturn:
+        raise OptionError(
+            "stability() has no scale within groups. Use findings(), or sales or gper for the mean."
+        )
+
+    def _about_errors(self, is_naive: bool) -> list[str]:
+        return self._parts.mean._about_errors(is_naive)
+
+    def _robust_scale(self) -> float | None:
+        return self._parts.mean._robust_scale()
+
+    def sections(self) -> list[Section]:
+        return self._parts.mean.sections()
+
+    def notes(self) -> list[str]:
+        return [*self._parts.mean.notes(), *self._about_sign()]

@@ -1,0 +1,225 @@
+"""A design's random effects and kinship as arrays, and their estimates under the user's names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from ..design.design import INTERCEPT, Design
+from ..design.from_formula import formula_of
+from ..design.kinship import Kinship
+from ..design.random import RandomTerm, check_levels
+from ..design.values import Floats, Ints
+from ..errors import DataError, listing
+from ..inference.core.wald import ALPHA
+from ..inference.findings.related import Chromosomes
+from ..mixed.covariance import Structure, components
+from ..mixed.effects import Effects, Grouped, Polygenic
+from ..mixed.reml import LARGEST_RATIO, AbsorbedError
+from ..mixed.whitening import Pilot, pilot
+from ..record import random
+from ..record.random import KINSHIP, RandomPart
+from ..record.record import Section
+from ..report.tables import number, section
+from ..storage.markers import Markers, scored
+from ..tuning.task import Task
+
+_NEGATIVE = 1e-3  # of the largest eigenvalue; rounding and missing calls leave smaller ones
+
+
+def _polygenic(kinship: Kinship, root: Floats) -> Polygenic:
+    people, codes = np.unique(kinship.rows, return_inverse=True)
+    key = kinship.rows.tobytes(), root.tobytes()
+    if kinship.known.get("key") != key:
+        matrix = kinship.among(people)
+        if np.trace(matrix) / len(matrix) - matrix.mean() <= 1e-9 * np.abs(matrix).max():
+            raise DataError(
+                "The kinship leaves no variance between these people: its diagonal is no larger "
+                "than the rest. If it holds distances, give similarities."
+            )
+        kinship.known.update(key=key, effects=Polygenic(codes, matrix, root))
+    found: Polygenic = kinship.known["effects"]
+    if found.least < -_NEGATIVE:
+        raise DataError(
+            f"The kinship is not positive semidefinite: its least eigenvalue is {found.least:.2g} "
+            "times its largest. That happens if small entries were set to zero, or with KING's "
+            "estimates. Make it from the genotypes, with G.kinship()."
+        )
+    return found
+
+
+def structure_of(design: Design, intercepts_only: bool = False) -> Structure:
+    """Return that of each grouping, and last of the kinship."""
+    root, effects = np.sqrt(design.weights / design.weights.mean()), list[Effects]()
+    for term, levels in zip(formula_of(design.recipe).random, design.levels, strict=True):
+        places, blocks = (np.full(1, -1),) * 2 if intercepts_only else (term.columns, term.blocks)
+        columns = np.ones((len(places), len(root)))
+        columns[places >= 0] = design.X.columns(places[places >= 0])
+        unit = columns / np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
+        if np.linalg.eigvalsh(unit @ unit.T)[0] < 1e-12:
+            raise DataError(
+                f"The random effects {listing(term.effects)} of {term.name} are constant or "
+                "collinear, so their variances cannot be told apart."
+            )
+        effects.append(Grouped(levels.codes, columns, blocks, root))
+    if design.kinship is not None:
+        effects.append(_polygenic(design.kinship, root))
+    return Structure(effects, root)
+
+
+def chromosomes_of(design: Design) -> Chromosomes | None:
+    """Return what leaving out each chromosome needs, if the kinship has several."""
+    kinship, variants = design.kinship, design.variants
+    if kinship is None or kinship.variants is None or variants is None:
+        return None
+    assert isinstance(kinship.source, Markers)
+    own = kinship.variants.iloc[kinship.source.used]
+    of_marker, names = pd.factorize(own["code"])
+    if len(names) < 2:
+        return None
+    first, columns = len(design.names) - design.from_matrix, pd.Index(design.names)
+    of_column = np.append(np.full(first, -1), names.get_indexer(variants["code"][columns[first:]]))
+    inside = columns[first:].get_indexer(own.index)
+    in_design = first + inside if kinship.is_of_x and inside.min() >= 0 else None
+    return Chromosomes(kinship.source.take(kinship.rows), of_marker, of_column, in_design)
+
+
+def independent_units(design: Design, least: int) -> Ints | None:
+    """Number the sets of rows that no grouping joins, if there are enough of them for folds."""
+    if not design.levels:
+        return None
+    units = components([x.codes for x in design.levels])
+    sizes = np.bincount(units)
+    return units if len(sizes) >= least and 2 * sizes.max() <= len(units) else None
+
+
+class Relatedness:
+    """The variances of one design's response, which all fits to it take as known.
+
+    Attributes
+    ----------
+    found
+        The estimate, and the task on whitened rows.
+    """
+
+    def __init__(self, design: Design, task: Task) -> None:
+        self.design, self._terms = design, formula_of(design.recipe).random
+        self.names = [x.name for x in self._terms] + [KINSHIP] * (design.kinship is not None)
+        check_levels(self._terms, design.levels)
+        try:
+            self.found: Pilot = pilot(task, structure_of(design))
+        except AbsorbedError as error:
+            raise DataError(
+                f"The fixed terms hold all that varies with {self.names[error.which]}, so nothing "
+                "is left to its random effects. Keep one or the other."
+            ) from None
+        self.reml = reml = self.found.reml
+        pairs = zip(reml.structure.effects, reml.ratios, strict=True)
+        self._matrices = [reml.variance * x.turn.T @ G @ x.turn for x, G in pairs]
+
+    @property
+    def _labels(self) -> list[list[str]]:
+        labels = [[f"{x} | {term.name}" for x in term.effects] for term in self._terms]
+        return labels + [[KINSHIP]] * (self.design.kinship is not None)
+
+    @cached_property
+    def variances(self) -> pd.Series:
+        """Those of each effect, and of a residual of weight 1."""
+        values = [*np.concatenate([np.diag(x) for x in self._matrices])]
+        residual = self.reml.variance * self.design.weights.mean()
+        return pd.Series([*values, residual], [*np.concatenate(self._labels).tolist(), "Residual"])
+
+    @property
+    def count(self) -> int:
+        """The number of variances and covariances, the residual's aside."""
+        return sum(int(np.tril(x.free).sum()) for x in self.reml.structure.effects)
+
+    def predicted(self, fixed: Floats) -> RandomPart:
+        """Return the best linear predictions, beside this fit of the fixed terms."""
+        reml, root, design = self.reml, self.reml.structure.root, self.design
+        errors = (reml.response - fixed) * root
+        scores, effects = reml.covariance.solved(errors[None])[0], {}
+        parts = zip(
+            self._terms,
+            design.levels,
+            reml.structure.effects,
+            reml.covariance.effects(errors),
+            strict=False,
+        )
+        for term, levels, x, values in parts:
+            effects[term.name] = pd.DataFrame(values @ x.turn, levels.labels, term.effects)
+        polygenic = None
+        if (kinship := design.kinship) is not None:
+            dual = np.bincount(kinship.rows, scores * root, len(kinship.people))
+            values, polygenic = _of_people(
+                kinship, dual * self._matrices[-1].item() / reml.variance
+            )
+            effects[KINSHIP] = pd.DataFrame({INTERCEPT: values}, kinship.people)
+        return RandomPart(self.variances, polygenic, effects, (errors - scores) / root)
+
+    @cached_property
+    def section(self) -> Section:
+        """The table of a summary."""
+        table = self.variances.to_frame("variance").assign(sd=np.sqrt(self.variances))
+        shares = pd.DataFrame(self.reml.shares(ALPHA), [x[0] for x in self._labels])
+        table[["share", "[0.025", "0.975]"]] = shares.reindex(table.index)
+        table.loc["Residual", "share"] = 1.0 - shares[0].sum()
+        counts = [f"{len(x.labels):,} levels of {x.labels.name}" for x in self.design.levels]
+        if self.design.kinship is not None:
+            counts.append(f"{len(np.unique(self.design.kinship.rows)):,} people in the kinship")
+        for term, G in zip(self._terms, self._matrices, strict=False):
+            for j, k in combinations(range(len(G)), 2):
+                if term.blocks[j] == term.blocks[k] and G[j, j] * G[k, k] > 0:
+                    name = f"corr({term.effects[j]})"
+                    table.loc[f"{term.effects[k]} | {term.name}", name] = _correlation(G, j, k)
+        formats = [number, number, *[_two_decimals] * (table.shape[1] - 2)]
+        return section(f"Variances by REML ({'; '.join(counts)})", table, formats)
+
+    def notes(self) -> list[str]:
+        """Return what is amiss in the variances."""
+        found, reml = [], self.reml
+        if not reml.converged:
+            found.append("REML did not converge. Try fewer random effects.")
+        if len(zero := self.variances.index[self.variances <= 0]):
+            found.append(
+                f"The variance of {listing(zero)} is estimated at zero. The data do not show it, "
+                "though it may exist: see the interval of its share."
+            )
+        if singular := _singular(self._terms, reml.ratios, self._matrices):
+            found.append(
+                f"The effects of {listing(singular)} are estimated as perfectly correlated: the "
+                "data cannot tell them apart. Consider fewer, or || for uncorrelated ones."
+            )
+        if reml.total > 1e-3 * LARGEST_RATIO:
+            found.append("The residual variance is estimated at zero: the random effects fit all.")
+        return found
+
+
+def _two_decimals(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.2f}"
+
+
+def _correlation(G: Floats, j: int, k: int) -> float:
+    return float(G[j, k] / np.sqrt(G[j, j] * G[k, k]))
+
+
+def _singular(
+    terms: Sequence[RandomTerm], ratios: Sequence[Floats], given: Sequence[Floats]
+) -> list[str]:
+    each = zip(terms, map(np.linalg.eigvalsh, ratios), given, strict=False)
+    return [x.name for x, values, G in each if np.diag(G).all() and values[0] < 1e-6 * values[-1]]
+
+
+def _of_people(kinship: Kinship, dual: Floats) -> tuple[Floats, random.Polygenic | None]:
+    """Return the kinship times ``dual`` for everyone in it, and how to find that for others."""
+    source = kinship.source
+    if not isinstance(source, Markers):
+        return source @ dual, None
+    weights, center = np.zeros((2, source.matrix.shape[1]))
+    weights[source.used], center[source.used] = source.weights(dual), source.center
+    found = random.Polygenic(weights, center, kinship.variants, kinship.is_of_x)
+    return scored(source.matrix, weights, center), found

@@ -1,0 +1,1 @@
+"""Related rows, on arrays: their covariance, its REML estimate, and rows without it."""

@@ -1,0 +1,198 @@
+"""The covariance of related rows over the residual variance: V = I + Σ Z G Z'.
+
+The largest set of effects is eliminated block by block. What it leaves of the others is block
+diagonal too if they are nested, and one dense block if they are crossed. By Woodbury's identity
+each of the two steps needs only matrices of the size of a block, and never one of n by n.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..memory import check_fits
+from ..solver.kernels.records import Floats, Ints
+from ..solver.layout import starts
+from .effects import Effects, Grouped, Polygenic
+
+Ratios = Sequence[Floats]  # for each set of effects, its G
+
+
+def _diagonal(blocks: Floats) -> sparse.csr_array:
+    count, width, _ = blocks.shape
+    places = blocks, np.arange(count), np.arange(count + 1)
+    return sparse.csr_array(sparse.bsr_array(places, shape=(count * width,) * 2))
+
+
+def _eliminated(G: Floats, grams: Floats, right: Floats) -> tuple[Floats, float]:
+    """Return (I + GC)⁻¹ G times ``right`` for each block C, and the sum of log |I + GC|."""
+    A = np.eye(grams.shape[1]) + G @ grams
+    if A.shape[1] == 1:
+        return G @ right / A, float(np.log(A).sum())
+    if A.shape[1] == 2:  # a random slope: far faster than a factorization of each
+        size = A[:, 0, 0] * A[:, 1, 1] - A[:, 0, 1] * A[:, 1, 0]
+        inverse = A[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]] / size[:, None, None]
+        return inverse @ (G @ right), float(np.log(size).sum())
+    signs, logs = np.linalg.slogdet(A)
+    return np.linalg.solve(A, G @ right), float(logs.sum() + np.log(signs.min()))
+
+
+def _half(G: Floats, grams: Floats) -> Floats:
+    """Return N for each block, such that (I + ZGZ')^-½ = I - ZNZ'."""
+    values, axes = np.linalg.eigh(G)
+    root = axes * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+    values, axes = np.linalg.eigh(np.swapaxes(root, -1, -2) @ grams @ root)
+    turned, grown = root @ axes, 1.0 + np.maximum(values, 0.0)
+    return np.asarray(turned / (grown + np.sqrt(grown))[:, None] @ turned.transpose(0, 2, 1))
+
+
+class Structure:
+    """All that does not depend on the variances.
+
+    Attributes
+    ----------
+    base
+        The set that is eliminated first: the kinship, or else the largest.
+    """
+
+    def __init__(self, effects: Sequence[Effects], root: Floats) -> None:
+        self.effects, self.root = effects, root
+        sizes = [np.inf if isinstance(x, Polygenic) else x.count * x.width for x in effects]
+        self.first = int(np.argmax(sizes))
+        self.base = effects[self.first]
+        self.others = [k for k in range(len(effects)) if k != self.first]
+        self.rest = [x for k, x in enumerate(effects) if k != self.first and isinstance(x, Grouped)]
+        if self.rest:
+            self.matrix = sparse.csr_array(sparse.vstack([x.matrix for x in self.rest]))
+            self._find_blocks()
+            self.cross, self._gram = self.base.cross(self.matrix), self.matrix @ self.matrix.T
+
+    def _find_blocks(self) -> None:
+        """The other effects share a block if a chain of rows and base levels joins them."""
+        linked = components([x.codes for x in self.effects])
+        if isinstance(self.base, Polygenic):
+            linked[:] = 0
+        labels = []
+        for x in self.rest:
+            labels.append(own := np.zeros((x.count, x.width), np.int64))
+            own[x.codes] = linked[:, None]
+        self._label = np.concatenate([x.ravel() for x in labels])
+        order, sizes = np.argsort(self._label, kind="stable"), np.bincount(self._label)
+        check_fits(
+            64.0 * float(np.sum(sizes.astype(float) ** 2)),
+            f"The crossed random effects need a matrix of {sizes.max():,} by {sizes.max():,}",
+            "Leave out one grouping, or give it as cluster=.",
+        )
+        first = starts(sizes)[:-1]
+        self.places = [order[first[sizes == s, None] + np.arange(s)] for s in np.unique(sizes)]
+
+    def blocks(self, matrix: sparse.csr_array | Floats) -> list[Floats]:
+        """Return the blocks of a matrix of the other effects, stacked by size."""
+        if isinstance(matrix, np.ndarray):
+            return [matrix[None]]
+        found = []
+        for places in self.places:
+            count, size = places.shape
+            part = matrix[places.ravel()][:, places.ravel()].tocoo()
+            found.append(block := np.zeros((count, size, size)))
+            block[part.row // size, part.row % size, part.col % size] = part.data
+        return found
+
+    def second_step(self, ratios: Ratios, inner: Floats) -> list[tuple[Ints, Floats, Floats]]:
+        """Return the places, G and Gram matrices of the others, given the base's (I + GC)⁻¹ G."""
+        pairs = zip(self.others, self.rest, strict=True)
+        G = sparse.block_diag([_diagonal(np.tile(ratios[k], (x.count, 1, 1))) for k, x in pairs])
+        left = self._gram - self.cross.T @ (_diagonal(inner) @ self.cross)
+        left = sparse.csr_array(left) if sparse.issparse(left) else np.asarray(left)
+        return list(zip(self.places, self.blocks(G.tocsr()), self.blocks(left), strict=True))
+
+    def reducer(self, rows: Floats) -> Callable[[Ratios], tuple[Floats, float]]:
+        """Return the function that gives F V⁻¹ F' and log |V|; its cost does not grow with n."""
+        base, whole, first = self.base, rows @ rows.T, self.base.gather(rows)
+        second = self.matrix @ rows.T if self.rest else first[:0]
+        identity = np.eye(base.width)
+
+        def reduced(ratios: Ratios) -> tuple[Floats, float]:
+            inner, size = _eliminated(ratios[self.first], base.grams, identity)
+            shrunk = _applied(inner, first)
+            products = whole - first.T @ shrunk
+            if self.rest:
+                left = second - self.cross.T @ shrunk
+                for places, G, grams in self.second_step(ratios, inner):
+                    solved, more = _eliminated(G, grams, left[places])
+                    products -= left[places.ravel()].T @ solved.reshape(places.size, -1)
+                    size += more
+            return products, size
+
+        return reduced
+
+
+def _applied(blocks: Floats, effects: Floats) -> Floats:
+    if blocks.shape[1] == 1:
+        return blocks[:, 0] * effects
+    return (blocks @ effects.reshape(*blocks.shape[:2], -1)).reshape(effects.shape)
+
+
+def components(groupings: Sequence[Ints]) -> Ints:
+    """Number the sets of rows that no grouping joins."""
+    first = starts(np.array([codes.max() + 1 for codes in groupings]))
+    nodes = np.array([codes + start for codes, start in zip(groupings, first, strict=False)])
+    edges = np.ones(nodes.size), (np.tile(nodes[0], len(nodes)), nodes.ravel())
+    labels = connected_components(sparse.coo_array(edges, shape=(first[-1],) * 2), False)[1]
+    return np.asarray(labels[nodes[0]], dtype=np.int64)
+
+
+class Covariance:
+    """V at some ``ratios``. All its methods take and return rows times the roots of the weights."""
+
+    def __init__(self, structure: Structure, ratios: Ratios) -> None:
+        self.structure, self.ratios, base = structure, ratios, structure.base
+        self._first, self._second = _half(ratios[structure.first], base.grams), []
+        if structure.rest:
+            inner = _eliminated(ratios[structure.first], base.grams, np.eye(base.width))[0]
+            steps = structure.second_step(ratios, inner)
+            self._second = [(places, _half(G, grams)) for places, G, grams in steps]
+
+    def _base(self, rows: Floats) -> Floats:
+        base = self.structure.base
+        if not self._first.any():
+            return rows
+        return rows - base.scatter(_applied(self._first, base.gather(rows)))
+
+    def _rest(self, rows: Floats) -> Floats:
+        if not self._second:
+            return rows
+        matrix = self.structure.matrix
+        effects = matrix @ self._base(rows).T
+        for places, half in self._second:
+            effects[places] = half @ effects[places]
+        return rows - self._base((matrix.T @ effects).T)
+
+    def whitened(self, rows: Floats) -> Floats:
+        """Return Tv for each row v, where TVT' = I. Each step is a symmetric root."""
+        return self._rest(self._base(rows))
+
+    def transposed(self, rows: Floats) -> Floats:
+        """Return T'v."""
+        return self._base(self._rest(rows))
+
+    def solved(self, rows: Floats) -> Floats:
+        """Return V⁻¹v."""
+        return self.transposed(self.whitened(rows))
+
+    def effects(self, errors: Floats) -> list[Floats]:
+        """Return the best linear predictions of each set, by level."""
+        scores, pairs = (
+            self.solved(errors[None]),
+            zip(self.structure.effects, self.ratios, strict=True),
+        )
+        return [x.gather(scores).reshape(x.count, x.width) @ G for x, G in pairs]
+
+    @cached_property
+    def log_size(self) -> float:
+        """log |V|."""
+        return self.structure.reducer(self.structure.root[None])(self.ratios)[1]

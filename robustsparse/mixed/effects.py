@@ -1,0 +1,103 @@
+"""The matrices Z of random effects. Rows are multiplied by the roots of their weights.
+
+Each kind has ``count`` independent vectors of ``width`` effects, and Z'Z is block diagonal with a
+block for each. A kinship takes that form through its eigenvectors.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..solver.kernels.records import Bools, Floats, Ints
+
+_NULL = 1e-10  # eigenvalues of a kinship below this share of the largest count as zero
+
+
+def indicators(codes: Ints, values: Floats) -> sparse.csr_array:
+    """Return a row for each level and each row of ``values``, and a column for each code."""
+    width, n = values.shape
+    rows = (codes * width + np.arange(width)[:, None]).ravel()
+    entries = values.ravel(), (rows, np.tile(np.arange(n), width))
+    return sparse.csr_array(entries, shape=((codes.max() + 1) * width, n))
+
+
+class Grouped:
+    """The effects of one grouping. Those of its ``columns`` that share a block are correlated.
+
+    Attributes
+    ----------
+    turn
+        Takes the given columns to orthonormal ones, which keeps the optimizer's problem round.
+    free
+        Which entries of their covariance are estimated.
+    size
+        The mean of z z' over the rows, by which a variance counts in that of a row.
+    """
+
+    def __init__(self, codes: Ints, columns: Floats, blocks: Ints, root: Floats) -> None:
+        self.codes, self.count, self.width = codes, int(codes.max()) + 1, len(columns)
+        self.free: Bools = blocks[:, None] == blocks
+        scaled = columns * root
+        self.turn = np.linalg.inv(np.linalg.cholesky(scaled @ scaled.T / len(root) * self.free))
+        self.columns = self.turn @ scaled
+        self.size = self.columns @ self.columns.T / len(root)
+        self.matrix = indicators(codes, self.columns)
+        products = (np.bincount(codes, a * b) for a in self.columns for b in self.columns)
+        self.grams = np.column_stack(list(products)).reshape(-1, self.width, self.width)
+
+    def gather(self, rows: Floats) -> Floats:
+        """Return Z'v for each row v, as columns."""
+        return np.asarray(self.matrix @ rows.T)
+
+    def scatter(self, effects: Floats) -> Floats:
+        """Return Zu for each column u, as rows."""
+        return np.asarray((self.matrix.T @ effects).T)
+
+    def cross(self, other: sparse.csr_array) -> sparse.csr_array | Floats:
+        """Return Z' times the transpose of another such matrix."""
+        return self.matrix @ other.T
+
+
+class Polygenic:
+    """Effects whose covariance between people is a multiple of ``matrix``.
+
+    With N the people's total weights, N½ K N½ = Q D Q', and Z is N^-½ Q D½ for each row's person.
+    """
+
+    width, free = 1, np.ones((1, 1), dtype=bool)
+
+    def __init__(self, codes: Ints, matrix: Floats, root: Floats) -> None:
+        totals = np.bincount(codes, root**2)
+        shares = totals / totals.sum()
+        # As in GEMMA, the genetic variance is that of the people about their own mean.
+        self.unit = float(shares @ np.diag(matrix) - shares @ matrix @ shares)
+        self.turn, self.size = np.array([[self.unit**-0.5]]), np.ones((1, 1))
+        values, vectors = np.linalg.eigh(matrix * np.sqrt(np.outer(totals, totals)) / self.unit)
+        self.least = float(values[0] / max(values[-1], 1e-300))
+        kept = values > _NULL * values[-1]
+        self.codes, self.count, self.grams = codes, int(kept.sum()), values[kept, None, None]
+        self._people = indicators(codes, (root / np.sqrt(totals[codes]))[None])
+        self._axes = vectors[:, kept] * np.sqrt(values[kept])
+
+    def gather(self, rows: Floats) -> Floats:
+        """Return Z'v for each row v, as columns."""
+        return np.asarray(self._axes.T @ (self._people @ rows.T))
+
+    def scatter(self, effects: Floats) -> Floats:
+        """Return Zu for each column u, as rows."""
+        return np.asarray((self._people.T @ (self._axes @ effects)).T)
+
+    def cross(self, other: sparse.csr_array) -> sparse.csr_array | Floats:
+        """Return Z' times the transpose of a `Grouped` matrix."""
+        return np.asarray(((other @ self._people.T) @ self._axes).T)
+
+    @cached_property
+    def squares(self) -> Floats:
+        """The square of each entry of Z."""
+        return np.asarray(self._people.T @ self._axes) ** 2
+
+
+Effects = Grouped | Polygenic

@@ -1,0 +1,222 @@
+"""Rows without their relatedness, on which every fit and test of independent rows can run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..memory import available
+from ..solver.kernels.records import Bools, Floats, Ints
+from ..solver.layout import INTERCEPT, spans
+from ..solver.losses import expectile
+from ..solver.problem import Problem
+from ..solver.spread import median, robust_scale
+from ..storage.dense import Dense, Tile, Tiled
+from ..storage.matrix import Matrix, chunks
+from ..tuning.forward import Forward, Rule, finish
+from ..tuning.task import Task
+from .covariance import Covariance, Structure
+from .effects import Polygenic
+from .reml import LARGEST_RATIO, Reml
+
+_AT_ONCE = 512  # columns, so that a kinship's product runs at full speed
+_HELD = 0.2  # the share of the free memory that whitened columns may take
+_FALSE_ALARMS = 0.02
+_ROOM, _MOST_COLUMNS = (
+    0.25,
+    1000,
+)  # of the rows, for the columns beside which variances are estimated
+_BETWEEN = 0.75  # of a grouping's levels, for those of the columns that do not vary within them
+_ROUNDS = 4
+_OUTLYING = 4.0  # robust scales
+
+
+def rotated(rows: Floats, start: Floats, end: Floats) -> Floats:
+    """Turn rows by the least rotation that takes one unit vector to another."""
+    both = start + end
+    return rows - np.outer(rows @ both / (both @ end), both) + np.outer(2.0 * rows @ start, end)
+
+
+class Whitener:
+    """T with TVT' = I / ``size``², turned so that T1 = 1 and an intercept stays one.
+
+    Least squares on such rows is generalized least squares, and its mean loss is r'V⁻¹r / 1'V⁻¹1.
+    """
+
+    def __init__(self, covariance: Covariance) -> None:
+        self.covariance, self._root = covariance, covariance.structure.root
+        ones = covariance.whitened(self._root[None])[0]
+        self.size = float(np.sqrt(np.mean(ones**2)))
+        self._ends = ones / np.linalg.norm(ones), np.full(len(ones), len(ones) ** -0.5)
+
+    def __call__(self, rows: Floats) -> Floats:
+        """Whiten rows of data."""
+        return rotated(self.covariance.whitened(rows * self._root), *self._ends) / self.size
+
+    def weighted_back(self, rows: Floats) -> Floats:
+        """Return weights on whitened rows as weights on the covariance's own."""
+        return self.covariance.transposed(rotated(rows, *self._ends[::-1])) / self.size
+
+    def matrix(self, X: Matrix) -> Matrix:
+        """Return TX: held in memory if it fits there, and else worked out as it is read."""
+        (n, p), lazy = X.shape, Whitened(X, self)
+        if 8.0 * n * p > _HELD * available():
+            return lazy
+        out, base = np.empty((p, n)), self.covariance.structure.base
+        # Many columns are cheaper to whiten by one product with T than by its factors.
+        is_dense = isinstance(base, Polygenic) and p > n and 2 * base.count > n
+        T = self(np.eye(n)) if is_dense and any(map(np.any, self.covariance.ratios)) else None
+        for some in lazy.pieces():
+            columns = X.columns(np.arange(p)[some])
+            out[some] = _exactly(self if T is None else T.__rmatmul__, columns)
+        return Dense(out.T)
+
+
+def _exactly(whiten: Callable[[Floats], Floats], columns: Floats) -> Floats:
+    """Since T1 = 1, a column's origin can be set aside. A constant then stays exactly one."""
+    return whiten(columns - columns[:, :1]) + columns[:, :1]
+
+
+class Whitened(Tiled):
+    """TX, for an X that is too large to copy."""
+
+    def __init__(self, X: Matrix, whitener: Whitener) -> None:
+        self._X, self._whitener, self.shape = X, whitener, X.shape
+
+    @property
+    def nbytes(self) -> int:
+        return self._X.nbytes
+
+    def pieces(self) -> Iterator[slice]:
+        """Split the columns into runs that are cheap to whiten."""
+        if isinstance(self._whitener.covariance.structure.base, Polygenic):
+            return (slice(k, k + _AT_ONCE) for k in range(0, self.shape[1], _AT_ONCE))
+        return chunks(self.shape[1], len(self))
+
+    def _tiles(self) -> Iterator[Tile]:
+        return (
+            (slice(None), x, self.columns(np.arange(self.shape[1])[x]).T) for x in self.pieces()
+        )
+
+    def products(self, vectors: Floats) -> Floats:
+        root = self._whitener.covariance.structure.root
+        return self._X.products(self._whitener.weighted_back(vectors) * root)
+
+    def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
+        found = _exactly(self._whitener, self._X.columns(columns))
+        return found if rows is None else found.take(rows, axis=1)
+
+    def take(self, rows: Ints) -> Matrix:
+        return Dense(self.columns(np.arange(self.shape[1]), rows).T)
+
+
+class Pilot(NamedTuple):
+    """The variances, the groups beside which they were estimated, and the whitened task."""
+
+    reml: Reml
+    model: Bools
+    whitener: Whitener
+    task: Task
+
+
+def pilot(task: Task, structure: Structure, largest: float = LARGEST_RATIO) -> Pilot:
+    """Estimate the variances of a task with one block, and whiten its rows.
+
+    They are those of the model with every term, if that leaves room. Otherwise groups are added by
+    forward selection on the whitened rows, and the variances estimated again, until none is.
+    """
+    layout, usable = task.layout, np.isfinite(task.factors)
+    model = usable if _has_room(task, structure, usable) else task.factors == 0
+    reml, ones = None, np.ones(len(task.y))
+    for left in range(_ROUNDS)[::-1]:
+        places = spans(layout.first, np.flatnonzero(model))
+        columns = task.sample().design(layout.coefficient_column[places])
+        reml = Reml(structure, columns, _tamed(task, reml), reml and reml.ratios, largest)
+        for _ in range(_ROUNDS if task.loss.is_robust else 0):
+            reml = Reml(structure, columns, _tamed(task, reml), reml.ratios, largest)
+        whitener = Whitener(reml.covariance)
+        white = replace(task, X=whitener.matrix(task.X), y=whitener(task.y[None])[0], weights=ones)
+        if not left or not (added := _clear_groups(white, model, usable & ~model)).any():
+            break
+        model = model | added
+    assert reml is not None
+    return Pilot(reml, model, whitener, white)
+
+
+def _has_room(task: Task, structure: Structure, model: Bools) -> bool:
+    columns = task.layout.coefficient_column[model[task.layout.coefficient_owner]]
+    if len(columns) > min(_ROOM * len(task.y), _MOST_COLUMNS):
+        return False
+    for x in structure.effects:
+        first = np.unique(x.codes, return_index=True)[1]
+        if len(columns) > _BETWEEN * len(first):
+            parts = (task.sample().design(columns[k]) for k in chunks(len(columns), len(task.y)))
+            count = sum(np.sum(np.all(z == z[:, first[x.codes]], axis=1)) for z in parts)
+            if count > _BETWEEN * len(first):
+                return False
+    return True
+
+
+def _clear_groups(task: Task, model: Bools, candidates: Bools) -> Bools:
+    """Mark those that forward selection adds to a model."""
+    if not candidates.any():
+        return candidates
+    group, y = task.layout.group, task.y - task.y.mean() * np.any(task.layout.group == INTERCEPT)
+    if task.loss.is_robust:
+        y = _pulled_in(y, 2.0 * _OUTLYING)
+    basis = Problem(task.sample(), task.layout, expectile(0.5), True).basis
+    rule = Rule(_FALSE_ALARMS, min(_ROOM * len(y), _MOST_COLUMNS))
+    search = Forward(basis, y[None] / np.linalg.norm(y), group[model], group[candidates], rule)
+    return np.isin(group, next(finish(basis, [search])).chosen)
+
+
+def _pulled_in(values: Floats, scales: float) -> Floats:
+    weights = np.full(len(values), 1.0 / len(values))
+    centre, bound = median(values, weights), scales * robust_scale(values, weights)
+    return np.clip(values, centre - bound, centre + bound) if bound else values
+
+
+def _tamed(task: Task, last: Reml | None) -> Floats:
+    """Return the response; under a robust loss, with outlying residuals pulled in."""
+    if not task.loss.is_robust:
+        return task.y
+    if last is None:
+        return _pulled_in(task.y, 2.0 * _OUTLYING)
+    root = last.structure.root
+    fitted = last.response - last.covariance.solved(last.errors[None])[0] / root
+    return fitted + _pulled_in((task.y - fitted) * root, _OUTLYING) / root
+
+
+def within(reml: Reml) -> Floats:
+    """Return residuals that hold no random effect, and have the residual variance; NaN if none.
+
+    They are taken about each level's own fit, in the grouping with the most effects. With only a
+    kinship, each is a row's error when all the others predict it.
+    """
+    effects, errors = reml.structure.effects, reml.errors
+    if (own := finest(reml.structure)) is None:
+        (base,), (G,) = effects, reml.ratios
+        assert isinstance(base, Polygenic)
+        precision = 1.0 - base.squares @ (G / (1.0 + G * base.grams)).ravel()
+        return np.asarray(reml.covariance.solved(errors[None])[0] / np.sqrt(precision))
+    for k, values in enumerate(reml.covariance.effects(errors)):
+        errors = errors - effects[k].scatter(values.reshape(-1, 1))[0] if k != own else errors
+    x = effects[own]
+    assert not isinstance(x, Polygenic)
+    inverse = np.linalg.pinv(x.grams, 1e-10, hermitian=True)
+    fits = inverse @ x.gather(errors[None]).reshape(x.count, x.width, 1)
+    left = 1.0 - np.einsum("an,nab,bn->n", x.columns, inverse[x.codes], x.columns)
+    errors = errors - x.scatter(fits.reshape(-1, 1))[0]
+    errors /= np.sqrt(np.where(left > 1e-6, left, np.nan))
+    if len(effects) > 1 and np.isfinite(errors).any():  # the others' predictions took some noise
+        errors *= np.sqrt(reml.variance / np.nanmean(errors**2))
+    return errors
+
+
+def finest(structure: Structure) -> int | None:
+    """Return the grouping with the most effects, if there is any."""
+    sizes = [0 if isinstance(x, Polygenic) else x.count * x.width for x in structure.effects]
+    return int(np.argmax(sizes)) if any(sizes) else None
