@@ -69,8 +69,8 @@ def _fit(options: dict[str, Any], data: Any, show: Any) -> None:
         raise OptionError(
             f"--{'debias' if debias else 'findings' if findings else 'write-score'} needs one tau."
         )
-    if isinstance(name := options.get("kinship"), str):
-        options["kinship"] = rs.read_plink(name) if name.endswith(".bed") else rs.read_kinship(name)
+    if isinstance(file := options.get("kinship"), str):
+        options["kinship"] = (rs.read_plink if file.endswith(".bed") else rs.read_kinship)(file)
     res = fit(formula, data, **options)
     res = res.debias() if debias else res
     show(res.findings().summary() if findings else res.summary(inference or "valid"), "text")

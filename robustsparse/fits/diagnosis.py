@@ -52,7 +52,7 @@ def about_covariance(sampling: Sampling) -> list[str]:
             "of freedom: the clusters less the strata."
         ]
     if sampling.clusters is None and sampling.related is not None:
-        return ["Standard errors follow the mixed model, on Satterthwaite's degrees of freedom."]
+        return ["Standard errors follow the mixed model, with Kenward and Roger's correction."]
     if sampling.clusters is None:
         return [_CQL if kind == "cql" else _SANDWICH.format(kind)]
     count = sampling.clusters.max() + 1

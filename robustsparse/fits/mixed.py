@@ -56,7 +56,7 @@ class MixedFit(LiveFit):
     @cached_property
     def criteria(self) -> Criteria:
         """Those of the rows as they were given, at the variances that REML found."""
-        size, aic, bic = LiveFit.criteria.func(self)
+        size, aic, bic = super().criteria
         reml, n, count = self.relatedness.reml, self.estimates.nobs, self.relatedness.count
         jacobian = reml.covariance.log_size + 2.0 * np.sum(np.log(self._size / reml.structure.root))
         return Criteria(size, aic + jacobian + 2.0 * count, bic + jacobian + np.log(n) * count)
@@ -114,4 +114,4 @@ class MixedRobustFit(MixedFit, RobustFit):
     @cached_property
     def sigma2_cv(self) -> float:
         """The errors' variance beyond the random effects, from the out-of-fold residuals."""
-        return float(RobustFit.sigma2_cv.func(self) * self._size**2)
+        return float(super().sigma2_cv * self._size**2)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -87,7 +87,7 @@ class _Findings(FindingsOf):
             unknown = dict.fromkeys(["spread", "skew"], pd.Series(np.nan, self._names))
             cautions = [f"{UNTESTED_SPREAD}{within.refusal}"]
             within = Evidence(unknown, {x: {} for x in unknown}, cautions)
-        parts = {}
+        parts: dict[str, Any] = {}
         for name in "pvalues", "sets", "marginal", "set_pvalues", "if_sparse":
             first, rest = getattr(mean, name), getattr(within, name)
             parts[name] = {"mean": first["effect"]} if first else {}

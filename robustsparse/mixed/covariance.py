@@ -32,13 +32,13 @@ def _eliminated(G: Floats, grams: Floats, right: Floats) -> tuple[Floats, float]
     """Return (I + GC)⁻¹ G times ``right`` for each block C, and the sum of log |I + GC|."""
     A = np.eye(grams.shape[1]) + G @ grams
     if A.shape[1] == 1:
-        return G @ right / A, float(np.log(A).sum())
+        return np.asarray(G @ right / A), float(np.log(A).sum())
     if A.shape[1] == 2:  # a random slope: far faster than a factorization of each
         size = A[:, 0, 0] * A[:, 1, 1] - A[:, 0, 1] * A[:, 1, 0]
         inverse = A[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]] / size[:, None, None]
         return inverse @ (G @ right), float(np.log(size).sum())
     signs, logs = np.linalg.slogdet(A)
-    return np.linalg.solve(A, G @ right), float(logs.sum() + np.log(signs.min()))
+    return np.asarray(np.linalg.solve(A, G @ right), float), float(logs.sum() + np.log(signs.min()))
 
 
 def _half(G: Floats, grams: Floats) -> Floats:

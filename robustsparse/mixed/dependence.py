@@ -34,15 +34,18 @@ class Dependence(NamedTuple):
         """Return the factor on each variance, the share that rests on single rows, and the df."""
         factor, own, df = np.ones((3, weights.shape[1])) * [[1.0], [1.0], [np.inf]]
         if self.whitened:
-            rows = self.whitened.whitener.weighted_back(weights.reshape(-1, weights.shape[2]))
-            parts, df = self.whitened.reml.noise(rows.reshape(weights.shape))
-            own = parts[-1] / parts.sum(axis=0)
+            rows = self.whitened.whitener.weighted_back(weights[0])
+            parts, df = self.whitened.reml.noise(rows[None])
+            own, factor = parts[-1] / parts.sum(axis=0), self.whitened.reml.enlargement(rows)
         if self.left:
             parts, limit = self.left.noise(weights)
             counted = parts[-1] * self.left.total
             if self.clustered is not None:
                 counted = parts[-1] + parts[self.clustered]
-            factor, df = np.maximum(parts.sum(axis=0) / counted, 1.0), np.minimum(df, limit)
+            factor, df = (
+                factor * np.maximum(parts.sum(axis=0) / counted, 1.0),
+                np.minimum(df, limit),
+            )
         return factor, own, df
 
 

@@ -46,7 +46,9 @@ class Grouped:
         self.size = self.columns @ self.columns.T / len(root)
         self.matrix = indicators(codes, self.columns)
         products = (np.bincount(codes, a * b) for a in self.columns for b in self.columns)
-        self.grams = np.column_stack(list(products)).reshape(-1, self.width, self.width)
+        self.grams: Floats = (
+            np.column_stack(list(products)).astype(float).reshape(-1, self.width, self.width)
+        )
 
     def gather(self, rows: Floats) -> Floats:
         """Return Z'v for each row v, as columns."""

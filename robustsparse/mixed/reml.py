@@ -70,7 +70,7 @@ class Reml:
         step = np.linalg.solve(products[:-1, :-1], products[:-1, -1])
         self.errors = errors - size * step @ span
         self.variance = float(size**2 * (products[-1, -1] - step @ products[:-1, -1]) / self.spare)
-        self.covariance = Covariance(structure, self.ratios)
+        self.covariance, self._span = Covariance(structure, self.ratios), span
 
     def _check(self, span: Floats) -> None:
         for k, x in enumerate(self.structure.effects):
@@ -122,7 +122,7 @@ class Reml:
             return np.array([value(x + h) - value(x - h) for h in steps]) / (2.0 * _STEP)
 
         effects = self.structure.effects
-        start = [0.5 * np.eye(x.width) for x in effects] if start is None else start
+        start = start or [np.asarray(0.5 * np.eye(x.width)) for x in effects]
         first = self._flat([np.linalg.cholesky(G + 0.01 * np.eye(len(G))) for G in start])
         origin, count = self._deviance(start), min(x.count for x in effects)
         limit = float(np.arcsinh(np.sqrt(largest)))
@@ -183,6 +183,34 @@ class Reml:
         gradient = np.vstack([*slopes, own]) / total
         spread = np.einsum("jk,jl,lk->k", gradient, self._inverse_information, gradient)
         return Noise(np.vstack([*parts, own]), np.maximum(2.0 / np.maximum(spread, 1e-12), 1.0))
+
+    def enlargement(self, weights: Floats) -> Floats:
+        """Return Kenward and Roger's (1997) factor on the variance of generalized least squares.
+
+        Estimated variances move the estimate s'y, and also make its variance seem too small. Each
+        adds the sum of (V_j s)' P (V_k s) times the covariance of the j-th and k-th variances.
+        """
+        whiten, effects = self.covariance.whitened, self.structure.effects
+        moved, own = [], np.zeros(weights.shape)
+        for x, G, places in zip(effects, self.ratios, self._entries, strict=True):
+            sums = x.gather(weights).reshape(x.count, x.width, -1)
+            for j, k in zip(*places, strict=True):
+                unit = np.zeros(G.shape)
+                unit[j, k] = unit[k, j] = 1.0
+                moved.append(whiten(x.scatter((unit @ sums).reshape(-1, len(weights)))))
+                own += G[j, k] * moved[-1]
+        moved.append(whiten(weights))
+        own += moved[-1]  # TVs, which lies among the whitened columns of the estimate's model
+        variance, rows = np.maximum(np.sum(own**2, axis=1), 1e-300), np.array(moved)
+        rows -= (np.einsum("jkn,kn->jk", rows, own) / variance)[:, :, None] * own
+        rows -= rows @ self._white_span.T @ self._white_span
+        added = np.einsum("jkn,jkn->k", rows, np.tensordot(self._inverse_information, rows, 1))
+        return np.asarray(1.0 + 2.0 * added / variance)
+
+    @cached_property
+    def _white_span(self) -> Floats:
+        rows = self.covariance.whitened(self._span)
+        return orthonormal(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
     def _sizes(self, ratios: Ratios) -> Floats:
         """Return what each set adds to the variance of a row, on average."""

@@ -130,11 +130,12 @@ def pilot(task: Task, structure: Structure, largest: float = LARGEST_RATIO) -> P
     """
     layout, usable = task.layout, np.isfinite(task.factors)
     model = usable if _has_room(task, structure, usable) else task.factors == 0
-    reml, ones = None, np.ones(len(task.y))
+    reml: Reml | None = None
+    ones = np.ones(len(task.y))
     for left in range(_ROUNDS)[::-1]:
         places = spans(layout.first, np.flatnonzero(model))
         columns = task.sample().design(layout.coefficient_column[places])
-        reml = Reml(structure, columns, _tamed(task, reml), reml and reml.ratios, largest)
+        reml = Reml(structure, columns, _tamed(task, reml), reml.ratios if reml else None, largest)
         for _ in range(_ROUNDS if task.loss.is_robust else 0):
             reml = Reml(structure, columns, _tamed(task, reml), reml.ratios, largest)
         whitener = Whitener(reml.covariance)

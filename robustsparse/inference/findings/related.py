@@ -20,7 +20,7 @@ from ...storage.dense import Dense
 from ...storage.markers import Markers
 from ..core.refit import InferenceProblem, Refitter
 from .assess import Support, assess, marginal, robust_pvalues
-from .nested import Tester
+from .nested import Rivals, Tester
 
 TestOf = Callable[[Floats], Tester]  # from the response that is assessed
 # The scores of two rows about their own mean are equal, and would leave no residual variance.
@@ -98,7 +98,11 @@ class Assessor:
         is_clear = np.bincount(layout.coefficient_owner, clear) > 0
         beside = (task.factors == 0) | (is_clear & (not whole.is_narrow)) | whole.is_narrow
         pvalues, share, heights = np.full((3, len(part)), np.nan)
-        model, rivals, if_sparse = np.zeros(len(part), dtype=bool), {}, {}
+        model, rivals, if_sparse = (
+            np.zeros(len(part), dtype=bool),
+            dict[int, Rivals](),
+            dict[int, Ints](),
+        )
         for number in np.unique(part).tolist():
             groups, own = np.flatnonzero((part == number) | beside), part == number
             turn = leaving_out(chromosomes.whitened(number, found)) if number >= 0 else np.asarray

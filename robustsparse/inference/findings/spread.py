@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc, chdtri, ndtri
 
 from ...errors import DataError
 from ...solver.curvature import on_kink
@@ -146,7 +146,7 @@ class Spread:
             tested = [with_interactions(self.refitter, k, model) for k in alike.tolist()]
             stronger = [suspects[(first[suspects] < first[k]) & model[suspects]] for k in alike]
             checks = (
-                self._beside_mean(tested, linear, scores),
+                self._beside_mean(tested, linear, scores, model, first[alike]),
                 self._beside_bends(tested, stronger, linear, model, scores),
                 self._beside_skew(tested, model, errors),
             )
@@ -161,9 +161,22 @@ class Spread:
     def _residuals_of(self, values: Floats, span: Floats) -> Floats:
         return np.asarray(values - span @ (self._root * values) @ span / self._root)
 
-    def _beside_mean(self, tested: list[Ints], linear: Estimate, scores: Floats) -> Floats:
-        """An effect on the mean that is too weak to be a lead moves residuals from their centre."""
-        return self._test(linear.of_groups(tested), scores)
+    def _beside_mean(
+        self, tested: list[Ints], linear: Estimate, scores: Floats, model: Bools, first: Floats
+    ) -> Floats:
+        """An effect on the mean that is too weak to be a lead moves residuals from their centre.
+
+        This test does not whiten related rows. So of their ``first`` statistic it keeps the share
+        that it keeps of its own.
+        """
+        expansions = linear.of_groups(tested)
+        found = self._test(expansions, scores)
+        if self._assess.structure is None:
+            return found
+        before = self._test(self._regressed(self._scores, model).of_groups(tested), self._scores)
+        df = np.array([max(len(x.estimate), 1) for x in expansions])
+        whitened, after, plain = (chdtri(df, np.maximum(x, 1e-300)) for x in (first, found, before))
+        return np.asarray(chdtrc(df, whitened * after / np.maximum(plain, 1e-300)))
 
     def _beside_bends(
         self,
