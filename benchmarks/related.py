@@ -1,7 +1,7 @@
 """Findings and predictions among relatives, with traits planted on the genotypes of PREFIX.
 
-"one" searches a chromosome without any effect. "genome" searches them all, and adds an effect on the
-mean and one on the spread; "normal" does that with normal errors and no polygenic spread.
+"one" searches a chromosome without any effect. "genome" searches them all, and adds an effect on
+the mean and one on the spread; "normal" does that with normal errors and no polygenic spread.
 "predict" compares held-out R². PREFIX.pheno must hold --cluster.
 """
 

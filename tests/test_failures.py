@@ -107,24 +107,40 @@ def uses(res, data, path):
                 str(found.summary() if name in ("refit", "debias", "findings") else found)
 
 
-# The whole sweep takes two minutes. Every run takes a share of it, without the plots.
+FAMILIES = pd.DataFrame(np.kron(np.eye(15), 0.5 + 0.5 * np.eye(8)))
+# The whole sweep takes four minutes. Every run takes a share of it, without the plots.
 THOROUGH = bool(os.environ.get("ROBUSTSPARSE_SWEEP"))
 SWEEP = [(fit, x) for fit, own in OWN.items() for x in pairwise(SHARED | own, 0)]
-SWEEP = SWEEP if THOROUGH else [*SWEEP[::9], ("cogper", {"tails": 2, "sparse_group": 0.5})]
+RELATED = {
+    "related": [
+        {"random": " + (1 | id)"},
+        {"random": " + (1 + x | id) + (1 | area)"},
+        {"kinship": FAMILIES},
+        {"kinship": FAMILIES, "random": " + (1 | id)"},
+    ],
+    "sampling": [{}, {"cluster": "id"}, {"cov_type": "HC0"}],
+}
+for name in "gper", "cogper", "ra_lasso":
+    own = OWN[name] | {"gper": {"tau": [0.5]}, "cogper": {"tau": [0.85, [0.2, 0.8]]}}.get(name, {})
+    SWEEP += [(name, x) for x in pairwise(SHARED | own | RELATED, 1)]
+SWEEP = SWEEP if THOROUGH else [*SWEEP[::11], ("cogper", {"tails": 2, "sparse_group": 0.5})]
 
 
 @pytest.mark.parametrize(("fit", "options"), SWEEP)
 def test_options_work_together_or_are_refused(fit, options, tmp_path):
     data = study()
+    options = dict(options)
+    formula = "y ~ x + bs(z, 3) + C(g)" + options.pop("random", "")
     if options.get("penalty") == "none":
         options = {name: x for name, x in options.items() if name != "lam"}
     try:
-        res = getattr(rs, fit)("y ~ x + bs(z, 3) + C(g)", data, n_lambdas=5, cv=3, **options)
+        res = getattr(rs, fit)(formula, data, n_lambdas=5, cv=3, **options)
     except rs.OptionError as error:
         assert any(name in str(error) for name in [*options, "intercept"])
         return
     assert np.isfinite(res.predict(data[:5])).all(axis=None)
     uses(res, data, tmp_path / "fit")
+    res.save(tmp_path / "fit")
     again = rs.load(tmp_path / "fit")
     assert str(again.summary()) == str(res.summary())
     uses(again, data, tmp_path / "again")

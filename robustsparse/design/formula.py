@@ -169,6 +169,8 @@ class Formula:
                 pieces.append(f"({' + '.join(names)})")
             else:
                 _check_operator(token, pieces[-1] if pieces else "", typed)
+                if token.text == "(" and len(_halves(tokens[k : closing(tokens, k) + 1])) > 1:
+                    _check_operator(token._replace(text="|"), "", typed)
                 if token.text == "(":
                     self._check_left(tokens[k + 1 : closing(tokens, k)], others)
                 pieces.append(token.text)

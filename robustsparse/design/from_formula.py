@@ -210,6 +210,7 @@ def from_formula(
     Rows that are incomplete in the matrix ``beside`` are left out too.
     """
     scope, formula = calling_scope(), Formula(text, len(table))
+    table = table.with_levels(formula.groupings())
     response = Expression(formula.response, table, scope)
     used = set(response.columns()) | formula.groupings()
     parts = formula.read([name for name in (*table.names, *table.matrices) if name not in used])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -137,6 +137,11 @@ class Table:
         kept = self.frame.iloc[:, [k for k, name in enumerate(self.names) if name not in dropped]]
         other.frame = pd.concat([kept, pd.Series(0.0, self.index, name=stand_in)], axis=1)
         return Table(other)
+
+    def with_levels(self, names: Collection[str]) -> Table:
+        """Return the table with those of these that are levels of its index as columns too."""
+        wanted = [x for x in self.index.names if x in names and x not in self]
+        return self.beside(self.index.to_frame()[wanted]) if wanted else self
 
     def beside(self, columns: pd.DataFrame) -> Table:
         """Return the table with more columns, which have its index."""

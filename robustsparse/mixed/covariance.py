@@ -7,7 +7,7 @@ each of the two steps needs only matrices of the size of a block, and never one 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,10 @@ from ..solver.layout import starts
 from .effects import Effects, Grouped, Polygenic
 
 Ratios = Sequence[Floats]  # for each set of effects, its G
+
+
+def _dense(matrix: sparse.csr_array | Floats) -> Floats:
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 
 
 def _diagonal(blocks: Floats) -> sparse.csr_array:
@@ -39,6 +43,14 @@ def _eliminated(G: Floats, grams: Floats, right: Floats) -> tuple[Floats, float]
         return inverse @ (G @ right), float(np.log(size).sum())
     signs, logs = np.linalg.slogdet(A)
     return np.asarray(np.linalg.solve(A, G @ right), float), float(logs.sum() + np.log(signs.min()))
+
+
+def _eliminated_whole(G: sparse.csr_array, gram: Floats, right: Floats) -> tuple[Floats, float]:
+    """Do the same for one large block, with one factorization."""
+    from scipy.linalg import lu_factor, lu_solve
+
+    factors = lu_factor(np.eye(len(gram)) + G @ gram, overwrite_a=True, check_finite=False)
+    return lu_solve(factors, G @ right), float(np.log(np.abs(np.diag(factors[0]))).sum())
 
 
 def _half(G: Floats, grams: Floats) -> Floats:
@@ -90,25 +102,21 @@ class Structure:
         first = starts(sizes)[:-1]
         self.places = [order[first[sizes == s, None] + np.arange(s)] for s in np.unique(sizes)]
 
-    def blocks(self, matrix: sparse.csr_array | Floats) -> list[Floats]:
-        """Return the blocks of a matrix of the other effects, stacked by size."""
-        if isinstance(matrix, np.ndarray):
-            return [matrix[None]]
-        found = []
+    def blocks(self, *matrices: sparse.csr_array | Floats) -> Iterator[tuple[Ints, list[Floats]]]:
+        """Yield the places of the other effects' blocks of each size, and those of some matrices."""
         for places in self.places:
-            count, size = places.shape
-            part = matrix[places.ravel()][:, places.ravel()].tocoo()
-            found.append(block := np.zeros((count, size, size)))
-            block[part.row // size, part.row % size, part.col % size] = part.data
-        return found
+            (count, size), found = places.shape, []
+            for matrix in matrices:
+                part = sparse.coo_array(matrix[places.ravel()][:, places.ravel()])
+                found.append(block := np.zeros((count, size, size)))
+                block[part.row // size, part.row % size, part.col % size] = part.data
+            yield places, found
 
-    def second_step(self, ratios: Ratios, inner: Floats) -> list[tuple[Ints, Floats, Floats]]:
-        """Return the places, G and Gram matrices of the others, given the base's (I + GC)⁻¹ G."""
+    def second_step(self, ratios: Ratios, inner: Floats) -> tuple[sparse.csr_array, Floats]:
+        """Return G and the Gram matrix of the others, given the base's (I + GC)⁻¹ G."""
         pairs = zip(self.others, self.rest, strict=True)
         G = sparse.block_diag([_diagonal(np.tile(ratios[k], (x.count, 1, 1))) for k, x in pairs])
-        left = self._gram - self.cross.T @ (_diagonal(inner) @ self.cross)
-        left = sparse.csr_array(left) if sparse.issparse(left) else np.asarray(left)
-        return list(zip(self.places, self.blocks(G.tocsr()), self.blocks(left), strict=True))
+        return G.tocsr(), self._gram - self.cross.T @ (_diagonal(inner) @ self.cross)
 
     def reducer(self, rows: Floats) -> Callable[[Ratios], tuple[Floats, float]]:
         """Return the function that gives F V⁻¹ F' and log |V|; its cost does not grow with n."""
@@ -120,12 +128,16 @@ class Structure:
             inner, size = _eliminated(ratios[self.first], base.grams, identity)
             shrunk = _applied(inner, first)
             products = whole - first.T @ shrunk
-            if self.rest:
-                left = second - self.cross.T @ shrunk
-                for places, G, grams in self.second_step(ratios, inner):
-                    solved, more = _eliminated(G, grams, left[places])
-                    products -= left[places.ravel()].T @ solved.reshape(places.size, -1)
-                    size += more
+            if not self.rest:
+                return products, size
+            left, (G, gram) = second - self.cross.T @ shrunk, self.second_step(ratios, inner)
+            if self.places[0].shape[1] == len(left):
+                solved, more = _eliminated_whole(G, _dense(gram), left)
+                return products - left.T @ solved, size + more
+            for places, parts in self.blocks(G, gram):
+                solved, more = _eliminated(parts[0], parts[1], left[places])
+                products -= left[places.ravel()].T @ solved.reshape(places.size, -1)
+                size += more
             return products, size
 
         return reduced
@@ -154,8 +166,8 @@ class Covariance:
         self._first, self._second = _half(ratios[structure.first], base.grams), []
         if structure.rest:
             inner = _eliminated(ratios[structure.first], base.grams, np.eye(base.width))[0]
-            steps = structure.second_step(ratios, inner)
-            self._second = [(places, _half(G, grams)) for places, G, grams in steps]
+            steps = structure.blocks(*structure.second_step(ratios, inner))
+            self._second = [(places, _half(*parts)) for places, parts in steps]
 
     def _base(self, rows: Floats) -> Floats:
         base = self.structure.base

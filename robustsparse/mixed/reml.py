@@ -29,6 +29,20 @@ class AbsorbedError(DataError):
         self.which = which
 
 
+def fixed_span(columns: Floats, root: Floats) -> Floats:
+    """Return an orthonormal basis of the weighted columns."""
+    columns = columns * root
+    return orthonormal(columns / np.linalg.norm(columns, axis=1, keepdims=True).clip(1e-300))
+
+
+def absorbed(structure: Structure, span: Floats) -> int | None:
+    """Return the first set of effects that lies within a span, if any does."""
+    for k, x in enumerate(structure.effects):
+        if np.sum(x.gather(span) ** 2) > (1.0 - _ABSORBED) * np.trace(x.grams, 0, 1, 2).sum():
+            return k
+    return None
+
+
 class Noise(NamedTuple):
     """For estimates that weight the rows: each set's part of the variance, the residual's last."""
 
@@ -56,13 +70,13 @@ class Reml:
         largest: float = LARGEST_RATIO,
     ) -> None:
         self.structure, self.response, root = structure, y, structure.root
-        columns = columns * root
-        span = orthonormal(columns / np.linalg.norm(columns, axis=1, keepdims=True).clip(1e-300))
+        span = fixed_span(columns, root)
         errors = y * root - span @ (y * root) @ span
         size, self.spare = float(np.linalg.norm(errors)), len(y) - len(span)
         if self.spare < 2 or size <= 1e-10 * np.linalg.norm(y * root):
             raise DataError("The fixed terms fit the response exactly, so no variance is left.")
-        self._check(span)
+        if (which := absorbed(structure, span)) is not None:
+            raise AbsorbedError(which)
         self._reduced = structure.reducer(np.vstack([span, errors / size]))
         self._entries = [np.nonzero(np.tril(x.free)) for x in structure.effects]
         self.ratios, self.converged = self._optimum(start, largest)
@@ -71,12 +85,6 @@ class Reml:
         self.errors = errors - size * step @ span
         self.variance = float(size**2 * (products[-1, -1] - step @ products[:-1, -1]) / self.spare)
         self.covariance, self._span = Covariance(structure, self.ratios), span
-
-    def _check(self, span: Floats) -> None:
-        for k, x in enumerate(self.structure.effects):
-            total = np.trace(x.grams, axis1=1, axis2=2).sum()
-            if np.sum(x.gather(span) ** 2) > (1.0 - _ABSORBED) * total:
-                raise AbsorbedError(k)
 
     def _parts(self, ratios: Ratios) -> tuple[float, float]:
         """Return log |V| + log |X'V⁻¹X|, and the logarithm of the residuals' sum of squares."""
@@ -123,7 +131,9 @@ class Reml:
 
         effects = self.structure.effects
         start = start or [np.asarray(0.5 * np.eye(x.width)) for x in effects]
-        first = self._flat([np.linalg.cholesky(G + 0.01 * np.eye(len(G))) for G in start])
+        first = self._flat(
+            [np.asarray(np.linalg.cholesky(G + 0.01 * np.eye(len(G)))) for G in start]
+        )
         origin, count = self._deviance(start), min(x.count for x in effects)
         limit = float(np.arcsinh(np.sqrt(largest)))
         found = minimize(

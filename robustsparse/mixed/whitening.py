@@ -20,7 +20,7 @@ from ..tuning.forward import Forward, Rule, finish
 from ..tuning.task import Task
 from .covariance import Covariance, Structure
 from .effects import Polygenic
-from .reml import LARGEST_RATIO, Reml
+from .reml import LARGEST_RATIO, Reml, absorbed, fixed_span
 
 _AT_ONCE = 512  # columns, so that a kinship's product runs at full speed
 _HELD = 0.2  # the share of the free memory that whitened columns may take
@@ -139,7 +139,9 @@ def pilot(task: Task, structure: Structure, largest: float = LARGEST_RATIO) -> P
         for _ in range(_ROUNDS if task.loss.is_robust else 0):
             reml = Reml(structure, columns, _tamed(task, reml), reml.ratios, largest)
         whitener = Whitener(reml.covariance)
-        white = replace(task, X=whitener.matrix(task.X), y=whitener(task.y[None])[0], weights=ones)
+        # What was pulled in stays in its own row. Whitening would share an outlier out.
+        y = whitener(reml.response[None])[0] + (task.y - reml.response)
+        white = replace(task, X=whitener.matrix(task.X), y=y, weights=ones)
         if not left or not (added := _clear_groups(white, model, usable & ~model)).any():
             break
         model = model | added
@@ -151,6 +153,11 @@ def _has_room(task: Task, structure: Structure, model: Bools) -> bool:
     columns = task.layout.coefficient_column[model[task.layout.coefficient_owner]]
     if len(columns) > min(_ROOM * len(task.y), _MOST_COLUMNS):
         return False
+    # The columns can span a set of effects, as genotypes do the kinship that is made of them.
+    if any(x.count * x.width <= len(columns) for x in structure.effects):
+        span = fixed_span(task.sample().design(columns), structure.root)
+        if absorbed(structure, span) is not None:
+            return False
     for x in structure.effects:
         first = np.unique(x.codes, return_index=True)[1]
         if len(columns) > _BETWEEN * len(first):

@@ -69,8 +69,9 @@ class RandomPart:
         """Return the sum for new rows, whose data are ``table`` and whose matrix is ``X``."""
         total = np.zeros(len(rows.X))
         for term in terms:
-            if table is not None and all(x in table for key in term.keys for x in key.columns()):
-                total += self._of_grouping(term, rows, table)
+            names = [name for key in term.keys for name in key.columns()]
+            if table is not None and all(map(table.with_levels(names).__contains__, names)):
+                total += self._of_grouping(term, rows, table.with_levels(names))
         if KINSHIP in self.variances:
             people = pd.Series(0.0, rows.labels.index) if table is None else table.frame
             if isinstance(X, Genotypes) and table is None:

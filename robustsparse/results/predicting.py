@@ -16,7 +16,7 @@ from ..design.from_formula import formula_of
 from ..design.selection import Completeness
 from ..design.table import rows_to_predict
 from ..design.values import Floats
-from ..errors import DataError, DataWarning, OptionError, check_choice, warn
+from ..errors import DataError, DataWarning, OptionError, check_choice, pandas_lock, warn
 from ..inference.core.wald import TTests
 from ..record.random import NO_EFFECTS, RandomPart
 from ..record.spec import MEAN, SCALE, LackingError
@@ -89,7 +89,11 @@ class Predicting(Estimated, Distribution):
         if design.formula is None and X is None:
             data, X = None, data
         elif design.formula is not None and data is not None:
-            data = table = rows_to_predict(data)
+            data, X = (
+                data if X is None and isinstance(data, tuple) and len(data) == 2 else (data, X)
+            )
+            with pandas_lock:
+                data = table = rows_to_predict(data)
         if part and polygenic and polygenic.is_of_x:
             columns = len(design.names) - len(polygenic.weights) + np.flatnonzero(polygenic.weights)
             also = np.flatnonzero(np.isin(self._spec.column, columns))

@@ -103,7 +103,7 @@ class Assessor:
             dict[int, Rivals](),
             dict[int, Ints](),
         )
-        for number in np.unique(part).tolist():
+        for number in np.unique(part[layout.group != INTERCEPT]).tolist():
             groups, own = np.flatnonzero((part == number) | beside), part == number
             turn = leaving_out(chromosomes.whitened(number, found)) if number >= 0 else np.asarray
             question = _part(whole.question, groups, own, turn, not whole.is_narrow)

@@ -1,0 +1,211 @@
+"""A kinship: GEMMA's numbers, leaving out each chromosome, prediction, files and bad input."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import reference
+from mixed_cases import families
+from scipy import optimize
+
+import robustsparse as rs
+from robustsparse import memory
+from robustsparse.cli import main
+from robustsparse.mixed.dependence import leaving_out
+
+GEMMA = reference("mixed.json")["gemma"]
+pytestmark = pytest.mark.filterwarnings("ignore::robustsparse.TuningWarning")
+
+
+@pytest.fixture
+def study(tmp_path):
+    return families(tmp_path), rs.read_plink(tmp_path / "g")
+
+
+def test_it_equals_gemma(study):
+    people, G = study
+    np.testing.assert_allclose(G.kinship().iloc[0, :6], GEMMA["kinship"], atol=1e-5)
+    for kinship in G, G.kinship().iloc[::-1]:
+        res = rs.gper("y ~ age", people, penalty="none", kinship=kinship)
+        np.testing.assert_allclose(res.variance_components, GEMMA["variances"], 1e-3)
+    assert res.summary().tables[-1]["share"]["kinship"] == pytest.approx(GEMMA["share"], 1e-3)
+    for name, expected in GEMMA["variants"].items():
+        res = rs.sales("y ~ age", people, X=G[:, [name]], penalty="none", kinship=G)
+        np.testing.assert_allclose([res.params[name], res.bse[name]], expected, 1e-3)
+
+
+def test_cages_repeats_and_a_kinship_together(study):
+    people, G = study
+    data = people.iloc[np.r_[:200, :90]].reset_index()
+    data["y"] += np.random.default_rng(0).normal(size=290)
+    res = rs.gper("y ~ age + (1 | cage)", data, penalty="none", kinship=G.kinship())
+    K, X = G.kinship()[data["IID"]].to_numpy(), np.column_stack([np.ones(290), data["age"]])
+    parts = [np.equal.outer(*[data["cage"].to_numpy()] * 2), K[G.index.get_indexer(data["IID"])]]
+
+    def solved(variances):
+        inverse = np.linalg.inv(np.tensordot(variances, [*parts, np.eye(290)], 1))
+        P = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+        sizes = np.linalg.slogdet(X.T @ inverse @ X)[1] - np.linalg.slogdet(inverse)[1]
+        return sizes + data["y"] @ P @ data["y"], P @ data["y"]
+
+    best = np.exp(optimize.minimize(lambda x: solved(np.exp(x))[0], np.zeros(3)).x)
+    np.testing.assert_allclose(res.variance_components, best, 1e-3)
+    # The last forty have no trait, and get their effect from their relatives.
+    found = res.predict(people[["age"]]) - res.predict(people, random=False)
+    np.testing.assert_allclose(found, best[1] * K @ solved(best)[1], atol=2e-3)
+
+
+@pytest.mark.parametrize("count", [5, 40])
+def test_leaving_markers_out_whitens_the_rest(count):
+    markers = np.random.default_rng(0).normal(size=(count, 20))
+    markers /= 1.1 * np.linalg.norm(markers, 2)
+    T = leaving_out(markers)(np.eye(20)).T
+    left = T @ (np.eye(20) - markers.T @ markers) @ T.T
+    np.testing.assert_allclose(left / left[0, 0], np.eye(20), atol=1e-10)
+    np.testing.assert_allclose(T.sum(axis=1), 1.0)
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_a_variant_is_tested_against_the_other_chromosomes(study, own):
+    people, G = study
+    X, first = G if own else G[:, :60], G.variants["chromosome"] == "1"
+    res = rs.sales("y ~ age", people, X=X, kinship=G, unpenalized="age", lam=0.1)
+    genetic, residual = res.variance_components
+    others = genetic * (~first).mean() * G[:, ~first].kinship() + residual * np.eye(240)
+    found = res._live.inference.findings._assess
+    markers = found.chromosomes.whitened(0, found.found)
+    T = leaving_out(markers)(found.found.whitener(np.eye(240))).T
+    left = T @ others.to_numpy() @ T.T
+    np.testing.assert_allclose(left / left[0, 0], np.eye(240), atol=1e-8)
+    assert {"age", "rs3"} <= {x for members in res.findings().sets.values() for x in members}
+
+
+def test_few_variants_that_span_their_own_kinship(study):
+    people, G = study
+    res = rs.sales("y ~ age", people, X=G[:, 3::5], kinship=True, unpenalized="age")
+    assert res.variance_components["kinship"] > 0 and "rs3" in res.findings().sets
+    with pytest.raises(rs.DataError, match="all that varies with kinship"):
+        rs.sales("y ~ age", people, X=G[:, 3::5], kinship=True, penalty="none")
+
+
+def test_a_family_may_be_named_by_the_index(study):
+    people = study[0].assign(FID=np.arange(240) // 6)
+    expected = rs.gper("y ~ age + (1 | FID)", people, lam=0.1).fittedvalues.to_numpy()
+    people = people.set_index("FID", append=True)
+    np.testing.assert_allclose(
+        rs.gper("y ~ age + (1 | FID)", people, lam=0.1).predict(people), expected
+    )
+
+
+def test_relatives_inflate_the_tests_unless_they_are_modelled(tmp_path):
+    people, rng = families(tmp_path, 1, 20, 1200), np.random.default_rng(0)
+    G = rs.read_plink(tmp_path / "g")
+    y = pd.Series(np.repeat(2 * rng.normal(size=20), 6) + rng.normal(size=120), people.index)
+    with pytest.warns(rs.DataWarning, match=r"λ_GC = [2-9].*kinship=True"):
+        summary = str(rs.sales(X=G, y=y, lam=1.0).summary())
+    assert "λ_GC" in summary
+    assert not rs.sales(X=G, y=y, lam=1.0, kinship=True).findings().sets
+    assert "λ_GC" not in str(rs.sales(X=G, y=rng.normal(size=120), lam=1.0).summary())
+
+
+def test_a_spread_is_found_among_relatives(tmp_path):
+    people, rng = families(tmp_path, 2, 100), np.random.default_rng(0)
+    G = rs.read_plink(tmp_path / "g")
+    people["y"] += np.exp(0.7 * np.asarray(G[:, 60])[:, 0]) * rng.normal(size=600)
+    res = rs.cosales("y ~ age + (1 | cage)", people, X=G, kinship=True, n_lambdas=5)
+    (lead,) = res.findings().found["spread"]
+    assert "rs60" in res.findings().sets[lead]
+    assert res.plot_manhattan().collections
+
+
+@pytest.mark.parametrize("kind", ["of X", "array", "others"])
+def test_new_people_get_their_polygenic_part(study, tmp_path, kind):
+    people, G = study
+    counts, X, kinship = np.asarray(G), G[:200], True
+    if kind != "of X":
+        X, kinship = (counts[:200], True) if kind == "array" else (G[:200, :50], G[:200, 20:])
+    res = rs.sales("y ~ age", people[:200], X=X, kinship=kinship, lam=0.15)
+    used = counts[:, 20 * (kind == "others") :]
+    mean = used[:200].mean(axis=0)
+    Z = (used - mean) / (
+        used[:200].std(axis=0) if kind == "array" else np.sqrt(mean * (1 - mean / 2))
+    )
+    genetic, residual = res.variance_components
+    K = genetic * Z @ Z[:200].T / Z.shape[1]
+    errors = people["y"][:200] - res.predict(random=False)
+    expected = K @ np.linalg.solve(K[:200] + residual * np.eye(200), errors)
+    res.save(tmp_path / "fit")
+    for model in res, rs.load(tmp_path / "fit"):
+        new = {"data": people, "X": counts if kind == "array" else G}
+        np.testing.assert_allclose(
+            model.predict(**new) - model.predict(**new, random=False), expected, atol=1e-8
+        )
+    if kind != "array":
+        model.write_score(tmp_path / "score")
+        weights = pd.read_csv(tmp_path / "score", sep="\t", index_col="ID")["WEIGHT"]
+        rest = res.predict(**new) - np.asarray(G[:, weights.index]) @ weights
+        assert np.ptp(rest - res.params["age"] * people["age"]) < 1e-8
+
+
+def test_the_files_of_plink_and_gcta(study, tmp_path):
+    K = study[1].kinship().iloc[:7, :7]
+    lower, values = np.tril_indices(7), K.to_numpy()
+    plink, gcta = "#IID\n" + "\n".join(K.index), "".join(f"0\t{x}\n" for x in K.index)
+    for name, content in {
+        "a.rel": "\n".join("\t".join(map(str, x[: k + 1])) for k, x in enumerate(values)).encode(),
+        "b.rel": "\n".join("\t".join(map(str, x)) for x in np.tril(values)).encode(),
+        "c.rel.bin": values.tobytes(),
+        "d.rel.bin": values[lower].astype("<f4").tobytes(),
+        "e.grm.bin": values[lower].astype("<f4").tobytes(),
+        "f.grm": "".join(
+            f"{i + 1} {j + 1} 200 {values[i, j]}\n" for i, j in np.transpose(lower)
+        ).encode(),
+    }.items():
+        (tmp_path / name).write_bytes(content)
+        (tmp_path / f"{name[:5]}.id").write_text(plink if "rel" in name else gcta)
+        for path in name, name[0]:
+            pd.testing.assert_frame_equal(rs.read_kinship(tmp_path / path), K, atol=1e-6)
+    (tmp_path / "e.grm.bin").write_bytes(content[:40])
+    with pytest.raises(rs.DataError, match="neither the triangle nor the square"):
+        rs.read_kinship(tmp_path / "e")
+
+
+def test_the_command_line_and_a_scan(study, tmp_path, monkeypatch):
+    people, G = study
+    monkeypatch.chdir(tmp_path)
+    people.to_csv("p", sep=" ")
+    expected = rs.sales("y ~ age", people, X=G, kinship=True, unpenalized="age", lam=0.1)
+    for flag in "--kinship", "--kinship g.bed":
+        assert main(f"sales y~age --bfile g --pheno p --lam 0.1 {flag} --save f".split()) == 0
+        pd.testing.assert_series_equal(rs.load("f").params, expected.params)
+    options = {"X": G, "unpenalized": "age", "lam": 0.1, "checkpoint": "scan"}
+    found = rs.scan(["y"], "age", people, rs.sales, kinship=True, **options)
+    np.testing.assert_allclose(found["coef"], expected.params[expected.params != 0])
+    for other in None, G[:, :99]:
+        with pytest.raises(rs.DataError, match="other data"):
+            rs.scan(["y"], "age", people, rs.sales, kinship=other, **options)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda K: K * np.tri(240), "not symmetric: for p"),
+        (lambda K: K - 0.5 * np.eye(240), "not positive semidefinite"),
+        (lambda K: K.max().max() - K, "distances"),
+        (lambda K: K.iloc[3:, 3:], "lacks the people of 3 of 240 rows: p0, p1, p2"),
+        (lambda K: K.iloc[:, 3:], "square"),
+        (lambda K: K.mask(K > 1.1), "missing or infinite"),
+        (lambda K: K.reset_index(drop=True), "same labels"),
+        (lambda K: K.to_numpy(), "labelled by sample"),
+        (lambda K: True, "needs the genotypes as X="),
+    ],
+)
+def test_a_kinship_that_is_none(study, spoil, message):
+    with pytest.raises(rs.RobustSparseError, match=message):
+        rs.gper("y ~ age", study[0], kinship=spoil(study[1].kinship()))
+
+
+def test_a_kinship_too_large_for_memory(study, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 4e6)
+    monkeypatch.setattr(memory, "SMALL", 0)
+    with pytest.raises(rs.DataError, match="kinship of 240 people is too large"):
+        rs.gper("y ~ age", study[0], kinship=study[1])
