@@ -31,6 +31,7 @@ nav:
   - Walk-throughs:
       - Birth weight: birthweight.md
       - A survey: survey.md
+      - Repeated measures: related.md
       - A genetic study: genomics.md
       - Coming from R: from-r.md
   - Guide:

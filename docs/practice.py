@@ -55,6 +55,25 @@ def write_survey() -> None:
     table.to_csv("survey.csv", index=False)
 
 
+def write_visits() -> None:
+    """A trial with yearly visits. Most people leave it once their pressure has passed 160.
+
+    It rises by 2 a year, and by 1 on the drug, which also steadies it from visit to visit. Smokers
+    differ more from each other, but are as steady as the rest.
+    """
+    rng, n = np.random.default_rng(0), 400
+    table = pd.DataFrame({"id": range(n), "age": rng.integers(45, 75, n)})
+    table["drug"], table["smoker"] = rng.integers(2, size=(2, n))
+    level = 115 + 0.4 * table["age"] + (9 + 5 * table["smoker"]) * rng.normal(size=n)
+    table["level"], table["slope"] = level, 2 - table["drug"] + 1.5 * rng.normal(size=n)
+    table = table.merge(pd.DataFrame({"years": range(7)}), "cross")
+    noise = (7 - 2 * table["drug"]) * rng.normal(size=len(table))
+    table["sbp"] = (table.pop("level") + table.pop("slope") * table["years"] + noise).round()
+    leaves = (table["sbp"] > 160) & (rng.random(len(table)) < 0.8)
+    table[leaves.groupby(table["id"]).cumsum() == leaves].to_csv("visits.csv", index=False)
+
+
 if __name__ == "__main__":
     write_study()
     write_survey()
+    write_visits()

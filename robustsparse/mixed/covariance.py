@@ -103,7 +103,7 @@ class Structure:
         self.places = [order[first[sizes == s, None] + np.arange(s)] for s in np.unique(sizes)]
 
     def blocks(self, *matrices: sparse.csr_array | Floats) -> Iterator[tuple[Ints, list[Floats]]]:
-        """Yield the places of the other effects' blocks of each size, and those of some matrices."""
+        """Yield the places of the other effects' blocks of each size, and some matrices' blocks."""
         for places in self.places:
             (count, size), found = places.shape, []
             for matrix in matrices:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import heteroscedastic
+from mixed_cases import new_rows
 from scipy import stats
 
 import robustsparse as rs
@@ -236,6 +237,14 @@ def test_saved_loadings_project_new_people():
     few = rs.read_plink(REFERENCE.with_name("saved-2") / "study")[:3]
     found = rs.load(THIRD / "projected.zip").predict(pd.DataFrame(index=few.index), X=few)
     np.testing.assert_allclose(found, [0.4982, 1.8261, -0.0083], atol=1e-3)
+
+
+def test_saved_random_effects_and_polygenic_weights_predict():
+    found = rs.load(THIRD / "repeated.zip").predict(new_rows(), "mean")
+    np.testing.assert_allclose(found, [1.0771, 2.8053, 0.9859, 0.3178], atol=1e-4)
+    few = rs.read_plink(REFERENCE.with_name("saved-2") / "study")[:3]
+    found = rs.load(THIRD / "kinship.zip").predict(X=few)
+    np.testing.assert_allclose(found, [-1.2383, 1.1027, -0.2059], atol=1e-4)
 
 
 def test_a_new_process_reads_it(births, tmp_path):
