@@ -190,7 +190,7 @@ def test_a_term_that_depends_on_other_rows_refuses_new_data(births, term):
         ("bwt ~ HLA-A", "`HLA-A`"),
         ("bwt ~ age * 2", r"inside I\(\)"),
         ("bwt ~ (age - 1)", "outside any brackets"),
-        ("bwt ~ age + (1 | race)", "not a term|Random effects"),
+        ("bwt ~ age:(1 | race)", "not a term|[Rr]andom effects"),
         ("bwt ~ age | smoke", "only in cosales and cogper"),
         ("bwt ~ age +", "ends where"),
         ("bwt ~ age lwt", "Cannot read"),
