@@ -24,6 +24,7 @@ from .files.plink_text import read_pheno
 from .files.tables import read_table
 from .models.coupled import cogper, cosales
 from .models.expectile import gper, sales
+from .models.gwas import gwas
 from .models.moments import ra_cov, ra_mean
 from .models.outlier import outlier_lasso
 from .models.pcql import pcql
@@ -35,6 +36,7 @@ from .report.summary import Summary
 from .results.by_tau import ResultsByTau
 from .results.contrasts import Prediction, ScaleTest, TermTests, TTest, WaldTest
 from .results.findings import Findings
+from .results.gwas import GwasResults
 from .results.loading import load
 from .results.methods import CompositeResults, OutlierResults, RobustResults
 from .results.pooled import PooledByTau, PooledResults, pool
@@ -53,6 +55,7 @@ __all__ = [
     "Findings",
     "FormulaError",
     "Genotypes",
+    "GwasResults",
     "MissingExtraError",
     "OptionError",
     "OutlierResults",
@@ -75,6 +78,7 @@ __all__ = [
     "cosales",
     "datasets",
     "gper",
+    "gwas",
     "load",
     "losses",
     "outlier_lasso",

@@ -174,20 +174,19 @@ def test_a_full_disk_behind_the_output_is_one_line(tmp_path):
     assert ended.stderr.endswith("Cannot write the output: No space left on device.\n")
 
 
-def test_files_that_shrink_or_vanish(tmp_path):
+def test_files_that_shrink_or_vanish(tmp_path, monkeypatch):
     calls, y = np.random.default_rng(0).integers(3, size=(50, 400)), np.arange(50.0)
     to_bed(tmp_path / "g.bed", calls.astype(float))
     np.save(tmp_path / "x.npy", calls)
     G, mapped = rs.read_plink(tmp_path / "g"), np.load(tmp_path / "x.npy", mmap_mode="r")
-    res, tiles = rs.sales(X=G, y=y, lam=2.0), G._matrix._opened()
-    file = tiles.__enter__()
+    res = rs.sales(X=G, y=y, lam=2.0)
     for name, X in ("g.bed", G), ("x.npy", mapped):
         os.truncate(tmp_path / name, 200)
         with pytest.raises(rs.DataError, match=f"Cannot read .*{name}"):
             rs.sales(X=X, y=y)
-    with pytest.raises(OSError, match="shrunk"):  # in the middle of a pass
-        G._matrix._packed(file, np.arange(400))
-    tiles.__exit__(None, None, None)
+    with monkeypatch.context() as patch, pytest.raises(rs.DataError, match="shrunk"):
+        patch.setattr(os.path, "getsize", lambda _: 3 + 13 * 400)  # in the middle of a read
+        np.asarray(G)
     os.remove(tmp_path / "g.bed")
     with pytest.raises(rs.DataError, match="No such file"):
         res.summary()

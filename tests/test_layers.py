@@ -10,8 +10,8 @@ import pytest
 import robustsparse as rs
 
 ROOT = Path(rs.__file__).parent
-ARRAYS_ONLY = ["storage", "solver", "tuning", "mixed", "inference"]
-LAYERS = ["files", "storage", "design", "solver", "tuning", "mixed", "inference"]
+ARRAYS_ONLY = ["storage", "solver", "tuning", "mixed", "inference", "genetics"]
+LAYERS = ["files", "storage", "design", "solver", "tuning", "mixed", "inference", "genetics"]
 LAYERS += ["record", "report", "fits", "results", "models"]
 FILES = {".".join(x.relative_to(ROOT.parent).with_suffix("").parts): x for x in ROOT.rglob("*.py")}
 
@@ -37,7 +37,10 @@ def imports(module):
 def test_a_folder_imports_only_those_below_it(layer):
     modules = [name for name in FILES if name.split(".")[1] == layer]
     imported = {x.removeprefix("robustsparse.").split(".")[0] for m in modules for x in imports(m)}
-    forbidden = {*LAYERS[LAYERS.index(layer) + 1 :], "numba" if layer != "solver" else ""}
+    forbidden = {
+        *LAYERS[LAYERS.index(layer) + 1 :],
+        "numba" if layer not in ("solver", "genetics") else "",
+    }
     forbidden |= {"pandas", "design"} if layer in ARRAYS_ONLY else set()
     assert "numpy" in imported
     assert not imported & forbidden

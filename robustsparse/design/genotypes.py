@@ -12,7 +12,7 @@ from ..checks import positive, whole
 from ..errors import ConvergenceWarning, DataError, OptionError, listing, warn
 from ..files.plink_codes import NOT_DIPLOID
 from ..memory import check_fits
-from ..storage.bed import Bed
+from ..storage.calls import Calls
 from ..storage.components import principal_components
 from ..storage.markers import Markers
 from .people import find_people
@@ -39,7 +39,7 @@ class Genotypes:
     """
 
     def __init__(
-        self, matrix: Bed, samples: pd.MultiIndex, variants: pd.DataFrame, codes: np.ndarray
+        self, matrix: Calls, samples: pd.MultiIndex, variants: pd.DataFrame, codes: np.ndarray
     ) -> None:
         self._matrix, self._samples, self.variants = matrix, samples, variants
         self.shape, self.columns = matrix.shape, variants.index

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from ..errors import DataError
-from ..storage.bed import MISSING
 from ..storage.dense import Dense, readable
+from ..storage.genotype_files import MISSING
 from ..storage.matrix import Matrix
 from ..storage.sparse import Sparse
 from .design import INTERCEPT

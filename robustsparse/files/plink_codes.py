@@ -46,6 +46,13 @@ def chromosomes(names: pd.Series, autosomes: int = HUMAN_AUTOSOMES) -> pd.Series
     return names.map({name: chromosome(name, autosomes) for name in names.unique()})
 
 
+def catalog_number(code: str) -> str:
+    """Return a chromosome as the GWAS Catalog writes it, in which MT is 25 and XY part of X."""
+    return {"X": "23", "XY": "23", "PAR1": "23", "PAR2": "23", "Y": "24", "MT": "25"}.get(
+        code, code
+    )
+
+
 def usual_autosomes(names: pd.Series) -> int:
     """Return 22; or the highest number, if it is beyond those that people's chromosomes have."""
     numbers = (chromosome(name, 10**9) for name in names.unique())

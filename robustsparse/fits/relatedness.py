@@ -43,13 +43,18 @@ def _polygenic(kinship: Kinship, root: Floats) -> Polygenic:
             )
         kinship.known.update(key=key, effects=Polygenic(codes, matrix, root))
     found: Polygenic = kinship.known["effects"]
-    if found.least < -_NEGATIVE:
+    check_semidefinite(found.least)
+    return found
+
+
+def check_semidefinite(least: float) -> None:
+    """Raise if a kinship's least eigenvalue, over its largest, is clearly negative."""
+    if least < -_NEGATIVE:
         raise DataError(
-            f"The kinship is not positive semidefinite: its least eigenvalue is {found.least:.2g} "
+            f"The kinship is not positive semidefinite: its least eigenvalue is {least:.2g} "
             "times its largest. That happens if small entries were set to zero, or with KING's "
             "estimates. Make it from the genotypes, with G.kinship()."
         )
-    return found
 
 
 def structure_of(design: Design, intercepts_only: bool = False) -> Structure:

@@ -2,6 +2,7 @@
 
 ``scan.json`` describes the design and the options. ``responses.jsonl`` gains a line for each
 response, so a killed run can damage at most its last line, and that response is fitted again.
+For `gwas` a line is a block of variants, with its numbers as little-endian doubles in base64.
 """
 
 from __future__ import annotations
@@ -60,8 +61,10 @@ def _sketch(design: Design) -> list[float]:
 class Checkpoint:
     """Opens or starts a folder; one that belongs to other data or options is refused."""
 
-    def __init__(self, folder: Any, design: Design, settings: Mapping[str, Any]) -> None:
-        self._folder = Path(folder).expanduser()
+    def __init__(
+        self, folder: Any, design: Design, settings: Mapping[str, Any], unit: str = "response"
+    ) -> None:
+        self._folder, self._unit = Path(folder).expanduser(), unit
         self._log = self._folder / "responses.jsonl"
         sides = [[side.terms, side.columns, side.intercept] for side in design.sides]
         ours: dict[str, Any] = {
@@ -129,7 +132,7 @@ class Checkpoint:
             except (ValueError, KeyError, TypeError):
                 continue
             if values != digest(responses[name]):
-                self._refuse(f"was made from other values of the response {name}")
+                self._refuse(f"was made from other values of the {self._unit} {name}")
             done[name] = rows
         return done
 
@@ -142,5 +145,5 @@ class Checkpoint:
         except OSError as error:
             raise DataError(
                 f"Cannot write to the checkpoint {self._folder}: {error.strerror or error}. The "
-                "responses that it holds are safe, and the same call goes on from there."
+                "results that it holds are safe, and the same call goes on from there."
             ) from error

@@ -272,14 +272,20 @@ def _check_groups(spec: ModelSpec, factors: Floats) -> None:
             return
 
 
-def _check_response(design: Design) -> None:
-    y = design.y[design.weights > 0]
-    if design.variants is not None and (coded := np.sum(y == MISSING_NUMBER)):
+def warn_of_missing_codes(y: Floats, name: str) -> None:
+    """Warn if the trait of a genetic study holds PLINK's code for a missing value."""
+    if coded := np.sum(y == MISSING_NUMBER):
         warn(
-            f"The response {design.response} is {MISSING_NUMBER} in {coded:,} rows, which in "
+            f"The response {name} is {MISSING_NUMBER} in {coded:,} rows, which in "
             "PLINK's files means missing. They were fitted as numbers; read_pheno() drops them.",
             DataWarning,
         )
+
+
+def _check_response(design: Design) -> None:
+    y = design.y[design.weights > 0]
+    if design.variants is not None:
+        warn_of_missing_codes(y, design.response)
     tied = np.sum(y == np.median(y))
     if tied == len(y):
         warn(f"The response {design.response} is constant: there is nothing to fit.", DataWarning)

@@ -13,7 +13,8 @@ _STEPS = 8  # of reweighting
 _KNEE = 2.5  # robust scales, at which a score is half its largest
 
 
-def _scale(errors: Floats, weights: Floats) -> float:
+def error_scale(errors: Floats, weights: Floats) -> float:
+    """Return a robust one, also if many errors are tied."""
     return robust_scale(errors, weights, tied_share(errors, weights))
 
 
@@ -23,7 +24,7 @@ def resistant_residuals(span: Floats, errors: Floats, weights: Floats) -> Floats
     Least squares shares one large error out among the rows of a rare level, which then all seem to
     have a wide spread.
     """
-    root, delta = np.sqrt(weights), _HUBER * _scale(errors, weights)
+    root, delta = np.sqrt(weights), _HUBER * error_scale(errors, weights)
     for _ in range(_STEPS if delta > 0 else 0):
         share = np.sqrt(delta / np.clip(np.abs(errors), delta, 1e6 * delta))
         rows = span * share
@@ -33,18 +34,23 @@ def resistant_residuals(span: Floats, errors: Floats, weights: Floats) -> Floats
     return np.asarray(errors / np.sqrt(np.where(left > 1e-6, left, np.nan)))
 
 
-def spread_scores(errors: Floats, weights: Floats) -> Floats:
-    """Return squared errors that level off, as Geman and McClure's loss does.
+def about_centre(errors: Floats, weights: Floats) -> Floats:
+    """Return errors in the units of Geman and McClure's loss, about that loss's own centre.
 
-    They are taken about the loss's own centre, so that a small error in the mean cancels, also
-    under skewed errors. A row without a residual gets the average.
+    A small error in the mean then cancels in their scores, also under skewed errors.
     """
-    known = np.isfinite(errors)
-    errors, weights = errors[known], weights[known] / weights[known].sum()
-    u = (errors - median(errors, weights)) / (_KNEE * (_scale(errors, weights) or 1.0))
+    u = (errors - median(errors, weights)) / (_KNEE * (error_scale(errors, weights) or 1.0))
     for _ in range(_STEPS):
         near = weights / (1.0 + u * u) ** 2
         u -= near @ u / near.sum()
+    return np.asarray(u)
+
+
+def spread_scores(errors: Floats, weights: Floats) -> Floats:
+    """Return squared errors that level off. A row without a residual gets the average."""
+    known = np.isfinite(errors)
+    weights = weights[known] / weights[known].sum()
+    u = about_centre(errors[known], weights)
     scores, out = u * u / (1.0 + u * u), np.zeros(len(known))
     out[known] = scores - weights @ scores
     return out
@@ -56,7 +62,7 @@ def skew_scores(errors: Floats, weights: Floats, step: float) -> Floats:
     The share of the rows above the mean does not depend on the spread. A response that is rounded
     to ``step`` stands for the interval around it.
     """
-    scale = _scale(errors, weights) or 1.0
+    scale = error_scale(errors, weights) or 1.0
     width = max(bandwidth(0.5, scale, effective_sample_size(weights)), step)
     density = weights @ normal_density(errors / width) / width
     signs = np.clip(2.0 * errors / max(step, 1e-9 * scale), -1.0, 1.0)

@@ -1,0 +1,165 @@
+"""`gwas`: how far its p-values hold, its power for the spread, and its time beside its peers.
+
+The genotypes are simulated mosaics of founders, so neighbours are linked. A peer that is not
+installed is skipped. Set OPENBLAS_NUM_THREADS=1 for the timings.
+"""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from simulation import arguments
+from speed import show
+from speed_mixed import run
+
+import robustsparse as rs
+
+ERRORS = {
+    "Normal": lambda rng, n: rng.standard_normal(n),
+    "Exponential": lambda rng, n: rng.exponential(size=n),
+    "Log-normal": lambda rng, n: rng.lognormal(size=n),
+    "t, 3 df": lambda rng, n: rng.standard_t(3, n),
+}
+COVARIATES = [f"c{k}" for k in range(12)]
+FORMULA = "y ~ " + " + ".join(COVARIATES)
+
+
+def write_genotypes(stem: Path, n: int, p: int, least: float, missing: float = 0.0) -> None:
+    """In each run of 20 variants a chromosome copies one of n founders, whose alleles are nested."""
+    rng = np.random.default_rng(0)
+    with open(f"{stem}.bed", "wb") as file:
+        file.write(b"\x6c\x1b\x01")
+        for _ in range(p // 20):
+            ranks, shifts = rng.random((2, n), np.float32), rng.random((20, 1, 1), np.float32)
+            frequency = np.exp(rng.uniform(np.log(least), np.log(0.5), (20, 1, 1)))
+            carries = (ranks >= 0.5 * shifts) & (ranks < np.float32(0.5 * shifts + frequency))
+            codes = (carries[:, 0] | carries[:, 1]).view(np.uint8)
+            codes = np.uint8(3) - codes - 2 * (carries[:, 0] & carries[:, 1]).view(np.uint8)
+            codes.ravel()[rng.integers(codes.size, size=int(missing * codes.size))] = 1
+            packed = codes.view("<u4")
+            file.write((packed | packed >> 6 | packed >> 12 | packed >> 18).astype(np.uint8))
+    each = -(-p // 22)
+    lines = (f"{1 + j // each} rs{j} 0 {1 + 5000 * (j % each)} A G\n" for j in range(p))
+    Path(f"{stem}.bim").write_text("".join(lines))
+    Path(f"{stem}.fam").write_text("".join(f"p{k} p{k} 0 0 1 -9\n" for k in range(n)))
+
+
+def people_of(G: rs.Genotypes, rng: np.random.Generator) -> pd.DataFrame:
+    return pd.DataFrame(rng.normal(size=(len(G), 12)).round(4), G.index, COVARIATES)
+
+
+def level(folder: Path, runs: int | None) -> None:
+    """Null traits on 4,000 people. The alleles have from ten copies to half of all."""
+    write_genotypes(folder / "g", 4000, 50_000, 8 / 8000)
+    G, rows, rng = rs.read_plink(folder / "g", maf=10 / 8000), [], np.random.default_rng(1)
+    people, is_rare = people_of(G, rng), G.variants["frequency"].to_numpy() * 8000 < 40
+    for name, draw in list(ERRORS.items())[1:]:
+        counts = np.zeros((4, 3))
+        for _ in range(count := runs or 200):
+            people["y"] = people["c0"] + draw(rng, len(G))
+            table = rs.gwas("y ~ c0 + c1", people, X=G, tau=0.9).table
+            plain = 2 * stats.t.sf(np.abs(table["beta"] / table["se"]), len(G) - 4)
+            p = np.vstack([plain, table[["p", "spread_p", "q0.9_p"]].T])
+            shares = (p < 1e-4).mean(1) / 1e-4, (p[:, is_rare] < 1e-4).mean(1) / 1e-4
+            counts += np.column_stack([*shares, (p < 1e-6).mean(1) / 1e-6]) / count
+        tests = "Mean, t test", "Mean", "Spread", "0.9 quantile"
+        rows += [[name, x, *(f"{v:.2f}" for v in y)] for x, y in zip(tests, counts, strict=True)]
+    headers = ["Errors", "Test", "1e-4", "1e-4, under 40 copies", "1e-6"]
+    show(f"Share of {count * G.shape[1]:,} p-values below a level, over that level", headers, rows)
+
+
+def power(folder: Path, runs: int | None) -> None:
+    """One variant moves the spread, or only the mean. Brown and Forsythe's test gets residuals."""
+    write_genotypes(folder / "g", 4000, 2000, 10 / 8000)
+    G, rows, rng = rs.read_plink(folder / "g", maf=10 / 8000), [], np.random.default_rng(2)
+    people = people_of(G, rng)
+    common = np.flatnonzero(G.variants["frequency"] > 0.05)
+    for name, draw in ERRORS.items():
+        found = []
+        for _ in range(runs or 400):
+            one, other = G[:, [rng.choice(common)]], G[:, [rng.integers(G.shape[1])]]
+            g, e = np.asarray(one)[:, 0], draw(rng, len(G))
+            people["y"] = people["c0"] + np.exp(0.07 * stats.zscore(g)) * (e - np.median(e))
+            ours = rs.gwas("y ~ c0", people, X=one).table["spread_p"].iloc[0]
+            e = people["y"] - np.polyval(np.polyfit(people["c0"], people["y"], 1), people["c0"])
+            theirs = stats.levene(*(e[g == k] for k in np.unique(g))).pvalue
+            trend = stats.linregress(g, np.abs(e - e.groupby(g).transform("median"))).pvalue
+            e, g = draw(rng, len(G)), np.asarray(other)[:, 0]
+            people["y"] = people["c0"] + e + 0.3 * e.std() * stats.zscore(g)
+            shifted = rs.gwas("y ~ c0", people, X=other).table["spread_p"].iloc[0]
+            found.append([ours < 1e-4, theirs < 1e-4, trend < 1e-4, shifted < 0.05])
+        rows.append([name, *(f"{100 * x:.1f}" for x in np.mean(found, axis=0))])
+    headers = ["Errors", "gwas", "Brown–Forsythe", "Its trend", "A shift alone, at 5%"]
+    show("Runs with p below 1e-4 for the spread, %", headers, rows)
+
+
+def _study(folder: Path, n: int, p: int, missing: float = 0.0) -> pd.DataFrame:
+    write_genotypes(folder / "g", n, p, 0.01, missing)
+    G, rng = rs.read_plink(folder / "g"), np.random.default_rng(3)
+    people, causal = people_of(G, rng), np.asarray(G[:, :: p // 1000])
+    signal = stats.zscore(stats.zscore(causal) @ rng.normal(size=causal.shape[1]))
+    people["y"] = (people["c0"] + 0.7 * signal + rng.gamma(4.0, 0.5, n)).round(4)
+    people.assign(FID=G.index).reset_index()[["FID", "IID", "y", *COVARIATES]].to_csv(
+        folder / "y.txt", sep=" ", index=False
+    )
+    rs.gwas(FORMULA, people, X=G[:, :100])
+    return people
+
+
+def _timed(folder: Path, repeats: int = 3, **options) -> tuple[float, float, rs.GwasResults]:
+    """Return the least time with the opening of the files, and without."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        G, people = rs.read_plink(folder / "g"), rs.read_pheno(folder / "y.txt")
+        opened = time.perf_counter()
+        res = rs.gwas(FORMULA, people, X=G, **options)
+        times.append(time.perf_counter() - np.array([start, opened]))
+    return *np.min(times, axis=0), res
+
+
+def speed(folder: Path, _: int | None) -> None:
+    """20,000 people and 12 covariates."""
+    rows = []
+    for p, missing in (40_000, 0.0), (40_000, 0.01), (400_000, 0.0):
+        _study(folder, 20_000, p, missing)
+        (ours, alone, res), (_, two, _) = _timed(folder), _timed(folder, n_jobs=2)
+        theirs = np.nan
+        if shutil.which("plink2") and p == 40_000:
+            words = "plink2 --bfile g --pheno y.txt --pheno-name y --covar y.txt --covar-name "
+            words += "c0-c11 --glm hide-covar omit-ref --threads 1 --out o"
+            theirs = min(run(words.split(), folder)[0] for _ in range(1 if missing else 3))
+            table = pd.read_csv(folder / "o.y.glm.linear", sep="\t")
+            assert missing or np.allclose(table[["BETA", "SE"]], res.table[["beta", "se"]], 1e-5)
+        cells = (f"{x:.2f}" for x in (ours, theirs, ours / theirs, alone / two))
+        rows.append([f"{p:,}", f"{100 * missing:g}%", *cells])
+    show("Seconds", ["Variants", "Missing", "gwas", "plink2", "Ratio", "Gain by 2 threads"], rows)
+
+
+def relatives(folder: Path, _: int | None) -> None:
+    """20,000 people and 40,000 variants, beside BOLT-LMM's infinitesimal model."""
+    _study(folder, 20_000, 40_000)
+    (ours, _, res), theirs, agreement = _timed(folder, 1, kinship=True), np.nan, np.nan
+    if shutil.which("bolt"):
+        words = "bolt --bfile=g --phenoFile=y.txt --phenoCol=y --covarFile=y.txt --lmmInfOnly "
+        words += "--qCovarCol=c{0:11} --LDscoresUseChip --numThreads=1 --statsFile=o.txt"
+        theirs, table = run(words.split(), folder)[0], pd.read_csv(folder / "o.txt", sep="\t")
+        z = (table["BETA"] / table["SE"]).to_numpy(), res.table["beta"] / res.table["se"]
+        agreement = np.std(z[0] - z[1])
+    cells = [f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}", f"{agreement:.3f}"]
+    show("Seconds", ["gwas", "BOLT-LMM", "Ratio", "SD of the difference in z"], [cells])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parts, runs = arguments(__doc__, ["level", "power", "speed", "relatives"])
+    for part in parts:
+        with tempfile.TemporaryDirectory() as name:
+            globals()[part](Path(name), runs)

@@ -1,0 +1,123 @@
+"""Kernels that multiply two-bit genotypes by vectors, without decoding them.
+
+A byte holds four people. The 256 sums that it can stand for are tabulated once for all variants,
+for `PANEL` vectors side by side, so a byte costs one addition (the method of four Russians).
+A missing call counts as zero.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from ..solver.kernels.jit import entry, tiny
+from ..solver.kernels.records import Floats
+
+PANEL = 16
+_LOW_BITS = 0x5555555555555555
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _add(_: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
+    """out[i] = a[j] + b[k], for rows of `PANEL`. numba would not vectorize so short a loop."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def row(place: int) -> Any:
+            data = context.make_array(signature.args[place])(context, builder, values[place]).data
+            rows = builder.bitcast(data, ir.VectorType(ir.DoubleType(), PANEL).as_pointer())
+            return builder.gep(rows, [values[place + 1]])
+
+        total = builder.fadd(builder.load(row(2), align=8), builder.load(row(4), align=8))
+        builder.store(total, row(0), align=8)
+        return context.get_dummy_value()
+
+    return types.none(out, types.int64, a, types.int64, b, types.int64), generate
+
+
+def panel(rows: int) -> Floats:
+    """Return zeros whose rows start at cache lines."""
+    raw = np.zeros(rows * PANEL + 8)
+    return raw[-raw.ctypes.data % 64 // 8 :][: rows * PANEL].reshape(rows, PANEL)
+
+
+@tiny
+def _bits(word: int) -> int:
+    """Count the low bits of the codes."""
+    word = (word & 0x3333333333333333) + (word >> 2 & 0x3333333333333333)
+    return ((word + (word >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101 >> 56
+
+
+@entry
+def gather(words: np.ndarray, people: Floats, tables: Floats, variants: Floats) -> None:
+    """Add to each row of ``variants`` the sum of the ``people``, times their counts."""
+    zero = np.zeros((1, PANEL))
+    for j in range(words.shape[1]):
+        for byte in range(8):
+            first, person = 256 * byte, 32 * j + 4 * byte
+            _add(tables, first, zero, 0, zero, 0)
+            for place in range(4):
+                size = 1 << 2 * place
+                for k in range(first, first + size):  # the codes stand for 2, none, 1 and 0
+                    _add(tables, k + size, tables, k, zero, 0)
+                    _add(tables, k + 3 * size, tables, k, zero, 0)
+                    _add(tables, k + 2 * size, tables, k, people, person + place)
+                    _add(tables, k, tables, k + 2 * size, people, person + place)
+        for v in range(len(words)):
+            word = words[v, j]
+            for byte in range(8):
+                _add(variants, v, variants, v, tables, 256 * byte + (word >> 8 * byte & 255))
+
+
+@entry
+def scatter(words: np.ndarray, people: Floats, tables: Floats, variants: Floats) -> None:
+    """Add to each row of ``people`` the sum of the ``variants``, times its counts."""
+    for j in range(words.shape[1]):
+        tables[:] = 0.0
+        for v in range(len(words)):
+            word = words[v, j]
+            for byte in range(8):
+                k = 256 * byte + (word >> 8 * byte & 255)
+                _add(tables, k, tables, k, variants, v)
+        for byte in range(8):
+            for place in range(3, -1, -1):
+                size, person = 1 << 2 * place, 32 * j + 4 * byte + place
+                for k in range(256 * byte, 256 * byte + size):
+                    _add(people, person, people, person, tables, k)
+                    _add(tables, k, tables, k, tables, k + 2 * size)
+                    _add(people, person, people, person, tables, k)
+                    _add(tables, k, tables, k, tables, k + size)
+                    _add(tables, k, tables, k, tables, k + 3 * size)
+
+
+@entry
+def missing_calls(
+    words: np.ndarray, mask: np.ndarray, people: Floats, variants: Floats, gathers: bool
+) -> None:
+    """Do what `gather` or `scatter` does, with a count of one for each missing call alone."""
+    for v in range(len(words)):
+        for j in range(words.shape[1]):
+            left = words[v, j] & ~(words[v, j] >> 1) & mask[j]
+            while left:
+                person = 32 * j + _bits(((left & -left) - 1) & _LOW_BITS)
+                left &= left - 1
+                if gathers:
+                    _add(variants, v, variants, v, people, person)
+                else:
+                    _add(people, person, people, person, variants, v)
+
+
+@entry
+def count_genotypes(words: np.ndarray, mask: np.ndarray, counts: Floats) -> None:
+    """Count the people with 0, 1 and 2 copies of each variant."""
+    for v in range(len(words)):
+        none = one = two = 0
+        for j in range(words.shape[1]):
+            low, high = words[v, j], words[v, j] >> 1
+            none += _bits(low & high & mask[j])
+            one += _bits(~low & high & mask[j])
+            two += _bits(~(low | high) & mask[j])
+        counts[v, 0], counts[v, 1], counts[v, 2] = none, one, two
