@@ -1,7 +1,7 @@
 """`gwas`: how far its p-values hold, its power for the spread, and its time beside its peers.
 
-The genotypes are simulated mosaics of founders, so neighbours are linked. A peer that is not
-installed is skipped. Set OPENBLAS_NUM_THREADS=1 for the timings.
+The genotypes are simulated, and neighbours are linked. A peer that is not installed is skipped.
+Set OPENBLAS_NUM_THREADS=1 for the timings.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ FORMULA = "y ~ " + " + ".join(COVARIATES)
 
 
 def write_genotypes(stem: Path, n: int, p: int, least: float, missing: float = 0.0) -> None:
-    """In each run of 20 variants a chromosome copies one of n founders, whose alleles are nested."""
+    """In each run of 20 variants, the carriers of an allele are a stretch of one ranking."""
     rng = np.random.default_rng(0)
     with open(f"{stem}.bed", "wb") as file:
         file.write(b"\x6c\x1b\x01")

@@ -1,4 +1,4 @@
-"""The ``robustsparse`` command: fit a formula to a file, predict from a saved fit, or compile."""
+"""The ``robustsparse`` command: fit a formula, test each variant, predict, or compile."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ import pandas as pd
 
 import robustsparse as rs
 
+from .design.plink import files_of
 from .errors import (
     DataError,
     OptionError,
@@ -24,7 +25,7 @@ from .errors import (
     optional,
 )
 from .files.writing import write_atomically
-from .flags import FORMATS, READING, fit_parser, predict_parser
+from .flags import FORMATS, READING, fit_parser, gwas_parser, predict_parser
 from .memory import MAX_BYTES
 from .report.summary import Summary
 from .report.tables import number, section
@@ -32,7 +33,14 @@ from .study import read_study, with_covariates
 from .warm import compile_kernels
 
 
-def _plot(res: Any, path: str, kind: str, term: str | None) -> None:
+def _check_picture(path: str | None) -> None:
+    if path:
+        if Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise OptionError(f"--plot needs a .png, .pdf or .svg file, not {path}.")
+        optional("matplotlib", "plot")
+
+
+def _plot(res: Any, path: str, kind: str, term: str | None = None) -> None:
     if not hasattr(res, f"plot_{kind}"):
         raise OptionError(f"--plot-kind {kind} needs one tau.")
     optional("matplotlib", "plot").use("Agg")
@@ -41,6 +49,34 @@ def _plot(res: Any, path: str, kind: str, term: str | None) -> None:
     figure.savefig(content, format=Path(path).suffix[1:], dpi=150)
     optional("matplotlib.pyplot", "plot").close(figure)
     write_atomically(path, content.getvalue())
+
+
+def _tables(options: dict[str, Any]) -> dict[str, str]:
+    """Return the file of each test that --write stands for."""
+    if "write" not in options:
+        return {}
+    path = Path(options["write"])
+    ending = "".join(path.suffixes[-1 - (path.suffix == ".gz") :])
+    others = ["spread", *(f"q{x:g}" for x in options.get("tau", ()))]
+    stem = str(path).removesuffix(ending)
+    return {"mean": str(path)} | {test: f"{stem}.{test}{ending}" for test in others}
+
+
+def _gwas(options: dict[str, Any], data: Any, show: Any) -> None:
+    if "X" not in options:
+        raise OptionError("gwas needs --bfile or --pfile.")
+    tables = _tables(options)
+    pictures = {"manhattan": options.pop("plot", None), "qq": options.pop("plot_qq", None)}
+    for path in pictures.values():
+        _check_picture(path)
+    given = {name: x for name, x in options.items() if name not in ("write", "unpenalized")}
+    res = rs.gwas(data=data, **given)
+    for test in res.inflation.index if tables else ():
+        res.write(tables[test], test)
+    show(res.summary(), "text")
+    for kind, path in pictures.items():
+        if path:
+            _plot(res, path, kind)
 
 
 def _fit(options: dict[str, Any], data: Any, show: Any) -> None:
@@ -58,10 +94,7 @@ def _fit(options: dict[str, Any], data: Any, show: Any) -> None:
         raise OptionError("--write-score and --plot-kind manhattan need --bfile.")
     if (kind or term) and (not plot or (kind and term)):
         raise OptionError("Give --plot FILE with either --plot-kind or --plot-term.")
-    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise OptionError(f"--plot needs a .png, .pdf or .svg file, not {plot}.")
-    if plot:
-        optional("matplotlib", "plot")
+    _check_picture(plot)
     for name in ("tau", "loss_weights"):
         if len(options.get(name, ())) == 1:
             options[name] = options[name][0]
@@ -69,8 +102,6 @@ def _fit(options: dict[str, Any], data: Any, show: Any) -> None:
         raise OptionError(
             f"--{'debias' if debias else 'findings' if findings else 'write-score'} needs one tau."
         )
-    if isinstance(file := options.get("kinship"), str):
-        options["kinship"] = (rs.read_plink if file.endswith(".bed") else rs.read_kinship)(file)
     res = fit(formula, data, **options)
     res = res.debias() if debias else res
     show(res.findings().summary() if findings else res.summary(inference or "valid"), "text")
@@ -115,15 +146,17 @@ def _run(arguments: Sequence[str]) -> None:
             )
         print(compile_kernels())
         return
-    predicting = list(arguments[:1]) == ["predict"]
-    parser = predict_parser() if predicting else fit_parser()
-    options = vars(parser.parse_intermixed_args(arguments[predicting:]))
-    outputs = "output", "save", "plot", "write_score", "write_freq"
-    written = [Path(options[x]).expanduser().resolve() for x in outputs if x in options]
-    read = {
-        options[x] for x in ("file", "saved", "pheno", "covar", "keep", "extract") if x in options
-    }
-    read |= {options["bfile"] + x for x in (".bed", ".bim", ".fam") if "bfile" in options}
+    command = next(iter(arguments), "")
+    parser = {"predict": predict_parser, "gwas": gwas_parser}.get(command, fit_parser)()
+    options = vars(parser.parse_intermixed_args(arguments[command in ("predict", "gwas") :]))
+    if pfiles := [x.removesuffix(".pgen") + ".pgen" for x in options.pop("pfile", ())]:
+        options["bfile"] = [*options.get("bfile", ()), *pfiles]
+    outputs = "output", "save", "plot", "plot_qq", "write_score", "write_freq"
+    names = [*(options[x] for x in outputs if x in options), *_tables(options).values()]
+    written = [Path(name).expanduser().resolve() for name in names]
+    inputs = "file", "saved", "pheno", "covar", "keep", "extract", "remove", "exclude", "kinship"
+    read = {options[x] for x in inputs if isinstance(options.get(x), str)}
+    read |= {file for name in options.get("bfile", ()) for file in files_of(name)}
     files = [*{Path(file).expanduser().resolve() for file in read}, *written]
     if len(set(files)) < len(files):
         raise OptionError("A file is named twice, and would be overwritten.")
@@ -138,13 +171,16 @@ def _run(arguments: Sequence[str]) -> None:
             _print(text)
 
     reading = {name: options.pop(name) for name in READING if name in options}
-    if predicting:
+    if command == "predict":
         _predict(options, reading, show)
         return
     data, covariates = read_study(options, reading, options["formula"], False)
     if "X" in options:
         options["formula"] = with_covariates(options["formula"], data, covariates, options)
-    _fit(options, data, show)
+    if isinstance(file := options.get("kinship"), str):
+        is_genotypes = file.endswith((".bed", ".pgen"))
+        options["kinship"] = (rs.read_plink if is_genotypes else rs.read_kinship)(file)
+    (_gwas if command == "gwas" else _fit)(options, data, show)
 
 
 def _print(text: str) -> None:

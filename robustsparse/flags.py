@@ -25,6 +25,7 @@ _EXAMPLES = """examples:
   robustsparse cogper "bwt ~ bs(age,3) + C(race) + smoke" birthwt.csv --save fit.zip
   robustsparse predict fit.zip new.csv --output predictions.csv
   robustsparse cosales hdl --bfile study --pheno traits.txt --covar covariates.txt --pcs 10
+  robustsparse gwas hdl --pfile chr1 --pfile chr2 --pheno traits.txt --write hdl.tsv.gz
   robustsparse compile"""
 
 
@@ -43,12 +44,29 @@ class _Parser(argparse.ArgumentParser):
 
     def add_genotypes(self) -> Any:
         add = self.add_argument_group("genotypes, as PLINK spells them").add_argument
-        add("--bfile", metavar="PREFIX", help="the .bed, .bim and .fam files")
+        several = {"action": "append", "metavar": "PREFIX"}
+        add("--bfile", **several, help="the .bed, .bim and .fam files; repeat it for more")
+        add("--pfile", **several, help="the .pgen, .pvar and .psam files; repeat it for more")
         add("--pheno", metavar="FILE", help="the traits, by FID and IID")
         add("--covar", metavar="FILE", help="the covariates; they always stay in the model")
         add("--covar-name", nargs="+", metavar="NAME", help="only these, such as age,PC1-PC4")
         add("--chr-set", type=int, dest="autosomes", metavar="N", help="autosomes, if not 22")
         add("--keep", metavar="FILE", help="the samples to keep")
+        add("--remove", metavar="FILE", help="the samples to leave out")
+        return add
+
+    def add_study(self) -> Any:
+        add = self.add_genotypes()
+        add("--maf", type=float, help="the least frequency of the rarer allele")
+        add("--chr", nargs="+", dest="chrom", metavar="NAME", help="those to keep, such as 1-22,X")
+        add("--extract", metavar="FILE", help="the variants to keep")
+        add("--exclude", metavar="FILE", help="the variants to leave out")
+        add("--geno", type=float, help="the largest share of missing calls in a variant")
+        add(
+            "--kinship", nargs="?", const=True, metavar="FILE",
+            help="a mixed model: from the genotypes, or from a .bed, .pgen, .rel or .grm.bin",
+        )  # fmt: skip
+        add("--pcs", type=int, metavar="K", help="adjust for this many principal components")
         return add
 
     def add_files(self) -> None:
@@ -79,7 +97,8 @@ def _value(text: str) -> Any:
 def fit_parser() -> _Parser:
     fits = "\n".join(f"  {name:14} {words}" for name, words in FITS.items())
     about = f"Fit a sparse regression and print its summary.\n\nFIT is one of:\n{fits}\n\n"
-    parser = _Parser("robustsparse", f"{about}To use a saved fit, see: robustsparse predict --help")
+    about += "To use a saved fit, see: robustsparse predict --help\n"
+    parser = _Parser("robustsparse", f"{about}To test each variant: robustsparse gwas --help")
     parser.usage = "robustsparse FIT FORMULA FILE [options]"
     parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("fit", choices=FITS, metavar="FIT")
@@ -128,15 +147,7 @@ def fit_parser() -> _Parser:
     add("--tol", type=float, help="the optimality to certify (default 0.0001)")
     add("--max-iter", type=int, help="the most steps for one lambda")
     add("--n-jobs", type=int, help="threads for the folds")
-    add = parser.add_genotypes()
-    add("--maf", type=float, help="the least frequency of the rarer allele")
-    add("--chr", nargs="+", dest="chrom", metavar="NAME", help="those to keep, such as 1-22,X")
-    add("--extract", metavar="FILE", help="the variants to keep")
-    add(
-        "--kinship", nargs="?", const=True, metavar="FILE",
-        help="a mixed model for relatives: from the genotypes, or from a .bed, .rel or .grm.bin",
-    )  # fmt: skip
-    add("--pcs", type=int, metavar="K", help="adjust for this many principal components")
+    add = parser.add_study()
     add("--window-kb", type=float, metavar="KB", help="select windows of this length")
     parser.add_files()
     add = parser.add_argument_group("files to write").add_argument
@@ -162,4 +173,21 @@ def predict_parser() -> _Parser:
     parser.add_argument("--interval", type=float, metavar="LEVEL", help="add one, such as 0.9")
     parser.add_genotypes()("--absent", help="raise, or mean to impute variants that are absent")
     parser.add_files()
+    return parser
+
+
+def gwas_parser() -> _Parser:
+    parser = _Parser("robustsparse gwas", "Test each variant for the mean and the spread.")
+    parser.add_argument("formula", metavar="FORMULA", help="or the trait's name alone")
+    parser.add_argument("file", nargs="?", metavar="FILE", help="the traits, if not in --pheno")
+    parser.add_argument("--tau", type=float, nargs="+", help="quantiles to test too")
+    parser.add_argument("--subset", metavar="EXPRESSION", help="the people to study")
+    parser.add_argument("--n-jobs", type=int, help="threads")
+    parser.add_argument("--checkpoint", metavar="FOLDER", help="a killed run resumes from it")
+    parser.add_study()
+    parser.add_files()
+    add = parser.add_argument_group("files to write").add_argument
+    add("--write", metavar="FILE", help="for the GWAS Catalog; also FILE with .spread and so on")
+    add("--plot", metavar="FILE", help="draw the Manhattan plot into a .png, .pdf or .svg file")
+    add("--plot-qq", metavar="FILE", help="draw the QQ plot")
     return parser

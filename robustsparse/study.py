@@ -18,7 +18,7 @@ from .files.tables import read_rows, read_table
 from .models.options import Options
 from .models.setup import read_design
 
-_FILTERS = "maf", "chrom", "extract", "keep", "autosomes"
+_FILTERS = "maf", "chrom", "extract", "keep", "autosomes", "exclude", "remove", "geno"
 
 
 def read_study(
@@ -58,7 +58,9 @@ def read_study(
     data, *others = tables.values()
     for other in others:
         data = _joined(data, other)
-    if "keep" in filters:  # those who were left out on purpose need no warning
+    if (
+        "keep" in filters or "remove" in filters
+    ):  # those who were left out on purpose need no warning
         data = data[data.index.get_level_values("IID").isin(G._samples.get_level_values("IID"))]
     return data, covariates
 

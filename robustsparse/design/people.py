@@ -31,7 +31,7 @@ def _numbers_rows(index: pd.Index) -> bool:
 
 
 def _spelt(ids: Any) -> pd.Index:
-    return pd.Index([level_text(x) for x in ids.tolist()], dtype=object)
+    return pd.Index([x if type(x) is str else level_text(x) for x in ids.tolist()], dtype=object)
 
 
 def _are_ids(numbers: pd.Index, known: pd.Index) -> bool:

@@ -26,6 +26,7 @@ from ..solver.threads import single_threaded_blas
 from . import causes
 from .diagnosis import about_covariance, warn_refits
 from .hypotheses import Hypotheses
+from .variants import can_scan, lead_effects, scanned, variant_of
 
 _SPARSE = "With so many columns for the rows, the findings assume that few terms matter."
 _DENSE = "Each finding holds beside all terms outside its set, however many of those matter."
@@ -44,7 +45,9 @@ class FindingsOf:
     ) -> None:
         self._spec, self._hypotheses, self._problem = spec, hypotheses, problem
         self._cautions = cautions
-        self._assess = replace(assessor, with_heights=spec.design.variants is not None)
+        self._is_genetic = spec.design.variants is not None
+        self._scans = can_scan(spec, problem.task.loss) and not problem.is_composite
+        self._assess = replace(assessor, with_heights=self._is_genetic and not self._scans)
 
     def _refitters(self) -> tuple[Refitter, Refitter]:
         """Return that of all blocks, and that of the mean alone."""
@@ -66,10 +69,12 @@ class FindingsOf:
             {name: location},
             [*self._about_inflation(mean, location), *self._cautions],
         )
+        fitted: dict[str, tuple[Refitter, Floats | None]] = {name: (mean, None)}
         if self._spec.is_coupled:
             try:
                 spread = Spread(mean, location.fit, whole, SCALE, self._assess)
                 found |= {"spread": spread.of_spread(), "skew": spread.of_skew()}
+                fitted["spread"] = spread.refitter, spread.residuals
                 cautions += self._about_transform(spread, found["spread"])
             except DataError as error:
                 nothing = np.full(np.sum(whole.task.layout.block == SCALE), np.nan)
@@ -78,6 +83,16 @@ class FindingsOf:
                     location._replace(pvalues=nothing, rivals={}, if_sparse={}, heights=None),
                 )
                 cautions.insert(0, f"{UNTESTED_SPREAD}{error}")
+        effects = {
+            name: self._by_term(name, lead_effects(refitter, found[name], errors)).dropna()
+            for name, (refitter, errors) in fitted.items()
+            if self._is_genetic
+        }
+        if self._scans:
+            each = zip(fitted.items(), scanned(self._spec, mean, len(fitted) > 1), strict=True)
+            for (name, (refitter, _)), values in each:
+                by_group = np.append(values, np.nan)[variant_of(self._spec, refitter)]
+                found[name] = found[name]._replace(heights=by_group)
         warn_refits(whole)
         cautions.append(_SPARSE if any(x.is_sparse for x in found.values()) else _DENSE)
         cautions += about_covariance(self._problem.sampling)
@@ -94,7 +109,8 @@ class FindingsOf:
             }
         plotted = {name: x.heights for name, x in found.items() if name != "skew"}
         heights = {name: self._by_term(name, x) for name, x in plotted.items() if x is not None}
-        return Evidence(pvalues, sets, cautions, "", heights, set_pvalues, if_sparse), found
+        more = heights, set_pvalues, if_sparse, effects, self._scans
+        return Evidence(pvalues, sets, cautions, "", *more), found
 
     @property
     def evidence(self) -> Evidence:

@@ -88,7 +88,7 @@ class _Findings(FindingsOf):
             cautions = [f"{UNTESTED_SPREAD}{within.refusal}"]
             within = Evidence(unknown, {x: {} for x in unknown}, cautions)
         parts: dict[str, Any] = {}
-        for name in "pvalues", "sets", "marginal", "set_pvalues", "if_sparse":
+        for name in "pvalues", "sets", "marginal", "set_pvalues", "if_sparse", "effects":
             first, rest = getattr(mean, name), getattr(within, name)
             parts[name] = {"mean": first["effect"]} if first else {}
             parts[name] |= {question: x for question, x in rest.items() if question != "mean"}

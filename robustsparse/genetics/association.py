@@ -26,6 +26,7 @@ _NEGLIGIBLE, _NOTABLE = 0.1, 3.0
 _CLEAR_MEAN = np.log(
     100.0
 )  # a mean's p-value, times 100, can stand in for the test before the refit
+_SLACK = np.log(1.25)  # by which a refit may lower a p-value; with none, λ_GC would fall below 1
 _ZERO = 1e-6  # a statistic
 
 
@@ -153,13 +154,15 @@ class Association:
                 rarity = np.sqrt(np.sum(shape[1] * shape[0] ** 4, axis=1)) / own
                 matters = ((1.0 + shift) * rarity > _NEGLIGIBLE) | (np.abs(t) > _NOTABLE)
                 some = np.flatnonzero(matters | (self._exact is not None))
-                change, ratio = self._refitted(block, rows[some], trait.errors, null)
+                change, ratio = self._refitted(
+                    block, rows[some], products[some, :k], trait.errors, null
+                )
                 sums[some] += change
                 after = self._statistics(sums[some], sizes[some], ratio * null.total)
                 # Few carriers lie close to their own mean more often than the saddlepoint allows.
                 # So the test before the refit must agree, unless the mean clearly differs.
                 before = np.where(after * t[some] > 0, log_p[some], 0.0)
-                floor = np.minimum(before, mean[some] + _CLEAR_MEAN)
+                floor = np.minimum(before - _SLACK, mean[some] + _CLEAR_MEAN)
                 log_p[some], differs[some] = tested(null, after, some)
                 differs[some] |= floor > log_p[some]
                 t[some], log_p[some] = after, np.maximum(log_p[some], floor)
@@ -185,13 +188,15 @@ class Association:
         pieces = (block.centred(rows[some]) for some in chunks(len(rows), len(self._calls) // 8))
         return np.concatenate([np.einsum("vi,vi->v", d @ null.precision, d) for d in pieces])
 
-    def _refitted(self, block: Block, rows: Ints, u: Floats, null: _Null) -> Floats:
+    def _refitted(self, block: Block, rows: Ints, fitted: Floats, u: Floats, null: _Null) -> Floats:
         """Return what `traits.refitted` does. Single precision is enough for a correction."""
         found, span = np.empty((2, len(rows))), self._span.astype(np.float32)
         exact = [x.astype(np.float32) for x in (self._predictor, null.precision) if x is not None]
         for some in chunks(len(rows), len(self._calls) // (8 if exact else 1)):
             d = block.centred(rows[some], np.float32)
-            shifts, weights = [d @ x for x in exact] or [beside(span, d)] * 2
+            if not exact:
+                d -= fitted[some].astype(np.float32) @ span
+            shifts, weights = [d @ x for x in exact] or (d, d)
             found[:, some] = traits.refitted(u, shifts, weights)
         found[0] *= null.share
         return found

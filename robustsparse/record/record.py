@@ -97,6 +97,10 @@ class Evidence:
         every term counts at every level.
     if_sparse
         For the leads of large sets, the terms that remain if few terms matter.
+    effects
+        For variants: those of the terms that may lead a set, beside each other.
+    is_scanned
+        Whether ``marginal`` has the p-values of `gwas`, which hold far into the tail.
     """
 
     pvalues: Mapping[str, pd.Series]
@@ -106,6 +110,8 @@ class Evidence:
     marginal: Mapping[str, pd.Series] = field(default_factory=dict)
     set_pvalues: Mapping[str, Mapping[Hashable, Floats]] = field(default_factory=dict)
     if_sparse: Mapping[str, Mapping[Hashable, list[Hashable]]] = field(default_factory=dict)
+    effects: Mapping[str, pd.Series] = field(default_factory=dict)
+    is_scanned: bool = False
 
     def adjusted(self, method: str = "holm") -> pd.DataFrame:
         """Return the p-values, adjusted within each question."""
@@ -158,7 +164,10 @@ class Section:
 
 
 class Report(NamedTuple):
-    """A summary, before it is given a format. The sections ``first`` follow the head in print."""
+    """A summary, before it is given a format. In print the sections ``first`` follow the head.
+
+    If they include it, it has its place among them.
+    """
 
     title: str
     sections: Sequence[Section]

@@ -50,7 +50,7 @@ def _draw(
     middles: pd.Series,
     heights: Mapping[str, pd.Series],
     found: Leads,
-    line: float,
+    line: float | None,
     words: tuple[str, str, str],
 ) -> Any:
     """``words`` are the response, and the names of a lead and of the line."""
@@ -65,7 +65,8 @@ def _draw(
         strongest = ax.scatter(leads["place"], leads["height"], 24, "C3", marker="D")
         keys |= {words[1]: strongest} if len(leads) else {}
         keys |= {"In its set": rivals} if len(sets) else {}
-        keys[words[2]] = ax.axhline(sign * line, color="C0", linewidth=0.8, linestyle="--")
+        if line is not None:
+            keys[words[2]] = ax.axhline(sign * line, color="C0", linewidth=0.8, linestyle="--")
         marked.append(leads)
     ax.axhline(0.0, **GUIDE)
     for leads in marked:
@@ -78,7 +79,8 @@ def _draw(
     ax.set_title(label_text(words[0]), loc="left")
     # Above the axes, where no key can pass for a variant.
     style = {"loc": "lower right", "bbox_to_anchor": (1.0, 1.0), "ncols": 3, "fontsize": "small"}
-    ax.legend(keys.values(), keys, **style)
+    if keys:
+        ax.legend(keys.values(), keys, **style)
     return ax
 
 
@@ -100,6 +102,7 @@ def manhattan(res: Fitted, ax: Any, alpha: float) -> Any:
     (places, middles), grouping = _places(spec.design.variants), spec.groupings[0]
     places = places.groupby(grouping.group_of[-len(places) :]).quantile(0.5, interpolation="lower")
     labels = pd.Index([grouping.labels[k] for k in places.index], dtype=object, tupleize_cols=False)
-    line, found = float(np.log10(len(places) / alpha)), evidence.found(alpha)
+    found = evidence.found(alpha)
+    line = float(np.log10(len(places) / alpha)) if evidence.is_scanned else None
     words = spec.design.response, "Finding", f"Bonferroni's level for {100 * alpha:g}%"
     return _draw(ax, places.set_axis(labels), middles, evidence.marginal, found, line, words)

@@ -17,6 +17,7 @@ from ..record.spec import MEAN, PREFIXES, SCALE, ModelSpec
 from ..record.uncertainty import Uncertainty
 from . import tables
 from .findings import about_rows, about_skew, merged_sets, with_sets
+from .loci import loci, of_loci
 from .tables import labelled, number
 
 _MOST_NAMES = 8  # of the terms that were left out
@@ -342,7 +343,12 @@ def of_fit(account: Account) -> Report:
     )
     first = [len(sections)] if terms and is_long else []
     sections += [*terms, *account.sections]
-    return Report(account.estimates.title, sections, _notes([account], account.notes), first)
+    notes = _notes([account], account.notes)
+    if account.evidence is not None and account.evidence.effects:
+        shown, more = of_loci(loci(account.estimates.spec, account.evidence, ALPHA, "holm"))
+        first += [len(sections)] * len(shown) * len(first)
+        sections, notes = [*sections, *shown], [*notes, *more]
+    return Report(account.estimates.title, sections, notes, first)
 
 
 def _beneath(account: Account, places: np.ndarray) -> list[str]:

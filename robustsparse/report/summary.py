@@ -67,7 +67,7 @@ class Summary:
         first: Sequence[int] = (),
     ) -> None:
         self._title, self._sections, self._notes = title, sections, notes
-        order = dict.fromkeys([0, *first, *range(len(sections))])
+        order = dict.fromkeys([*([] if 0 in first else [0]), *first, *range(len(sections))])
         self._printed = [sections[k] for k in order if k < len(sections)]
         self.tables = [section.table for section in sections]
 

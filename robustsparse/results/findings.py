@@ -12,8 +12,9 @@ from ..checks import number
 from ..errors import DataError, check_choice
 from ..inference.findings.multiplicity import METHODS
 from ..record.record import UNTESTED_SPREAD, Evidence, Fitted
-from ..record.spec import SCALE
+from ..record.spec import SCALE, LackingError, ModelSpec
 from ..report.findings import merged_sets, of_findings
+from ..report.loci import loci, of_loci
 from ..report.summary import Summary
 from .contrasts import ScaleTest
 
@@ -36,7 +37,9 @@ class Findings:
         The same, with each large set cut down to the terms that remain if few terms matter.
     """
 
-    def __init__(self, evidence: Evidence, alpha: float, adjust: str) -> None:
+    def __init__(
+        self, evidence: Evidence, alpha: float, adjust: str, spec: ModelSpec | None = None
+    ) -> None:
         self._alpha = number("alpha", alpha, lambda x: 0 < x < 1, "between 0 and 1, such as 0.05")
         check_choice("adjust", adjust, METHODS)
         if evidence.refusal:
@@ -47,20 +50,38 @@ class Findings:
         self.found: dict[str, list[Hashable]] = {name: list(x) for name, x in found.items()}
         self.sets: dict[Hashable, list[Hashable]] = merged_sets(found)
         self.sparse_sets = merged_sets(evidence.narrowed(found))
+        self._loci = None
+        if spec is not None and spec.design.variants is not None:
+            self._loci = loci(spec, evidence, alpha, adjust)
+
+    @property
+    def loci(self) -> pd.DataFrame:
+        """For genotypes, a row for each set that was found.
+
+        It has the ``question``; the ``lead`` with its ``chromosome`` and ``position``; the set's
+        ``start`` and ``end`` on that chromosome; the lead's ``effect_allele``, ``other_allele``,
+        ``frequency``, and its ``effect`` beside the other leads; the adjusted ``p_value``; and the
+        set's ``size``, its ``members``, and whether it ``spans_chromosomes``. An effect on the
+        spread is on its logarithm. A window has no alleles or effect.
+        """
+        if self._loci is None:
+            raise LackingError("Loci need the variants' places: fit with X=read_plink(...).")
+        return self._loci.copy()
 
     def summary(self) -> Summary:
-        """Return a report to print or to export."""
-        return Summary(
-            *of_findings(
-                self.table,
-                self.found,
-                self.sets,
-                self.sparse_sets,
-                self._cautions,
-                self._alpha,
-                self._adjust,
-            )
+        """Return a report to print or to export. For genotypes it leads with the loci."""
+        title, sections, notes, _ = of_findings(
+            self.table,
+            self.found,
+            self.sets,
+            self.sparse_sets,
+            self._cautions,
+            self._alpha,
+            self._adjust,
         )
+        shown, more = ([], []) if self._loci is None else of_loci(self._loci)
+        first = [len(sections), 0] if shown else []
+        return Summary(title, [*sections, *shown], [*notes, *more], first)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -33,7 +33,9 @@ class Plotting(Estimated):
     def plot_manhattan(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """Draw each variant's or group's evidence by position, mark the findings, return the axes.
 
-        The height is that of a test of the variant on its own, beside the unpenalized terms. A
-        coupled fit shows the mean upwards and the spread downwards.
+        The height is that of `gwas`, beside the unpenalized terms. A coupled fit shows the mean
+        upwards and the spread downwards. With groups, weights, clusters, a mixed model, or a loss
+        that `gwas` lacks, it is a plain score test's. That is too high for rare variants of a
+        skewed trait, so no line of significance is drawn.
         """
         return manhattan(self._record, ax, alpha)

@@ -137,7 +137,7 @@ class Results(Testing, Predicting, Plotting):
             Holm's controls the chance of any false finding, and Benjamini and Hochberg's their
             expected share.
         """
-        return Findings(self._record.evidence, alpha, adjust)
+        return Findings(self._record.evidence, alpha, adjust, self._spec)
 
     def marginal_model(self, which: str | None = None, data: Any = None) -> Any:
         """Return the model for the marginaleffects package, as in ``avg_comparisons(model)``.

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -78,13 +79,15 @@ def _evidence(found: Evidence) -> dict[str, Any]:
         "marginal": dict(found.marginal),
         "set_pvalues": dict(found.set_pvalues),
         "if_sparse": dict(found.if_sparse),
+        "effects": dict(found.effects),
+        "is_scanned": found.is_scanned,
     }
 
 
 def _restored_evidence(saved: Mapping[str, Any] | None) -> Evidence:
     if saved is None:
         return Evidence({}, {}, [], "The fit was saved before there were findings. Fit it again.")
-    names = "pvalues", "sets", "cautions", "refusal", "marginal", "set_pvalues", "if_sparse"
+    names = (x.name for x in fields(Evidence))
     return Evidence(**{name: saved[name] for name in names if name in saved})  # format 2 has five
 
 

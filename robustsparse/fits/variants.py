@@ -1,0 +1,80 @@
+"""What the findings of a genotype fit add: each variant's own evidence, and each lead's effect."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..design.values import Floats
+from ..genetics import traits
+from ..genetics.association import FIELDS, Association
+from ..genetics.relatives import NONE
+from ..inference.core.refit import Refitter
+from ..inference.findings.assess import Support
+from ..record.spec import ModelSpec
+from ..solver.kernels.losses import ABOVE, BELOW
+from ..solver.losses import Loss
+from ..storage.calls import Calls
+from ..storage.matrix import Joined
+from ..tuning.forward import orthonormal
+
+_LEAST_SPARE = 20  # rows, beyond the terms that are always kept
+
+
+def variant_of(spec: ModelSpec, refitter: Refitter) -> np.ndarray:
+    """Return the variant that each group is, or -1 if it is anything else."""
+    layout, design = refitter.task.layout, spec.design
+    place = layout.coefficient_column[layout.first[:-1]] - (len(design.names) - design.from_matrix)
+    is_one = (np.diff(layout.first) == 1) & (place >= 0) & (place < design.from_matrix)
+    return np.where(is_one, place, -1)
+
+
+def can_scan(spec: ModelSpec, loss: Loss) -> bool:
+    """Whether `gwas` has the tests of this fit: those of single variants, in independent people."""
+    design, (below, above) = spec.design, loss.components[0, [BELOW, ABOVE]]
+    if design.variants is None or design.is_related or spec.clusters is not None:
+        return False
+    is_quantile = loss.is_kinked and len(loss.components) == 1
+    is_mean = (
+        below == above and not loss.is_robust and (spec.is_coupled or len(loss.components) < 2)
+    )
+    is_single = all(x.sizes[x.group_of[-design.from_matrix :]].max() == 1 for x in spec.groupings)
+    is_plain = spec.strata is None and not np.ptp(design.weights[design.weights > 0])
+    return bool((is_mean or is_quantile) and is_single and is_plain and design.sides[0].intercept)
+
+
+def scanned(spec: ModelSpec, mean: Refitter, with_spread: bool) -> Floats:
+    """Return minus the decimal logarithm of `gwas`'s p-values, by test and variant.
+
+    Its covariates are the terms that are always kept.
+    """
+    design, kept, loss = spec.design, mean.task.factors == 0, mean.task.loss
+    calls = design.X.parts[-1] if isinstance(design.X, Joined) else design.X
+    assert isinstance(calls, Calls)
+    calls, y = calls.take(np.flatnonzero(design.weights > 0)), mean.problem.sample.y
+    span, quantiles = orthonormal(mean.cache.weighted(np.flatnonzero(kept))), {}
+    if len(y) - len(span) < _LEAST_SPARE:
+        return np.full((1 + with_spread, calls.shape[1]), np.nan)
+    if loss.is_kinked:
+        below, above = loss.components[0, [BELOW, ABOVE]]
+        quantiles[above / (below + above)] = mean.fit(kept).residuals[0]
+    tests = Association(calls, np.full(calls.shape[1], NONE), span, y, with_spread, quantiles)
+    rows = np.vstack([tests(columns) for columns in tests.jobs()])
+    logs = rows[:, 2 + FIELDS.index("log_p") :: len(FIELDS)].T[len(quantiles) :]
+    return np.asarray(logs / -np.log(10.0))
+
+
+def lead_effects(refitter: Refitter, found: Support, errors: Floats | None = None) -> Floats:
+    """Return by group the coefficient of each single column that may lead, beside the others.
+
+    If the response is the scores of these ``errors``, it is on the logarithm of their spread.
+    """
+    layout, pvalues = refitter.task.layout, found.pvalues
+    model = found.fit.model | np.isin(np.arange(len(pvalues)), list(found.rivals))
+    model |= pvalues * np.isfinite(pvalues).sum() <= 1.0
+    leads, effects = np.flatnonzero(model & (np.diff(layout.first) == 1)), np.nan * pvalues
+    effects[leads] = refitter.fit(model).coefficients[layout.first[leads]]
+    if errors is not None:
+        values = refitter.problem.sample.design(layout.coefficient_column[layout.first[leads]])
+        values = np.ascontiguousarray(values - values.mean(axis=1, keepdims=True))
+        effects[leads] = traits.of_spread(errors).effects(effects[leads], values, 1.0 + 0 * values)
+    return effects
