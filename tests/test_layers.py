@@ -39,7 +39,7 @@ def test_a_folder_imports_only_those_below_it(layer):
     imported = {x.removeprefix("robustsparse.").split(".")[0] for m in modules for x in imports(m)}
     forbidden = {
         *LAYERS[LAYERS.index(layer) + 1 :],
-        "numba" if layer not in ("solver", "genetics") else "",
+        "numba" if layer != "solver" else "",
     }
     forbidden |= {"pandas", "design"} if layer in ARRAYS_ONLY else set()
     assert "numpy" in imported

@@ -10,10 +10,11 @@ import numpy as np
 from ..errors import DataError
 from ..inference.findings.scores import resistant_residuals
 from ..solver.kernels.records import Floats, Ints
+from ..solver.packed import BLOCK
 from ..storage.calls import Calls
 from ..storage.matrix import chunks
 from . import traits
-from .blocks import SIZE, Block
+from .blocks import Block
 from .relatives import NONE, Exact, Iterative, beside
 from .saddlepoint import corrected, cumulants, log_pvalues
 from .traits import Trait
@@ -116,7 +117,7 @@ class Association:
             sets = [np.flatnonzero(self._chromosomes == k) for k in np.unique(self._chromosomes)]
         if self._exact:  # whose null models are too costly to make twice
             return sets
-        return [x for whole in sets for x in np.split(whole, range(SIZE, len(whole), SIZE))]
+        return [x for whole in sets for x in np.split(whole, range(BLOCK, len(whole), BLOCK))]
 
     def __call__(self, columns: Ints) -> Floats:
         """Return a row for each variant of a job: its calls, their mean, and the `FIELDS`."""
@@ -126,7 +127,7 @@ class Association:
             nulls = [_Null.of(scores, P @ scores, 1.0, P) for scores, P in each]
         else:
             nulls = self._nulls[number]
-        pieces = np.split(columns, range(SIZE, len(columns), SIZE))
+        pieces = np.split(columns, range(BLOCK, len(columns), BLOCK))
         return np.vstack([self._tested(Block(self._calls, some), nulls) for some in pieces])
 
     def _tested(self, block: Block, nulls: list[_Null]) -> Floats:

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from ..solver.kernels.jit import entry
 from ..solver.kernels.records import Floats, Ints
+from ..solver.packed import Packed
 from ..storage.calls import Calls
 from ..storage.genotype_files import MISSING
 from ..storage.matrix import chunks
-from . import packed
 
-SIZE = 2048  # variants, which share the kernel's tables
 _CLASSES = 9  # of dosages, a quarter wide
 
 
@@ -47,13 +44,10 @@ class Block:
     """
 
     def __init__(self, calls: Calls, columns: Ints) -> None:
-        self._calls, self._columns, self._is_packed = calls, columns, calls.is_packed
-        if self._is_packed:
-            self._words, self._mask = (
-                x.view(np.int64) for x in (calls.words(columns), calls.mask())
-            )
-            values, self.sizes = np.arange(3.0), np.empty((len(columns), 3))
-            packed.count_genotypes(self._words, self._mask, self.sizes)
+        self._calls, self._columns = calls, columns
+        self._packed = Packed(calls, columns) if calls.is_packed else None
+        if self._packed:
+            values, self.sizes = np.arange(3.0), self._packed.sizes
             squares = self.sizes @ values**2
         else:
             (values, self.sizes), squares = (
@@ -80,42 +74,18 @@ class Block:
         _centre(counts, self.mean[some], out := np.empty(counts.shape, dtype))
         return out
 
-    @cached_property
-    def _tables(self) -> Floats:
-        return packed.panel(8 * 256)
-
-    @cached_property
-    def _has_gaps(self) -> bool:
-        return bool(self.called.min() < len(self._calls))
-
     def products(self, vectors: Floats) -> Floats:
         """Return those with each row of ``vectors``, by variant and vector."""
-        if not self._is_packed:
-            pieces = chunks(len(self), len(self._calls))
-            return np.vstack([self.centred(some) @ vectors.T for some in pieces])
-        found = []
-        for some in np.split(vectors, range(packed.PANEL, len(vectors), packed.PANEL)):
-            people, sums, gaps = map(packed.panel, (32 * len(self._mask), len(self), len(self)))
-            people[self._calls.rows, : len(some)] = some.T
-            packed.gather(self._words, people, self._tables, sums)
-            if self._has_gaps:
-                packed.missing_calls(self._words, self._mask, people, gaps, True)
-            over_calls = some.sum(axis=1) - gaps[:, : len(some)]
-            found.append(sums[:, : len(some)] - self.mean[:, None] * over_calls)
-        return np.hstack(found)
+        if self._packed:
+            sums = self._packed.products(vectors, self.mean)
+            return sums - np.outer(self.mean, vectors.sum(axis=1))
+        pieces = chunks(len(self), len(self._calls))
+        return np.vstack([self.centred(some) @ vectors.T for some in pieces])
 
     def combined(self, weights: Floats) -> Floats:
         """Return the sum of the variants for each column of ``weights``, as rows."""
-        if not self._is_packed:
-            pieces = chunks(len(self), len(self._calls))
-            return np.asarray(sum(weights[some].T @ self.centred(some) for some in pieces))
-        found = []
-        for some in np.split(weights, range(packed.PANEL, weights.shape[1], packed.PANEL), axis=1):
-            people, variants = packed.panel(32 * len(self._mask)), packed.panel(len(self))
-            variants[:, : some.shape[1]] = some
-            packed.scatter(self._words, people, self._tables, variants)
-            variants *= self.mean[:, None]
-            if self._has_gaps:
-                packed.missing_calls(self._words, self._mask, people, variants, False)
-            found.append((people[self._calls.rows] - variants.sum(axis=0)).T[: some.shape[1]])
-        return np.vstack(found)
+        if self._packed:
+            sums = self._packed.combined(weights, self.mean)
+            return np.asarray(sums - (self.mean @ weights)[:, None])
+        pieces = chunks(len(self), len(self._calls))
+        return np.asarray(sum(weights[some].T @ self.centred(some) for some in pieces))

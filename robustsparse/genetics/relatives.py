@@ -13,9 +13,10 @@ import numpy as np
 
 from ..errors import ConvergenceWarning, warn
 from ..solver.kernels.records import Floats, Ints
+from ..solver.packed import BLOCK
 from ..storage.calls import Calls
 from ..storage.markers import Markers
-from .blocks import SIZE, Block
+from .blocks import Block
 
 NONE = -1  # the number of a chromosome that the kinship does not hold
 _LOG_RATIOS = -10.0, 5.0  # between which h is sought
@@ -117,8 +118,8 @@ class Iterative:
 
     def _times(self, rows: Floats, left_out: Ints) -> Floats:
         total, (_, used, _, scale) = np.zeros(rows.shape), self._markers
-        for first in range(0, len(used), SIZE):
-            some = slice(first, first + SIZE)
+        for first in range(0, len(used), BLOCK):
+            some = slice(first, first + BLOCK)
             block, counts = (
                 Block(self._calls, used[some]),
                 self._chromosomes[some, None] != left_out,

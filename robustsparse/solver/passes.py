@@ -14,6 +14,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..storage.matrix import Matrix
+from . import packed
 from .kernels.records import Floats
 
 _LEAST_COLUMNS, _LEAST_ELEMENTS = 1000, 2_000_000
@@ -33,7 +34,7 @@ def are_shared() -> bool:
 def products(X: Matrix, vectors: Floats) -> Floats:
     """Return ``X.products(vectors)``, from the pass of this thread's team if it has one."""
     team, job = getattr(_local, "member", None) or (None, 0)
-    return team.products(job, vectors) if team and team.X is X else X.products(vectors)
+    return team.products(job, vectors) if team and team.X is X else packed.products(X, vectors)
 
 
 class Team:
@@ -77,7 +78,7 @@ class Team:
         jobs = sorted(self._asked)
         vectors = [self._asked.pop(job) for job in jobs]
         try:
-            found = self.X.products(np.vstack(vectors))
+            found = packed.products(self.X, np.vstack(vectors))
             parts = np.split(found, np.cumsum([len(x) for x in vectors])[:-1])
             self._answers |= zip(jobs, parts, strict=True)
         except BaseException as error:  # else the others would wait for ever

@@ -15,6 +15,7 @@ from ..solver.spread import effective_sample_size
 from ..solver.svd import svd
 
 _AT_ONCE = 1 << 22  # searches times groups, or times the rows that they hold
+_SHORTLIST, _SINGLY = 512, 8  # candidates; groups that are added before there is a shortlist
 _DEPENDENT = 1e-7  # the length of what is left of a direction that the model holds
 
 
@@ -131,7 +132,36 @@ class Forward:
         if not self.crowded:
             self.chosen.append(int(self._candidates[best]))
             self._take(self._candidates[best : best + 1])
+            are_many = len(self.chosen) > _SINGLY and len(left) > 4 * _SHORTLIST
+            if are_many and count == ranks[-1] == 1:
+                self._from_shortlist(evidence, critical[0])
         return not self.crowded
+
+    def _from_shortlist(self, evidence: Floats, critical: float) -> None:
+        """Go on among the best single columns, while one beats the last evidence of all the rest.
+
+        That is Minoux's (1978) lazy greedy search. It spares a pass over X for each of many loci.
+        """
+        if not self._rule.partial or not len(self._response):
+            return
+        *best, first_out = np.argsort(-evidence, kind="stable")[: _SHORTLIST + 1]
+        groups, new = self._candidates[best], [self.pending[1]]
+        columns = self.basis.weighted(groups)
+        rows = effective_sample_size(self.basis.sample.weights)
+        left, unexplained = self._left[best] - np.sum((new[0] @ columns.T) ** 2, axis=0), 1.0
+        while len(self._response) and len(self.chosen) < self._rule.most_steps:
+            shares = (columns @ self._response[0]) ** 2 / np.where(left > 1e-9, left, np.inf)
+            k = int(np.argmax(shares >= shares.max() * (1.0 - 1e-9)))
+            own = max(rows - len(self.span), 1.0) * shares[k] / critical
+            is_full = len(self.span) + 1 > self._rule.max_columns
+            if is_full or own <= 1.0 or own * unexplained < evidence[first_out]:
+                break
+            self.chosen.append(int(groups[k]))
+            self._take(groups[k : k + 1])
+            new.append(self.pending[1])
+            left -= np.sum((new[-1] @ columns.T) ** 2, axis=0)
+            unexplained *= 1.0 - shares[k]
+        self.pending = self._response, np.vstack(new)
 
 
 def finish(basis: Basis, searches: Iterable[Forward]) -> Iterator[Forward]:

@@ -14,10 +14,13 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..solver.kernels.jit import entry, tiny
-from ..solver.kernels.records import Floats
+from ..storage.calls import Calls
+from ..storage.matrix import Joined, Matrix
+from .kernels.jit import entry, tiny
+from .kernels.records import Floats, Ints
 
 PANEL = 16
+BLOCK = 2048  # variants, which share the tables
 _LOW_BITS = 0x5555555555555555
 
 
@@ -38,7 +41,7 @@ def _add(_: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
     return types.none(out, types.int64, a, types.int64, b, types.int64), generate
 
 
-def panel(rows: int) -> Floats:
+def _panel(rows: int) -> Floats:
     """Return zeros whose rows start at cache lines."""
     raw = np.zeros(rows * PANEL + 8)
     return raw[-raw.ctypes.data % 64 // 8 :][: rows * PANEL].reshape(rows, PANEL)
@@ -52,7 +55,7 @@ def _bits(word: int) -> int:
 
 
 @entry
-def gather(words: np.ndarray, people: Floats, tables: Floats, variants: Floats) -> None:
+def _gather(words: np.ndarray, people: Floats, tables: Floats, variants: Floats) -> None:
     """Add to each row of ``variants`` the sum of the ``people``, times their counts."""
     zero = np.zeros((1, PANEL))
     for j in range(words.shape[1]):
@@ -73,7 +76,7 @@ def gather(words: np.ndarray, people: Floats, tables: Floats, variants: Floats) 
 
 
 @entry
-def scatter(words: np.ndarray, people: Floats, tables: Floats, variants: Floats) -> None:
+def _scatter(words: np.ndarray, people: Floats, tables: Floats, variants: Floats) -> None:
     """Add to each row of ``people`` the sum of the ``variants``, times its counts."""
     for j in range(words.shape[1]):
         tables[:] = 0.0
@@ -94,10 +97,10 @@ def scatter(words: np.ndarray, people: Floats, tables: Floats, variants: Floats)
 
 
 @entry
-def missing_calls(
+def _missing_calls(
     words: np.ndarray, mask: np.ndarray, people: Floats, variants: Floats, gathers: bool
 ) -> None:
-    """Do what `gather` or `scatter` does, with a count of one for each missing call alone."""
+    """Do what `_gather` or `_scatter` does, with a count of one for each missing call alone."""
     for v in range(len(words)):
         for j in range(words.shape[1]):
             left = words[v, j] & ~(words[v, j] >> 1) & mask[j]
@@ -111,7 +114,7 @@ def missing_calls(
 
 
 @entry
-def count_genotypes(words: np.ndarray, mask: np.ndarray, counts: Floats) -> None:
+def _count_genotypes(words: np.ndarray, mask: np.ndarray, counts: Floats) -> None:
     """Count the people with 0, 1 and 2 copies of each variant."""
     for v in range(len(words)):
         none = one = two = 0
@@ -121,3 +124,56 @@ def count_genotypes(words: np.ndarray, mask: np.ndarray, counts: Floats) -> None
             one += _bits(~low & high & mask[j])
             two += _bits(~(low | high) & mask[j])
         counts[v, 0], counts[v, 1], counts[v, 2] = none, one, two
+
+
+class Packed:
+    """Some ``columns`` of calls that are packed. A missing one counts as its variant's ``fill``.
+
+    Attributes
+    ----------
+    sizes
+        By variant, the numbers of people with 0, 1 and 2 copies.
+    """
+
+    def __init__(self, calls: Calls, columns: Ints | slice) -> None:
+        self._rows, self._tables = calls.rows, _panel(8 * 256)
+        self._words, self._mask = (x.view(np.int64) for x in (calls.words(columns), calls.mask()))
+        self.sizes = np.empty((len(self._words), 3))
+        _count_genotypes(self._words, self._mask, self.sizes)
+        self._has_gaps = bool(self.sizes.sum() < len(self._words) * len(calls))
+
+    def products(self, vectors: Floats, fill: Floats) -> Floats:
+        """Return those with each row of ``vectors``, by variant and vector."""
+        found, count = [], len(self._words)
+        for some in np.split(vectors, range(PANEL, len(vectors), PANEL)):
+            people, sums = _panel(32 * len(self._mask)), _panel(count)
+            people[self._rows, : len(some)] = some.T
+            if self._has_gaps:
+                _missing_calls(self._words, self._mask, people, sums, True)
+                sums *= fill[:, None]
+            _gather(self._words, people, self._tables, sums)
+            found.append(sums[:, : len(some)])
+        return np.hstack(found)
+
+    def combined(self, weights: Floats, fill: Floats) -> Floats:
+        """Return the sum of the variants for each column of ``weights``, as rows."""
+        found = []
+        for some in np.split(weights, range(PANEL, weights.shape[1], PANEL), axis=1):
+            people, variants = _panel(32 * len(self._mask)), _panel(len(self._words))
+            variants[:, : some.shape[1]] = some
+            _scatter(self._words, people, self._tables, variants)
+            if self._has_gaps:
+                variants *= fill[:, None]
+                _missing_calls(self._words, self._mask, people, variants, False)
+            found.append(people[self._rows].T[: some.shape[1]])
+        return np.vstack(found)
+
+
+def products(X: Matrix, vectors: Floats) -> Floats:
+    """Return ``X.products(vectors)``, by these kernels wherever X is packed."""
+    if isinstance(X, Joined):
+        return np.hstack([products(part, vectors) for part in X.parts])
+    if not (isinstance(X, Calls) and X.is_packed and X.shape[1]):
+        return X.products(vectors)
+    blocks = (slice(first, first + BLOCK) for first in range(0, X.shape[1], BLOCK))
+    return np.hstack([Packed(X, x).products(vectors, X.of_file[0][x]).T for x in blocks])
