@@ -10,6 +10,7 @@ from ..genetics.association import FIELDS, Association
 from ..genetics.relatives import NONE
 from ..inference.core.refit import Refitter
 from ..inference.findings.assess import Support
+from ..inference.findings.multiplicity import adjust
 from ..record.spec import ModelSpec
 from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.losses import Loss
@@ -69,11 +70,16 @@ def lead_effects(refitter: Refitter, found: Support, errors: Floats | None = Non
     If the response is the scores of these ``errors``, it is on the logarithm of their spread.
     """
     layout, pvalues = refitter.task.layout, found.pvalues
-    model = found.fit.model | np.isin(np.arange(len(pvalues)), list(found.rivals))
-    model |= pvalues * np.isfinite(pvalues).sum() <= 1.0
-    leads, effects = np.flatnonzero(model & (np.diff(layout.first) == 1)), np.nan * pvalues
-    effects[leads] = refitter.fit(model).coefficients[layout.first[leads]]
-    if errors is not None:
+    model, is_single, effects = found.fit.model, np.diff(layout.first) == 1, np.nan * pvalues
+    effects[model & is_single] = refitter.fit(model).coefficients[layout.first[:-1]][
+        model & is_single
+    ]
+    for k in np.flatnonzero((adjust(pvalues, "bh") < 1.0) & is_single & ~model):
+        effects[k] = refitter.fit(model | (np.arange(len(model)) == k)).coefficients[
+            layout.first[k]
+        ]
+    leads = np.flatnonzero(np.isfinite(effects))
+    if errors is not None and len(leads):
         values = refitter.problem.sample.design(layout.coefficient_column[layout.first[leads]])
         values = np.ascontiguousarray(values - values.mean(axis=1, keepdims=True))
         effects[leads] = traits.of_spread(errors).effects(effects[leads], values, 1.0 + 0 * values)

@@ -95,7 +95,7 @@ class Basis:
         stored = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
         self.transform = sparse.csr_array(stored, shape=(self.first[-1], len(owner)))
 
-        self._owner = np.repeat(np.arange(len(rank)), rank)
+        self.owner = np.repeat(np.arange(len(rank)), rank)
         self.size = rank if standardize else widths
         if standardize:
             self.spread = np.sqrt(np.bincount(owner, varies) if sparse_group else rank)
@@ -249,7 +249,7 @@ class Basis:
             if self.sparse_group:
                 target[:] = self._dual_norms(self.first, neg_gradient)
             else:
-                target[:] = np.sqrt(np.bincount(self._owner, neg_gradient**2, len(target)))
+                target[:] = np.sqrt(np.bincount(self.owner, neg_gradient**2, len(target)))
         return out
 
 

@@ -16,13 +16,14 @@ from scipy.special import chdtrc, chdtri
 from ...solver.kernels.records import Bools, Floats, Ints
 from ...solver.layout import INTERCEPT, starts
 from ...solver.spread import effective_sample_size
-from ...tuning.forward import orthonormal, residual_basis, summed_squared_correlations
+from ...tuning.forward import orthonormal, residual_basis
 from ..core.refit import FALSE_ALARMS, Refit, Refitter
 from ..core.wald import ALPHA
 from .subsets import NONE, best_subsets, cover
 
 _EXPLAINED = 5e-4  # a lead whose p-value beside a term is above this could be its stand-in
 _NEAREST, _MOST_NEAR = 200, 2000  # columns that are examined for each lead
+_UNRELATED = 0.05**2  # a squared partial correlation, below which a column is of another region
 _JOINT_WORK = 1e6  # rows times the columns that are searched together
 _FREED = 3  # other leads that may give way together with one
 _RELATED = 0.3  # the least correlation of a column that ties two leads, or could stand in for one
@@ -91,6 +92,7 @@ class SwapSearch:
             np.repeat(groups, self._ranks[groups]),
         )
         self._coordinates = columns @ self._span.T
+        self._inverse = np.linalg.pinv(self._coordinates)
         self._residuals = self._response - self._span @ self._response @ self._span
 
     def exchange(self, leaving: Ints, entering: Ints) -> None:
@@ -102,6 +104,8 @@ class SwapSearch:
     def _unique(self, groups: Ints | int) -> Floats:
         """Return an orthonormal basis, in the model's, of what some groups add to the rest."""
         mine = np.isin(self._owner, groups)
+        if len(self._span) == len(mine):  # the inverse's columns are orthogonal to all the rest
+            return np.asarray(np.linalg.qr(self._inverse[:, mine])[0].T)
         return residual_basis(orthonormal(self._coordinates[~mine]), self._coordinates[mine])
 
     def neighbours(self, leads: Ints) -> dict[int, Ints]:
@@ -109,16 +113,28 @@ class SwapSearch:
         if not len(leads):
             return {}
         basis, group = self._refitter.problem.basis, self._refitter.task.layout.group
-        unique = [self._unique(lead) @ self._span for lead in leads]
-        parts = summed_squared_correlations(basis, [self._span, *unique])
-        left = np.maximum(self._ranks - next(parts)[group], 0.0)
+        # A lead's own directions lie in the span, so one pass over X serves them all.
+        products, owner = basis.products(self._span * np.sqrt(basis.sample.weights)), basis.owner
+
+        def by_group(rows: Floats) -> Floats:
+            return np.bincount(owner, np.einsum("kj,kj->j", rows, rows), len(basis.size))
+
+        unique, step = [self._unique(lead) for lead in leads], 16
+        parts = (
+            by_group(rows)
+            for some in (unique[k : k + step] for k in range(0, len(unique), step))
+            for rows in np.split(
+                np.vstack(some) @ products, starts(np.array([*map(len, some)]))[1:-1]
+            )
+        )
+        left = np.maximum(self._ranks - by_group(products)[group], 0.0)
         near = {}
         for lead, part in zip(leads.tolist(), parts, strict=True):
             shared = part[group]
             closeness = np.where(
                 self.model | (group == INTERCEPT), 0.0, shared / (shared + left + DEPENDENT)
             )
-            order = np.argsort(-closeness, kind="stable")[: np.count_nonzero(closeness)]
+            order = np.argsort(-closeness, kind="stable")[: np.sum(closeness > _UNRELATED)]
             width = np.cumsum(self._ranks[order]) - self._ranks[order]
             near[lead] = order[
                 (width < self._joint) | ((closeness[order] > 0.5) & (width < _MOST_NEAR))
@@ -187,7 +203,7 @@ class SwapSearch:
         """Replace the lead and those most like it by any few single columns."""
         assert self._searched is not None
         free = np.flatnonzero((self._ranks[self._owner] == 1) & ~self._forced[self._owner])
-        unique = np.linalg.pinv(self._coordinates)[:, free]
+        unique = self._inverse[:, free]
         related = np.abs(near.coordinates @ (unique / np.linalg.norm(unique, axis=0)))
         is_lead = self._owner[free] == lead
         ties = np.minimum(related, related[:, is_lead]).max(axis=0, initial=0.0)
