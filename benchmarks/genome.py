@@ -62,7 +62,7 @@ def level(folder: Path, runs: int | None) -> None:
     people, is_rare = people_of(G, rng), G.variants["frequency"].to_numpy() * 8000 < 40
     for name, draw in list(ERRORS.items())[1:]:
         counts = np.zeros((4, 3))
-        for _ in range(count := runs or 200):
+        for _ in range(count := runs or 100):
             people["y"] = people["c0"] + draw(rng, len(G))
             table = rs.gwas("y ~ c0 + c1", people, X=G, tau=0.9).table
             plain = 2 * stats.t.sf(np.abs(table["beta"] / table["se"]), len(G) - 4)
@@ -157,9 +157,25 @@ def relatives(folder: Path, _: int | None) -> None:
     show("Seconds", ["gwas", "BOLT-LMM", "Ratio", "SD of the difference in z"], [cells])
 
 
+def probes(*_: object) -> None:
+    """12,625 null probes in groups of 33 and 95, beside scipy's Brown and Forsythe for each."""
+    rng, data, rows = np.random.default_rng(4), pd.DataFrame({"g": np.arange(128) < 33}), []
+    rs.cogper("y ~ g", data.assign(y=rng.normal(size=128)), penalty="none").tidy()
+    for name in "Normal", "t, 3 df", "Exponential":
+        Y, start = ERRORS[name](rng, (128, 12_625)), time.perf_counter()
+        table = rs.scan(Y, "g", data, rs.cogper, penalty="none")
+        ours, start = time.perf_counter() - start, time.perf_counter()
+        for y in Y.T:
+            stats.levene(y[:33], y[33:])
+        theirs = time.perf_counter() - start
+        found = table.query("block == 'scale' and column != 'Intercept' and fdr < 0.05")
+        rows.append([name, f"{ours:.1f}", f"{theirs:.1f}", len(found), found["warning"].count()])
+    show("Probes", ["Errors", "scan, s", "Theirs, s", "False discoveries", "Warned of"], rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts, runs = arguments(__doc__, ["level", "power", "speed", "relatives"])
+    parts, runs = arguments(__doc__, ["level", "power", "speed", "relatives", "probes"])
     for part in parts:
         with tempfile.TemporaryDirectory() as name:
             globals()[part](Path(name), runs)

@@ -44,7 +44,7 @@ class _Parser(argparse.ArgumentParser):
 
     def add_genotypes(self) -> Any:
         add = self.add_argument_group("genotypes, as PLINK spells them").add_argument
-        several = {"action": "append", "metavar": "PREFIX"}
+        several: dict[str, Any] = {"action": "append", "metavar": "PREFIX"}
         add("--bfile", **several, help="the .bed, .bim and .fam files; repeat it for more")
         add("--pfile", **several, help="the .pgen, .pvar and .psam files; repeat it for more")
         add("--pheno", metavar="FILE", help="the traits, by FID and IID")

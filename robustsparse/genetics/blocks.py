@@ -71,7 +71,8 @@ class Block:
     def centred(self, some: Ints | slice, dtype: type = np.float64) -> np.ndarray:
         """Return some of the variants, as rows."""
         counts = self._counts(some)
-        _centre(counts, self.mean[some], out := np.empty(counts.shape, dtype))
+        out: np.ndarray = np.empty(counts.shape, dtype)
+        _centre(counts, self.mean[some], out)
         return out
 
     def products(self, vectors: Floats) -> Floats:

@@ -130,8 +130,8 @@ def refitted(u: Floats, shifts: np.ndarray, weights: np.ndarray) -> tuple[Floats
     Return the change in the scores' weighted sum, and the ratio of their new variance to the old.
     A refit lowers the loss by chance too, most of all for carriers. That much is given back.
     """
-    arrays = (np.ascontiguousarray(x, np.float32) for x in (u, shifts, weights))
-    _refit(*arrays, out := np.empty((len(shifts), 3)))  # type: ignore[call-arg]
+    shifts, weights = (np.ascontiguousarray(x, np.float32) for x in (shifts, weights))
+    _refit(u.astype(np.float32), shifts, weights, out := np.empty((len(shifts), 3)))
     near = 1.0 / (1.0 + u * u)
     by_chance = 0.5 * np.mean(influence(u) ** 2) / np.mean((2.0 - 6.0 * u * u) * near**3)
     return out[:, 0] + by_chance * out[:, 1], out[:, 2] / near.var()

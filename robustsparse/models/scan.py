@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -34,11 +34,16 @@ from .checkpoint import Checkpoint, Rows, digest
 from .coupled import cogper
 from .options import Options, by_row
 from .scan_rows import frame_of, rows_of
+from .scan_together import can_solve_together, solved_together
 from .setup import Reuse, read_design
 from .windows import read_windows, within
 from .workers import Lost, on_cluster, on_processes
 
 _STAND_IN = "_response_"
+_SKEWED = (
+    "The response is skewed, so with small groups its p-values below 0.01, and so its fdr, can be "
+    "too small. Transform it, or confirm with findings=True."
+)
 
 
 @dataclass
@@ -51,6 +56,11 @@ class Shared:
     findings: bool = False
     windows: dict[str, Any] = field(default_factory=dict)
     models: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def has_tests(self) -> bool:
+        """Whether nothing is selected, so that each coefficient has a plain test."""
+        return self.options.get("penalty") == "none"
 
     def rows(self, name: str, y: Floats) -> Rows:
         """Fit one response. Its missing rows get weight 0, which leaves the design as it is."""
@@ -73,7 +83,9 @@ class Shared:
                 _warn_of_lost_levels(design)
             found = self.fit(Reuse(design, models), **options, n_jobs=1, progress=False)
             fits = found.values() if isinstance(found, Mapping) else [found]
-            rows = [row for res in fits for row in rows_of(res, self.findings, notes)]
+            rows = [
+                row for res in fits for row in rows_of(res, self.findings, self.has_tests, notes)
+            ]
         return [{**row, "warning": " ".join(notes) or None} for row in rows]
 
 
@@ -199,7 +211,9 @@ def scan(
     DataFrame
         A row for each non-zero coefficient: ``response``, ``tau``, ``block``, ``group``, ``column``
         and ``coef``, with its fit's ``lam``, ``nobs``, ``converged`` and any ``warning``. A
-        response that failed has one row, with its ``error``.
+        response that failed has one row, with its ``error``. With ``penalty="none"`` there are also
+        ``std_error``, ``df`` and ``p_value`` as in `tidy`, and ``fdr``: Benjamini and Hochberg's
+        adjustment of each coefficient over the responses.
 
     Examples
     --------
@@ -239,8 +253,13 @@ def scan(
         store = None
         if checkpoint is not None:
             store = Checkpoint(checkpoint, design, settings)
-            done |= store.finished(values)
+            kept = store.finished(values).items()
+            done |= {k: x for k, x in kept if not shared.has_tests or "df" in x[0]}
         jobs = {name: y for name, y in values.items() if name not in done}
+        if shared.has_tests and len(jobs) > 1:
+            for name, rows in _together(shared, settings, jobs).items():
+                done[name] = rows
+                del jobs[name]
         bar.expect(len(jobs))
         with closing(_fitted(shared, jobs, n_jobs, client, store is not None)) as results:
             for name, rows in results:
@@ -248,7 +267,27 @@ def scan(
                 if store is not None and "error" not in rows[0]:
                     store.add(name, values[name], rows)
                 bar.tick()
-    return frame_of(labels, done, findings)
+    for name in _skewed(values, design.weights > 0) if shared.has_tests else ():
+        for row in done[name] if "error" not in done[name][0] else ():
+            row["warning"] = f"{row['warning'] or ''} {_SKEWED}".lstrip()
+    return frame_of(labels, done, findings, shared.has_tests)
+
+
+def _skewed(responses: Mapping[str, Floats], studied: np.ndarray) -> Iterator[str]:
+    for name, y in responses.items():
+        if len(y := y[studied & np.isfinite(y)]):
+            y = y - y.mean()
+            if abs(y @ (y * y)) * np.sqrt(len(y)) > (y @ y) ** 1.5 > 0:  # a skewness beyond 1
+                yield name
+
+
+def _together(shared: Shared, settings: dict[str, Any], jobs: dict[str, Floats]) -> dict[str, Rows]:
+    """They take less time to solve than to write, so a checkpoint does not keep them."""
+    if not can_solve_together(shared.design, settings):
+        return {}
+    noise = np.random.default_rng(0).normal(size=len(shared.design.y))
+    model = [{**row, "warning": None} for row in _attempt(shared, _STAND_IN, noise, True)]
+    return solved_together(shared.design, settings, jobs, model)
 
 
 def _changed(fit: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:

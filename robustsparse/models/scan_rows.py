@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
+from ..inference.findings.multiplicity import adjust
 from ..record.spec import ROLES
 from ..results.results import Results
 from .checkpoint import Rows
@@ -17,6 +18,7 @@ _COLUMNS: dict[str, Any] = {"response": object, "tau": float, "block": object, "
 _COLUMNS |= {"column": object, "coef": float, "lam": float, "nobs": "Int64", "converged": "boolean"}
 _COLUMNS |= {"warning": object, "error": object}
 _FINDINGS = {"pvalue": float, "set": object}
+TESTS = "std_error", "df", "p_value"  # of an unpenalized fit, as in tidy()
 
 
 def _coefficients(res: Results) -> Iterator[dict[str, Any]]:
@@ -30,6 +32,16 @@ def _coefficients(res: Results) -> Iterator[dict[str, Any]]:
             "column": column,
             "coef": float(values[k]),
         }
+
+
+def _with_tests(res: Results, rows: Rows, notes: list[str]) -> Rows:
+    try:
+        table = res.tidy().reindex(res.params.index[res.params != 0])
+    except DataError as error:
+        notes.append(f"There are no standard errors. {error}")
+        return [row | dict.fromkeys(TESTS, np.nan) for row in rows]
+    notes += [f"{name}: {note}." for name, note in table["note"].dropna().items() if note]
+    return [row | x for row, x in zip(rows, table[list(TESTS)].to_dict("records"), strict=True)]
 
 
 def _blocks(res: Results) -> tuple[str, ...]:
@@ -70,9 +82,10 @@ def _wholes(grouping: Any, column: str) -> list[Hashable]:
     ]
 
 
-def rows_of(res: Results, findings: bool, notes: list[str]) -> Rows:
+def rows_of(res: Results, findings: bool, tests: bool, notes: list[str]) -> Rows:
     """Return a fit's rows, without its warnings; a refusal of findings is added to ``notes``."""
     rows = list(_coefficients(res))
+    rows = _with_tests(res, rows, notes) if tests else rows
     try:
         rows = _with_findings(res, rows) if findings else rows
     except DataError as error:
@@ -82,14 +95,19 @@ def rows_of(res: Results, findings: bool, notes: list[str]) -> Rows:
 
 
 def frame_of(
-    labels: Mapping[str, Hashable], done: Mapping[str, Rows], findings: bool
+    labels: Mapping[str, Hashable], done: Mapping[str, Rows], findings: bool, tests: bool
 ) -> pd.DataFrame:
     """Return the table of all the responses."""
     rows = [{"response": label, **row} for name, label in labels.items() for row in done[name]]
     columns = _COLUMNS | (_FINDINGS if findings else {})
-    return pd.DataFrame(
+    columns |= dict.fromkeys(TESTS if tests else (), float)
+    table = pd.DataFrame(
         {
             name: pd.Series([row.get(name) for row in rows], dtype=kind)
             for name, kind in columns.items()
         }
     )
+    if tests:
+        alike = table.groupby(["tau", "block", "column"], dropna=False)["p_value"]
+        table["fdr"] = alike.transform(lambda x: adjust(x.to_numpy(), "bh"))
+    return table

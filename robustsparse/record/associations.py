@@ -61,9 +61,8 @@ class Associations:
         columns = {"frequency": values[:, 1] / 2.0, "n": values[:, 0].astype(np.int64)}
         each = dict(zip(tests, values[:, 2:].T.reshape(len(tests), len(FIELDS), -1), strict=True))
         unknown, heights = np.full((len(FIELDS), len(values)), np.nan), {}
-        for test, (effect, error, log_p, differs) in (
-            {"mean": 0, "spread": unknown} | each
-        ).items():
+        for test in dict.fromkeys(["mean", "spread", *tests]):
+            effect, error, log_p, differs = each.get(test, unknown)
             own = {"beta": effect, "se": error, "p": np.exp(log_p), "corrected": differs == 1}
             columns |= {prefix(test) + name: x for name, x in own.items()}
             heights[test] = log_p / -np.log(10.0)

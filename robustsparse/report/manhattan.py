@@ -54,7 +54,7 @@ def _draw(
     words: tuple[str, str, str],
 ) -> Any:
     """``words`` are the response, and the names of a lead and of the line."""
-    (ax,), marked, keys = axes_of(ax, width=10.0, height=4.6), [], {}
+    (ax,), marked, keys = axes_of(ax, width=10.0, height=4.6), [], dict[str, Any]()
     for sign, (test, values) in zip((1, -1), heights.items(), strict=False):
         points = places.assign(height=sign * values).dropna()
         shades = np.array([[0.45] * 3, [0.7] * 3])[points["chromosome"].to_numpy(np.int64) % 2]

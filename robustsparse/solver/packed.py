@@ -24,7 +24,7 @@ BLOCK = 2048  # variants, which share the tables
 _LOW_BITS = 0x5555555555555555
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@intrinsic
 def _add(_: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
     """out[i] = a[j] + b[k], for rows of `PANEL`. numba would not vectorize so short a loop."""
 

@@ -148,16 +148,26 @@ def _noise(found: InfluenceExpansion) -> _Noise:
         df = np.maximum(sampling.design_df * np.minimum(2.0 * df / shares.shape[1], 1.0), 1.0)
         return _Noise(influence, 0.0 * df, _with_density(df, found.df), shares, is_thin)
 
-    # Under skewed errors a sandwich is too small exactly when the estimate errs towards the short
-    # tail, since the rare large values that would show the spread are then absent. So its logarithm
-    # is drawn up towards the pooled variance's.
-    standard = found.psi / np.sqrt(squares)[:, None]
-    skewness = np.mean(standard * standard * standard, axis=1)
-    # Of n normal scores it has the variance 6 / n, and within two errors of zero it does not count.
-    prior = _PRIOR_DF * parts @ np.maximum(skewness**2 - 24.0 / psi.shape[1], 0.0)
-    seen, say = np.einsum("ku,ku->k", influence, influence), prior / (prior + df)
-    added = np.maximum(seen ** (1.0 - say) * pooled**say - seen, 0.0)
+    seen = np.einsum("ku,ku->k", influence, influence)
+    added = _for_skew(parts @ _skewness(found.psi), seen, pooled, df)
     return _Noise(influence, added, _with_density(df, found.df), shares, is_thin)
+
+
+def _skewness(psi: Floats) -> Floats:
+    """Return its square, less 24 / n: normal scores are within two errors of zero."""
+    standard = psi / np.sqrt(np.maximum(np.mean(psi**2, axis=-1, keepdims=True), 1e-300))
+    skewness = np.mean(standard * standard * standard, axis=-1)
+    return np.asarray(np.maximum(skewness**2 - 24.0 / psi.shape[-1], 0.0))
+
+
+def _for_skew(skewness: Floats, seen: Floats, pooled: Floats, df: Floats) -> Floats:
+    """Return what is added to a sandwich, to draw its logarithm up towards the pooled variance's.
+
+    Under skewed errors it is too small exactly when the estimate errs towards the short tail, since
+    the rare large values that would show the spread are then absent.
+    """
+    say = _PRIOR_DF * skewness / (_PRIOR_DF * skewness + df)
+    return np.asarray(np.maximum(seen ** (1.0 - say) * pooled**say - seen, 0.0))
 
 
 def _with_density(df: Floats, density_df: float) -> Floats:
@@ -171,6 +181,30 @@ def t_tests(found: InfluenceExpansion) -> TTests:
     error = np.sqrt(np.einsum("ku,ku->k", noise.influence, noise.influence) + noise.added)
     tests = TTests.of(found.estimate, error, np.where(error > 0, noise.df, np.inf))
     return tests.without(noise.is_thin & (error > 0), THIN_TAIL, keep_estimates=True)
+
+
+def t_tests_of_each(
+    estimates: Floats, weights: Floats, psi: Floats, leverage: Floats, tail: Floats
+) -> TTests:
+    """Return the `t_tests` of many responses, end to end, with HC2 errors for independent rows.
+
+    The arrays are an `InfluenceExpansion`'s, by response. Each component has coefficients and
+    leverages of its own, and psi is not yet enlarged.
+    """
+    n = psi.shape[-1]
+    seen = np.sum(np.einsum("rmkn,rmn->rkn", weights, psi / np.sqrt(1.0 - leverage)) ** 2, axis=-1)
+    products = psi @ psi.swapaxes(1, 2) / (n - estimates.shape[1] / psi.shape[1])
+    by_row = np.einsum("rmkn,rlkn,rml->rkn", weights, weights, products)
+    pooled = by_row.sum(axis=-1)
+    shares = (by_row / pooled[..., None]).reshape(-1, n)
+    df = _bell_mccaffrey(shares, np.repeat(leverage.max(axis=1), estimates.shape[1], axis=0))
+    parts = np.einsum("rmkn,rmkn,rmm->rkm", weights, weights, products)
+    parts /= parts.sum(axis=-1, keepdims=True)
+    rarity, skewness = ((parts @ x[..., None]).ravel() for x in (1.0 / tail, _skewness(psi)))
+    variance = seen.ravel() + _for_skew(skewness, seen.ravel(), pooled.ravel(), df)
+    is_thin = 1.0 / np.sum(shares**2, axis=1) < LEAST_TAIL * rarity
+    tests = TTests.of(estimates.ravel(), np.sqrt(variance), df)
+    return tests.without(is_thin, THIN_TAIL, keep_estimates=True)
 
 
 def joint_test(found: InfluenceExpansion) -> JointTest:

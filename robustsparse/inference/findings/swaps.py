@@ -117,7 +117,8 @@ class SwapSearch:
         products, owner = basis.products(self._span * np.sqrt(basis.sample.weights)), basis.owner
 
         def by_group(rows: Floats) -> Floats:
-            return np.bincount(owner, np.einsum("kj,kj->j", rows, rows), len(basis.size))
+            squares = np.einsum("kj,kj->j", rows, rows)
+            return np.bincount(owner, squares, len(basis.size)).astype(float)
 
         unique, step = [self._unique(lead) for lead in leads], 16
         parts = (

@@ -1,0 +1,69 @@
+"""The responses of a scan that can be solved together: few terms, no penalty, and plain rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..design.design import Design
+from ..design.values import Floats
+from ..inference.together import fit_together
+from ..solver.threads import single_threaded_blas
+from ..storage.matrix import chunks
+from .checkpoint import Rows
+from .scan_rows import TESTS
+
+_FITS = "sales", "gper", "cosales", "cogper"
+_CONDITION, _LEVERAGE = 1e6, 0.99  # beyond which a response needs the care of a fit of its own
+
+
+def _columns(design: Design) -> Floats:
+    return np.vstack([np.ones(len(design.y)), design.X.columns(design.sides[0].columns)])
+
+
+def can_solve_together(design: Design, settings: Mapping[str, Any]) -> bool:
+    """Whether the design and the options, which are not at their defaults, are of that kind."""
+    n, p = design.X.shape
+    is_plain = settings["fit"] in _FITS and np.ndim(settings.get("tau", 0.5)) == 0
+    is_plain &= settings.keys() - {"tau", "missing"} == {"fit", "penalty"}
+    is_plain &= not design.is_related and not np.ptp(design.weights) and design.variants is None
+    if not (is_plain and len(design.sides) == 1 and design.sides[0].intercept and p * p <= n):
+        return False
+    X = _columns(design)
+    axes, triangle = np.linalg.qr(X.T / np.linalg.norm(X, axis=1).clip(1e-300))
+    return bool(np.linalg.cond(triangle) < _CONDITION and np.sum(axes**2, 1).max() < _LEVERAGE)
+
+
+def _is_ordinary(Y: Floats) -> np.ndarray:
+    """Leave out the responses of which a fit of their own would warn."""
+    ordered = np.sort(Y, axis=1)
+    distinct = 1 + np.count_nonzero(np.diff(np.nan_to_num(ordered)), axis=1)
+    is_tied = 2 * np.sum(ordered[:, [Y.shape[1] // 2]] == Y, axis=1) >= Y.shape[1]
+    return np.asarray(np.isfinite(Y).all(axis=1) & (distinct > 2) & ~is_tied)
+
+
+def solved_together(
+    design: Design, settings: Mapping[str, Any], responses: Mapping[str, Floats], model: Rows
+) -> dict[str, Rows]:
+    """Return the rows of those that can be. They take their labels from the rows ``model``."""
+    X, is_coupled = _columns(design), settings["fit"].startswith("co")
+    if len(model) != len(X) * (1 + is_coupled):
+        return {}
+    found, names = {}, np.array(list(responses), dtype=object)
+    for some in chunks(len(names), X.size):
+        Y = np.array([responses[name] for name in names[some]])
+        if not (usable := _is_ordinary(Y)).any():
+            continue
+        with single_threaded_blas():
+            tests, settled = fit_together(X, Y[usable] - design.offset, model[0]["tau"], is_coupled)
+        numbers = np.column_stack([tests.estimate, *(getattr(tests, x) for x in TESTS)])
+        numbers = numbers.reshape(len(settled), len(model), -1)
+        settled &= np.isfinite(numbers).all(axis=(1, 2))
+        for name, own in zip(names[some][usable][settled], numbers[settled].tolist(), strict=True):
+            found[name] = [
+                row | dict(zip(("coef", *TESTS), x, strict=True))
+                for row, x in zip(model, own, strict=True)
+            ]
+    return found
