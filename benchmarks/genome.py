@@ -6,6 +6,7 @@ Set OPENBLAS_NUM_THREADS=1 for the timings.
 
 from __future__ import annotations
 
+import resource
 import shutil
 import tempfile
 import time
@@ -157,6 +158,30 @@ def relatives(folder: Path, _: int | None) -> None:
     show("Seconds", ["gwas", "BOLT-LMM", "Ratio", "SD of the difference in z"], [cells])
 
 
+def biobank(folder: Path, _: int | None) -> None:
+    """50,000 people, 200,000 variants and 200 loci, from the files to a score."""
+    write_genotypes(folder / "g", 50_000, 200_000, 0.01)
+    rng, marks = np.random.default_rng(5), [time.perf_counter()]
+
+    def step(name: str) -> None:
+        marks.append(time.perf_counter())
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        print(f"{name}: {marks[-1] - marks[-2]:.0f} s; at most {peak:.1f} GB so far", flush=True)
+
+    G = rs.read_plink(folder / "g")
+    people, causal = people_of(G, rng), G[:, 7::1000]
+    people["y"] = people["c0"] + 0.045 * stats.zscore(causal).sum(axis=1) + rng.normal(size=len(G))
+    step("Opening")
+    rs.gwas(FORMULA, people, X=G).write(folder / "y.tsv")
+    step("Scan and table")
+    res = rs.sales(FORMULA, people, X=G, unpenalized=COVARIATES)
+    step("Fit")
+    members = res.findings().loci["members"]
+    step(f"{len(members)} loci, of which {sum(causal.columns.isin(x).any() for x in members)} true")
+    res.write_score(folder / "y.score")
+    step("Score")
+
+
 def probes(*_: object) -> None:
     """12,625 null probes in groups of 33 and 95, beside scipy's Brown and Forsythe for each."""
     rng, data, rows = np.random.default_rng(4), pd.DataFrame({"g": np.arange(128) < 33}), []
@@ -175,7 +200,7 @@ def probes(*_: object) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts, runs = arguments(__doc__, ["level", "power", "speed", "relatives", "probes"])
+    parts, runs = arguments(__doc__, ["level", "power", "speed", "relatives", "probes", "biobank"])
     for part in parts:
         with tempfile.TemporaryDirectory() as name:
             globals()[part](Path(name), runs)

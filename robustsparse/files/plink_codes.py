@@ -46,11 +46,10 @@ def chromosomes(names: pd.Series, autosomes: int = HUMAN_AUTOSOMES) -> pd.Series
     return names.map({name: chromosome(name, autosomes) for name in names.unique()})
 
 
-def catalog_number(code: str) -> str:
-    """Return a chromosome as the GWAS Catalog writes it, in which MT is 25 and XY part of X."""
-    return {"X": "23", "XY": "23", "PAR1": "23", "PAR2": "23", "Y": "24", "MT": "25"}.get(
-        code, code
-    )
+def catalog_numbers(codes: pd.Series) -> pd.Series:
+    """Return human chromosomes as the GWAS Catalog writes them: MT is 25, and XY part of X."""
+    numbers = dict.fromkeys(["X", "XY", "PAR1", "PAR2"], "23") | {"Y": "24", "MT": "25"}
+    return codes if codes.isin(numbers.values()).any() else codes.replace(numbers)
 
 
 def usual_autosomes(names: pd.Series) -> int:

@@ -95,7 +95,7 @@ class Association:
         elif isinstance(relatives, Iterative):
             numbers = np.unique(chromosomes)
             for scores, ratio in zip(self._scores, self.ratios, strict=True):
-                vectors, shares = relatives.left_out(scores, ratio, numbers)
+                vectors, shares = relatives.left_out(scores, ratio, calls, chromosomes)
                 self.disagreement = max(self.disagreement, float(shares.std() / shares.mean()))
                 for k, vector in zip(numbers.tolist(), vectors, strict=True):
                     self._nulls.setdefault(k, []).append(_Null.of(scores, vector, shares.mean()))

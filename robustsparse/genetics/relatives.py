@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import ConvergenceWarning, warn
+from ..errors import ConvergenceWarning, DataError, warn
 from ..solver.kernels.records import Floats, Ints
 from ..solver.packed import BLOCK
 from ..storage.calls import Calls
@@ -168,13 +168,17 @@ class Iterative:
         warn("The mixed model's equations did not converge.", ConvergenceWarning)
         return found
 
-    def left_out(self, scores: Floats, ratio: float, chromosomes: Ints) -> tuple[Floats, Floats]:
-        """Return Ps without each of the chromosomes; and d'Pd / d'd for a sample of the markers."""
-        used = self._markers.used
-        places = np.linspace(0, len(used), _SAMPLED, endpoint=False).astype(np.int64)
-        sampled = beside(self._span, Block(self._calls, used[places]).centred(slice(None)))
+    def left_out(
+        self, scores: Floats, ratio: float, calls: Calls, chromosomes: Ints
+    ) -> tuple[Floats, Floats]:
+        """Return Ps without each chromosome; and d'Pd / d'd for a sample of the variants."""
+        numbers, varying = np.unique(chromosomes), np.flatnonzero(calls.of_file[0] % 2)
+        places = varying[:: len(varying) // _SAMPLED + 1]
+        sampled = beside(self._span, Block(calls, places).centred(slice(None)))
         varies = np.sum(sampled**2, axis=1) > 1e-6
-        rows = np.vstack([np.tile(scores, (len(chromosomes), 1)), sampled[varies]])
-        found = self.solved(rows, ratio, np.append(chromosomes, self._chromosomes[places[varies]]))
+        if not varies.any():
+            raise DataError("Too few of the variants vary among these people. Filter by maf=.")
+        rows = np.vstack([np.tile(scores, (len(numbers), 1)), sampled[varies]])
+        found = self.solved(rows, ratio, np.append(numbers, chromosomes[places[varies]]))
         shares = np.sum(rows * found, axis=1) / np.sum(rows**2, axis=1)
-        return found[: len(chromosomes)], shares[len(chromosomes) :]
+        return found[: len(numbers)], shares[len(numbers) :]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from ..files.plink_codes import catalog_number
+from ..files.plink_codes import catalog_numbers
 from ..files.writing import write_atomically
 from ..record.associations import Associations, prefix
 from ..record.record import Report
@@ -160,7 +160,7 @@ def write(found: Associations, test: str, path: str | os.PathLike[str]) -> None:
     pvalues[heights > 300] = [from_height(x, 5) for x in heights[heights > 300]]
     codes = found.codes[heights.index]
     columns = {
-        "chromosome": codes.map({x: catalog_number(x) for x in codes.unique()}),
+        "chromosome": catalog_numbers(codes),
         "base_pair_location": table["position"],
         "effect_allele": table["effect_allele"],
         "other_allele": table["other_allele"],

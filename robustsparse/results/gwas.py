@@ -35,6 +35,7 @@ class GwasResults:
         the change ``beta`` in the mean, with ``se`` and ``p``. ``corrected`` marks a p-value that
         is not that of beta / se. The other tests have the same four, after ``spread_`` or
         ``q0.1_``. ``spread_beta`` is the change in the logarithm of the residuals' spread.
+        A p-value below 1e-308 is 0 here, but not in the summary, the plots or the file.
     inflation : Series
         λ_GC, by test.
     nobs : int
