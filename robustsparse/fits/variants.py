@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..design.design import Design
 from ..design.values import Floats
 from ..genetics import traits
 from ..genetics.association import FIELDS, Association
@@ -15,7 +16,7 @@ from ..record.spec import ModelSpec
 from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.losses import Loss
 from ..storage.calls import Calls
-from ..storage.matrix import Joined
+from ..storage.matrix import Joined, Matrix
 from ..tuning.forward import orthonormal
 
 _LEAST_SPARE = 20  # rows, beyond the terms that are always kept
@@ -29,10 +30,14 @@ def variant_of(spec: ModelSpec, refitter: Refitter) -> np.ndarray:
     return np.where(is_one, place, -1)
 
 
+def _calls(design: Design) -> Matrix:
+    return design.X.parts[-1] if isinstance(design.X, Joined) else design.X
+
+
 def can_scan(spec: ModelSpec, loss: Loss) -> bool:
     """Whether `gwas` has the tests of this fit: those of single variants, in independent people."""
     design, (below, above) = spec.design, loss.components[0, [BELOW, ABOVE]]
-    if design.variants is None or design.is_related or spec.clusters is not None:
+    if not isinstance(_calls(design), Calls) or design.is_related or spec.clusters is not None:
         return False
     is_quantile = loss.is_kinked and len(loss.components) == 1
     is_mean = (
@@ -49,7 +54,7 @@ def scanned(spec: ModelSpec, mean: Refitter, with_spread: bool) -> Floats:
     Its covariates are the terms that are always kept.
     """
     design, kept, loss = spec.design, mean.task.factors == 0, mean.task.loss
-    calls = design.X.parts[-1] if isinstance(design.X, Joined) else design.X
+    calls = _calls(design)
     assert isinstance(calls, Calls)
     calls, y = calls.take(np.flatnonzero(design.weights > 0)), mean.problem.sample.y
     span, quantiles = orthonormal(mean.cache.weighted(np.flatnonzero(kept))), {}

@@ -88,4 +88,11 @@ def within(design: Design, window: Ints, options: dict[str, Any]) -> tuple[Desig
             raise OptionError(f"groups has {len(groups):,} labels for {count:,} columns.")
         options = {**options, "groups": np.asarray(groups)[window]}
     X, names = Dense(design.X.columns(columns).T), [design.names[k] for k in columns.tolist()]
-    return replace(design, X=X, names=names, sides=sides, from_matrix=len(window)), options
+    design = replace(design, X=X, names=names, sides=sides, from_matrix=len(window))
+    if design.variants is not None:  # the recipe serves only to place them: a scan never predicts
+        recipe: Any = design.recipe
+        own = replace(getattr(recipe, "matrix", recipe), variants=design.variants.iloc[window])
+        design = replace(
+            design, recipe=replace(recipe, matrix=own) if hasattr(recipe, "matrix") else own
+        )
+    return design, options
