@@ -20,6 +20,7 @@ from ..storage.matrix import Joined, Matrix
 from ..tuning.forward import orthonormal
 
 _LEAST_SPARE = 20  # rows, beyond the terms that are always kept
+_HIGHEST_LEVEL = 0.25  # at which a finding still gets its effect
 
 
 def variant_of(spec: ModelSpec, refitter: Refitter) -> np.ndarray:
@@ -79,7 +80,7 @@ def lead_effects(refitter: Refitter, found: Support, errors: Floats | None = Non
     effects[model & is_single] = refitter.fit(model).coefficients[layout.first[:-1]][
         model & is_single
     ]
-    for k in np.flatnonzero((adjust(pvalues, "bh") < 1.0) & is_single & ~model):
+    for k in np.flatnonzero((adjust(pvalues, "bh") <= _HIGHEST_LEVEL) & is_single & ~model):
         effects[k] = refitter.fit(model | (np.arange(len(model)) == k)).coefficients[
             layout.first[k]
         ]

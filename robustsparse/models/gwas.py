@@ -20,13 +20,25 @@ from ..design.people import find_people
 from ..design.selection import Selection
 from ..design.table import Table
 from ..design.values import Floats, Ints
-from ..errors import ArgumentError, DataError, FormulaError, OptionError, listing, pandas_lock
+from ..errors import (
+    ArgumentError,
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    OptionError,
+    collected_warnings,
+    listing,
+    pandas_lock,
+    warn,
+)
 from ..fits.relatedness import check_semidefinite
 from ..genetics.association import Association
 from ..genetics.relatives import NONE, Exact, Iterative
+from ..inference.core.refit import has_many_ties
 from ..mixed.reml import fixed_span
 from ..record.associations import Associations
 from ..results.gwas import GwasResults
+from ..solver.curvature import on_kink
 from ..solver.threads import single_threaded_blas
 from ..storage.markers import Markers
 from ..tuning.progress import Progress
@@ -192,9 +204,8 @@ def gwas(
     related = None
     if kinship is not None and kinship is not False:
         related = read_kinship_option(kinship, X, None, people)
-    is_binary = len(np.unique(design.y)) <= 2
-    if is_binary and levels:
-        raise OptionError(f"{design.response} has two values, and so no quantiles to test.")
+    counts = np.unique(design.y, return_counts=True)[1]
+    has_spread = bool(len(counts) > 2 and 2 * counts.max() <= n)
     with single_threaded_blas(), Progress(progress) as bar:
         columns = design.X.columns(np.arange(design.X.shape[1]))
         columns = np.vstack([np.ones(n), columns - columns.mean(axis=1, keepdims=True)])
@@ -216,9 +227,9 @@ def gwas(
             relatives, numbers = _relatives(related, span, X)
         is_everyone = np.array_equal(rows, np.arange(len(X)))
         calls = X._matrix if is_everyone else X._matrix.take(rows)
-        association = Association(calls, numbers, span, y, not is_binary, quantiles, relatives)
+        association = Association(calls, numbers, span, y, has_spread, quantiles, relatives)
         values = _numbers(association, X, store, bar, n_jobs, client)
-    names = ["mean", *["spread"] * (not is_binary), *(f"q{x:g}" for x in levels)]
+    names = ["mean", *["spread"] * has_spread, *(f"q{x:g}" for x in levels)]
     found = Associations.of(formula, design.response, n, X._described(), names, values)
     if relatives is not None:
         genetic = association.ratios[0] * relatives.unit
@@ -232,6 +243,17 @@ def gwas(
 
 
 def _quantile_residuals(tau: float, X: Floats, y: Floats) -> Floats:
-    if not X.any():
-        return np.asarray(y - np.quantile(y, tau))
-    return np.asarray(quantile(X=X, y=y, tau=tau, penalty="none", progress=False).resid)
+    if X.any():
+        with collected_warnings():  # of ties, which are an error here
+            res = quantile(X=X, y=y, tau=tau, penalty="none", progress=False)
+        errors = np.asarray(res.resid)
+        if not res.converged:
+            warn(f"The covariates' fit at tau={tau:g} did not converge.", ConvergenceWarning)
+    else:
+        errors = y - np.quantile(y, tau)
+    if has_many_ties(tied := on_kink(errors, float(y.std())), X.shape[1] + 1):
+        raise DataError(
+            f"{tied.sum():,} of {len(y):,} people lie exactly on the {tau:g} quantile, as with a "
+            "count or a detection limit, so a shift of it cannot be estimated. Use another tau."
+        )
+    return errors

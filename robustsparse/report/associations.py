@@ -60,8 +60,8 @@ def _notes(found: Associations, line: float) -> list[str]:
     ]
     if "spread" not in found.heights:
         notes.append(
-            f"{found.response} has two values. Its effects are differences in risk, and it has no "
-            "spread of its own."
+            f"{found.response} has two values, or one value in most people, so it has no spread "
+            "of its own. For a trait of 0 and 1, the effects are differences in risk."
         )
     elif (both := (found.heights[["mean", "spread"]] >= line).all(axis=1)).any():
         notes.append(

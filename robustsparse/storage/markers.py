@@ -18,7 +18,7 @@ def check_kinship_fits(people: int) -> None:
     check_fits(
         48.0 * people**2,
         f"A kinship of {people:,} people is too large: it is held and decomposed whole",
-        "Keep fewer people, or unrelated ones with principal components.",
+        "Keep fewer people, or test each variant with gwas(), which needs no such matrix.",
     )
 
 

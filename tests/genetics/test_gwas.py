@@ -267,6 +267,7 @@ def test_a_trait_of_two_values_has_only_a_mean(study):
     res = rs.gwas("I(y > 4) ~ age", people, X=G)
     assert res.table["spread_p"].isna().all() and res.table["p"].idxmin() == "rs3"
     assert list(res.inflation.index) == ["mean"] and "differences in risk" in str(res)
+    assert rs.gwas("pmax(y, 5) ~ age", people, X=G).table["spread_beta"].isna().all()
 
 
 @pytest.mark.parametrize(
@@ -277,7 +278,8 @@ def test_a_trait_of_two_values_has_only_a_mean(study):
         ("y ~ 0 + age", {}, "intercept"),
         ("I(2 * age) ~ age", {}, "exactly"),
         ("I(0 * y) ~ age", {}, "exactly"),
-        ("I(y > 4) ~ age", {"tau": 0.5}, "two values"),
+        ("I(y > 4) ~ age", {"tau": 0.5}, "exactly on the 0.5 quantile"),
+        ("pmax(y, 3) ~ 1", {"tau": 0.1}, "detection limit"),
         ("y ~ age", {"tau": 1.5}, "between 0 and 1"),
         ("y ~ age", {"X": np.ones((3, 3))}, "read_plink"),
         ("y ~ age", {"subset": "age > 72"}, "to be left"),
