@@ -58,4 +58,4 @@ def fit_together(X: Floats, Y: Floats, tau: float, is_coupled: bool) -> tuple[TT
     weights = np.einsum("bm,mrjn->rmbjn", loadings, back @ weights)
     weights = weights.reshape(len(Y), len(parts), -1, X.shape[1])
     by_response = (x.swapaxes(0, 1) for x in (psi, leverage, tail))
-    return t_tests_of_each(estimates, weights, *by_response), settled.all(axis=0)
+    return t_tests_of_each(estimates, weights, *by_response), np.asarray(settled.all(axis=0))
