@@ -24,21 +24,41 @@ BLOCK = 2048  # variants, which share the tables
 _LOW_BITS = 0x5555555555555555
 
 
+def _rows(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(data, ir.VectorType(ir.DoubleType(), PANEL).as_pointer())
+
+
 @intrinsic
 def _add(_: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
     """out[i] = a[j] + b[k], for rows of `PANEL`. numba would not vectorize so short a loop."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def row(place: int) -> Any:
-            data = context.make_array(signature.args[place])(context, builder, values[place]).data
-            rows = builder.bitcast(data, ir.VectorType(ir.DoubleType(), PANEL).as_pointer())
-            return builder.gep(rows, [values[place + 1]])
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        target, first, second = (
+            builder.gep(_rows(context, builder, signature.args[x], values[x]), [values[x + 1]])
+            for x in (0, 2, 4)
+        )
+        total = builder.fadd(builder.load(first, align=8), builder.load(second, align=8))
+        builder.store(total, target, align=8)
 
-        total = builder.fadd(builder.load(row(2), align=8), builder.load(row(4), align=8))
-        builder.store(total, row(0), align=8)
-        return context.get_dummy_value()
+    return types.void(out, types.int64, a, types.int64, b, types.int64), generate
 
-    return types.none(out, types.int64, a, types.int64, b, types.int64), generate
+
+@intrinsic
+def _add_word(_: Any, out: Any, i: Any, tables: Any, word: Any) -> Any:
+    """Add to out[i] the entries for a word's eight bytes, keeping the sum in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        rows, entries = (_rows(context, builder, signature.args[x], values[x]) for x in (0, 2))
+        target, number = builder.gep(rows, [values[1]]), values[3].type
+        total = builder.load(target, align=8)
+        for byte in range(8):
+            code = builder.and_(builder.lshr(values[3], number(8 * byte)), number(255))
+            entry = builder.gep(entries, [builder.add(code, number(256 * byte))])
+            total = builder.fadd(total, builder.load(entry, align=8))
+        builder.store(total, target, align=8)
+
+    return types.void(out, types.int64, tables, types.int64), generate
 
 
 def _panel(rows: int) -> Floats:
@@ -70,9 +90,7 @@ def _gather(words: np.ndarray, people: Floats, tables: Floats, variants: Floats)
                     _add(tables, k + 2 * size, tables, k, people, person + place)
                     _add(tables, k, tables, k + 2 * size, people, person + place)
         for v in range(len(words)):
-            word = words[v, j]
-            for byte in range(8):
-                _add(variants, v, variants, v, tables, 256 * byte + (word >> 8 * byte & 255))
+            _add_word(variants, v, tables, words[v, j])
 
 
 @entry
