@@ -78,7 +78,8 @@ def find_people(
     """Return the sample of each row of a frame or Series, or -1. Warn of those ``counted``."""
     ids, index = _ids(people), people.index
     known = samples.get_level_values("IID")
-    if pd.Index(map(str, getattr(people, "columns", ()))).isin(known).sum() > max(len(people), 3):
+    columns, most = pd.Index(map(str, getattr(people, "columns", ()))), max(len(people), 3)
+    if len(columns) > most and columns.isin(known).sum() > most:
         raise DataError(f"{name} is transposed: it has a person in each column. Pass its .T.")
     if "IID" not in ids:
         if not (_numbers_rows(index) and _are_ids(index, known)):
