@@ -159,7 +159,7 @@ def relatives(folder: Path, _: int | None) -> None:
 
 
 def biobank(folder: Path, _: int | None) -> None:
-    """50,000 people, 200,000 variants and 200 loci, from the files to a score."""
+    """50,000 people, 200,000 variants and 200 loci, from the files to a score, without folds."""
     write_genotypes(folder / "g", 50_000, 200_000, 0.01)
     rng, marks = np.random.default_rng(5), [time.perf_counter()]
 
@@ -174,7 +174,7 @@ def biobank(folder: Path, _: int | None) -> None:
     step("Opening")
     rs.gwas(FORMULA, people, X=G).write(folder / "y.tsv")
     step("Scan and table")
-    res = rs.sales(FORMULA, people, X=G, unpenalized=COVARIATES)
+    res = rs.sales(FORMULA, people, X=G, unpenalized=COVARIATES, select="ebic")
     step("Fit")
     members = res.findings().loci["members"]
     step(f"{len(members)} loci, of which {sum(causal.columns.isin(x).any() for x in members)} true")

@@ -50,7 +50,7 @@ class Findings:
         self.found: dict[str, list[Hashable]] = {name: list(x) for name, x in found.items()}
         self.sets: dict[Hashable, list[Hashable]] = merged_sets(found)
         self.sparse_sets = merged_sets(evidence.narrowed(found))
-        self._loci = None
+        self._loci, self._prints_loci = None, bool(evidence.effects)  # older files hold no effects
         if spec is not None and spec.design.variants is not None:
             self._loci = loci(spec, evidence, alpha, adjust)
 
@@ -79,7 +79,7 @@ class Findings:
             self._alpha,
             self._adjust,
         )
-        shown, more = ([], []) if self._loci is None else of_loci(self._loci)
+        shown, more = of_loci(self.loci) if self._prints_loci else ([], [])
         first = [len(sections), 0] if shown else []
         return Summary(title, [*sections, *shown], [*notes, *more], first)
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import robustsparse as rs
 from robustsparse.design import given
-from robustsparse.storage import bed, dense
+from robustsparse.storage import calls, dense
 
 N, P = 90, 130
 pytestmark = pytest.mark.filterwarnings("ignore::robustsparse.TuningWarning")
@@ -23,7 +23,7 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr(given, "_WORTH_COPYING", 0)
     monkeypatch.setattr(dense, "CACHED", 1024)
     monkeypatch.setattr(dense, "_RUN", 32)
-    monkeypatch.setattr(bed, "CACHED", 1024)
+    monkeypatch.setattr(calls, "CACHED", 1024)
 
 
 def genotypes(n=N, p=P):
