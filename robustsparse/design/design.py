@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, pandas_lock
-from ..storage.matrix import Matrix
+from ..storage.matrix import Joined, Matrix
 from .kinship import Kinship
 from .labels import RowIndex
 from .random import Levels
@@ -92,6 +92,11 @@ class Design:
     outside: int = 0
     levels: Sequence[Levels] = ()
     kinship: Kinship | None = None
+
+    @property
+    def given_matrix(self) -> Matrix:
+        """The columns that were given as ``X=``, if any were."""
+        return self.X.parts[-1] if isinstance(self.X, Joined) else self.X
 
     @property
     def is_related(self) -> bool:

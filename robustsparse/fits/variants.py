@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..design.design import Design
 from ..design.values import Floats
 from ..genetics import traits
-from ..genetics.association import FIELDS, Association
+from ..genetics.association import FIELDS, LEAST_SPARE, Association
 from ..genetics.relatives import NONE
 from ..inference.core.refit import Refitter
 from ..inference.findings.assess import Support
@@ -16,10 +15,8 @@ from ..record.spec import ModelSpec
 from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.losses import Loss
 from ..storage.calls import Calls
-from ..storage.matrix import Joined, Matrix
 from ..tuning.forward import orthonormal
 
-_LEAST_SPARE = 20  # rows, beyond the terms that are always kept
 _HIGHEST_LEVEL = 0.25  # at which a finding still gets its effect
 
 
@@ -31,14 +28,10 @@ def variant_of(spec: ModelSpec, refitter: Refitter) -> np.ndarray:
     return np.where(is_one, place, -1)
 
 
-def _calls(design: Design) -> Matrix:
-    return design.X.parts[-1] if isinstance(design.X, Joined) else design.X
-
-
 def can_scan(spec: ModelSpec, loss: Loss) -> bool:
     """Whether `gwas` has the tests of this fit: those of single variants, in independent people."""
     design, (below, above) = spec.design, loss.components[0, [BELOW, ABOVE]]
-    if not isinstance(_calls(design), Calls) or design.is_related or spec.clusters is not None:
+    if not isinstance(design.given_matrix, Calls) or design.is_related or spec.clusters is not None:
         return False
     is_quantile = loss.is_kinked and len(loss.components) == 1
     is_mean = (
@@ -55,11 +48,11 @@ def scanned(spec: ModelSpec, mean: Refitter, with_spread: bool) -> Floats:
     Its covariates are the terms that are always kept.
     """
     design, kept, loss = spec.design, mean.task.factors == 0, mean.task.loss
-    calls = _calls(design)
+    calls = design.given_matrix
     assert isinstance(calls, Calls)
     calls, y = calls.take(np.flatnonzero(design.weights > 0)), mean.problem.sample.y
     span, quantiles = orthonormal(mean.cache.weighted(np.flatnonzero(kept))), {}
-    if len(y) - len(span) < _LEAST_SPARE:
+    if len(y) - len(span) < LEAST_SPARE:
         return np.full((1 + with_spread, calls.shape[1]), np.nan)
     if loss.is_kinked:
         below, above = loss.components[0, [BELOW, ABOVE]]

@@ -20,15 +20,19 @@ from .saddlepoint import corrected, cumulants, log_pvalues
 from .traits import Trait
 
 FIELDS = "effect", "error", "log_p", "corrected"  # of each trait, after the calls and their mean
+LEAST_SPARE = 20  # rows that the covariates must leave
 _OWN_SHARE = 1e-8  # of a variant's variance, below which it is one of the covariates
 # A variant's mean is refitted if that could move its spread by a tenth of an error, or if the
 # spread's own statistic passes 3.
 _NEGLIGIBLE, _NOTABLE = 0.1, 3.0
-_CLEAR_MEAN = np.log(
-    100.0
-)  # a mean's p-value, times 100, can stand in for the test before the refit
+_CLEAR_MEAN = np.log(100.0)  # 100 times a mean's p-value can stand in for the test before the refit
 _SLACK = np.log(1.25)  # by which a refit may lower a p-value; with none, λ_GC would fall below 1
 _ZERO = 1e-6  # a statistic
+
+
+def in_blocks(columns: Ints) -> list[Ints]:
+    """Split variants into runs that are read at once."""
+    return np.split(columns, range(BLOCK, len(columns), BLOCK))
 
 
 class _Null(NamedTuple):
@@ -87,6 +91,10 @@ class Association:
             self._traits.append(traits.of_spread(self._own_errors(errors, relatives)))
         self._traits += [traits.of_quantile(x, tau) for tau, x in quantiles.items()]
         self._scores = beside(span, np.array([x.scores for x in self._traits]))
+        pulls = (
+            beside(span, traits.influence(x.errors)) for x in self._traits if x.errors is not None
+        )
+        self._pulls = [x / np.linalg.norm(x) for x in pulls]
         if relatives is not None and len(self._scores) > 1:
             self.ratios += relatives.ratios(self._scores[1:])
         self._nulls, self.disagreement = dict[int, list[_Null]](), 0.0
@@ -117,7 +125,7 @@ class Association:
             sets = [np.flatnonzero(self._chromosomes == k) for k in np.unique(self._chromosomes)]
         if self._exact:  # whose null models are too costly to make twice
             return sets
-        return [x for whole in sets for x in np.split(whole, range(BLOCK, len(whole), BLOCK))]
+        return [x for whole in sets for x in in_blocks(whole)]
 
     def __call__(self, columns: Ints) -> Floats:
         """Return a row for each variant of a job: its calls, their mean, and the `FIELDS`."""
@@ -127,14 +135,11 @@ class Association:
             nulls = [_Null.of(scores, P @ scores, 1.0, P) for scores, P in each]
         else:
             nulls = self._nulls[number]
-        pieces = np.split(columns, range(BLOCK, len(columns), BLOCK))
-        return np.vstack([self._tested(Block(self._calls, some), nulls) for some in pieces])
+        return np.vstack([self._tested(Block(self._calls, x), nulls) for x in in_blocks(columns)])
 
     def _tested(self, block: Block, nulls: list[_Null]) -> Floats:
         k, count = len(self._span), len(nulls)
-        pulls = [traits.influence(x.errors) for x in self._traits if x.errors is not None]
-        pulls = [x / np.linalg.norm(x) for x in (beside(self._span, x) for x in pulls)]
-        products = block.products(np.vstack([self._span, *(x.vector for x in nulls), *pulls]))
+        products = block.products(np.vstack([self._span, *(x.vector for x in nulls), *self._pulls]))
         own = block.squares - np.sum(products[:, :k] ** 2, axis=1)
         rows = np.flatnonzero(own > np.maximum(_OWN_SHARE * block.squares, 1e-9))
         out = np.full((len(block), 2 + count * len(FIELDS)), np.nan)

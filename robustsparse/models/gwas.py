@@ -32,7 +32,7 @@ from ..errors import (
     warn,
 )
 from ..fits.relatedness import check_semidefinite
-from ..genetics.association import Association
+from ..genetics.association import LEAST_SPARE, Association
 from ..genetics.relatives import NONE, Exact, Iterative
 from ..inference.core.refit import has_many_ties
 from ..mixed.reml import fixed_span
@@ -49,7 +49,6 @@ from .setup import warn_of_missing_codes
 from .workers import Lost, on_cluster
 
 EXACT_LIMIT = 5000  # people
-_LEAST_SPARE = 20  # rows, beyond the covariates
 
 
 def _read(formula: Any, data: Any, X: Any, subset: Any) -> tuple[Design, pd.DataFrame, Ints]:
@@ -98,7 +97,8 @@ def _fingerprint(kinship: Kinship | None) -> Any:
         return None
     if kinship.variants is not None:
         return [kinship.rows, kinship.variants.index, kinship.variants["frequency"]]
-    return np.diag(kinship.among(kinship.rows)), kinship.among(kinship.rows).sum(axis=1).round(6)
+    matrix = kinship.among(kinship.rows)
+    return np.diag(matrix), matrix.sum(axis=1).round(6)
 
 
 def _work(association: Association, _: str, columns: Ints) -> Floats:
@@ -210,10 +210,10 @@ def gwas(
         columns = design.X.columns(np.arange(design.X.shape[1]))
         columns = np.vstack([np.ones(n), columns - columns.mean(axis=1, keepdims=True)])
         span = fixed_span(columns, np.ones(n))
-        if n - len(span) < _LEAST_SPARE:
+        if n - len(span) < LEAST_SPARE:
             raise DataError(
                 f"The covariates take {len(span):,} coefficients from {n:,} people. The tests need "
-                f"{_LEAST_SPARE} to be left."
+                f"{LEAST_SPARE} to be left."
             )
         store = None
         if checkpoint is not None:

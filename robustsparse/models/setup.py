@@ -38,7 +38,6 @@ from ..record.spec import ModelSpec
 from ..solver.losses import Loss
 from ..solver.sample import Sample
 from ..solver.threads import single_threaded_blas
-from ..storage.matrix import Joined
 from ..tuning.search import CRITERIA, Search
 from ..tuning.steps import PilotLasso, Screen
 from ..tuning.task import Step, Task
@@ -218,8 +217,8 @@ def read_design(formula: Any, data: Any, options: Options) -> tuple[Design, Tabl
     people = pd.Series(0.0, design.index) if table is None else table.frame[design.kept]
     if table is None and isinstance(X, Genotypes) and index_of(as_series(options.y)) is None:
         people = pd.Series(0.0, X._samples[design.kept])
-    columns = design.X.parts[-1] if isinstance(design.X, Joined) else design.X
-    return replace(design, kinship=read_kinship_option(options.kinship, X, columns, people)), table
+    kinship = read_kinship_option(options.kinship, X, design.given_matrix, people)
+    return replace(design, kinship=kinship), table
 
 
 def _read_terms(formula: Any, data: Any, options: Options) -> tuple[Design, Table | None]:

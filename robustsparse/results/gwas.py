@@ -11,11 +11,11 @@ import pandas as pd
 from ..checks import number, positive
 from ..design.genotypes import places
 from ..errors import DataError, check_choice
+from ..genetics.association import in_blocks
 from ..genetics.blocks import Block
 from ..record.associations import GENOME_WIDE, Associations
 from ..report import associations, manhattan
 from ..report.summary import Summary
-from ..solver.packed import BLOCK
 from ..storage.calls import Calls
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class GwasResults:
         )
         near = np.flatnonzero(is_near & (self._found.codes == self._found.codes.iloc[lead]))
         own, linkage = Block(self._calls, np.array([lead])), []
-        for some in np.split(near, range(BLOCK, len(near), BLOCK)):
+        for some in in_blocks(near):
             block = Block(self._calls, some)
             products = block.products(own.centred(slice(None)))[:, 0]
             linkage.append(products**2 / np.maximum(block.squares * own.squares, 1e-300))
