@@ -120,6 +120,28 @@ def test_a_shift_is_no_spread(tmp_path, copies, shift):
     assert abs(np.mean(table["spread_beta"] / table["spread_se"])) < 0.4
 
 
+def test_skipping_a_refit_hardly_moves_the_spread_and_never_a_notable_one(tmp_path, monkeypatch):
+    rng, n = np.random.default_rng(6), 4000
+    G = written(tmp_path, calls := rng.binomial(2, np.geomspace(0.002, 0.5, 600), (n, 600)))
+    data = {"IID": G.index, "y": np.exp(0.2 * calls[:, -1]) * rng.normal(size=n)}
+    usual = rs.gwas("y ~ 1", data, X=G).table
+    monkeypatch.setattr(sys.modules[Association.__module__], "_NEGLIGIBLE", 0.0)
+    every = rs.gwas("y ~ 1", data, X=G).table
+    ours, theirs = (x["spread_beta"] / x["spread_se"] for x in (usual, every))
+    assert 0 < (ours - theirs).abs().max() < 0.15
+    assert ours.iloc[-1] == pytest.approx(theirs.iloc[-1], abs=1e-5) and ours.iloc[-1] > 3
+
+
+def test_close_carriers_count_as_spread_only_if_their_mean_clearly_differs(tmp_path):
+    rng, n = np.random.default_rng(7), 2000
+    G = written(tmp_path, (np.arange(n) < 10)[:, None])
+    y, found = rng.normal(size=n), []
+    for centre in 0.8, 5.0:
+        y[:10] = centre + np.linspace(-0.01, 0.01, 10)
+        found.append(rs.gwas("y ~ 1", {"IID": G.index, "y": y}, X=G).table["spread_p"].iloc[0])
+    assert found[0] > 0.05 > found[1]
+
+
 def test_effects_have_their_units(tmp_path):
     rng, n = np.random.default_rng(5), 40_000
     G = written(tmp_path, calls := rng.binomial(2, [0.02, 0.3], (n, 2)))
