@@ -4,8 +4,6 @@ The names in ``__all__`` are the public interface; the subpackages are private.
 """
 
 from . import datasets, losses
-from .design.genotypes import Genotypes
-from .design.plink import read_plink
 from .errors import (
     ArgumentError,
     ConvergenceWarning,
@@ -19,12 +17,15 @@ from .errors import (
     RobustSparseWarning,
     TuningWarning,
 )
-from .files.kinship import read_kinship
-from .files.plink_text import read_pheno
 from .files.tables import read_table
+from .genetics.design.genotypes import Genotypes
+from .genetics.design.plink import read_plink
+from .genetics.files.kinship import read_kinship
+from .genetics.files.plink_text import read_pheno
+from .genetics.models.gwas import gwas
+from .genetics.results import GwasResults
 from .models.coupled import cogper, cosales
 from .models.expectile import gper, sales
-from .models.gwas import gwas
 from .models.moments import ra_cov, ra_mean
 from .models.outlier import outlier_lasso
 from .models.pcql import pcql
@@ -36,7 +37,6 @@ from .report.summary import Summary
 from .results.by_tau import ResultsByTau
 from .results.contrasts import Prediction, ScaleTest, TermTests, TTest, WaldTest
 from .results.findings import Findings
-from .results.gwas import GwasResults
 from .results.loading import load
 from .results.methods import CompositeResults, OutlierResults, RobustResults
 from .results.pooled import PooledByTau, PooledResults, pool

@@ -16,7 +16,6 @@ import pandas as pd
 
 import robustsparse as rs
 
-from .design.plink import files_of
 from .errors import (
     DataError,
     OptionError,
@@ -26,6 +25,7 @@ from .errors import (
 )
 from .files.writing import write_atomically
 from .flags import FORMATS, READING, fit_parser, gwas_parser, predict_parser
+from .genetics.design.plink import files_of
 from .memory import MAX_BYTES
 from .report.summary import Summary
 from .report.tables import number, section

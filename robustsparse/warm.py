@@ -7,11 +7,11 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from .design.plink import read_plink
 from .errors import DataError, collected_warnings
-from .genetics.blocks import Block
+from .genetics.design.plink import read_plink
+from .genetics.models.gwas import gwas
+from .genetics.storage.blocks import Block
 from .models.expectile import gper
-from .models.gwas import gwas
 from .models.moments import ra_mean
 from .models.quantile import quantile
 from .solver.kernels import segment

@@ -10,8 +10,8 @@ import pytest
 import robustsparse as rs
 
 ROOT = Path(rs.__file__).parent
-ARRAYS_ONLY = ["storage", "solver", "tuning", "mixed", "inference", "genetics"]
-LAYERS = ["files", "storage", "design", "solver", "tuning", "mixed", "inference", "genetics"]
+ARRAYS_ONLY = ["storage", "solver", "tuning", "mixed", "inference"]
+LAYERS = ["files", "storage", "design", "solver", "tuning", "mixed", "inference"]
 LAYERS += ["record", "report", "fits", "results", "models"]
 FILES = {".".join(x.relative_to(ROOT.parent).with_suffix("").parts): x for x in ROOT.rglob("*.py")}
 
@@ -33,13 +33,18 @@ def imports(module):
                 )
 
 
+def layer_of(module):
+    """A part of genetics stands at the layer whose name it has."""
+    return module.removeprefix("robustsparse.").removeprefix("genetics.").split(".")[0]
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_those_below_it(layer):
-    modules = [name for name in FILES if name.split(".")[1] == layer]
-    imported = {x.removeprefix("robustsparse.").split(".")[0] for m in modules for x in imports(m)}
+    modules = [name for name in FILES if layer_of(name) == layer]
+    imported = {layer_of(x) for module in modules for x in imports(module)}
     forbidden = {
         *LAYERS[LAYERS.index(layer) + 1 :],
-        "numba" if layer != "solver" else "",
+        "numba" if layer not in ("solver", "storage") else "",
     }
     forbidden |= {"pandas", "design"} if layer in ARRAYS_ONLY else set()
     assert "numpy" in imported

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ArgumentError, pandas_lock
+from ..genetics.design.kinship import Kinship
 from ..storage.matrix import Joined, Matrix
-from .kinship import Kinship
 from .labels import RowIndex
 from .random import Levels
 from .table import Table

@@ -12,15 +12,15 @@ import pandas as pd
 from scipy import sparse
 
 from ..errors import ArgumentError, DataError, listing
+from ..genetics.design.genotypes import Genotypes
+from ..genetics.design.matching import select_variants
 from ..storage.dense import Dense
 from ..storage.matrix import Matrix
 from .design import Design, Needed, Recipe, Rows, Side
 from .formula import Atom, Part
 from .from_formula import build
-from .genotypes import Genotypes
 from .given import Given, column_names, is_described, is_frame, matched, stored
 from .labels import RowIndex, as_series, index_of, is_default
-from .matching import select_variants
 from .selection import Selection, read_vector
 from .table import Table, rows_to_predict
 from .values import Floats, Ints, response_numbers

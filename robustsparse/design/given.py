@@ -11,14 +11,14 @@ import pandas as pd
 from scipy import sparse
 
 from ..errors import DataError
+from ..genetics.design.genotypes import Genotypes
+from ..genetics.design.people import find_people
+from ..genetics.storage.genotype_files import MISSING
 from ..storage.dense import Dense, readable
-from ..storage.genotype_files import MISSING
 from ..storage.matrix import Matrix
 from ..storage.sparse import Sparse
 from .design import INTERCEPT
-from .genotypes import Genotypes
 from .labels import RowIndex, as_text, index_of
-from .people import find_people
 from .selection import Completeness
 from .table import Table
 from .values import Bools, Ints, numbers, tidy

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import ArgumentError
+from ..genetics.design.genotypes import Genotypes
+from ..genetics.design.projection import Projection
 from ..storage.matrix import Joined
 from .design import Design, Needed, Recipe, Rows, Side
 from .from_formula import formula_of, from_formula
 from .from_matrix import MatrixRecipe, as_frame
-from .genotypes import Genotypes
 from .given import Given, matched
-from .projection import Projection
 from .selection import Selection
 from .table import Table, rows_to_predict
 from .values import Floats

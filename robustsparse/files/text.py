@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..errors import DataError, DataWarning, listing, warn
+from ..genetics.files.plink_codes import TABLE_SUFFIXES, id_columns
 from .cells import marks
-from .plink_codes import TABLE_SUFFIXES, id_columns
 from .shape import announce_header, filled, find_header, may_be_data, numbered_names
 
 _SEPARATORS = "\t;|, "  # commas come late, because decimal commas split rows evenly too

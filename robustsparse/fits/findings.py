@@ -11,10 +11,11 @@ import pandas as pd
 
 from ..design.values import Floats
 from ..errors import DataError, DataWarning, warn
+from ..genetics.fits import can_scan, lead_effects, scanned, variant_of
+from ..genetics.inference.inflation import inflation
 from ..inference.core.refit import InferenceProblem, Refitter
 from ..inference.core.wald import ALPHA
 from ..inference.findings.assess import Support, assess
-from ..inference.findings.inflation import inflation
 from ..inference.findings.leads import find_leads
 from ..inference.findings.multiplicity import adjust
 from ..inference.findings.related import Assessor
@@ -26,7 +27,6 @@ from ..solver.threads import single_threaded_blas
 from . import causes
 from .diagnosis import about_covariance, warn_refits
 from .hypotheses import Hypotheses
-from .variants import can_scan, lead_effects, scanned, variant_of
 
 _SPARSE = "With so many columns for the rows, the findings assume that few terms matter."
 _DENSE = "Each finding holds beside all terms outside its set, however many of those matter."

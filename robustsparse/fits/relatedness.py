@@ -11,10 +11,11 @@ import pandas as pd
 
 from ..design.design import INTERCEPT, Design
 from ..design.from_formula import formula_of
-from ..design.kinship import Kinship
 from ..design.random import RandomTerm, check_levels
 from ..design.values import Floats, Ints
 from ..errors import DataError, listing
+from ..genetics.design.kinship import Kinship
+from ..genetics.storage.markers import Markers, scored
 from ..inference.core.wald import ALPHA
 from ..inference.findings.related import Chromosomes
 from ..mixed.covariance import Structure, components
@@ -25,7 +26,6 @@ from ..record import random
 from ..record.random import KINSHIP, RandomPart
 from ..record.record import Section
 from ..report.tables import number, section
-from ..storage.markers import Markers, scored
 from ..tuning.task import Task
 
 _NEGATIVE = 1e-3  # of the largest eigenvalue; rounding and missing calls leave smaller ones

@@ -1,1 +1,1 @@
-"""Each variant on its own, on arrays: the pass over packed genotypes, and its tests."""
+"""What only genotypes need. Each part stands at the layer whose name it has."""

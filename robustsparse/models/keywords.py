@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from ..design.genotypes import Genotypes
+from ..genetics.design.genotypes import Genotypes
 
 # Frames and matrices of other libraries are accepted too, so these two cannot be narrower.
 Data: TypeAlias = "pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str] | Any"

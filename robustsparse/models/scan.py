@@ -29,6 +29,7 @@ from ..errors import (
     collected_warnings,
     warn,
 )
+from ..genetics.models.windows import read_windows, within
 from ..tuning.progress import Progress
 from .checkpoint import Checkpoint, Rows, digest
 from .coupled import cogper
@@ -36,7 +37,6 @@ from .options import Options, by_row
 from .scan_rows import frame_of, rows_of
 from .scan_together import can_solve_together, solved_together
 from .setup import Reuse, read_design
-from .windows import read_windows, within
 from .workers import Lost, on_cluster, on_processes
 
 _STAND_IN = "_response_"

@@ -12,10 +12,8 @@ import pandas as pd
 from ..design.design import Design
 from ..design.from_formula import from_formula
 from ..design.from_matrix import from_matrix
-from ..design.genotypes import Genotypes
 from ..design.groups import Grouping, as_names, check_names
 from ..design.joined import from_both
-from ..design.kinship import read_kinship_option
 from ..design.labels import as_series, index_of
 from ..design.selection import Selection
 from ..design.table import Table
@@ -29,10 +27,12 @@ from ..errors import (
     pandas_lock,
     warn,
 )
-from ..files.plink_codes import MISSING_NUMBER
 from ..fits.hypotheses import identifiers
 from ..fits.live import NO_CQL
 from ..fits.relatedness import Relatedness, independent_units
+from ..genetics.design.genotypes import Genotypes
+from ..genetics.design.kinship import read_kinship_option
+from ..genetics.files.plink_codes import MISSING_NUMBER
 from ..memory import collector_paused
 from ..record.spec import ModelSpec
 from ..solver.losses import Loss

@@ -11,14 +11,14 @@ import pandas as pd
 
 from ..design.design import Needed, Rows
 from ..design.expression import calling_scope
-from ..design.genotypes import Genotypes
-from ..design.matching import select_variants
-from ..design.people import find_labels
 from ..design.random import RandomTerm, labels_of
 from ..design.table import Table
 from ..design.values import Floats, find_levels
 from ..errors import DataError, DataWarning, warn
-from ..storage.markers import scored
+from ..genetics.design.genotypes import Genotypes
+from ..genetics.design.matching import select_variants
+from ..genetics.design.people import find_labels
+from ..genetics.storage.markers import scored
 
 KINSHIP = "kinship"
 NO_EFFECTS = (

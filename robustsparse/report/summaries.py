@@ -11,13 +11,13 @@ import pandas as pd
 
 from ..design.names import factors_of
 from ..design.values import Bools
+from ..genetics.report.loci import loci, of_loci
 from ..inference.core.wald import ALPHA, JointTest, TTests
 from ..record.record import Estimates, Evidence, Report, Section
 from ..record.spec import MEAN, PREFIXES, SCALE, ModelSpec
 from ..record.uncertainty import Uncertainty
 from . import tables
 from .findings import about_rows, about_skew, merged_sets, with_sets
-from .loci import loci, of_loci
 from .tables import labelled, number
 
 _MOST_NAMES = 8  # of the terms that were left out

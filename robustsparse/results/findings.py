@@ -10,11 +10,11 @@ from scipy.special import chdtri
 
 from ..checks import number
 from ..errors import DataError, check_choice
+from ..genetics.report.loci import loci, of_loci
 from ..inference.findings.multiplicity import METHODS
 from ..record.record import UNTESTED_SPREAD, Evidence, Fitted
 from ..record.spec import SCALE, LackingError, ModelSpec
 from ..report.findings import merged_sets, of_findings
-from ..report.loci import loci, of_loci
 from ..report.summary import Summary
 from .contrasts import ScaleTest
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from ..genetics.report.manhattan import manhattan
 from ..report import plots
-from ..report.manhattan import manhattan
 from .estimated import Estimated
 
 if TYPE_CHECKING:

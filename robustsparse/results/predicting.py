@@ -17,10 +17,10 @@ from ..design.selection import Completeness
 from ..design.table import rows_to_predict
 from ..design.values import Floats
 from ..errors import DataError, DataWarning, OptionError, check_choice, pandas_lock, warn
+from ..genetics.report.score import write_score
 from ..inference.core.wald import TTests
 from ..record.random import NO_EFFECTS, RandomPart
 from ..record.spec import MEAN, SCALE, LackingError
-from ..report.score import write_score
 from .contrasts import Prediction, prediction
 from .distribution import Distribution
 from .estimated import Estimated

@@ -13,8 +13,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ..genetics.storage import packed
 from ..storage.matrix import Matrix
-from . import packed
 from .kernels.records import Floats
 
 _LEAST_COLUMNS, _LEAST_ELEMENTS = 1000, 2_000_000

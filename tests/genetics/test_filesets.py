@@ -11,7 +11,7 @@ from bed_reader import to_bed
 
 import robustsparse as rs
 from robustsparse.cli import main
-from robustsparse.solver import packed
+from robustsparse.genetics.storage import packed
 from robustsparse.tuning import forward
 
 N, P = 203, 24

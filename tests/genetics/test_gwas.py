@@ -16,9 +16,9 @@ from scipy import optimize, stats
 
 import robustsparse as rs
 from robustsparse.cli import main
-from robustsparse.genetics.association import Association
+from robustsparse.genetics.inference.association import Association
 
-MODULE = sys.modules["robustsparse.models.gwas"]
+MODULE = sys.modules["robustsparse.genetics.models.gwas"]
 REFERENCE = Path(__file__).parents[1] / "reference"
 
 

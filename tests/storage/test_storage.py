@@ -11,7 +11,8 @@ from scipy import sparse
 
 import robustsparse as rs
 from robustsparse.design import given
-from robustsparse.storage import calls, dense
+from robustsparse.genetics.storage import calls
+from robustsparse.storage import dense
 
 N, P = 90, 130
 pytestmark = pytest.mark.filterwarnings("ignore::robustsparse.TuningWarning")

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...genetics.storage.markers import Markers
 from ...mixed.covariance import Structure
 from ...mixed.dependence import Dependence, leaving_out
 from ...mixed.whitening import Pilot, pilot
 from ...solver.kernels.records import Bools, Floats, Ints
 from ...solver.layout import INTERCEPT, Layout, spans
 from ...storage.dense import Dense
-from ...storage.markers import Markers
 from ..core.refit import InferenceProblem, Refitter
 from .assess import Support, assess, marginal, robust_pvalues
 from .nested import Rivals, Tester

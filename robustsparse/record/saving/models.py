@@ -15,10 +15,10 @@ from ...design.from_matrix import FrameRecipe, MatrixRecipe
 from ...design.groups import Grouping
 from ...design.joined import JoinedRecipe
 from ...design.labels import RowIndex
-from ...design.projection import Projection
 from ...design.random import RandomTerm
 from ...errors import DataWarning, warn
-from ...files.plink_codes import chromosomes, usual_autosomes
+from ...genetics.design.projection import Projection
+from ...genetics.files.plink_codes import chromosomes, usual_autosomes
 from ...memory import check_fits
 from ...storage.dense import Dense
 from ..spec import ModelSpec

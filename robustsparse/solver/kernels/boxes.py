@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 
-from .jit import leaf
+from ...jit import leaf
 from .losses import ABOVE, BELOW, CATONI, CHECK, DELTA, KIND
 from .records import Data, Floats
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .jit import leaf
+from ...jit import leaf
 from .linalg import add, add_dots, add_four, clear
 from .records import Data, Floats, Working
 

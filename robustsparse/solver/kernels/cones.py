@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 
-from .jit import leaf
+from ...jit import leaf
 from .linalg import clear, norm
 from .records import LEVEL, Floats, Working
 

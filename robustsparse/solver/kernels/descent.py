@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .jit import inner, leaf
+from ...jit import inner, leaf
 from .linalg import add, add_rows, clear, copy, dot, factorize, solve
 from .penalties import prox, violation
 from .records import Data, Floats, Shape, Working

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from ...jit import entry
 from .boxes import form
 from .components import EVERY_ROW, fit_blocks, subtract_fits, sum_scores
-from .jit import entry
 from .linalg import copy, dot, norm
 from .losses import ABOVE, BELOW, evaluate
 from .records import LEVEL, RIDGE, Data, Floats, Working

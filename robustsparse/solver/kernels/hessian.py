@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
+from ...jit import inner, leaf, variable
 from .components import EVERY_ROW, add_products
-from .jit import inner, leaf, variable
 from .linalg import add_dots, add_product, clear
 from .records import Data, Floats, Working
 

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
+from ...jit import inner, once
 from . import boxes, cones
 from .boxes import PSI, PSI_STEP, RESIDUAL, SLOPE
 from .components import EVERY_ROW, fit_blocks, subtract_fits, sum_scores
 from .cones import AIM, T_STEP, THETA, THETA_STEP, V_STEP, T, V
 from .duality import measure
-from .jit import inner, once
 from .linalg import add, add_square, clear, copy, dot, factorize, solve
 from .records import LEVEL, RIDGE, Data, Floats, Working
 

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from ...jit import entry, leaf
 from .components import EVERY_ROW, sum_scores
 from .duality import measure
 from .interior import minimize
-from .jit import entry, leaf
 from .linalg import clear, copy, dot
 from .records import LEVEL, RIDGE, Bools, Data, Floats, Ints, PenaltyGroups
 from .working_set import pack

@@ -13,7 +13,7 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from .jit import inner, leaf, variable
+from ...jit import inner, leaf, variable
 from .records import Floats, Ints
 
 _POINTERS = {"c": types.uint8, "i": types.int32, "d": types.float64}

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .jit import entry, leaf
+from ...jit import entry, leaf
 from .records import Floats
 
 _MOST_STEPS = 500

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .jit import entry, leaf
+from ...jit import entry, leaf
 from .records import Floats
 
 # A component's parameters. The loss is multiplied by BELOW or ABOVE, by the residual's sign.

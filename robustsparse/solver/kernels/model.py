@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...jit import leaf, once, variable
 from .descent import MEMORY, extrapolate, neg_gradient_of, sweep
 from .hessian import bound_blocks
-from .jit import leaf, once, variable
 from .linalg import add, add_rows, copy
 from .newton import newton_point
 from .penalties import LASSO, total

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .jit import inner, leaf
+from ...jit import inner, leaf
 from .linalg import add, clear, dot, factorize, norm, solve
 from .penalties import LASSO, concavity, levels, slope
 from .records import RIDGE, Floats, Ints, Shape, Working

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .jit import entry, leaf, tiny
+from ...jit import entry, leaf, tiny
 from .linalg import norm
 from .records import KKT_SCALE, LEVEL, RIDGE, ROUNDING, Floats, Ints, Shape, Working
 

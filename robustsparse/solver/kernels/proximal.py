@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from ...jit import leaf, once, variable
 from .components import add_products, fit_blocks, subtract_fits, sum_scores
 from .descent import MEMORY
 from .hessian import accumulate, refresh
-from .jit import leaf, once, variable
 from .linalg import clear, copy
 from .losses import evaluate
 from .model import minimize_model

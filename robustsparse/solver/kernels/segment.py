@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .jit import entry, leaf, tiny, variable
+from ...jit import entry, leaf, tiny, variable
 from .linalg import copy, dot, norm
 from .penalties import LASSO, dual_norm
 from .proximal import minimize

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...jit import entry, leaf
 from .components import EVERY_ROW, subtract_fits, sum_scores
-from .jit import entry, leaf
 from .linalg import add, clear, copy, dot
 from .records import Bools, Data, Floats, Ints, PenaltyGroups
 

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...jit import inner, leaf
 from .hessian import accumulate, add_column
-from .jit import inner, leaf
 from .linalg import clear, copy
 from .records import Bools, Data, Floats, Ints, PenaltyGroups, Working
 

@@ -1,0 +1,1 @@
+"""Genotypes and kinships, matched to the people and variants of a design."""

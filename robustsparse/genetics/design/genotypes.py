@@ -1,0 +1,166 @@
+"""Genotypes with the names of their samples and variants."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...checks import positive, whole
+from ...design.values import Ints
+from ...errors import ConvergenceWarning, DataError, OptionError, listing, warn
+from ...memory import check_fits
+from ..files.plink_codes import NOT_DIPLOID
+from ..storage.calls import Calls
+from ..storage.components import principal_components
+from ..storage.markers import Markers
+from .people import find_people
+
+
+class Genotypes:
+    """What `read_plink` returns; pass it as ``X=``.
+
+    ``G[samples, variants]`` is a view of some of them. Each may be a slice, positions, a mask or
+    IDs; a frame or Series stands for the people that it names.
+
+    Attributes
+    ----------
+    shape : tuple
+        The numbers of samples and of variants.
+    index : Index
+        The samples' IIDs, or (FID, IID) if an IID occurs more than once.
+    columns : Index
+        The variants' IDs.
+    variants : DataFrame
+        ``chromosome``, ``position``, the ``counted`` and ``other`` alleles, the counted one's
+        ``frequency``, and the share of genotypes that are ``missing``.
+    """
+
+    def __init__(
+        self, matrix: Calls, samples: pd.MultiIndex, variants: pd.DataFrame, codes: np.ndarray
+    ) -> None:
+        self._matrix, self._samples, self.variants = matrix, samples, variants
+        self.shape, self.columns = matrix.shape, variants.index
+        people = samples.get_level_values("IID")
+        self.index = people if people.is_unique else samples
+        self._codes = codes  # of the chromosomes, as PLINK would write them
+        # What pcs() last returned for any view of these files, so that a fit can recognize it.
+        self._components = deque[tuple[Genotypes, pd.DataFrame]](maxlen=4)
+
+    def _described(self) -> pd.DataFrame:
+        """Return the ``variants``, with each one's ``code`` and the ``fill`` of a missing call."""
+        return self.variants.assign(code=self._codes, fill=self._matrix.of_file[0])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("Genotypes are on disk, so an array of them is always a copy.")
+        n, p = self.shape
+        check_fits(8.0 * n * p, f"{self!r} would become an array", "Pass them as X= instead.")
+        return np.asarray(self._matrix.columns(np.arange(p)).T, dtype=dtype)
+
+    def __getitem__(self, key: Any) -> Genotypes:
+        people, variants = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
+        columns = places(variants, self.columns, "variant")
+        matrix = self._matrix.select(columns, np.zeros(len(columns), dtype=bool))
+        rows, table = self._rows(people), self.variants.iloc[columns]
+        if not np.array_equal(rows, np.arange(len(self))):
+            matrix = matrix.take(rows)
+            means, missing = matrix.tally()
+            table = table.assign(frequency=means / 2, missing=missing)
+        view = Genotypes(matrix, self._samples[rows], table, self._codes[columns])
+        view._components = self._components
+        return view
+
+    def _rows(self, people: Any) -> Ints:
+        is_named = isinstance(people, pd.DataFrame | pd.Series)
+        if isinstance(people, pd.Series) and people.dtype.kind == "b":
+            rows = find_people(self._samples, people[people], "the mask")
+        elif isinstance(people, pd.DataFrame) or (is_named and people.dtype.kind == "f"):
+            rows = find_people(self._samples, people, "the table")
+        elif isinstance(people, slice) or _plain(people).dtype.kind in "biu":
+            return places(people, self.index, "sample")
+        else:
+            ids = pd.Index([people] if isinstance(people, str) else list(people))
+            rows = find_people(self._samples, pd.Series(0.0, ids), "the list")
+        return places(rows[rows >= 0], self.index, "sample")
+
+    def _markers(self) -> Markers:
+        """Return the variants that vary and are diploid, each scaled by its frequency."""
+        mean = 2.0 * self.variants["frequency"].to_numpy()
+        used = np.flatnonzero(~np.isin(self._codes, NOT_DIPLOID) & (mean > 0) & (mean < 2))
+        if not len(used):
+            raise DataError("No variant on an autosome varies among these samples.")
+        return Markers(self._matrix, used, mean[used], np.sqrt(mean * (1.0 - mean / 2))[used])
+
+    def kinship(self) -> pd.DataFrame:
+        """Return the genetic relationship matrix, labelled by sample, for ``kinship=``.
+
+        It is that of ``plink2 --make-rel meanimpute``: the mean product of the standardized counts,
+        without X, Y and MT. To test variants, give the genotypes themselves as ``kinship=``: each
+        chromosome can then be left out of its own test.
+        """
+        return pd.DataFrame(self._markers().kinship(), self.index, self.index)
+
+    def pcs(self, k: int = 10, *, seed: int = 0) -> pd.DataFrame:
+        """Return the first ``k`` principal components, ``PC1`` onwards, on the samples' index.
+
+        As in ``plink2 --pca``, each has unit length, a variant is scaled by its frequency, and X, Y
+        and MT are left out. The file is read in passes, and never held in memory.
+
+        A fit to these genotypes that uses the components keeps their loadings. Its `predict` then
+        projects new people onto them, if their data have no such columns.
+        """
+        _, used, mean, scale = self._markers()
+        if whole("k", k, 1) > min(len(self) - 1, len(used)):
+            raise OptionError(
+                f"k={k} is too many for {len(self):,} samples and {len(used):,} autosomal variants."
+            )
+        vectors, settled = principal_components(
+            self._matrix, used, mean, scale, k, whole("seed", seed, 0)
+        )
+        if not settled:
+            warn("The last components are nearly tied, and have not settled.", ConvergenceWarning)
+        found = pd.DataFrame(vectors, self.index, [f"PC{j + 1}" for j in range(k)])
+        self._components.append((self[:, used], found.copy()))
+        return found
+
+    def windows(self, kb: float) -> pd.Series:
+        """Return a label for each variant, for ``groups=``: its stretch of ``kb`` kilobases."""
+        width = max(round(1000 * positive("kb", kb)), 1)
+        start = (self.variants["position"] - 1).clip(lower=0) // width * width
+        ends = (start + 1).astype(str) + "-" + (start + width).astype(str)
+        return (self.variants["chromosome"] + ":" + ends).rename("window")
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"<Genotypes: {self.shape[0]:,} samples, {self.shape[1]:,} variants>"
+
+
+def _plain(given: Any) -> np.ndarray:
+    return np.atleast_1d(np.asarray(list(given) if isinstance(given, set | range) else given))
+
+
+def places(given: Any, labels: pd.Index, what: str) -> Ints:
+    """Return the positions that a slice, numbers, a mask or labels stand for."""
+    if (
+        isinstance(given, pd.Series)
+        and given.dtype.kind == "b"
+        and given.index.dtype.kind not in "iu"
+    ):
+        given = given.index[given.to_numpy()]
+    chosen: Any = given if isinstance(given, slice) else _plain(given)
+    if not isinstance(chosen, slice) and len(chosen) and chosen.dtype.kind not in "biu":
+        wanted, chosen = chosen.astype(str), labels.get_indexer(chosen.astype(str))
+        if (chosen < 0).any():
+            raise DataError(f"There is no {what} {listing(wanted[chosen < 0])}.")
+    try:
+        found = np.arange(len(labels))[chosen if isinstance(chosen, slice) or len(chosen) else []]
+    except (IndexError, TypeError) as error:
+        raise DataError(f"Cannot choose among {len(labels):,} {what}s: {error}.") from None
+    if found.ndim != 1 or not len(found) or len(np.unique(found)) < len(found):
+        raise DataError(f"Choose at least one {what}, and none twice.")
+    return np.asarray(found)

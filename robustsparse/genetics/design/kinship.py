@@ -1,0 +1,114 @@
+"""A kinship: from genotypes or from a frame, and matched to the rows of a design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...design.values import Floats, Ints
+from ...errors import ArgumentError, DataError, listing
+from ...storage.matrix import Matrix
+from ..storage.markers import Markers, check_kinship_fits
+from .genotypes import Genotypes
+from .people import find_labels
+
+_SYMMETRIC = 1e-5  # of the largest entry; text files hold about six digits
+
+
+@dataclass(frozen=True)
+class Kinship:
+    """The relatedness of some ``people``, of whom each row of a design is one.
+
+    Attributes
+    ----------
+    source
+        Their standardized genotypes, or else the matrix itself.
+    variants
+        The table of those genotypes' variants, if they came from a PLINK file.
+    is_of_x
+        Whether they are the columns of ``X=``.
+    known
+        The last matrix and decomposition, which the responses of a scan share.
+    """
+
+    rows: Ints
+    people: pd.Index
+    source: Markers | Floats
+    variants: pd.DataFrame | None = None
+    is_of_x: bool = False
+    known: dict[Any, Any] = field(default_factory=dict)
+
+    def take(self, rows: Ints) -> Kinship:
+        """Return that of some rows of the design."""
+        return replace(self, rows=self.rows[rows])
+
+    def among(self, people: Ints) -> Floats:
+        """Return the matrix of some of the people."""
+        if not isinstance(self.source, Markers):
+            return np.asarray(self.source[np.ix_(people, people)])
+        if not np.isin(people, (last := self.known.get("matrix", (people[:0],)))[0]).all():
+            last = self.known["matrix"] = people, self.source.take(people).kinship()
+        places = np.searchsorted(last[0], people)
+        return np.asarray(last[1][np.ix_(places, places)])
+
+
+def read_kinship_option(given: Any, X: Any, columns: Matrix | None, people: Any) -> Kinship:
+    """Read ``kinship=``. ``people`` is a frame or Series of the design's rows, which names them."""
+    is_of_x = given is True or given is X
+    if given is True and X is None:
+        raise ArgumentError("kinship=True needs the genotypes as X=. Or give them as kinship=.")
+    if given is True and not isinstance(X, Genotypes):
+        assert columns is not None
+        mean, variance = columns.moments(np.full(len(columns), 1.0 / len(columns)))
+        used = np.flatnonzero(variance > 1e-20 * mean**2)
+        source = Markers(columns, used, mean[used], np.sqrt(variance[used]))
+        return Kinship(np.arange(len(columns)), people.index, source, None, True)
+    given = X if given is True else given
+    if isinstance(given, Genotypes):
+        labels: pd.Index = given._samples
+        markers = given._markers()
+        found = Kinship(np.zeros(0, np.int64), given.index, markers, given._described(), is_of_x)
+    elif isinstance(given, pd.DataFrame):
+        labels = given.index
+        found = Kinship(np.zeros(0, np.int64), labels, _checked(given))
+    else:
+        raise ArgumentError(
+            "kinship must be True, genotypes from read_plink, or a frame whose rows and columns "
+            f"are labelled by sample, not {type(given).__name__}. read_kinship() reads a file."
+        )
+    rows = find_labels(labels, people)
+    if (lacking := rows < 0).any():
+        raise DataError(
+            f"The kinship lacks the people of {lacking.sum():,} of {len(rows):,} rows: "
+            f"{listing(people.index[lacking], 3)}. Its own are {listing(found.people, 3)}. Name "
+            "people by the data's index or a column IID, and leave out others with subset=."
+        )
+    return replace(found, rows=rows)
+
+
+def _checked(frame: pd.DataFrame) -> Floats:
+    check_kinship_fits(len(frame))
+    if frame.shape[0] != frame.shape[1] or not frame.index.is_unique:
+        raise DataError(
+            f"A kinship must be square, with one row for each person; this is {len(frame):,} by "
+            f"{frame.shape[1]:,}{', and repeats labels' * (not frame.index.is_unique)}."
+        )
+    order = pd.Index(map(str, frame.columns)).get_indexer_for(list(map(str, frame.index)))
+    if len(order) != len(frame) or order.min() < 0:
+        raise DataError("The kinship's columns must have the same labels as its rows.")
+    try:
+        values = frame.to_numpy(dtype=np.float64, na_value=np.nan)[:, order]
+    except (TypeError, ValueError):
+        raise DataError("The kinship must hold only numbers.") from None
+    if not (finite := np.isfinite(values).all(axis=1)).all():
+        raise DataError(f"The kinship is missing or infinite for {listing(frame.index[~finite])}.")
+    i, j = divmod(int(np.argmax(np.abs(values - values.T))), len(values))
+    if abs(values[i, j] - values[j, i]) > _SYMMETRIC * np.abs(values).max():
+        raise DataError(
+            f"The kinship is not symmetric: for {frame.index[i]} and {frame.index[j]} it has both "
+            f"{values[i, j]:.4g} and {values[j, i]:.4g}. If it is a triangle, fill in the rest."
+        )
+    return np.asarray(values + values.T) / 2

@@ -1,0 +1,224 @@
+"""PLINK's text files: variants, samples, lists of either, and traits or covariates."""
+
+from __future__ import annotations
+
+import csv
+import os
+import re
+from collections.abc import Iterable, Sequence
+from itertools import takewhile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ...errors import (
+    DataError,
+    DataWarning,
+    OptionError,
+    collected_warnings,
+    listing,
+    suggestion,
+    warn,
+)
+from ...files.cells import is_missing, marks
+from ...files.tables import plain_suffix, read_table, table_of_text, text_of
+from . import plink_codes as codes
+
+FilePath = str | os.PathLike[str]
+_BIM = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
+_PLAIN_CSV = re.compile(r"[^\s,]+(,[^\s,]+)+")
+_FAM = ["FID", "IID", "PAT", "MAT", "SEX"]
+
+
+def _fields(path: FilePath, usual: Sequence[str], ragged: bool) -> pd.DataFrame:
+    """Read a .bim or .fam, in which nothing is a quote or a missing value.
+
+    The columns are the ``usual`` ones, unless the last line of comment names them.
+    """
+    try:
+        with open(path, encoding="utf-8-sig", errors="replace") as file:
+            above = list(takewhile(lambda x: x.startswith("#") or not x.strip(), file))
+            file.seek(0)
+            width = len(next((x for k, x in enumerate(file) if k == len(above)), "").split())
+        names = next((x[1:].split() for x in reversed(above) if x.strip()), [])
+        if names[:1] not in (["CHROM"], ["FID"], ["IID"]):
+            names = [x for x in usual if x != "CM" or width != len(usual) - 1]
+        fields = pd.read_csv(
+            path, sep=r"\s+", header=None, dtype=str, na_filter=False, quoting=csv.QUOTE_NONE,
+            skiprows=len(above), encoding_errors="replace",
+            usecols=range(min(len(names), width)) if ragged and width else None,
+        )  # fmt: skip
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot read {path}: {str(error).strip()}") from error
+    if fields.shape[1] < len(names) or (fields.iloc[:, -1] == "").any():
+        count = max(len(names), fields.shape[1])
+        raise DataError(
+            f"Cannot read {path}: every line of {Path(path).name} must have {count} fields."
+        )
+    return fields.iloc[:, : len(names)].set_axis(names, axis=1)
+
+
+def read_variants(path: FilePath) -> pd.DataFrame:
+    """Return a .bim file's ``ID``, ``chromosome``, ``position``, and its two alleles."""
+    fields = _fields(path, _BIM, False)
+    if lacking := [x for x in _BIM if x != "CM" and x not in fields]:
+        raise DataError(f"Cannot read {path}: its header has no {listing(lacking)}.")
+    position = pd.to_numeric(fields["POS"], errors="coerce")
+    if (wrong := ~np.isfinite(position)).any():
+        raise DataError(f"Cannot read {path}: {fields['POS'][wrong].iloc[0]!r} is no position.")
+    names = {"ID": "ID", "CHROM": "chromosome", "POS": "position", "ALT": "counted", "REF": "other"}
+    return fields.assign(POS=position.astype(np.int64))[list(names)].rename(columns=names)
+
+
+def read_samples(path: FilePath) -> pd.Series:
+    """Return whether each sample of a .fam file is male, on the index (FID, IID)."""
+    fields = _fields(path, _FAM, True)
+    if "IID" not in fields:
+        raise DataError(f"Cannot read {path}: its header has no IID.")
+    fields = fields.assign(**{name: "0" for name in ("FID", "SEX") if name not in fields})
+    return fields.set_index(["FID", "IID"])["SEX"].isin(codes.MALE)
+
+
+def _lines(path: FilePath) -> list[str]:
+    """Return the lines that hold something, from the header or else the first without a #."""
+    lines = [line for line in text_of(path).split("\n") if line.strip()]
+    comments = takewhile(lambda x: x[0] == "#" and not codes.id_columns(_cells(x)), lines)
+    return lines[len(list(comments)) :]
+
+
+def _cells(line: str) -> list[str]:
+    return line.replace(",", " ").replace(";", " ").replace('"', " ").split(None, 3)
+
+
+def read_variant_list(path: FilePath) -> list[str]:
+    """Return the IDs in a file for ``--extract``, however many stand in a line."""
+    return text_of(path).split()
+
+
+def read_sample_list(path: FilePath) -> list[str] | list[tuple[str, str]]:
+    """Return the IIDs, or the pairs of FID and IID, in a file for ``--keep``."""
+    rows = [line.split() for line in _lines(path)]
+    ids = codes.id_columns(rows[0]) if rows else []
+    if not (rows := rows[bool(ids) :]):
+        raise DataError(f"{path} names no sample.")
+    if ids[:1] == ["IID"] or (not ids and all(len(row) == 1 for row in rows)):
+        return [row[0] for row in rows]
+    return [(row[0], row[1]) if len(row) > 1 else ("0", row[0]) for row in rows]
+
+
+def read_pheno(path: FilePath, case_control: str | Iterable[str] | None = None) -> pd.DataFrame:
+    """Read one of PLINK's phenotype or covariate files, on the index (FID, IID).
+
+    -9, NA and the category NONE are missing. A file whose header starts with ``IID`` gets that
+    index alone. The columns of one without a header are called ``PHENO1``, ``PHENO2`` and so on.
+
+    Parameters
+    ----------
+    path : str or path
+    case_control : str or list of str, optional
+        The columns in which 1 is a control, 2 a case, and 0 missing. A file does not say whether
+        0, 1 and 2 are those codes or a count, so by default 0 is kept, with a warning. Give ``[]``
+        if there is no such column.
+    """
+    table = _split_at_spaces(path)
+    table = codes.without_missing(_as_table(path) if table is None else table)
+    if table.index.to_frame().isna().any(axis=None) or not table.index.is_unique:
+        wrong = table.index[table.index.duplicated() | table.index.to_frame().isna().any(axis=1)]
+        raise DataError(f"In {path}, IDs are missing or repeated: {listing(wrong)}.")
+    if case_control is not None:
+        names = [case_control] if isinstance(case_control, str) else list(case_control)
+        return table.assign(**{name: _without_zeros(table, name) for name in names})
+    unclear = [name for name, values in table.items() if codes.hides_missing(values)]
+    if unclear and plain_suffix(Path(path)) not in codes.COVARIATE_SUFFIXES:
+        warn(
+            f"In {Path(path).name}, {listing(unclear)} holds 0, 1 and 2. In a trait, PLINK takes "
+            "that 0 for missing; here it was kept. Name case-control columns in case_control=, or "
+            "give case_control=[] if these are counts.",
+            DataWarning,
+        )
+    return table
+
+
+def _without_zeros(table: pd.DataFrame, name: str) -> pd.Series:
+    if name not in table:
+        raise OptionError(f"case_control names no column: {name!r}.{suggestion(name, table)}")
+    if len(odd := table[name].dropna()[lambda x: ~x.isin([0, 1, 2])].unique()):
+        raise DataError(f"{name} is no case-control column: it holds {listing(odd)}.")
+    return table[name].mask(table[name] == 0)
+
+
+def _split_at_spaces(path: FilePath) -> pd.DataFrame | None:
+    """Read a file as PLINK does, if every line then has as many fields. IDs are kept as spelt."""
+    lines = _lines(path)
+    if lines and codes.id_columns(lines[0].split(",")) and all(map(_PLAIN_CSV.fullmatch, lines)):
+        lines = [line.replace(",", " ") for line in lines]
+    if not lines or '"' in lines[0] or len({len(line.split()) for line in lines}) > 1:
+        return None
+    header = lines[0].split()
+    ids, cells = codes.id_columns(header), [x.strip() for x in lines[0].split("\t")]
+    has_phrases = 0 < len(ids) < len(cells) < len(header) and bool(codes.id_columns(cells))
+    has_phrases = has_phrases and {line.count("\t") for line in lines} == {len(cells) - 1}
+    if ids != codes.id_columns(_cells(lines[0])) or has_phrases or (not ids and _is_csv(lines[0])):
+        return None
+    if not ids:
+        _check_unnamed(path, [line.split() for line in lines[:9]])
+    count, body = len(ids) or 2, [x for x in lines if not ids or x != lines[0]]
+    names = header[count:] if ids else _numbered(len(header) - count)
+    if not body or not names:
+        raise DataError(f"{path} holds no values beside its IDs.")
+    rows = [line.split(None, count) for line in body]
+    text = [" ".join(names), *(row[-1] for row in rows)]
+    table = table_of_text("\n".join(text) + "\n", path)
+    index = pd.DataFrame([row[:count] for row in rows], columns=ids or ["FID", "IID"])
+    return table.set_axis(index.set_index([x for x in index if x != "SID"]).index)
+
+
+def _is_csv(line: str) -> bool:
+    return any(mark in line.split()[0] for mark in ",;|")
+
+
+def _numbered(count: int) -> list[str]:
+    return [f"PHENO{k + 1}" for k in range(count)]
+
+
+def _check_unnamed(path: FilePath, rows: Sequence[Sequence[object]]) -> None:
+    """Refuse a file whose first line is not PLINK's header, and cannot be a person either."""
+    first = [codes.id_column(x) for x in rows[0]]
+    if first[:2] == ["ID_1", "ID_2"]:
+        raise DataError(
+            f"{path} is an Oxford .sample file. Read it with read_table(path), and index it with "
+            ".set_index(['ID_1', 'ID_2'])."
+        )
+    if first[0] == "FID":
+        raise DataError(f"The header of {path} must start with FID and IID, or with IID.")
+    if "IID" in first or len(first) < 3:
+        raise DataError(f"Each line of {path} must hold FID and IID, and then the values.")
+    for top, *below in list(zip(*rows, strict=False))[2:]:
+        is_word = not (marks(top) or pd.isna(top) or is_missing(top))
+        if is_word and top != codes.MISSING_CATEGORY and any(map(marks, below)):
+            raise DataError(
+                f"The first line of {path} holds names such as {top!r}, but does not start with "
+                "FID and IID. If its first two columns are those, rename them. If it is "
+                "transposed, with a person in each column, read it with read_table(path), then "
+                f".set_index({rows[0][0]!r}).T."
+            )
+
+
+def _as_table(path: FilePath) -> pd.DataFrame:
+    """Read any other layout that `read_table` knows, such as a CSV file or a workbook."""
+    lines = text_of(path).split("\n")[:100]
+    top = next((k + 1 for k, line in enumerate(lines) if codes.id_columns(_cells(line))), None)
+    if top is None:
+        rows = read_table(path, header=False)
+        top = 1 if codes.id_columns(rows.iloc[0].tolist()) else None
+    if top is None:
+        _check_unnamed(path, rows[:9].to_numpy().tolist())
+        ids, table = ["FID", "IID"], read_table(path, header=False, text=list(rows.columns[:2]))
+        return table.set_axis([*ids, *_numbered(table.shape[1] - 2)], axis=1).set_index(ids)
+    with collected_warnings():
+        names = list(read_table(path, header=top).columns)
+    ids = codes.id_columns(names)
+    table = read_table(path, header=top, text=names[: len(ids)])
+    table = table.set_axis([*ids, *table.columns[len(ids) :]], axis=1)
+    return table.set_index([x for x in ids if x != "SID"]).drop(columns="SID", errors="ignore")

@@ -1,0 +1,1 @@
+"""Each variant on its own, on arrays."""

@@ -1,0 +1,184 @@
+"""Mixed models for a pass over the genome, each chromosome left out of its own (Yang et al., 2014).
+
+A trait has the covariance I + hK, and P is the inverse of that beside the covariates. A variant d
+then has the slope d'Ps / d'Pd on the scores s.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import ConvergenceWarning, DataError, warn
+from ...solver.kernels.records import Floats, Ints
+from ..storage.blocks import Block
+from ..storage.calls import Calls
+from ..storage.markers import Markers
+from ..storage.packed import BLOCK
+
+NONE = -1  # the number of a chromosome that the kinship does not hold
+_LOG_RATIOS = -10.0, 5.0  # between which h is sought
+_PROBES, _STEPS = 15, 20  # random vectors, and Lanczos steps, for the likelihood
+_SAMPLED = 26  # variants, whose d'Pd stand for all
+_TOLERANCE, _MOST_STEPS = 1e-3, 200  # of conjugate gradients
+
+
+class Spectrum(NamedTuple):
+    """A quadratic form v'f(K)v, as the sum of ``weights`` times f at the ``values``."""
+
+    values: Floats
+    weights: Floats
+
+
+def reml_ratio(trace: Spectrum, own: Spectrum, df: int) -> float:
+    """Return h, from the spectra of the trace and of the scores, both beside the covariates."""
+    from scipy.optimize import minimize_scalar
+
+    def deviance(log_ratio: float) -> float:
+        h = np.exp(log_ratio)
+        squares = np.sum(own.weights / (1.0 + h * own.values))
+        return float(trace.weights @ np.log1p(h * trace.values) + df * np.log(squares))
+
+    return float(np.exp(minimize_scalar(deviance, bounds=_LOG_RATIOS, method="bounded").x))
+
+
+def beside(span: Floats, rows: Floats) -> Floats:
+    """Return the rows' residuals."""
+    return np.asarray(rows - rows @ span.T @ span)
+
+
+class Exact:
+    """Holds the kinship whole. ``markers`` and their ``chromosomes`` are those that made it."""
+
+    def __init__(
+        self, matrix: Floats, span: Floats, markers: Markers | None, chromosomes: Ints
+    ) -> None:
+        self._matrix, self._span = self._projected(matrix, span), span
+        self._markers, self._chromosomes = markers, chromosomes
+        values, self._axes = np.linalg.eigh(self._matrix)
+        self.least = float(values[0] / max(values[-1], 1e-300))
+        if values[0] < -1e-9 * values[-1]:  # as after rounding
+            self._matrix = self._axes * np.maximum(values, 0.0) @ self._axes.T
+        self._values = np.maximum(values, 0.0)
+        self.unit = float(self._values.sum() / (len(matrix) - len(span)))
+
+    @staticmethod
+    def _projected(matrix: Floats, span: Floats) -> Floats:
+        return beside(span, beside(span, matrix).T)
+
+    def ratios(self, scores: Floats) -> list[float]:
+        """Return h for each row of residuals."""
+        trace = Spectrum(self._values, np.ones(len(self._values)))
+        df = len(self._values) - len(self._span)
+        return [
+            reml_ratio(trace, trace._replace(weights=x), df) for x in (scores @ self._axes) ** 2
+        ]
+
+    def whole(self, ratio: float) -> Floats:
+        """Return P, with every chromosome."""
+        inverse = self._axes / (1.0 + ratio * self._values) @ self._axes.T
+        return np.asarray(inverse - self._span.T @ self._span)
+
+    def without(self, chromosome: int, ratios: list[float]) -> Iterator[Floats]:
+        """Yield P for each h."""
+        from scipy.linalg.lapack import dpotrf, dpotri
+
+        matrix, own = self._matrix, self._chromosomes == chromosome
+        if self._markers is not None and own.any():
+            part = Markers(self._markers.matrix, *(x[own] for x in self._markers[1:]))
+            matrix = matrix - own.mean() * self._projected(part.kinship(), self._span)
+        for h in ratios:
+            covariance = h * matrix
+            covariance.flat[:: len(matrix) + 1] += 1.0
+            half = dpotri(dpotrf(covariance.T, overwrite_a=True)[0], overwrite_c=True)[0]
+            yield half + np.triu(half, 1).T - self._span.T @ self._span
+
+
+class Iterative:
+    """Only multiplies by the kinship, in passes over its markers, as Loh et al. (2015) do.
+
+    Its time and memory are linear in the people. The likelihood is found by Lanczos quadrature
+    (Border and Becker, 2019).
+    """
+
+    def __init__(self, markers: Markers, span: Floats, chromosomes: Ints) -> None:
+        assert isinstance(markers.matrix, Calls)
+        self._calls, self._markers = markers.matrix, markers
+        self._span, self._chromosomes = span, chromosomes
+        self._df = len(self._calls) - len(span)
+        self._trace: Spectrum | None = None
+
+    @property
+    def unit(self) -> float:
+        """The mean of the kinship's diagonal beside the covariates, once `ratios` has run."""
+        assert self._trace is not None
+        return float(self._trace.weights @ self._trace.values / self._df)
+
+    def _times(self, rows: Floats, left_out: Ints) -> Floats:
+        total, (_, used, _, scale) = np.zeros(rows.shape), self._markers
+        for first in range(0, len(used), BLOCK):
+            some = slice(first, first + BLOCK)
+            block, counts = (
+                Block(self._calls, used[some]),
+                self._chromosomes[some, None] != left_out,
+            )
+            total += block.combined(block.products(rows) * counts / scale[some, None] ** 2)
+        return beside(self._span, total / len(used))
+
+    def _spectra(self, rows: Floats) -> list[Spectrum]:
+        sizes, (diagonal, below) = np.linalg.norm(rows, axis=1), np.zeros((2, _STEPS, len(rows)))
+        now, last = rows / sizes[:, None], np.zeros(rows.shape)
+        for k in range(_STEPS):
+            more = self._times(now, np.full(len(rows), NONE)) - below[k - 1, :, None] * last
+            diagonal[k] = np.sum(more * now, axis=1)
+            more -= diagonal[k, :, None] * now
+            below[k] = np.linalg.norm(more, axis=1)
+            last, now = now, more / np.maximum(below[k], 1e-300)[:, None]
+        found = []
+        for size, a, b in zip(sizes, diagonal.T, below.T, strict=True):
+            values, axes = np.linalg.eigh(np.diag(a) + np.diag(b[:-1], -1))
+            found.append(Spectrum(np.maximum(values, 0.0), (size * axes[0]) ** 2))
+        return found
+
+    def ratios(self, scores: Floats) -> list[float]:
+        """Return h for each row of residuals."""
+        count = _PROBES if self._trace is None else 0
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (count, scores.shape[1]))
+        spectra = self._spectra(np.vstack([beside(self._span, probes), scores]))
+        if self._trace is None:
+            values, weights = np.hstack(spectra[:count])
+            self._trace = Spectrum(values, weights * self._df / weights.sum())
+        return [reml_ratio(self._trace, x, self._df) for x in spectra[count:]]
+
+    def solved(self, rows: Floats, ratio: float, left_out: Ints) -> Floats:
+        """Return P times each row of residuals, by conjugate gradients."""
+        found, left, direction = np.zeros(rows.shape), rows.copy(), rows.copy()
+        start = squares = np.sum(rows**2, axis=1)
+        for _ in range(_MOST_STEPS):
+            if not (going := squares > _TOLERANCE**2 * start).any():
+                return found
+            image = direction[going] + ratio * self._times(direction[going], left_out[going])
+            step = squares[going] / np.sum(direction[going] * image, axis=1)
+            found[going] += step[:, None] * direction[going]
+            left[going] -= step[:, None] * image
+            last, squares = squares, np.sum(left**2, axis=1)
+            direction[going] = left[going] + (squares / last)[going, None] * direction[going]
+        warn("The mixed model's equations did not converge.", ConvergenceWarning)
+        return found
+
+    def left_out(
+        self, scores: Floats, ratio: float, calls: Calls, chromosomes: Ints
+    ) -> tuple[Floats, Floats]:
+        """Return Ps without each chromosome; and d'Pd / d'd for a sample of the variants."""
+        numbers, varying = np.unique(chromosomes), np.flatnonzero(calls.of_file[0] % 2)
+        places = varying[:: len(varying) // _SAMPLED + 1]
+        sampled = beside(self._span, Block(calls, places).centred(slice(None)))
+        varies = np.sum(sampled**2, axis=1) > 1e-6
+        if not varies.any():
+            raise DataError("Too few of the variants vary among these people. Filter by maf=.")
+        rows = np.vstack([np.tile(scores, (len(numbers), 1)), sampled[varies]])
+        found = self.solved(rows, ratio, np.append(numbers, chromosomes[places[varies]]))
+        shares = np.sum(rows * found, axis=1) / np.sum(rows**2, axis=1)
+        return found[: len(numbers)], shares[len(numbers) :]

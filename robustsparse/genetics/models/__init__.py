@@ -1,0 +1,1 @@
+"""`gwas`, and the windows of a scan."""

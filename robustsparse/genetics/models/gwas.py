@@ -1,0 +1,259 @@
+"""Every variant on its own: a genome-wide study of the mean, the spread and quantiles."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...checks import check_jobs, check_progress
+from ...design.design import Design
+from ...design.from_formula import from_formula
+from ...design.selection import Selection
+from ...design.table import Table
+from ...design.values import Floats, Ints
+from ...errors import (
+    ArgumentError,
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    OptionError,
+    collected_warnings,
+    listing,
+    pandas_lock,
+    warn,
+)
+from ...fits.relatedness import check_semidefinite
+from ...inference.core.refit import has_many_ties
+from ...mixed.reml import fixed_span
+from ...models.checkpoint import Checkpoint
+from ...models.options import is_several, taus
+from ...models.quantile import quantile
+from ...models.setup import warn_of_missing_codes
+from ...models.workers import Lost, on_cluster
+from ...solver.curvature import on_kink
+from ...solver.threads import single_threaded_blas
+from ...tuning.progress import Progress
+from ..design.genotypes import Genotypes
+from ..design.kinship import Kinship, read_kinship_option
+from ..design.people import find_people
+from ..inference.association import LEAST_SPARE, Association
+from ..inference.relatives import NONE, Exact, Iterative
+from ..record import Associations
+from ..results import GwasResults
+from ..storage.markers import Markers
+
+EXACT_LIMIT = 5000  # people
+
+
+def _read(formula: Any, data: Any, X: Any, subset: Any) -> tuple[Design, pd.DataFrame, Ints]:
+    """Return the covariates' design, the data of its rows, and their places in X."""
+    if not isinstance(X, Genotypes):
+        raise ArgumentError(f"X must be genotypes from read_plink, not {type(X).__name__}.")
+    if not isinstance(formula, str):
+        raise ArgumentError(f"The formula must be a string, such as 'y ~ 1', not {formula!r}.")
+    table = Table(data)
+    selection = Selection.read(None, subset, table, table.rows)
+    rows = find_people(X._samples, table.frame, "data", selection.studied)
+    selection = replace(selection, studied=selection.studied & (rows >= 0))
+    design = from_formula(formula, table, selection, "drop", True)
+    if len(design.sides) > 1 or design.levels or not design.sides[0].intercept:
+        raise FormulaError(
+            "gwas() takes covariates with an intercept, and no bar: they serve the mean and the "
+            "spread alike. For relatives, give kinship=."
+        )
+    design = design.take(np.flatnonzero(design.weights > 0))
+    rows, people = rows[design.kept], table.frame[design.kept]
+    if (again := pd.Index(rows).duplicated()).any():
+        raise DataError(
+            f"gwas() needs one row for each person, but {listing(X.index[rows[again]].unique())} "
+            "have more. Average them, or use cosales with (1 | IID)."
+        )
+    return design, people, rows
+
+
+def _relatives(kinship: Kinship, span: Floats, X: Genotypes) -> tuple[Exact | Iterative, Ints]:
+    """Return the mixed model, and the number in it of each variant's chromosome."""
+    source, own, numbers = kinship.source, np.zeros(0, np.int64), np.full(X.shape[1], NONE)
+    markers = source.take(kinship.rows) if isinstance(source, Markers) else None
+    if markers is not None and kinship.variants is not None:
+        own, names = pd.factorize(kinship.variants["code"].iloc[markers.used])
+        numbers = names.get_indexer(X._codes) if len(names) > 1 else numbers
+        own = own if len(names) > 1 else np.full(len(own), NONE - 1)
+        if len(kinship.rows) > EXACT_LIMIT:
+            return Iterative(markers, span, own), numbers
+    found = Exact(markers.kinship() if markers else kinship.among(kinship.rows), span, markers, own)
+    check_semidefinite(found.least)
+    return found, numbers
+
+
+def _fingerprint(kinship: Kinship | None) -> Any:
+    if kinship is None:
+        return None
+    if kinship.variants is not None:
+        return [kinship.rows, kinship.variants.index, kinship.variants["frequency"]]
+    matrix = kinship.among(kinship.rows)
+    return np.diag(matrix), matrix.sum(axis=1).round(6)
+
+
+def _work(association: Association, _: str, columns: Ints) -> Floats:
+    with single_threaded_blas():
+        return association(columns)
+
+
+def _finished(
+    association: Association, jobs: dict[str, Ints], n_jobs: int | None, client: Any
+) -> Generator[tuple[str, Any], None, None]:
+    if client is not None:
+        yield from on_cluster(_work, association, list(jobs.items()), client)
+        return
+    from joblib import Parallel, delayed
+
+    parallel = Parallel(n_jobs or 1, "threading", "generator")
+    results = parallel(delayed(_work)(association, *job) for job in jobs.items())
+    with closing(results):
+        yield from zip(jobs, results, strict=True)
+
+
+def _numbers(
+    association: Association, X: Genotypes, store: Checkpoint | None, bar: Progress, *workers: Any
+) -> Floats:
+    jobs = {f"from {X.columns[x[0]]}": x for x in association.jobs()}
+    marks, out = X.variants[["position", "frequency", "missing"]].to_numpy(), np.zeros((0, 0))
+
+    def keep(name: str, values: Floats) -> None:
+        nonlocal out
+        columns = jobs[name]
+        out = out if len(out) else np.empty((X.shape[1], values.size // len(columns)))
+        out[columns] = values.reshape(len(columns), -1)
+
+    done = store.finished({name: marks[x] for name, x in jobs.items()}) if store else {}
+    for name, (row,) in done.items():
+        keep(name, np.frombuffer(base64.b64decode(row["values"]), "<f8"))
+    left = {name: x for name, x in jobs.items() if name not in done}
+    bar.expect(len(left))
+    with closing(_finished(association, left, *workers)) as results:
+        for name, values in results:
+            if isinstance(values, Lost):
+                raise DataError(
+                    f"The cluster's workers died on the variants {name}; they may lack memory."
+                )
+            keep(name, values)
+            if store:
+                text = base64.b64encode(values.astype("<f8").tobytes()).decode()
+                store.add(name, marks[jobs[name]], [{"values": text}])
+            bar.tick()
+    return out
+
+
+def gwas(
+    formula: str,
+    data: Any,
+    *,
+    X: Genotypes,
+    kinship: bool | pd.DataFrame | Genotypes | None = None,
+    tau: Any = None,
+    subset: Any = None,
+    n_jobs: int | None = None,
+    client: Any = None,
+    checkpoint: Any = None,
+    progress: bool | str = "auto",
+) -> GwasResults:
+    """Test each variant on its own, for the mean, the spread and any quantiles.
+
+    The effects on the mean and their errors are those of least squares, as in ``plink2 --glm``.
+    P-values allow for rare alleles and skewed traits, by a saddlepoint.
+
+    Parameters
+    ----------
+    formula : str
+        The trait and its covariates, such as ``"hdl ~ age + PC1"`` or ``"hdl ~ 1"``.
+    data : DataFrame or path
+        A row for each person, named as `read_plink` describes.
+    X : Genotypes
+        A missing call counts as its variant's mean among the people who are studied.
+    kinship : True, Genotypes or DataFrame, optional
+        A mixed model for relatives, as in the fit functions. Beyond 5,000 people, a kinship from
+        genotypes is never formed, and the time is linear in the people.
+    tau : float or list, optional
+        Quantiles to test too.
+    subset : optional
+        The rows to study, as in the fit functions.
+    n_jobs : int, optional
+        Threads; -1 for all processors. The result does not depend on it.
+    client : distributed.Client, optional
+        A Dask cluster, whose workers can read the files.
+    checkpoint : path, optional
+        A folder that keeps each finished block of variants. A later call does only the rest.
+    progress : {"auto", True, False}
+    """
+    check_jobs(n_jobs)
+    check_progress(progress)
+    if client is not None and n_jobs is not None:
+        raise OptionError("n_jobs has no effect with client=, whose workers are all used.")
+    levels = [] if tau is None or (is_several(tau) and not len(tau)) else taus(tau)
+    with pandas_lock:
+        design, people, rows = _read(formula, data, X, subset)
+    y, n = design.y - design.offset, len(rows)
+    warn_of_missing_codes(design.y, design.response)
+    related = None
+    if kinship is not None and kinship is not False:
+        related = read_kinship_option(kinship, X, None, people)
+    counts = np.unique(design.y, return_counts=True)[1]
+    has_spread = bool(len(counts) > 2 and 2 * counts.max() <= n)
+    with single_threaded_blas(), Progress(progress) as bar:
+        columns = design.X.columns(np.arange(design.X.shape[1]))
+        columns = np.vstack([np.ones(n), columns - columns.mean(axis=1, keepdims=True)])
+        span = fixed_span(columns, np.ones(n))
+        if n - len(span) < LEAST_SPARE:
+            raise DataError(
+                f"The covariates take {len(span):,} coefficients from {n:,} people. The tests need "
+                f"{LEAST_SPARE} to be left."
+            )
+        store = None
+        if checkpoint is not None:
+            settings = {"fit": "gwas", "response": y, "tau": levels, "people": X.index[rows]}
+            settings |= {"X": X.columns, "kinship": _fingerprint(related)}
+            store = Checkpoint(checkpoint, design, settings, "variants")
+        given = {"X": columns[1:].T if len(columns) > 1 else columns.T * 0.0, "y": y}
+        quantiles = {x: _quantile_residuals(x, **given) for x in levels}
+        relatives, numbers = None, np.full(X.shape[1], NONE)
+        if related is not None:
+            relatives, numbers = _relatives(related, span, X)
+        is_everyone = np.array_equal(rows, np.arange(len(X)))
+        calls = X._matrix if is_everyone else X._matrix.take(rows)
+        association = Association(calls, numbers, span, y, has_spread, quantiles, relatives)
+        values = _numbers(association, X, store, bar, n_jobs, client)
+    names = ["mean", *["spread"] * has_spread, *(f"q{x:g}" for x in levels)]
+    found = Associations.of(formula, design.response, n, X._described(), names, values)
+    if relatives is not None:
+        genetic = association.ratios[0] * relatives.unit
+        found = replace(
+            found,
+            heritability=genetic / (1.0 + genetic),
+            disagreement=association.disagreement if isinstance(relatives, Iterative) else None,
+            leaves_out=bool(numbers.max() > NONE),
+        )
+    return GwasResults(found, calls)
+
+
+def _quantile_residuals(tau: float, X: Floats, y: Floats) -> Floats:
+    if X.any():
+        with collected_warnings():  # of ties, which are an error here
+            res = quantile(X=X, y=y, tau=tau, penalty="none", progress=False)
+        errors = np.asarray(res.resid)
+        if not res.converged:
+            warn(f"The covariates' fit at tau={tau:g} did not converge.", ConvergenceWarning)
+    else:
+        errors = y - np.quantile(y, tau)
+    if has_many_ties(tied := on_kink(errors, float(y.std())), X.shape[1] + 1):
+        raise DataError(
+            f"{tied.sum():,} of {len(y):,} people lie exactly on the {tau:g} quantile, as with a "
+            "count or a detection limit, so a shift of it cannot be estimated. Use another tau."
+        )
+    return errors

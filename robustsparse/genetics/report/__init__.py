@@ -1,0 +1,1 @@
+"""A genome's tables, plots and files."""

@@ -1,0 +1,102 @@
+"""What `gwas` returns."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..checks import number, positive
+from ..errors import DataError, check_choice
+from ..report.summary import Summary
+from .design.genotypes import places
+from .inference.association import in_blocks
+from .record import GENOME_WIDE, Associations
+from .report import associations, manhattan
+from .storage.blocks import Block
+from .storage.calls import Calls
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class GwasResults:
+    """Each variant's effects, on its own beside the covariates. Print it.
+
+    The tests are called "mean", "spread", and for quantiles "q0.1" and so on.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By variant: ``chromosome``, ``position``, ``effect_allele``, ``other_allele``, the effect
+        allele's ``frequency``, and the number ``n`` of calls. Then, for each copy of that allele,
+        the change ``beta`` in the mean, with ``se`` and ``p``. ``corrected`` marks a p-value that
+        is not that of beta / se. The other tests have the same four, after ``spread_`` or
+        ``q0.1_``. ``spread_beta`` is the change in the logarithm of the residuals' spread.
+        A p-value below 1e-308 is 0 here, but not in the summary, the plots or the file.
+    inflation : Series
+        λ_GC, by test.
+    nobs : int
+    """
+
+    def __init__(self, found: Associations, calls: Calls) -> None:
+        self._found, self._calls = found, calls
+        self.table, self.inflation, self.nobs = found.table.copy(), found.inflation, found.nobs
+
+    def _test(self, test: str) -> str:
+        check_choice("test", test, tuple(self._found.heights))
+        return test
+
+    def summary(self, threshold: float = GENOME_WIDE) -> Summary:
+        """Return a report, with the strongest variant of each region that passes ``threshold``."""
+        return Summary(*associations.report(self._found, _height(threshold)))
+
+    def plot_manhattan(
+        self, ax: Axes | None = None, *, test: str | None = None, threshold: float = GENOME_WIDE
+    ) -> Axes:
+        """Draw the mean upwards and the spread downwards, or one ``test``; return the axes."""
+        tests = [x for x in ("mean", "spread") if x in self._found.heights]
+        tests = tests if test is None else [self._test(test)]
+        return manhattan.of_associations(self._found, tests, _height(threshold), ax)
+
+    def plot_qq(self, ax: Axes | None = None) -> Axes:
+        """Draw each test's p-values against those that chance would give; return the axes."""
+        return associations.plot_qq(self._found, ax)
+
+    def plot_region(
+        self, variant: str, ax: Axes | None = None, *, kb: float = 500, test: str | None = None
+    ) -> Axes:
+        """Draw the variants within ``kb`` of one, coloured by their r² with it; return the axes.
+
+        By default the ``test`` is the one in which that variant is strongest.
+        """
+        table, heights = self._found.table, self._found.heights
+        (lead,) = places([str(variant)], table.index, "variant")
+        if heights.iloc[lead].isna().all():
+            raise DataError(f"{variant} has no test: it does not vary beside the covariates.")
+        test = str(heights.iloc[lead].idxmax()) if test is None else self._test(test)
+        is_near = (table["position"] - table["position"].iloc[lead]).abs() <= 1e3 * positive(
+            "kb", kb
+        )
+        near = np.flatnonzero(is_near & (self._found.codes == self._found.codes.iloc[lead]))
+        own, linkage = Block(self._calls, np.array([lead])), []
+        for some in in_blocks(near):
+            block = Block(self._calls, some)
+            products = block.products(own.centred(slice(None)))[:, 0]
+            linkage.append(products**2 / np.maximum(block.squares * own.squares, 1e-300))
+        squares = pd.Series(np.concatenate(linkage), table.index[near])
+        return associations.plot_region(self._found, table.index[lead], test, squares, ax)
+
+    def write(self, path: str | os.PathLike[str], test: str = "mean") -> None:
+        """Write one test under the GWAS Catalog's column names, compressed if it ends in .gz."""
+        associations.write(self._found, self._test(test), path)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def _height(threshold: float) -> float:
+    level = number("threshold", threshold, lambda x: 0 < x < 1, "a p-value, such as 5e-8")
+    return float(-np.log10(level))

@@ -1,0 +1,1 @@
+"""Genotypes that stay on disk, and the passes over them."""
