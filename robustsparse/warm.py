@@ -25,7 +25,9 @@ def _small_study(folder: Path, y: np.ndarray, rng: np.random.Generator) -> None:
     G = read_plink(folder / "g")
     for kinship in None, True:
         gwas("y ~ 1", {"IID": people, "y": y}, X=G, kinship=kinship)
-    Block(G._matrix, np.arange(1)).combined(np.ones((1, 1)))
+    block = Block(G._matrix, np.arange(1))
+    for width in 1, 16:
+        block.combined(block.products(np.ones((width, len(y)))))
 
 
 def compile_kernels() -> str:

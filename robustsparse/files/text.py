@@ -173,7 +173,7 @@ def _check_rows(body: str, sep: str, names: Sequence[str], above: int) -> set[in
     short, notes, padded = list[int](), list[int](), set[int]()
     for row in filter(any, reader):
         line = above + reader.line_num
-        if filled(row[len(names) :]):
+        if len(row) > len(names) and filled(row[len(names) :]):
             raise DataError(
                 f"line {line} has {len(row)} cells, but there are {len(names)} names. Mend that "
                 "line, or give sep= or header="

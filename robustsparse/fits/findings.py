@@ -88,11 +88,6 @@ class FindingsOf:
             for name, (refitter, errors) in fitted.items()
             if self._is_genetic
         }
-        if self._scans:
-            each = zip(fitted.items(), scanned(self._spec, mean, len(fitted) > 1), strict=True)
-            for (name, (refitter, _)), values in each:
-                by_group = np.append(values, np.nan)[variant_of(self._spec, refitter)]
-                found[name] = found[name]._replace(heights=by_group)
         warn_refits(whole)
         cautions.append(_SPARSE if any(x.is_sparse for x in found.values()) else _DENSE)
         cautions += about_covariance(self._problem.sampling)
@@ -109,7 +104,7 @@ class FindingsOf:
             }
         plotted = {name: x.heights for name, x in found.items() if name != "skew"}
         heights = {name: self._by_term(name, x) for name, x in plotted.items() if x is not None}
-        more = heights, set_pvalues, if_sparse, effects, self._scans
+        more = heights, set_pvalues, if_sparse, effects
         return Evidence(pvalues, sets, cautions, "", *more), found
 
     @property
@@ -117,6 +112,22 @@ class FindingsOf:
         """The p-values and sets of every candidate."""
         with single_threaded_blas():
             return self._assessed[0]
+
+    @cached_property
+    def with_heights(self) -> Evidence:
+        """The same with the p-values of `gwas`, which take another pass over the genome."""
+        if (found := self.evidence).refusal or not self._scans:
+            return found
+        with single_threaded_blas():
+            whole, mean = self._refitters()
+            names = list(found.effects)
+            each = zip(names, scanned(self._spec, mean, len(names) > 1), strict=True)
+        variant, block = variant_of(self._spec, whole), whole.task.layout.block
+        heights = {
+            name: self._by_term(name, np.append(x, np.nan)[variant[block == BLOCK_OF[name]]])
+            for name, x in each
+        }
+        return replace(found, marginal=heights, is_scanned=True)
 
     def _about_inflation(self, mean: Refitter, found: Support) -> list[str]:
         design, layout = self._spec.design, mean.task.layout

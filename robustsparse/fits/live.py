@@ -163,6 +163,11 @@ class LiveFit:
         """That for findings."""
         return self.inference.findings.evidence
 
+    @property
+    def scanned(self) -> Evidence:
+        """That, with each variant's own for a plot."""
+        return self.inference.findings.with_heights
+
     @cached_property
     def centiles(self) -> Centiles | str:
         """Those of a new response, or why there are none."""
@@ -198,7 +203,7 @@ class LiveFit:
             valid = own = self.uncertainty.tabulated(self.spec)
         else:
             own, valid = self.uncertainty, self._summarized[1].tabulated(self.spec)
-        parts = self.path, own, valid, self.criteria, self.column_facts, self.evidence
+        parts = self.path, own, valid, self.criteria, self.column_facts, self.scanned
         reports = {x: self.report(x) for x in INFERENCE}
         return Record(self.estimates, *parts, reports, values, self.centiles)
 

@@ -191,6 +191,8 @@ class Fitted(Protocol):
     @property
     def evidence(self) -> Evidence: ...
     @property
+    def scanned(self) -> Evidence: ...
+    @property
     def centiles(self) -> Centiles | str: ...
     @property
     def ignores_selection(self) -> bool: ...
@@ -233,6 +235,11 @@ class Record:
     def ignores_selection(self) -> bool:
         """Whether the errors of ``params`` take the data's choice of terms as given."""
         return self.uncertainty.ignores_selection
+
+    @property
+    def scanned(self) -> Evidence:
+        """The evidence, with each variant's own for a plot."""
+        return self.evidence
 
     def reported(self, places: Ints | None = None) -> Uncertainty:
         """Return all that it has of the estimates to report, whichever ``places`` are needed."""

@@ -13,7 +13,6 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..genetics.storage import packed
 from ..storage.matrix import Matrix
 from .kernels.records import Floats
 
@@ -34,7 +33,7 @@ def are_shared() -> bool:
 def products(X: Matrix, vectors: Floats) -> Floats:
     """Return ``X.products(vectors)``, from the pass of this thread's team if it has one."""
     team, job = getattr(_local, "member", None) or (None, 0)
-    return team.products(job, vectors) if team and team.X is X else packed.products(X, vectors)
+    return team.products(job, vectors) if team and team.X is X else X.products(vectors)
 
 
 class Team:
@@ -78,7 +77,7 @@ class Team:
         jobs = sorted(self._asked)
         vectors = [self._asked.pop(job) for job in jobs]
         try:
-            found = packed.products(self.X, np.vstack(vectors))
+            found = self.X.products(np.vstack(vectors))
             parts = np.split(found, np.cumsum([len(x) for x in vectors])[:-1])
             self._answers |= zip(jobs, parts, strict=True)
         except BaseException as error:  # else the others would wait for ever

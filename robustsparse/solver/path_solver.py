@@ -27,6 +27,7 @@ _DEAR = 2  # from this ratio of squared model size to width, a pass is cheap bes
 _DEARER, _WIDER_MARGIN = 20, 0.25  # and from this one, more candidates beside a spoilt batch
 _ROUND = 0.24  # in the logarithm of lambda
 _NARROW = 40  # columns, which are not worth screening
+_MOST_SPARE = 1 << 26  # rows times the candidates that are not yet moving: half a gigabyte
 _MOST_SCORES = 1 << 22  # in a batch
 _NEGLIGIBLE = 1e-9  # a gradient below this fraction of its magnitude is rounding error
 _MOST_TRIALS = 60
@@ -213,10 +214,9 @@ class PathSolver:
             kkt_scale = np.where(lam, kkt_scale, segment.UNPENALIZED_LEVEL * magnitude)
         return (gradient_norms - segment.ROUNDING_ERROR * magnitude - lam * levels) / kkt_scale
 
-    @staticmethod
-    def _most(scores: Floats, floor: float, limit: int) -> Bools:
+    def _most(self, scores: Floats, floor: float, limit: int) -> Bools:
         """Mark the scores above ``floor``, or about the ``limit`` highest if there are more."""
-        above = scores > floor
+        above, limit = scores > floor, min(limit, _MOST_SPARE // len(self.problem.sample))
         if above.sum() > limit + 50:
             above = scores >= np.partition(scores, -limit - 50)[-limit - 50]
         return above

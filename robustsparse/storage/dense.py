@@ -43,13 +43,18 @@ class Tiled(Matrix):
                 out[some, across] += vectors[some, down] @ tile
         return out
 
-    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        # One pass serves the columns that are near zero. The others would lose digits by it.
-        mean, squares = np.zeros((2, self.shape[1]))
+    def _powers(self, weights: Floats) -> Floats:
+        """Return the weighted sums of the columns, and of their squares."""
+        sums = np.zeros((2, self.shape[1]))
         for down, across, tile in self._tiles():
             tile = tile.astype(np.float64, copy=False)
-            mean[across] += weights[down] @ tile
-            squares[across] += weights[down] @ np.square(tile)
+            sums[0, across] += weights[down] @ tile
+            sums[1, across] += weights[down] @ np.square(tile)
+        return sums
+
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        # One pass serves the columns that are near zero. The others would lose digits by it.
+        mean, squares = self._powers(weights)
         variance = squares - mean**2
         far = np.flatnonzero(variance < 1e-3 * squares)
         for columns_far in (far[chunk] for chunk in chunks(len(far), len(self))):

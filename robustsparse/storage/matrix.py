@@ -76,6 +76,9 @@ class Joined(Matrix):
     def products(self, vectors: Floats) -> Floats:
         return np.hstack([part.products(vectors) for part in self.parts])
 
+    def probe(self) -> Floats:
+        return np.concatenate([part.probe() for part in self.parts])
+
     @cached_property
     def first_probe(self) -> Floats:
         return np.concatenate([part.first_probe for part in self.parts])

@@ -16,6 +16,7 @@ from ..solver.svd import svd
 
 _AT_ONCE = 1 << 22  # searches times groups, or times the rows that they hold
 _SHORTLIST, _SINGLY = 512, 8  # candidates; groups that are added before there is a shortlist
+_HELD = 64  # directions whose correlations are held at once
 _DEPENDENT = 1e-7  # the length of what is left of a direction that the model holds
 
 
@@ -83,6 +84,39 @@ def total_squared_correlations(basis: Basis, directions: Floats) -> Floats:
     return next(summed_squared_correlations(basis, [directions]))
 
 
+class Correlations:
+    """The correlations of a basis's columns with directions that recur, as a model's own do.
+
+    They are kept for an orthonormal basis of all that was asked. Only a new direction reads X.
+    """
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis, self._span = basis, np.zeros((0, len(basis.sample)))
+        self._known, self._root = np.zeros((0, basis.first[-1])), np.sqrt(basis.sample.weights)
+
+    def learn(self, directions: Floats) -> None:
+        """Read X for what these rows, of about unit length, hold beyond the earlier ones."""
+        if len(new := residual_basis(self._span, directions)):
+            new = residual_basis(self._span, new)  # again, since little may have been left
+            used, needed = len(self._span), len(self._span) + len(new)
+            if needed > len(self._known):  # unused room costs nothing
+                old, self._known = self._known, np.empty((2 * needed + _HELD, self._known.shape[1]))
+                self._known[:used] = old[:used]
+            self._known[used:needed] = self._basis.products(new * self._root)
+            self._span = np.vstack([self._span, new])
+
+    def of(self, directions: Floats) -> Floats:
+        """Return them by direction and column, once those are learnt."""
+        return np.asarray(directions @ self._span.T @ self._known[: len(self._span)])
+
+    def squared(self, directions: Floats) -> Floats:
+        """Return, by group, the sum of their squares over its columns and the directions."""
+        basis, total = self._basis, np.zeros(self._basis.first[-1])
+        for some in np.split(directions, range(_HELD, len(directions), _HELD)):
+            total += np.einsum("kj,kj->j", *[self.of(some)] * 2)
+        return np.bincount(basis.owner, total, len(basis.size)).astype(float)
+
+
 class Forward:
     """Adds the most significant group, until none passes a Bonferroni threshold.
 
@@ -137,6 +171,13 @@ class Forward:
                 self._from_shortlist(evidence, critical[0])
         return not self.crowded
 
+    def finish(self, known: Correlations) -> None:
+        """Go to the end, on its own."""
+        going = True
+        while going:
+            known.learn(np.vstack(self.pending))
+            going = self.advance(*map(known.squared, self.pending))
+
     def _from_shortlist(self, evidence: Floats, critical: float) -> None:
         """Go on among the best single columns, while one beats the last evidence of all the rest.
 
@@ -145,23 +186,28 @@ class Forward:
         if not self._rule.partial or not len(self._response):
             return
         *best, first_out = np.argsort(-evidence, kind="stable")[: _SHORTLIST + 1]
-        groups, new = self._candidates[best], [self.pending[1]]
+        groups, first, last = self._candidates[best], len(self.chosen), self.pending[1]
         columns = self.basis.weighted(groups)
-        rows = effective_sample_size(self.basis.sample.weights)
-        left, unexplained = self._left[best] - np.sum((new[0] @ columns.T) ** 2, axis=0), 1.0
-        while len(self._response) and len(self.chosen) < self._rule.most_steps:
-            shares = (columns @ self._response[0]) ** 2 / np.where(left > 1e-9, left, np.inf)
-            k = int(np.argmax(shares >= shares.max() * (1.0 - 1e-9)))
-            own = max(rows - len(self.span), 1.0) * shares[k] / critical
-            is_full = len(self.span) + 1 > self._rule.max_columns
-            if is_full or own <= 1.0 or own * unexplained < evidence[first_out]:
+        known, products = columns @ self.span.T, columns @ self._response[0]
+        gram, width = columns @ columns.T - known @ known.T, len(self.span)
+        rows, unexplained = effective_sample_size(self.basis.sample.weights), 1.0
+        while unexplained > _DEPENDENT and len(self.chosen) < self._rule.most_steps:
+            gains = products**2 / np.where(gram.diagonal() > 1e-9, gram.diagonal(), np.inf)
+            k = int(np.argmax(gains >= gains.max() * (1.0 - 1e-9)))
+            own = max(rows - width, 1.0) * gains[k] / critical
+            if (
+                width + 1 > self._rule.max_columns
+                or own <= unexplained
+                or own < evidence[first_out]
+            ):
                 break
             self.chosen.append(int(groups[k]))
-            self._take(groups[k : k + 1])
-            new.append(self.pending[1])
-            left -= np.sum((new[-1] @ columns.T) ** 2, axis=0)
-            unexplained *= 1.0 - shares[k]
-        self.pending = self._response, np.vstack(new)
+            slopes, width = gram[k] / gram[k, k], width + 1
+            products, unexplained = products - slopes * products[k], unexplained - gains[k]
+            gram -= np.outer(slopes, gram[k])
+        if len(self.chosen) > first:
+            self._take(np.array(self.chosen[first:]))
+            self.pending = self._response, np.vstack([last, self.pending[1]])
 
 
 def finish(basis: Basis, searches: Iterable[Forward]) -> Iterator[Forward]:

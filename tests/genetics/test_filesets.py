@@ -11,7 +11,6 @@ from bed_reader import to_bed
 
 import robustsparse as rs
 from robustsparse.cli import main
-from robustsparse.genetics.storage import packed
 from robustsparse.tuning import forward
 
 N, P = 203, 24
@@ -111,8 +110,11 @@ def test_packed_products_are_those_of_the_decoded_matrix(tmp_path, rows):
     calls, X = rs.read_plink(bed(tmp_path / "g"))._matrix.take(rows), filled(CALLS)[rows]
     vectors, weights = RNG.normal(size=(19, len(rows))), RNG.normal(size=(P, 19))
     assert calls.is_packed
-    np.testing.assert_allclose(packed.products(calls, vectors), vectors @ X, atol=1e-11)
-    found = packed.Packed(calls, slice(None)).combined(weights, np.nanmean(CALLS, axis=0))
+    np.testing.assert_allclose(calls.products(vectors), vectors @ X, atol=1e-11)
+    shares = np.abs(vectors[0]) / np.abs(vectors[0]).sum()
+    expected = shares @ X, shares @ (X - shares @ X) ** 2
+    np.testing.assert_allclose(calls.moments(shares), expected, atol=1e-12)
+    found = calls.packed(slice(None)).combined(weights, np.nanmean(CALLS, axis=0))
     np.testing.assert_allclose(found, (X @ weights).T, atol=1e-11)
     tally = np.nanmean(CALLS[rows], axis=0), np.isnan(CALLS[rows]).mean(axis=0)
     np.testing.assert_allclose(calls.tally(), tally)

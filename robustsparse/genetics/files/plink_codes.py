@@ -9,7 +9,6 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ...errors import OptionError
@@ -105,5 +104,5 @@ def without_missing(table: pd.DataFrame) -> pd.DataFrame:
 
 def hides_missing(values: pd.Series) -> bool:
     """Whether PLINK takes a trait's 0 for missing, beside 1 for a control and 2 for a case."""
-    present = set(np.unique(values.dropna())) if values.dtype.kind in "iuf" else set()
-    return {0, 2} <= present <= {0, 1, 2}
+    is_in_range = values.dtype.kind in "iuf" and values.count() and values.max() == 2
+    return bool(is_in_range) and {0, 2} <= set(values.dropna()) <= {0, 1, 2}

@@ -23,6 +23,7 @@ from ...errors import (
 )
 from ...files.cells import is_missing, marks
 from ...files.tables import plain_suffix, read_table, table_of_text, text_of
+from ...memory import collector_paused
 from . import plink_codes as codes
 
 FilePath = str | os.PathLike[str]
@@ -121,7 +122,8 @@ def read_pheno(path: FilePath, case_control: str | Iterable[str] | None = None) 
         0, 1 and 2 are those codes or a count, so by default 0 is kept, with a warning. Give ``[]``
         if there is no such column.
     """
-    table = _split_at_spaces(path)
+    with collector_paused():
+        table = _split_at_spaces(path)
     table = codes.without_missing(_as_table(path) if table is None else table)
     if table.index.to_frame().isna().any(axis=None) or not table.index.is_unique:
         wrong = table.index[table.index.duplicated() | table.index.to_frame().isna().any(axis=1)]

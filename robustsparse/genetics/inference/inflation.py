@@ -24,8 +24,12 @@ def inflation(refitter: Refitter, leads: Refit, variants: Bools) -> float | None
     group, ranks = problem.layout.group, np.diff(problem.first)
     variants = variants & ~kept & (ranks > 0)
     if variants.sum() >= _FEWEST and len(found := np.flatnonzero(variants & leads.model)):
-        linked = squared_correlations(problem.basis, refitter.cache.weighted(found))
-        variants &= linked.max(axis=0)[group] <= _LINKED
+        refitter.correlations.learn(columns := refitter.cache.weighted(found))
+        for some in np.split(columns, range(16, len(columns), 16)):
+            for x in refitter.correlations.of(some):
+                variants &= (
+                    np.bincount(problem.basis.owner, x * x, group.max() + 1)[group] <= _LINKED
+                )
     if variants.sum() < _FEWEST:
         return None
     span = orthonormal(refitter.cache.weighted(np.flatnonzero(kept)))

@@ -97,7 +97,7 @@ def manhattan(res: Fitted, ax: Any, alpha: float) -> Any:
     spec = res.estimates.spec
     if spec.design.variants is None:
         raise OptionError("plot_manhattan() needs the positions: fit with X=read_plink(...).")
-    if (evidence := res.evidence).refusal:
+    if (evidence := res.scanned).refusal:
         raise DataError(evidence.refusal)
     (places, middles), grouping = _places(spec.design.variants), spec.groupings[0]
     places = places.groupby(grouping.group_of[-len(places) :]).quantile(0.5, interpolation="lower")

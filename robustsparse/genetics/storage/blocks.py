@@ -8,7 +8,6 @@ from ...jit import entry
 from ...storage.matrix import Floats, Ints, chunks
 from .calls import Calls
 from .genotype_files import MISSING
-from .packed import Packed
 
 _CLASSES = 9  # of dosages, a quarter wide
 
@@ -44,7 +43,7 @@ class Block:
 
     def __init__(self, calls: Calls, columns: Ints) -> None:
         self._calls, self._columns = calls, columns
-        self._packed = Packed(calls, columns) if calls.is_packed else None
+        self._packed = calls.packed(columns) if calls.is_packed else None
         if self._packed:
             values, self.sizes = np.arange(3.0), self._packed.sizes
             squares = self.sizes @ values**2

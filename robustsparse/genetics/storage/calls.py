@@ -1,4 +1,4 @@
-"""Genotypes that stay on disk, in one file or several. Every pass over X decodes them again."""
+"""Genotypes that stay on disk, in one file or several. Every pass over X reads them again."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from ...storage.dense import CACHED, Tile, Tiled
 from ...storage.matrix import Bools, Floats, Ints, chunks
 from .genotype_files import MISSING, BedFile, GenotypeFile
+from .packed import BLOCK, Packed
 
 
 class Calls(Tiled):
@@ -22,6 +23,7 @@ class Calls(Tiled):
     def __init__(self, files: Sequence[GenotypeFile], chosen: Ints) -> None:
         self._files, self._first = files, np.cumsum([0, *(file.variants for file in files)])
         self._kept: Ints | None = None
+        self._probed: tuple[list[tuple[int, ...]], Floats] | None = None
         self._variants, self._flipped = chosen, np.zeros(len(chosen), dtype=bool)
         self.shape = files[0].samples, len(chosen)
         self._fill, self._missing = self.tally()
@@ -37,7 +39,7 @@ class Calls(Tiled):
 
     @property
     def is_packed(self) -> bool:
-        """Whether `words` holds these very calls, and `mask` these rows."""
+        """Whether `packed` has these very calls."""
         is_plain = not self._flipped.any() and self._variants.min(initial=0) >= 0
         is_once = self._kept is None or np.bincount(self._kept).max(initial=0) <= 1
         return bool(is_plain and is_once and all(isinstance(x, BedFile) for x in self._files))
@@ -53,15 +55,34 @@ class Calls(Tiled):
             return parts[0]
         return np.concatenate(parts)[np.argsort(np.argsort(owner, kind="stable"))]
 
-    def words(self, columns: Ints | slice) -> np.ndarray:
-        """Return the two-bit codes of all the file's samples, 32 in a word."""
-        return _as_words(self._read(self._variants[columns], BedFile.packed))
-
-    def mask(self) -> np.ndarray:
-        """Return words in which the low bit of each row's code is set."""
+    def packed(self, columns: Ints | slice) -> Packed:
+        """Return some variants as their file has them, if it `is_packed`."""
         bits = np.zeros((self._files[0].samples, 2), np.uint8)
         bits[self.rows, 0] = 1
-        return np.asarray(_as_words(np.packbits(bits, bitorder="little")[None])[0])
+        mask = _as_words(np.packbits(bits, bitorder="little")[None])[0]
+        words = _as_words(self._read(self._variants[columns], BedFile.packed))
+        return Packed(words, mask, self.rows)
+
+    def _blocks(self) -> Iterator[tuple[Packed, Floats]]:
+        for first in range(0, max(self.shape[1], 1), BLOCK):
+            yield self.packed(some := slice(first, first + BLOCK)), self._fill[some]
+
+    def products(self, vectors: Floats) -> Floats:
+        if not self.is_packed or not len(vectors):
+            return super().products(vectors)
+        return np.hstack([block.products(vectors, fill).T for block, fill in self._blocks()])
+
+    def probe(self) -> Floats:
+        """The files are read again only if they have been written to."""
+        stamps = [file.stamp() for file in self._files]
+        if self._probed is None or self._probed[0] != stamps:
+            self._probed = stamps, super().probe()
+        return self._probed[1]
+
+    def _powers(self, weights: Floats) -> Floats:
+        if not self.is_packed:
+            return super()._powers(weights)
+        return np.hstack([block.powers(weights, fill).T for block, fill in self._blocks()])
 
     def counts(self, columns: Ints | slice, rows: Ints | None = None) -> np.ndarray:
         """By variant and row, as the file has them. A variant that it lacks is all `MISSING`."""
@@ -85,15 +106,10 @@ class Calls(Tiled):
     def tally(self) -> tuple[Floats, Floats]:
         """Return each variant's mean over the calls of these samples, and its share of no calls."""
         total, absent = np.zeros((2, self.shape[1]))
-        if self.is_packed and hasattr(np, "bitwise_count"):
-            mask = self.mask()
-            for across in chunks(self.shape[1], 16 * len(mask)):
-                words = self.words(across)
-                low, high = words & mask, words >> np.uint64(1) & mask
-                ones, others, both = (
-                    np.bitwise_count(x).sum(axis=1, dtype=np.int32) for x in (low, high, low & high)
-                )
-                absent[across], total[across] = ones - both, 2 * (len(self) - ones) - others + both
+        if self.is_packed:
+            for across in chunks(self.shape[1], self._files[0].samples // 16):
+                sizes = self.packed(across).sizes
+                absent[across], total[across] = len(self) - sizes.sum(axis=1), sizes @ [0, 1, 2]
         else:
             for across in chunks(self.shape[1], self._files[0].samples):
                 counts = self.counts(across)
@@ -111,7 +127,7 @@ class Calls(Tiled):
     def _changed(self, **attributes: Any) -> Calls:
         other = copy.copy(self)
         vars(other).pop("first_probe", None)
-        vars(other).update(attributes)
+        vars(other).update(attributes, _probed=None)
         return other
 
     def take(self, rows: Ints) -> Calls:

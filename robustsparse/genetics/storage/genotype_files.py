@@ -27,6 +27,12 @@ class _File:
         self.path, self.samples, self.variants = path, samples, variants
         self._size = os.path.getsize(path)
 
+    def stamp(self) -> tuple[int, ...]:
+        """Return what any writing or replacing of the file changes."""
+        with self._unchanged():
+            found = os.stat(self.path)
+        return found.st_ino, found.st_mtime_ns, found.st_ctime_ns
+
     @contextmanager
     def _unchanged(self) -> Iterator[None]:
         try:

@@ -20,7 +20,7 @@ from ...solver.path_solver import PathSolver
 from ...solver.penalties import Penalty
 from ...solver.problem import Problem
 from ...solver.spread import effective_sample_size
-from ...tuning.forward import Forward, Rule, finish
+from ...tuning.forward import Correlations, Forward, Rule
 from ...tuning.task import Task
 from .equations import Equations, about_the_median, equations
 from .estimators import Estimate
@@ -112,7 +112,7 @@ class Refitter:
     def __init__(self, question: InferenceProblem, certificates: list[float] | None = None) -> None:
         self.question, self.task, layout = question, question.task, question.task.layout
         self.problem = Problem(self.task.sample(), layout, self.task.loss, True)
-        self.cache = ColumnCache(self.problem)
+        self.cache, self.correlations = ColumnCache(self.problem), Correlations(self.problem.basis)
         self.certificates = [0.0] if certificates is None else certificates
         self.sampling = question.sampling.of_rows(self.problem.sample.rows)
         self.blocks = np.unique(layout.block[layout.group != INTERCEPT])
@@ -274,7 +274,7 @@ class Refitter:
         inside, basis = layout.block == block, self.problem.basis
         choices = layout.group[inside & fit.model], layout.group[inside & ~fit.model]
         search = Forward(basis, score[None] / np.linalg.norm(score), *choices, rule)
-        (search,) = finish(basis, [search])
+        search.finish(self.correlations)
         return np.flatnonzero(inside & np.isin(layout.group, search.chosen)), search.crowded
 
     def check_testable(self, fit: Refit) -> None:

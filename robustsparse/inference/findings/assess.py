@@ -21,6 +21,7 @@ from ..core.refit import FALSE_ALARMS, Refit, Refitter
 from ..core.wald import ALPHA
 from .leads import find_leads, sparse_rivals
 from .nested import FullModel, Rivals, Tester
+from .regions import Regions
 from .swaps import log_tail
 
 _FEW = 3  # rivals, which a summary can name
@@ -136,7 +137,7 @@ def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
                 sets[k] = Rivals(others, np.minimum(_over(found, 1.0 - share[k]), alone[k]))
                 # A finding's set that is large says little on its own.
                 if p <= ALPHA / len(slopes) < sets[k].pvalues[_FEW:].max(initial=0.0):
-                    if_sparse[k] = sparse_rivals(refitter, own, k)
+                    if_sparse |= sparse_rivals(Regions(refitter, own, forced), np.array([k]))
     return Support(pvalues, sets, if_sparse, share, fit, full is None)
 
 

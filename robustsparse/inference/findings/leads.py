@@ -1,7 +1,7 @@
 """Signals among correlated terms: a lead for each, and the terms that could take its place.
 
 Given all its neighbours, no one of several correlated terms is significant, however strong their
-signal. So leads are found by forward selection, and improved by exchanges.
+signal. So leads are found by forward selection, and improved by exchanges, region by region.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from ...solver.kernels.records import Bools, Ints
 from ...solver.layout import INTERCEPT
 from ...tuning.forward import Rule
 from ..core.refit import Refit, Refitter
+from .regions import Regions
 from .swaps import SwapSearch
 
 _SWEEPS = 6  # exchanges need not settle, where the loss is not least squares
@@ -33,28 +34,38 @@ def find_leads(refitter: Refitter, forced: Bools, with_rivals: bool) -> Leads:
     Rivals are the terms that a sparse model could have in a lead's place.
     """
     fit, rivals = refitter.sparse_fit(forced, may_fill=not with_rivals), {}
-    examined = (refitter.task.layout.group != INTERCEPT) & (with_rivals | ~forced)
     if not len(refitter.blocks):
         return Leads(fit, np.zeros(0, np.int64), {})
-    searched: dict[bytes, Ints] = {}
-    for sweep in range(_SWEEPS if (fit.model & examined).any() else 0):
-        search = SwapSearch(refitter, fit, fit.model, forced, searched if with_rivals else None)
-        for lead, near in search.neighbours(np.flatnonzero(fit.model & examined)).items():
-            if search.model[lead]:
-                leaving, entering, rivals[lead] = search.propose(lead, near)
-                if len(leaving) and not forced[lead] and sweep < _SWEEPS - 1:
-                    search.exchange(leaving, entering)
-        if np.array_equal(search.model, fit.model):
+    searched: dict[bytes, Ints] | None = {} if with_rivals else None
+    settled = set[bytes]()
+    for sweep in range(_SWEEPS):
+        regions, model = Regions(refitter, fit, forced), fit.model.copy()
+        for leads in regions.of_leads():
+            if leads.tobytes() in settled:
+                continue
+            search = SwapSearch(start := regions.fit_of(leads), forced, searched)
+            for lead in leads.tolist():
+                if search.fit.model[lead]:
+                    leaving, entering, rivals[lead] = search.propose(lead, regions.near[lead])
+                    if len(leaving) and sweep < _SWEEPS - 1:
+                        search.exchange(leaving, entering)
+            changed = search.fit.model != start.model
+            model[changed] = search.fit.model[changed]
+            settled |= set() if changed.any() else {leads.tobytes()}
+        if np.array_equal(model, fit.model):
             break
-        fit = refitter.fit(search.model)
+        fit = refitter.fit(model)
     runners_up = refitter.missing(fit, 0, Rule(1.0, 2 * refitter.max_columns))[0]
-    for k in runners_up.tolist() if with_rivals else ():
-        rivals[k] = sparse_rivals(refitter, fit, k)
+    if with_rivals:
+        kept = np.flatnonzero(forced & (refitter.task.layout.group != INTERCEPT))
+        rivals |= sparse_rivals(regions, np.append(kept, runners_up))
     return Leads(fit, runners_up, rivals)
 
 
-def sparse_rivals(refitter: Refitter, fit: Refit, group: int) -> Ints:
-    """Return the terms that a sparse model could have in place of one, beside those of a fit."""
-    model = fit.model | (np.arange(len(fit.model)) == group)
-    search = SwapSearch(refitter, fit, model, refitter.task.factors == 0, {})
-    return search.propose(group, search.neighbours(np.array([group]))[group]).rivals
+def sparse_rivals(regions: Regions, groups: Ints) -> dict[int, Ints]:
+    """Return the terms that a sparse model could have in place of each, beside those of a fit."""
+    regions.find_neighbours(groups)
+    return {
+        k: SwapSearch(regions.around(k), regions.forced, {}).propose(k, regions.near[k]).rivals
+        for k in groups.tolist()
+    }

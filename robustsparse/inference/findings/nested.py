@@ -18,7 +18,7 @@ from ...solver.kernels.records import Bools, Floats, Ints
 from ...solver.layout import spans, starts
 from ..core.influence import InfluenceExpansion
 from ..core.refit import Refit, Refitter
-from .swaps import DEPENDENT
+from .regions import DEPENDENT
 
 Tester = Callable[[list[InfluenceExpansion]], Floats]  # a p-value for each
 _COLLINEAR = 1e-5  # the share of a column's variance that must be its own, for a test of it

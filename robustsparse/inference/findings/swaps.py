@@ -14,23 +14,19 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from ...solver.kernels.records import Bools, Floats, Ints
-from ...solver.layout import INTERCEPT, starts
+from ...solver.layout import starts
 from ...solver.spread import effective_sample_size
-from ...tuning.forward import orthonormal, residual_basis
-from ..core.refit import FALSE_ALARMS, Refit, Refitter
+from ..core.refit import FALSE_ALARMS
 from ..core.wald import ALPHA
+from .regions import DEPENDENT, LeastSquares, joint_width
 from .subsets import NONE, best_subsets, cover
 
 _EXPLAINED = 5e-4  # a lead whose p-value beside a term is above this could be its stand-in
-_NEAREST, _MOST_NEAR = 200, 2000  # columns that are examined for each lead
-_UNRELATED = 0.05**2  # a squared partial correlation, below which a column is of another region
-_JOINT_WORK = 1e6  # rows times the columns that are searched together
 _FREED = 3  # other leads that may give way together with one
 _RELATED = 0.3  # the least correlation of a column that ties two leads, or could stand in for one
 _PRICE = (
     0.7  # what a further term costs in a model's odds, over the evidence that it needs to enter
 )
-DEPENDENT = 1e-9
 
 
 class SwapProposal(NamedTuple):
@@ -58,110 +54,51 @@ def log_tail(df: Ints | int, statistic: Floats | float) -> Floats:
 
 
 class SwapSearch:
-    """A model in the geometry of least squares, where terms are cheap to exchange.
+    """Exchanges the terms of one region.
 
     ``searched`` keeps the rivals from each joint search that changed nothing, for later sweeps.
     Without it, terms are only exchanged one for one.
     """
 
     def __init__(
-        self,
-        refitter: Refitter,
-        fit: Refit,
-        model: Bools,
-        forced: Bools,
-        searched: dict[bytes, Ints] | None,
+        self, fit: LeastSquares, forced: Bools, searched: dict[bytes, Ints] | None
     ) -> None:
-        self._searched = searched
-        self._refitter, problem, self._forced = refitter, refitter.problem, forced
+        self.fit, self._forced, self._searched = fit, forced, searched
+        self._refitter, self._ranks = fit.refitter, np.diff(fit.refitter.problem.first)
         self._entry = FALSE_ALARMS / max(int(np.sum(~forced)), 10)
-        self._joint = max(int(_JOINT_WORK / len(problem.sample)), _NEAREST)
-        fitted = (problem.response - fit.residuals[0]) * np.sqrt(problem.sample.weights)
-        self._response, self._ranks = (
-            fitted + refitter.working_residuals(fit),
-            np.diff(problem.first),
-        )
-        self.model = model.copy()
-        self._refresh()
-
-    def _refresh(self) -> None:
-        groups = np.flatnonzero(self.model)
-        columns = self._refitter.cache.weighted(groups)
-        self._span, self._owner = (
-            orthonormal(columns),
-            np.repeat(groups, self._ranks[groups]),
-        )
-        self._coordinates = columns @ self._span.T
-        self._inverse = np.linalg.pinv(self._coordinates)
-        self._residuals = self._response - self._span @ self._response @ self._span
+        self._joint = joint_width(fit.refitter)
 
     def exchange(self, leaving: Ints, entering: Ints) -> None:
         """Drop some groups, and take others."""
-        self.model[leaving] = False
-        self.model[entering] = True
-        self._refresh()
-
-    def _unique(self, groups: Ints | int) -> Floats:
-        """Return an orthonormal basis, in the model's, of what some groups add to the rest."""
-        mine = np.isin(self._owner, groups)
-        if len(self._span) == len(mine):  # the inverse's columns are orthogonal to all the rest
-            return np.asarray(np.linalg.qr(self._inverse[:, mine])[0].T)
-        return residual_basis(orthonormal(self._coordinates[~mine]), self._coordinates[mine])
-
-    def neighbours(self, leads: Ints) -> dict[int, Ints]:
-        """Return for each lead the groups of highest partial correlation with it."""
-        if not len(leads):
-            return {}
-        basis, group = self._refitter.problem.basis, self._refitter.task.layout.group
-        # A lead's own directions lie in the span, so one pass over X serves them all.
-        products, owner = basis.products(self._span * np.sqrt(basis.sample.weights)), basis.owner
-
-        def by_group(rows: Floats) -> Floats:
-            squares = np.einsum("kj,kj->j", rows, rows)
-            return np.bincount(owner, squares, len(basis.size)).astype(float)
-
-        unique, step = [self._unique(lead) for lead in leads], 16
-        parts = (
-            by_group(rows)
-            for some in (unique[k : k + step] for k in range(0, len(unique), step))
-            for rows in np.split(
-                np.vstack(some) @ products, starts(np.array([*map(len, some)]))[1:-1]
-            )
-        )
-        left = np.maximum(self._ranks - by_group(products)[group], 0.0)
-        near = {}
-        for lead, part in zip(leads.tolist(), parts, strict=True):
-            shared = part[group]
-            closeness = np.where(
-                self.model | (group == INTERCEPT), 0.0, shared / (shared + left + DEPENDENT)
-            )
-            order = np.argsort(-closeness, kind="stable")[: np.sum(closeness > _UNRELATED)]
-            width = np.cumsum(self._ranks[order]) - self._ranks[order]
-            near[lead] = order[
-                (width < self._joint) | ((closeness[order] > 0.5) & (width < _MOST_NEAR))
-            ]
-        return near
+        fit, model = self.fit, self.fit.model.copy()
+        model[leaving] = False
+        model[entering] = True
+        self.fit = LeastSquares(fit.refitter, fit.response, model, fit.held)
 
     def _variance(self, unique: Floats) -> tuple[float, float]:
         """Return the noise in a direction: pooled, and at least the sandwich's for these."""
         weights = self._refitter.problem.sample.weights
         rows = effective_sample_size(weights)
-        spare = max(rows - len(self._span), 1.0)
-        totals = self._refitter.sampling.totals(unique * self._residuals)
-        pooled = max(float(self._residuals @ self._residuals) / spare, 1e-300)
+        spare = max(rows - len(self.fit.span) - self.fit.held, 1.0)
+        totals = self._refitter.sampling.totals(unique * self.fit.residuals)
+        pooled = max(float(self.fit.residuals @ self.fit.residuals) / spare, 1e-300)
         return pooled, max(pooled, float(np.sum(totals**2)) / len(unique) * rows / spare)
 
     def propose(self, lead: int, groups: Ints) -> SwapProposal:
         """Compare a lead with some groups, each in its place and beside it, and then jointly."""
-        own, groups, alone = self._unique(lead), groups[~self.model[groups]], np.array([lead])
+        own, groups, alone = (
+            self.fit.unique(lead),
+            groups[~self.fit.model[groups]],
+            np.array([lead]),
+        )
         if not len(own):
             return SwapProposal(alone, groups[:0], groups[:0])
-        unique = own @ self._span
-        effect, (pooled, variance) = unique @ self._response, self._variance(unique)
+        unique = own @ self.fit.span
+        effect, (pooled, variance) = unique @ self.fit.response, self._variance(unique)
         gain = float(effect @ effect)
         columns = self._refitter.problem.basis.weighted(self._refitter.task.layout.group[groups])
-        coordinates = columns @ self._span.T
-        columns -= coordinates @ self._span
+        coordinates = columns @ self.fit.span.T
+        columns -= coordinates @ self.fit.span
         gains, df = self._singly(_Near(groups, columns, coordinates @ own.T), effect)
         bound = min(chdtri(len(unique), _EXPLAINED) * variance, 0.75 * gain)
         is_rival = gain + gains[1] - gains[0] < bound
@@ -185,7 +122,7 @@ class SwapSearch:
 
         The coordinates are those along the lead's own directions, in which it has ``effect``.
         """
-        ranks, beside = self._ranks[near.groups], near.columns @ self._residuals
+        ranks, beside = self._ranks[near.groups], near.columns @ self.fit.residuals
         instead = beside + near.coordinates @ effect
         gains, df = np.zeros((2, len(ranks))), np.zeros((2, len(ranks)), np.int64)
         for rank in np.unique(ranks):
@@ -203,31 +140,31 @@ class SwapSearch:
     ) -> SwapProposal:
         """Replace the lead and those most like it by any few single columns."""
         assert self._searched is not None
-        free = np.flatnonzero((self._ranks[self._owner] == 1) & ~self._forced[self._owner])
-        unique = self._inverse[:, free]
+        free = np.flatnonzero((self._ranks[self.fit.owner] == 1) & ~self._forced[self.fit.owner])
+        unique = self.fit.inverse[:, free]
         related = np.abs(near.coordinates @ (unique / np.linalg.norm(unique, axis=0)))
-        is_lead = self._owner[free] == lead
+        is_lead = self.fit.owner[free] == lead
         ties = np.minimum(related, related[:, is_lead]).max(axis=0, initial=0.0)
         if ties.max() < _RELATED:
             return SwapProposal(*[free[:0]] * 3)
         free = free[np.lexsort((-ties, ~is_lead))[: min(1 + _FREED, np.sum(ties >= _RELATED))]]
-        freed, count = self._owner[free], len(free)
+        freed, count = self.fit.owner[free], len(free)
         key = np.append(lead, np.sort(freed)).tobytes()
         if key in self._searched:
             return SwapProposal(
                 freed[:0], freed[:0], np.intersect1d(self._searched[key], near.groups)
             )
-        own = self._unique(freed)
-        effect = own @ self._span @ self._response
+        own = self.fit.unique(freed)
+        effect = own @ self.fit.span @ self.fit.response
         columns = np.block(
             [
-                [self._coordinates[free] @ own.T, np.zeros((count, len(self._residuals)))],
+                [self.fit.coordinates[free] @ own.T, np.zeros((count, len(self.fit.residuals)))],
                 [near.coordinates @ own.T, near.columns],
             ]
         )
         columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), np.sqrt(DEPENDENT))
-        found = best_subsets(columns, np.append(effect, self._residuals), count + 2)
-        groups, squares = np.append(freed, near.groups), self._residuals @ self._residuals
+        found = best_subsets(columns, np.append(effect, self.fit.residuals), count + 2)
+        groups, squares = np.append(freed, near.groups), self.fit.residuals @ self.fit.residuals
         left = np.maximum(1.0 - (found.gain - effect @ effect) / squares, 1e-12)
         gains = -squares / pooled * np.log(left)  # twice the log of the likelihood ratio
         price = chdtri(1, self._entry) * (np.sum(found.members != NONE, axis=1) - count)
