@@ -10,7 +10,9 @@ import resource
 import shutil
 import tempfile
 import time
+import tracemalloc
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -139,9 +141,15 @@ def speed(folder: Path, _: int | None) -> None:
             theirs = min(run(words.split(), folder)[0] for _ in range(1 if missing else 3))
             table = pd.read_csv(folder / "o.y.glm.linear", sep="\t")
             assert missing or np.allclose(table[["BETA", "SE"]], res.table[["beta", "se"]], 1e-5)
-        cells = (f"{x:.2f}" for x in (ours, theirs, ours / theirs, alone / two))
+        G, people = rs.read_plink(folder / "g"), rs.read_pheno(folder / "y.txt")
+        tracemalloc.start()
+        res = rs.gwas(FORMULA, people, X=G)
+        kept, peak = np.divide(tracemalloc.get_traced_memory(), 1e6)
+        tracemalloc.stop()
+        cells = (f"{x:.2f}" for x in (ours, theirs, ours / theirs, alone / two, kept, peak - kept))
         rows.append([f"{p:,}", f"{100 * missing:g}%", *cells])
-    show("Seconds", ["Variants", "Missing", "gwas", "plink2", "Ratio", "Gain by 2 threads"], rows)
+    headers = ["gwas", "plink2", "Ratio", "Gain by 2 threads", "Table, MB", "More at the peak"]
+    show("Seconds", ["Variants", "Missing", *headers], rows)
 
 
 def relatives(folder: Path, _: int | None) -> None:
@@ -158,28 +166,68 @@ def relatives(folder: Path, _: int | None) -> None:
     show("Seconds", ["gwas", "BOLT-LMM", "Ratio", "SD of the difference in z"], [cells])
 
 
-def biobank(folder: Path, _: int | None) -> None:
-    """50,000 people, 200,000 variants and 200 loci, from the files to a score, without folds."""
-    write_genotypes(folder / "g", 50_000, 200_000, 0.01)
-    rng, marks = np.random.default_rng(5), [time.perf_counter()]
+def _planted(G: rs.Genotypes, count: int) -> tuple[pd.DataFrame, rs.Genotypes]:
+    """Each locus stands about ten standard errors out."""
+    rng, causal = np.random.default_rng(5), G[:, 7 :: G.shape[1] // count]
+    people, signal = people_of(G, rng), stats.zscore(causal).sum(axis=1) * 10 / np.sqrt(len(G))
+    return people.assign(y=people["c0"] + signal + rng.normal(size=len(G))), causal
+
+
+def _steps() -> Callable[[str], None]:
+    """Return what prints the time since it was last called."""
+    marks = [time.perf_counter()]
 
     def step(name: str) -> None:
         marks.append(time.perf_counter())
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        print(f"{name}: {marks[-1] - marks[-2]:.0f} s; at most {peak:.1f} GB so far", flush=True)
+        print(f"{name}: {marks[-1] - marks[-2]:.1f} s; at most {peak:.1f} GB so far", flush=True)
 
+    return step
+
+
+def _found(res: rs.Results, causal: rs.Genotypes) -> str:
+    members = res.findings().loci["members"]
+    return (
+        f"{len(members)} loci, of which {sum(causal.columns.isin(x).any() for x in members)} true"
+    )
+
+
+def loci(folder: Path, _: int | None) -> None:
+    """The default fit and its findings, on 8,000 people and 20,000 variants."""
+    write_genotypes(folder / "g", 8000, 20_000, 0.01)
     G = rs.read_plink(folder / "g")
-    people, causal = people_of(G, rng), G[:, 7::1000]
-    people["y"] = people["c0"] + 0.045 * stats.zscore(causal).sum(axis=1) + rng.normal(size=len(G))
+    rs.sales(FORMULA, _planted(G, 5)[0], X=G[:, :100], n_lambdas=5).findings()
+    for count in 50, 100, 200:
+        (people, causal), step = _planted(G, count), _steps()
+        res = rs.sales(FORMULA, people, X=G, unpenalized=COVARIATES)
+        step("Fit")
+        step(_found(res, causal))
+
+
+def kinship(folder: Path, _: int | None) -> None:
+    """A fit with a kinship and its findings, on 20,000 variants and ever more people."""
+    for n in 10_000, 20_000:
+        people, G, step = _study(folder, n, 20_000), rs.read_plink(folder / "g"), _steps()
+        res = rs.sales(FORMULA, people, X=G, unpenalized=COVARIATES, kinship=True)
+        step(f"Fit to {n:,} people")
+        step(f"{len(res.findings().loci)} loci")
+
+
+def biobank(folder: Path, _: int | None) -> None:
+    """50,000 people, 200,000 variants and 200 loci, from the files to a score."""
+    write_genotypes(folder / "g", 50_000, 200_000, 0.01)
+    step = _steps()
+    people, causal = _planted(G := rs.read_plink(folder / "g"), 200)
     step("Opening")
     rs.gwas(FORMULA, people, X=G).write(folder / "y.tsv")
     step("Scan and table")
-    res = rs.sales(FORMULA, people, X=G, unpenalized=COVARIATES, select="ebic")
+    res = rs.sales(FORMULA, people, X=G, unpenalized=COVARIATES)
     step("Fit")
-    members = res.findings().loci["members"]
-    step(f"{len(members)} loci, of which {sum(causal.columns.isin(x).any() for x in members)} true")
+    step(_found(res, causal))
     res.write_score(folder / "y.score")
     step("Score")
+    rs.sales(FORMULA, people, X=G, unpenalized=COVARIATES, select="ebic")
+    step("Fit by EBIC instead")
 
 
 def probes(*_: object) -> None:
@@ -200,7 +248,9 @@ def probes(*_: object) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts, runs = arguments(__doc__, ["level", "power", "speed", "relatives", "probes", "biobank"])
+    parts, runs = arguments(
+        __doc__, ["level", "power", "speed", "relatives", "probes", "loci", "kinship", "biobank"]
+    )
     for part in parts:
         with tempfile.TemporaryDirectory() as name:
             globals()[part](Path(name), runs)

@@ -2,7 +2,8 @@
 
 "one" searches a chromosome without any effect. "genome" searches them all, and adds an effect on
 the mean and one on the spread; "normal" does that with normal errors and no polygenic spread.
-"predict" compares held-out R². PREFIX.pheno must hold --cluster.
+"predict" compares held-out R². PREFIX.pheno must hold --cluster. --linear takes the method that
+is meant for over 5,000 people.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from scipy import optimize, stats
 from speed import show
 
 import robustsparse as rs
+from robustsparse.genetics.fits import kinships
 
 ONLY_FINDINGS = {"lam": 1e3, "n_lambdas": 1, "scale_ratio": 1.0}  # they do not depend on lambda
 
@@ -128,8 +130,10 @@ def predict(G: rs.Genotypes, people: pd.DataFrame, cluster: str, seed: int) -> d
     return found
 
 
-def quietly(part, *arguments) -> dict[str, float]:
+def quietly(part, is_linear: bool, *arguments) -> dict[str, float]:
     warnings.simplefilter("ignore")
+    if is_linear:
+        kinships.EXACT_LIMIT = 0
     return part(*arguments)
 
 
@@ -138,12 +142,15 @@ if __name__ == "__main__":
     parser.add_argument("plink", metavar="PREFIX")
     parser.add_argument("part", choices=["one", "genome", "normal", "predict"])
     parser.add_argument("--cluster", default="cage")
+    parser.add_argument("--linear", action="store_true")
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
     G, part = rs.read_plink(given.plink), globals()[given.part]
     people = rs.read_pheno(given.plink + ".pheno")[[given.cluster]].join(G.pcs(10))
-    jobs = (delayed(quietly)(part, G, people, given.cluster, k) for k in range(given.runs))
+    jobs = (
+        delayed(quietly)(part, given.linear, G, people, given.cluster, k) for k in range(given.runs)
+    )
     runs = pd.DataFrame(Parallel(n_jobs=given.jobs)(jobs))
     if given.part == "predict":
         show("Held-out R²", ["Trait: method", "Mean"], [[x, f"{runs[x].mean():.3f}"] for x in runs])

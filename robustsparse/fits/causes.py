@@ -10,6 +10,7 @@ from ..inference.core.refit import ExactFitError
 from ..record.spec import ModelSpec
 from .hypotheses import Hypotheses
 
+SKETCHED = "with a kinship of so many people, findings() and gwas() test a variant"
 CROWDED = "too many other columns predict it, or it has too many of its own"
 
 

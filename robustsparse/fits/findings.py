@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..design.values import Floats
 from ..errors import DataError, DataWarning, warn
-from ..genetics.fits import can_scan, lead_effects, scanned, variant_of
+from ..genetics.fits.variants import can_scan, lead_effects, scanned, variant_of
 from ..genetics.inference.inflation import inflation
 from ..inference.core.refit import InferenceProblem, Refitter
 from ..inference.core.wald import ALPHA
@@ -46,7 +46,7 @@ class FindingsOf:
         self._spec, self._hypotheses, self._problem = spec, hypotheses, problem
         self._cautions = cautions
         self._is_genetic = spec.design.variants is not None
-        self._scans = can_scan(spec, problem.task.loss) and not problem.is_composite
+        self._scans = can_scan(spec)
         self._assess = replace(assessor, with_heights=self._is_genetic and not self._scans)
 
     def _refitters(self) -> tuple[Refitter, Refitter]:
@@ -116,17 +116,21 @@ class FindingsOf:
     @cached_property
     def with_heights(self) -> Evidence:
         """The same with the p-values of `gwas`, which take another pass over the genome."""
-        if (found := self.evidence).refusal or not self._scans:
-            return found
+        found = self.evidence
+        return self.scanned(found) if self._scans and not found.refusal else found
+
+    def scanned(self, found: Evidence) -> Evidence:
+        """Add the p-values of `gwas` to the evidence, for each question that has effects."""
+        design = self._spec.checked()
+        task = replace(self._hypotheses.task, X=design.X, y=design.y - design.offset)
+        if not task.factors.any():
+            task = replace(task, factors=(task.layout.group >= 0).astype(float))
         with single_threaded_blas():
-            whole, mean = self._refitters()
-            names = list(found.effects)
-            each = zip(names, scanned(self._spec, mean, len(names) > 1), strict=True)
-        variant, block = variant_of(self._spec, whole), whole.task.layout.block
-        heights = {
-            name: self._by_term(name, np.append(x, np.nan)[variant[block == BLOCK_OF[name]]])
-            for name, x in each
-        }
+            mean = Refitter(replace(self._problem, task=task, is_composite=False).afresh())
+            mean = mean.of_mean() if self._spec.is_coupled else mean
+            each = zip(found.effects, scanned(design, mean, "spread" in found.effects), strict=True)
+        variant = variant_of(self._spec, mean)
+        heights = {name: self._by_term("mean", np.append(x, np.nan)[variant]) for name, x in each}
         return replace(found, marginal=heights, is_scanned=True)
 
     def _about_inflation(self, mean: Refitter, found: Support) -> list[str]:

@@ -38,13 +38,17 @@ _MOST_DEBIASED = 20  # groups of a wide design, in a summary; more would take lo
 
 
 class InferenceTarget(NamedTuple):
-    """The task whose coefficients a method's inference is about, and what to say of that."""
+    """The task whose coefficients a method's inference is about, and what to say of that.
+
+    The ``inexact`` columns are whitened well enough to adjust for, but not to be estimated.
+    """
 
     task: Task
     cautions: Sequence[str] = ()
     is_composite: bool = False
     related: Related | None = None
     assessor: Assessor = Assessor()
+    inexact: Ints | tuple[()] = ()
 
 
 class Inference:
@@ -69,7 +73,13 @@ class Inference:
         defaults = {"sandwich": "HC2", "cluster": "CR2"}
         self.cov_type = defaults.get(cov_type, cov_type)
         sampling = sampling_of(spec, self.cov_type)._replace(related=target.related)
-        self._problem = InferenceProblem(found.task, sampling, found.margins, target.is_composite)
+        self._problem = InferenceProblem(
+            found.task,
+            sampling,
+            found.margins,
+            target.is_composite,
+            is_part_of_wide=bool(len(target.inexact)),
+        )
         self._certificates, self.leverage = [0.0], np.zeros(0)
         refitter = self._refitter()
         self.is_full = refitter.can_estimate_in_full
@@ -77,7 +87,11 @@ class Inference:
         if spec.is_coupled and not self.is_full and refitter.of_mean().can_estimate_in_full:
             self._in_full = found.task.layout.block == MEAN
         self._asked: dict[bytes, Uncertainty] = {}
-        self._decorrelated: dict[int, tuple[Ints, InfluenceExpansion] | None] = {}
+        layout = found.task.layout
+        inexact = layout.coefficient_owner[np.isin(layout.coefficient_column, target.inexact)]
+        self._inexact = set(inexact.tolist())
+        self._decorrelated: dict[int, tuple[Ints, InfluenceExpansion] | None]
+        self._decorrelated = dict.fromkeys(self._inexact)
         self._reasons = {k: ID for x in found.ids.values() for k in x.tolist()}
         self.findings = FindingsOf(spec, found, self._problem, target.cautions, target.assessor)
 
@@ -173,7 +187,8 @@ class Inference:
                 if part := self._decorrelated.get(k):
                     parts.append((len(covered) + np.searchsorted(places, part[0]), part[1]))
                 else:
-                    self._reasons |= dict.fromkeys(hypotheses.places(np.array([k])).tolist(), cause)
+                    why = causes.SKETCHED if k in self._inexact else cause
+                    self._reasons |= dict.fromkeys(hypotheses.places(np.array([k])).tolist(), why)
             covered = np.append(covered, places)
         if self._problem.task.factors.any():
             cautions += [_FULL_MODEL, _NAMED_IN_ADVANCE] if self.is_full else [_NAMED_IN_ADVANCE]

@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from ..design.values import Floats
+from ..genetics.fits.kinships import chromosomes_of, inexact_columns
 from ..inference.centiles import Centiles
 from ..inference.core.refit import InferenceProblem, Refitter
 from ..inference.core.sampling import Sampling
 from ..inference.findings.related import Assessor
 from ..mixed.dependence import Dependence
-from ..mixed.reml import Reml
+from ..mixed.reml import Reml, estimated
 from ..record.record import Criteria, Section
 from ..record.spec import MEAN, ModelSpec
 from ..solver.layout import spans
@@ -22,7 +23,7 @@ from ..tuning.search import Fit
 from .centiles import REFITTED, of_new_groups
 from .inference import InferenceTarget
 from .live import LiveFit, Request
-from .relatedness import Relatedness, chromosomes_of
+from .relatedness import Relatedness
 from .robust import RobustFit
 
 _LEFT_OUT = "Each chromosome is tested against the kinship of the others; tidy() uses the whole."
@@ -82,6 +83,7 @@ class MixedFit(LiveFit):
             cautions,
             related=Dependence(found, self._of_scores()),
             assessor=Assessor(found.reml.structure, chromosomes, found),
+            inexact=() if found.model.all() else inexact_columns(design),
         )
 
     def _of_scores(self) -> Reml | None:
@@ -96,7 +98,7 @@ class MixedFit(LiveFit):
         )
         columns = task.sample().design(task.layout.coefficient_column[places])
         none = [np.zeros(G.shape) for G in found.reml.ratios]
-        return Reml(found.reml.structure, columns / root, psi / root, none)
+        return estimated(found.reml.structure, columns / root, psi / root, none)
 
     def _robust_scale(self) -> float | None:
         return (scale := super()._robust_scale()) and scale * self._size

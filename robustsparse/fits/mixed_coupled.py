@@ -16,12 +16,13 @@ from scipy import sparse
 
 from ..design.values import Bools, Ints
 from ..errors import DataError, OptionError
+from ..genetics.fits.kinships import chromosomes_of, inexact_columns
 from ..inference.centiles import Centiles
 from ..inference.core.estimators import Independent, Tabulated
 from ..inference.findings.related import LARGEST_SCORE_RATIO, Assessor
 from ..inference.findings.scores import spread_scores
 from ..mixed.dependence import Dependence
-from ..mixed.reml import Reml
+from ..mixed.reml import estimated
 from ..mixed.whitening import finest
 from ..record.record import UNTESTED_SPREAD, Criteria, Evidence, Section
 from ..record.spec import MEAN, SCALE, ModelSpec
@@ -35,7 +36,7 @@ from .hypotheses import Hypotheses
 from .inference import Inference, InferenceTarget
 from .live import LiveFit
 from .mixed import MixedFit
-from .relatedness import chromosomes_of, structure_of
+from .relatedness import structure_of
 
 
 class WithinFit(CoupledFit):
@@ -51,11 +52,12 @@ class WithinFit(CoupledFit):
             return InferenceTarget(self.task)
         structure, weights = structure_of(design, True), self.task.sample().weights
         scores, ones = spread_scores(design.y, weights), np.ones((1, len(weights)))
-        left = Reml(structure, ones, scores, None, LARGEST_SCORE_RATIO)
+        left = estimated(structure, ones, scores, None, LARGEST_SCORE_RATIO)
         return InferenceTarget(
             self.task,
             related=Dependence(None, left, finest(structure)),
             assessor=Assessor(structure, chromosomes_of(design)),
+            inexact=inexact_columns(design),
         )
 
 
@@ -76,7 +78,10 @@ def _joined(mean: Uncertainty, within: Uncertainty, count: int, hidden: int) -> 
 
 class _Findings(FindingsOf):
     def __init__(self, mean: FindingsOf, within: FindingsOf, names: list[str]) -> None:
-        self._mean, self._within, self._names = mean, within, names
+        self._mean, self._within, self._names, self._scans = mean, within, names, mean._scans
+
+    def scanned(self, found: Evidence) -> Evidence:
+        return self._mean.scanned(found)
 
     @cached_property
     def evidence(self) -> Evidence:

@@ -15,11 +15,11 @@ from ..design.random import RandomTerm, check_levels
 from ..design.values import Floats, Ints
 from ..errors import DataError, listing
 from ..genetics.design.kinship import Kinship
+from ..genetics.fits.kinships import about_sketch, polygenic_of
 from ..genetics.storage.markers import Markers, scored
 from ..inference.core.wald import ALPHA
-from ..inference.findings.related import Chromosomes
-from ..mixed.covariance import Structure, components
-from ..mixed.effects import Effects, Grouped, Polygenic
+from ..mixed.covariance import Covariance, Structure, components
+from ..mixed.effects import Effects, Grouped
 from ..mixed.reml import LARGEST_RATIO, AbsorbedError
 from ..mixed.whitening import Pilot, pilot
 from ..record import random
@@ -27,34 +27,6 @@ from ..record.random import KINSHIP, RandomPart
 from ..record.record import Section
 from ..report.tables import number, section
 from ..tuning.task import Task
-
-_NEGATIVE = 1e-3  # of the largest eigenvalue; rounding and missing calls leave smaller ones
-
-
-def _polygenic(kinship: Kinship, root: Floats) -> Polygenic:
-    people, codes = np.unique(kinship.rows, return_inverse=True)
-    key = kinship.rows.tobytes(), root.tobytes()
-    if kinship.known.get("key") != key:
-        matrix = kinship.among(people)
-        if np.trace(matrix) / len(matrix) - matrix.mean() <= 1e-9 * np.abs(matrix).max():
-            raise DataError(
-                "The kinship leaves no variance between these people: its diagonal is no larger "
-                "than the rest. If it holds distances, give similarities."
-            )
-        kinship.known.update(key=key, effects=Polygenic(codes, matrix, root))
-    found: Polygenic = kinship.known["effects"]
-    check_semidefinite(found.least)
-    return found
-
-
-def check_semidefinite(least: float) -> None:
-    """Raise if a kinship's least eigenvalue, over its largest, is clearly negative."""
-    if least < -_NEGATIVE:
-        raise DataError(
-            f"The kinship is not positive semidefinite: its least eigenvalue is {least:.2g} "
-            "times its largest. That happens if small entries were set to zero, or with KING's "
-            "estimates. Make it from the genotypes, with G.kinship()."
-        )
 
 
 def structure_of(design: Design, intercepts_only: bool = False) -> Structure:
@@ -72,25 +44,8 @@ def structure_of(design: Design, intercepts_only: bool = False) -> Structure:
             )
         effects.append(Grouped(levels.codes, columns, blocks, root))
     if design.kinship is not None:
-        effects.append(_polygenic(design.kinship, root))
+        effects.append(polygenic_of(design, root))
     return Structure(effects, root)
-
-
-def chromosomes_of(design: Design) -> Chromosomes | None:
-    """Return what leaving out each chromosome needs, if the kinship has several."""
-    kinship, variants = design.kinship, design.variants
-    if kinship is None or kinship.variants is None or variants is None:
-        return None
-    assert isinstance(kinship.source, Markers)
-    own = kinship.variants.iloc[kinship.source.used]
-    of_marker, names = pd.factorize(own["code"])
-    if len(names) < 2:
-        return None
-    first, columns = len(design.names) - design.from_matrix, pd.Index(design.names)
-    of_column = np.append(np.full(first, -1), names.get_indexer(variants["code"][columns[first:]]))
-    inside = columns[first:].get_indexer(own.index)
-    in_design = first + inside if kinship.is_of_x and inside.min() >= 0 else None
-    return Chromosomes(kinship.source.take(kinship.rows), of_marker, of_column, in_design)
 
 
 def independent_units(design: Design, least: int) -> Ints | None:
@@ -147,7 +102,9 @@ class Relatedness:
         """Return the best linear predictions, beside this fit of the fixed terms."""
         reml, root, design = self.reml, self.reml.structure.root, self.design
         errors = (reml.response - fixed) * root
-        scores, effects = reml.covariance.solved(errors[None])[0], {}
+        exact = reml.structure.about(errors[None], reml.ratios)
+        covariance = reml.covariance if exact is reml.structure else Covariance(exact, reml.ratios)
+        scores, effects = covariance.solved(errors[None])[0], {}
         parts = zip(
             self._terms,
             design.levels,
@@ -185,8 +142,8 @@ class Relatedness:
         return section(f"Variances by REML ({'; '.join(counts)})", table, formats)
 
     def notes(self) -> list[str]:
-        """Return what is amiss in the variances."""
-        found, reml = [], self.reml
+        """Return how the variances were found, if not exactly, and what is amiss in them."""
+        found, reml = about_sketch(self.design, self.reml), self.reml
         if not reml.converged:
             found.append("REML did not converge. Try fewer random effects.")
         if len(zero := self.variances.index[self.variances <= 0]):

@@ -83,6 +83,17 @@ class Structure:
             self._find_blocks()
             self.cross, self._gram = self.base.cross(self.matrix), self.matrix @ self.matrix.T
 
+    @property
+    def directions(self) -> Floats | None:
+        """If the kinship is only sketched, those beyond which V is a multiple of I."""
+        return self.base.directions if isinstance(self.base, Polygenic) else None
+
+    def about(self, rows: Floats, ratios: Ratios) -> Structure:
+        """Return one that is exact for these rows, the last of which is the residuals."""
+        if not isinstance(self.base, Polygenic) or self.directions is None:
+            return self
+        return Structure([self.base.about(rows, ratios[0].item())], self.root)
+
     def _find_blocks(self) -> None:
         """The other effects share a block if a chain of rows and base levels joins them."""
         linked = components([x.codes for x in self.effects])
@@ -126,6 +137,7 @@ class Structure:
 
         def reduced(ratios: Ratios) -> tuple[Floats, float]:
             inner, size = _eliminated(ratios[self.first], base.grams, identity)
+            size = base.log_size(ratios[self.first].item()) if isinstance(base, Polygenic) else size
             shrunk = _applied(inner, first)
             products = whole - first.T @ shrunk
             if not self.rest:

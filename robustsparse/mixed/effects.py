@@ -6,7 +6,7 @@ block for each. A kinship takes that form through its eigenvectors.
 
 from __future__ import annotations
 
-from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -70,6 +70,7 @@ class Polygenic:
     """
 
     width, free = 1, np.ones((1, 1), dtype=bool)
+    directions: Floats | None = None  # if it is a sketch, beyond which it is a multiple of I
 
     def __init__(self, codes: Ints, matrix: Floats, root: Floats) -> None:
         totals = np.bincount(codes, root**2)
@@ -96,10 +97,18 @@ class Polygenic:
         """Return Z' times the transpose of a `Grouped` matrix."""
         return np.asarray(((other @ self._people.T) @ self._axes).T)
 
-    @cached_property
-    def squares(self) -> Floats:
-        """The square of each entry of Z."""
-        return np.asarray(self._people.T @ self._axes) ** 2
+    def about(self, rows: Floats, ratio: float) -> Self:
+        """Return effects that are exact for these rows; a sketch must be made anew."""
+        return self
+
+    def log_size(self, ratio: float) -> float:
+        """Return log |I + ratio ZZ'|."""
+        return float(np.log1p(ratio * self.grams).sum())
+
+    def precisions(self, ratio: float) -> Floats:
+        """Return the diagonal of that matrix's inverse."""
+        shrunk = ratio / (1.0 + ratio * self.grams.ravel())
+        return np.asarray(1.0 - np.asarray(self._people.T @ self._axes) ** 2 @ shrunk)
 
 
 Effects = Grouped | Polygenic

@@ -18,7 +18,8 @@ from .covariance import Covariance, Ratios, Structure
 _STEP = 1e-4  # of a central difference, in the optimizer's parameters
 _ZERO = 1e-7  # a ratio of variances below this is zero
 _ABSORBED = 1e-7  # the share of a set of effects that the fixed terms leave
-LARGEST_RATIO = 1e9
+_MOST_SKETCHES, _SETTLED = 12, 0.003
+LARGEST_RATIO, _LARGEST_SKETCHED = 1e9, 150.0
 
 
 class AbsorbedError(DataError):
@@ -266,6 +267,33 @@ class Reml:
             return float(at[k] / (1.0 + at.sum()))
 
         return np.array([[x / self.total, end(k, -1.0), end(k, 1.0)] for k, x in enumerate(sizes)])
+
+
+def estimated(
+    structure: Structure,
+    columns: Floats,
+    y: Floats,
+    start: Ratios | None = None,
+    largest: float = LARGEST_RATIO,
+) -> Reml:
+    """Return the `Reml`. A sketched kinship is made anew, until its ratio has settled."""
+    if structure.directions is None:
+        return Reml(structure, columns, y, start, largest)
+    span, ratios = (
+        fixed_span(columns, structure.root),
+        start or [np.full((1, 1), 0.5)],
+    )
+    errors = y * structure.root - span @ (y * structure.root) @ span
+    for _ in range(_MOST_SKETCHES):
+        # Far above its own ratio, a sketch has no small eigenvalues to hold the variance back.
+        most = min(3.0 * (ratio := ratios[0].item()) + 0.3, largest, _LARGEST_SKETCHED)
+        structure = structure.about(np.vstack([span, errors]), ratios)
+        found = Reml(structure, columns, y, ratios, most)
+        if abs(np.log(found.total / (1.0 + ratio))) < _SETTLED:
+            return found
+        errors, ratios = found.errors, found.ratios
+    found.converged = False
+    return found
 
 
 def _crossing(excess: Callable[[float], float]) -> float:

@@ -10,27 +10,26 @@ import numpy as np
 
 from ..memory import available
 from ..solver.kernels.records import Bools, Floats, Ints
-from ..solver.layout import INTERCEPT, spans
+from ..solver.layout import INTERCEPT
 from ..solver.losses import expectile
 from ..solver.problem import Problem
 from ..solver.spread import median, robust_scale
 from ..storage.dense import Dense, Tile, Tiled
 from ..storage.matrix import Matrix, chunks
-from ..tuning.forward import Forward, Rule, finish
+from ..tuning.forward import Correlations, Forward, Rule, orthonormal
 from ..tuning.task import Task
 from .covariance import Covariance, Structure
 from .effects import Polygenic
-from .reml import LARGEST_RATIO, Reml, absorbed, fixed_span
+from .reml import LARGEST_RATIO, Reml, absorbed, estimated, fixed_span
 
 _AT_ONCE = 512  # columns, so that a kinship's product runs at full speed
 _HELD = 0.2  # the share of the free memory that whitened columns may take
 _FALSE_ALARMS = 0.02
-_ROOM, _MOST_COLUMNS = (
-    0.25,
-    1000,
-)  # of the rows, for the columns beside which variances are estimated
+# Of the rows, and in all: the columns beside which variances are estimated.
+_ROOM, MOST_COLUMNS = 0.25, 1000
 _BETWEEN = 0.75  # of a grouping's levels, for those of the columns that do not vary within them
 _ROUNDS = 4
+_NEXT_BEST = 16  # groups that a sketch finds unclear, and that are then judged exactly
 _OUTLYING = 4.0  # robust scales
 
 
@@ -60,8 +59,16 @@ class Whitener:
         """Return weights on whitened rows as weights on the covariance's own."""
         return self.covariance.transposed(rotated(rows, *self._ends[::-1])) / self.size
 
+    def restored(self, rows: Floats) -> Floats:
+        """Return the data behind whitened rows, for a kinship alone: there T⁻¹ = VT'."""
+        base, (G,) = self.covariance.structure.base, self.covariance.ratios
+        back = self.weighted_back(rows) * self.size**2
+        return np.asarray((back + base.scatter(G * base.gather(back))) / self._root)
+
     def matrix(self, X: Matrix) -> Matrix:
         """Return TX: held in memory if it fits there, and else worked out as it is read."""
+        if (directions := self.covariance.structure.directions) is not None:
+            return NearlyScaled(X, self, orthonormal(np.vstack([directions, *self._ends])))
         (n, p), lazy = X.shape, Whitened(X, self)
         if 8.0 * n * p > _HELD * available():
             return lazy
@@ -113,6 +120,32 @@ class Whitened(Tiled):
         return Dense(self.columns(np.arange(self.shape[1]), rows).T)
 
 
+class NearlyScaled(Whitened):
+    """TX, where Tx = ax + U'Wx for a few orthonormal rows U. Its moments need no column whole."""
+
+    def __init__(self, X: Matrix, whitener: Whitener, span: Floats) -> None:
+        super().__init__(X, whitener)
+        structure, (G,) = whitener.covariance.structure, whitener.covariance.ratios
+        self._span, grown = span, 1.0 + G.item() * structure.base.grams[-1].item()
+        self._a = structure.root / (whitener.size * np.sqrt(grown))
+        self._along = X.products(whitener.weighted_back(span) * structure.root - self._a * span)
+
+    def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
+        given = self._X.columns(columns)
+        found = self._along[:, columns].T @ self._span + self._a * given
+        constant = np.ptp(given, axis=1) == 0
+        found[constant] = given[constant]
+        return np.asarray(found if rows is None else found.take(rows, axis=1))
+
+    def _powers(self, weights: Floats) -> Floats:
+        scaled, along, weighted = weights * self._a**2, self._along, self._span * weights
+        mean, variance = self._X.moments(scaled / scaled.sum())
+        shared = self._X.products(np.vstack([weights, weighted]) * self._a)
+        rest = np.einsum("kj,kj->j", along, 2.0 * shared[1:] + weighted @ self._span.T @ along)
+        squares = scaled.sum() * (variance + mean**2) + rest
+        return np.array([shared[0] + weighted.sum(axis=1) @ along, squares])
+
+
 class Pilot(NamedTuple):
     """The variances, the groups beside which they were estimated, and the whitened task."""
 
@@ -128,30 +161,45 @@ def pilot(task: Task, structure: Structure, largest: float = LARGEST_RATIO) -> P
     They are those of the model with every term, if that leaves room. Otherwise groups are added by
     forward selection on the whitened rows, and the variances estimated again, until none is.
     """
-    layout, usable = task.layout, np.isfinite(task.factors)
+    usable = np.isfinite(task.factors)
     model = usable if _has_room(task, structure, usable) else task.factors == 0
     reml: Reml | None = None
-    ones = np.ones(len(task.y))
     for left in range(_ROUNDS)[::-1]:
-        places = spans(layout.first, np.flatnonzero(model))
-        columns = task.sample().design(layout.coefficient_column[places])
-        reml = Reml(structure, columns, _tamed(task, reml), reml.ratios if reml else None, largest)
+        columns, start = _columns(task, model), reml.ratios if reml else None
+        reml = estimated(structure, columns, _tamed(task, reml), start, largest)
         for _ in range(_ROUNDS if task.loss.is_robust else 0):
-            reml = Reml(structure, columns, _tamed(task, reml), reml.ratios, largest)
-        whitener = Whitener(reml.covariance)
-        # What was pulled in stays in its own row. Whitening would share an outlier out.
-        y = whitener(reml.response[None])[0] + (task.y - reml.response)
-        white = replace(task, X=whitener.matrix(task.X), y=y, weights=ones)
-        if not left or not (added := _clear_groups(white, model, usable & ~model)).any():
+            reml = estimated(reml.structure, columns, _tamed(task, reml), reml.ratios, largest)
+        whitener, structure = Whitener(reml.covariance), reml.structure
+        white = judged = _whitened(task, reml, whitener)
+        if not left or not (count := int(np.sum(candidates := usable & ~model))):
+            break
+        if structure.directions is not None:  # a sketch understates all but its own directions
+            candidates = _clear_groups(white, model, candidates, count, _NEXT_BEST)
+            rows = np.vstack([_columns(task, model | candidates) * structure.root, reml.errors])
+            sharper = Covariance(structure.about(rows, reml.ratios), reml.ratios)
+            judged = _whitened(task, reml, Whitener(sharper))
+        if not (added := _clear_groups(judged, model, candidates, count)).any():
             break
         model = model | added
     assert reml is not None
     return Pilot(reml, model, whitener, white)
 
 
+def _columns(task: Task, model: Bools) -> Floats:
+    return task.sample().design(
+        task.layout.coefficient_column[model[task.layout.coefficient_owner]]
+    )
+
+
+def _whitened(task: Task, reml: Reml, whitener: Whitener) -> Task:
+    """What was pulled in stays in its own row. Whitening would share an outlier out."""
+    y = whitener(reml.response[None])[0] + (task.y - reml.response)
+    return replace(task, X=whitener.matrix(task.X), y=y, weights=np.ones(len(y)))
+
+
 def _has_room(task: Task, structure: Structure, model: Bools) -> bool:
     columns = task.layout.coefficient_column[model[task.layout.coefficient_owner]]
-    if len(columns) > min(_ROOM * len(task.y), _MOST_COLUMNS):
+    if len(columns) > min(_ROOM * len(task.y), MOST_COLUMNS):
         return False
     # The columns can span a set of effects, as genotypes do the kinship that is made of them.
     if any(x.count * x.width <= len(columns) for x in structure.effects):
@@ -168,17 +216,19 @@ def _has_room(task: Task, structure: Structure, model: Bools) -> bool:
     return True
 
 
-def _clear_groups(task: Task, model: Bools, candidates: Bools) -> Bools:
-    """Mark those that forward selection adds to a model."""
-    if not candidates.any():
-        return candidates
+def _clear_groups(task: Task, model: Bools, candidates: Bools, count: int, more: int = 0) -> Bools:
+    """Mark those that forward selection among ``count`` adds to a model, and some ``more``."""
     group, y = task.layout.group, task.y - task.y.mean() * np.any(task.layout.group == INTERCEPT)
     if task.loss.is_robust:
         y = _pulled_in(y, 2.0 * _OUTLYING)
     basis = Problem(task.sample(), task.layout, expectile(0.5), True).basis
-    rule = Rule(_FALSE_ALARMS, min(_ROOM * len(y), _MOST_COLUMNS))
-    search = Forward(basis, y[None] / np.linalg.norm(y), group[model], group[candidates], rule)
-    return np.isin(group, next(finish(basis, [search])).chosen)
+    rule = Rule(_FALSE_ALARMS, min(_ROOM * len(y), MOST_COLUMNS), max(count, 10))
+    chosen, known, y = model, Correlations(basis), y[None] / np.linalg.norm(y)
+    for each in [rule, rule._replace(false_alarms=0.5 * count, most_steps=more)][: 1 + bool(more)]:
+        search = Forward(basis, y, group[chosen], group[candidates & ~chosen], each)
+        search.finish(known)
+        chosen = chosen | np.isin(group, search.chosen)
+    return np.asarray(chosen & ~model)
 
 
 def _pulled_in(values: Floats, scales: float) -> Floats:
@@ -208,7 +258,7 @@ def within(reml: Reml) -> Floats:
     if (own := finest(reml.structure)) is None:
         (base,), (G,) = effects, reml.ratios
         assert isinstance(base, Polygenic)
-        precision = 1.0 - base.squares @ (G / (1.0 + G * base.grams)).ravel()
+        precision = base.precisions(G.item())
         return np.asarray(reml.covariance.solved(errors[None])[0] / np.sqrt(precision))
     for k, values in enumerate(reml.covariance.effects(errors)):
         errors = errors - effects[k].scatter(values.reshape(-1, 1))[0] if k != own else errors

@@ -10,6 +10,8 @@ from scipy import optimize
 import robustsparse as rs
 from robustsparse import memory
 from robustsparse.cli import main
+from robustsparse.genetics.fits import kinships
+from robustsparse.genetics.storage.markers import Markers
 from robustsparse.mixed.dependence import leaving_out
 
 GEMMA = reference("mixed.json")["gemma"]
@@ -209,3 +211,99 @@ def test_a_kinship_too_large_for_memory(study, monkeypatch):
     monkeypatch.setattr(memory, "SMALL", 0)
     with pytest.raises(rs.DataError, match="kinship of 240 people is too large"):
         rs.gper("y ~ age", study[0], kinship=study[1])
+
+
+@pytest.fixture(scope="module")
+def larger(tmp_path_factory):
+    """600 siblings, with a locus for the mean and one for the spread; the last 60 are new."""
+    folder, rng = tmp_path_factory.mktemp("larger"), np.random.default_rng(0)
+    people, G = families(folder, 3, 100, 1200), rs.read_plink(folder / "g")
+    people["y"] += np.asarray(G[:, 3])[:, 0] * 0.4 + np.repeat(rng.normal(size=100), 6)
+    people["y"] += np.exp(0.7 * np.asarray(G[:, 360])[:, 0]) * rng.normal(size=600)
+    people["w"], people["family"] = rng.uniform(0.5, 2, 600), np.repeat(rng.normal(size=100), 6)
+    return people, G
+
+
+def share(res):
+    (table,) = (x for x in res.summary().tables if "share" in x)
+    return table.loc["kinship", ["share", "[0.025", "0.975]"]].to_numpy(float)
+
+
+def assert_shares_agree(sketched, exact):
+    """Fifteen random vectors add an error of 1 / √15 standard errors. Allow three times that."""
+    np.testing.assert_allclose(sketched, exact, atol=3 / 15**0.5 * (exact[2] - exact[1]) / 3.92)
+
+
+def exact_and_sketched(monkeypatch, fit):
+    exact = fit()
+    monkeypatch.setattr(kinships, "EXACT_LIMIT", 100)
+    monkeypatch.setattr(Markers, "kinship", None)
+    return exact, fit()
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_many_people_get_the_exact_estimates_without_the_matrix(larger, monkeypatch, weights):
+    people, G = larger
+    options = {"X": G[:, :4], "kinship": G, "penalty": "none", "weights": weights}
+
+    def fit():
+        res = rs.sales("y ~ age + family", people[:540], **options)
+        return res.tidy(), share(res), res.predict(people[540:], X=G), res.summary()
+
+    exact, sketched = exact_and_sketched(monkeypatch, fit)
+    errors = exact[0]["std_error"]
+    assert (abs(sketched[0]["estimate"] - exact[0]["estimate"]) < 0.1 * errors).all()
+    np.testing.assert_allclose(sketched[0]["std_error"], errors, 0.05)
+    assert_shares_agree(sketched[1], exact[1])
+    np.testing.assert_allclose(sketched[2], exact[2], atol=0.1 * exact[2].std())
+    assert ["conjugate gradients" in str(x[3]) for x in (exact, sketched)] == [False, True]
+
+
+def test_many_people_get_the_exact_findings_without_the_matrix(larger, monkeypatch):
+    people, G = larger
+
+    def fit():
+        res = rs.cosales("y ~ age", people, X=G, kinship=True, unpenalized="age", n_lambdas=10)
+        # On the last two chromosomes every variant has a small effect.
+        return (
+            res.findings().loci.query("chromosome <= '2'"),
+            share(res),
+            res.tidy(terms=["age", "rs3"]),
+        )
+
+    exact, sketched = exact_and_sketched(monkeypatch, fit)
+    assert list(sketched[0]["lead"]) == list(exact[0]["lead"]) == ["rs3", "rs360"]
+    np.testing.assert_allclose(sketched[0]["effect"], exact[0]["effect"], 0.1)
+    np.testing.assert_allclose(*(np.log(x[0]["p_value"]) for x in (sketched, exact)), 0.2)
+    assert_shares_agree(sketched[1], exact[1])
+    np.testing.assert_allclose(
+        *(x[2].loc["age"][:2].astype(float) for x in (sketched, exact)), 0.03
+    )
+    assert "gwas()" in sketched[2]["note"]["rs3"]
+
+
+def test_a_sketchs_moments_are_those_of_its_columns(larger, monkeypatch):
+    people, G = larger
+    monkeypatch.setattr(kinships, "EXACT_LIMIT", 100)
+    res = rs.sales("y ~ age", people, X=G[:, :40], kinship=G, weights="w", lam=0.1)
+    found, shares = res._live.relatedness.found, people["w"].to_numpy() * (people["age"] > 0)
+    X = found.whitener(np.vstack([people["age"], np.asarray(G[:, :40]).T]))
+    np.testing.assert_allclose(found.task.X.columns(np.arange(41)), X, atol=1e-9)
+    np.testing.assert_allclose(found.whitener.restored(X)[0], people["age"], atol=1e-9)
+    shares = shares.to_numpy() / shares.sum()
+    expected = X @ shares, (X - (X @ shares)[:, None]) ** 2 @ shares
+    np.testing.assert_allclose(found.task.X.moments(shares), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{"kinship": True}, {"tau": 0.8}])
+def test_a_fit_draws_the_scan_with_its_line(study, options):
+    people, G = study
+    res = rs.sales("y ~ age", people, X=G, unpenalized="age", lam=0.1, **options)
+    ax = res.plot_manhattan()
+    assert "Bonferroni" in ax.get_legend().get_texts()[-1].get_text()
+    if "tau" in options:
+        errors = rs.sales("y ~ age", people, tau=0.8, penalty="none").resid
+        people = people.assign(y=errors * np.where(errors > 0, 0.8, 0.2))
+    scan = rs.gwas("y ~ age", people, X=G, kinship=options.get("kinship"))
+    heights = ax.collections[0].get_offsets()[:, 1]
+    np.testing.assert_allclose(heights, -np.log10(scan.table["p"]), atol=1e-3)

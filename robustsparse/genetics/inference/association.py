@@ -11,11 +11,11 @@ from ...errors import DataError
 from ...inference.findings.scores import resistant_residuals
 from ...solver.kernels.records import Floats, Ints
 from ...storage.matrix import chunks
+from ..mixed.relatives import NONE, Exact, Iterative, beside
 from ..storage.blocks import Block
 from ..storage.calls import Calls
 from ..storage.packed import BLOCK
 from . import traits
-from .relatives import NONE, Exact, Iterative, beside
 from .saddlepoint import corrected, cumulants, log_pvalues
 from .traits import Trait
 

@@ -28,7 +28,6 @@ from ...errors import (
     pandas_lock,
     warn,
 )
-from ...fits.relatedness import check_semidefinite
 from ...inference.core.refit import has_many_ties
 from ...mixed.reml import fixed_span
 from ...models.checkpoint import Checkpoint
@@ -42,13 +41,11 @@ from ...tuning.progress import Progress
 from ..design.genotypes import Genotypes
 from ..design.kinship import Kinship, read_kinship_option
 from ..design.people import find_people
+from ..fits.kinships import relatives_of
 from ..inference.association import LEAST_SPARE, Association
-from ..inference.relatives import NONE, Exact, Iterative
+from ..mixed.relatives import NONE, Iterative
 from ..record import Associations
 from ..results import GwasResults
-from ..storage.markers import Markers
-
-EXACT_LIMIT = 5000  # people
 
 
 def _read(formula: Any, data: Any, X: Any, subset: Any) -> tuple[Design, pd.DataFrame, Ints]:
@@ -75,21 +72,6 @@ def _read(formula: Any, data: Any, X: Any, subset: Any) -> tuple[Design, pd.Data
             "have more. Average them, or use cosales with (1 | IID)."
         )
     return design, people, rows
-
-
-def _relatives(kinship: Kinship, span: Floats, X: Genotypes) -> tuple[Exact | Iterative, Ints]:
-    """Return the mixed model, and the number in it of each variant's chromosome."""
-    source, own, numbers = kinship.source, np.zeros(0, np.int64), np.full(X.shape[1], NONE)
-    markers = source.take(kinship.rows) if isinstance(source, Markers) else None
-    if markers is not None and kinship.variants is not None:
-        own, names = pd.factorize(kinship.variants["code"].iloc[markers.used])
-        numbers = names.get_indexer(X._codes) if len(names) > 1 else numbers
-        own = own if len(names) > 1 else np.full(len(own), NONE - 1)
-        if len(kinship.rows) > EXACT_LIMIT:
-            return Iterative(markers, span, own), numbers
-    found = Exact(markers.kinship() if markers else kinship.among(kinship.rows), span, markers, own)
-    check_semidefinite(found.least)
-    return found, numbers
 
 
 def _fingerprint(kinship: Kinship | None) -> Any:
@@ -222,9 +204,7 @@ def gwas(
             store = Checkpoint(checkpoint, design, settings, "variants")
         given = {"X": columns[1:].T if len(columns) > 1 else columns.T * 0.0, "y": y}
         quantiles = {x: _quantile_residuals(x, **given) for x in levels}
-        relatives, numbers = None, np.full(X.shape[1], NONE)
-        if related is not None:
-            relatives, numbers = _relatives(related, span, X)
+        relatives, numbers = relatives_of(related, span, X._codes)
         is_everyone = np.array_equal(rows, np.arange(len(X)))
         calls = X._matrix if is_everyone else X._matrix.take(rows)
         association = Association(calls, numbers, span, y, has_spread, quantiles, relatives)

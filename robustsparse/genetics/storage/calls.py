@@ -63,14 +63,19 @@ class Calls(Tiled):
         words = _as_words(self._read(self._variants[columns], BedFile.packed))
         return Packed(words, mask, self.rows)
 
-    def _blocks(self) -> Iterator[tuple[Packed, Floats]]:
+    def _blocks(self) -> Iterator[tuple[Packed, slice]]:
         for first in range(0, max(self.shape[1], 1), BLOCK):
-            yield self.packed(some := slice(first, first + BLOCK)), self._fill[some]
+            yield self.packed(some := slice(first, first + BLOCK)), some
 
     def products(self, vectors: Floats) -> Floats:
         if not self.is_packed or not len(vectors):
             return super().products(vectors)
-        return np.hstack([block.products(vectors, fill).T for block, fill in self._blocks()])
+        return np.hstack([block.products(vectors, self._fill[k]).T for block, k in self._blocks()])
+
+    def combined(self, weights: Floats) -> Floats:
+        """Return the weighted sum of the variants, if it `is_packed`."""
+        each = (x.combined(weights[k, None], self._fill[k])[0] for x, k in self._blocks())
+        return np.asarray(sum(each))
 
     def probe(self) -> Floats:
         """The files are read again only if they have been written to."""
@@ -82,7 +87,7 @@ class Calls(Tiled):
     def _powers(self, weights: Floats) -> Floats:
         if not self.is_packed:
             return super()._powers(weights)
-        return np.hstack([block.powers(weights, fill).T for block, fill in self._blocks()])
+        return np.hstack([block.powers(weights, self._fill[k]).T for block, k in self._blocks()])
 
     def counts(self, columns: Ints | slice, rows: Ints | None = None) -> np.ndarray:
         """By variant and row, as the file has them. A variant that it lacks is all `MISSING`."""

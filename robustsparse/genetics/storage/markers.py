@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...memory import check_fits
-from ...storage.matrix import Floats, Ints, Matrix
+from ...storage.matrix import Floats, Ints, Joined, Matrix
+from .calls import Calls
 
 _AT_ONCE = 1024  # variants
 
@@ -58,6 +59,12 @@ class Markers(NamedTuple):
 
 def scored(matrix: Matrix, weights: Floats, center: Floats) -> Floats:
     """Return the weighted sum of the centred columns."""
+    if isinstance(matrix, Joined):
+        ends = np.cumsum([part.shape[1] for part in matrix.parts])[:-1]
+        each = zip(matrix.parts, np.split(weights, ends), np.split(center, ends), strict=True)
+        return np.asarray(sum(scored(*x) for x in each))
+    if isinstance(matrix, Calls) and matrix.is_packed:
+        return matrix.combined(weights) - float(weights @ center)
     used, total = np.flatnonzero(weights), np.zeros(len(matrix))
     for some in np.split(used, range(_AT_ONCE, len(used), _AT_ONCE)) if len(used) else ():
         total += weights[some] @ (matrix.columns(some) - center[some, None])

@@ -59,7 +59,8 @@ class InferenceProblem:
     full_fits, sandwiches
         Those of the models with every term, which the estimates and the findings share.
     is_part_of_wide
-        Whether other terms were set aside, with which there is no model of every term.
+        Whether there is no model of every term, however few they are: others were set aside, or a
+        sketched kinship holds for each variant only beside a few others.
     """
 
     task: Task
@@ -83,6 +84,12 @@ class InferenceProblem:
         first = int(np.argmax(inside))
         margins = {k - first: x - first for k, x in self.margins.items() if inside[k]}
         return replace(self, task=task, margins=margins, is_composite=False)
+
+    def afresh(self) -> InferenceProblem:
+        """Return it without what was kept of other rows."""
+        task, layout = self.task, self.task.layout
+        task = replace(task, layout=replace(layout, groups=replace(layout.groups, bases={})))
+        return replace(self, task=task, full_fits={}, sandwiches={})
 
 
 class Refit(NamedTuple):

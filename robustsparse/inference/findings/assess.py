@@ -41,6 +41,8 @@ class Support(NamedTuple):
         The part of each group's level that went to its test in the full model.
     is_sparse
         Whether the sets assume that few terms matter.
+    effects
+        The first coefficient of each group that was fitted beside the leads; else NaN.
     heights
         Those of `marginal`, if they were asked for.
     """
@@ -51,6 +53,7 @@ class Support(NamedTuple):
     own_share: Floats
     fit: Refit
     is_sparse: bool
+    effects: Floats
     heights: Floats | None = None
 
 
@@ -114,14 +117,15 @@ def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
     fit = _with_margins(refitter, fit, runners_up[:0])
     if not share.any():
         refitter.check_testable(fit)
-    sets, if_sparse = {}, {}
+    sets, if_sparse, first = {}, dict[int, Ints](), refitter.task.layout.first[:-1]
+    effects = np.where(fit.model, fit.coefficients[first], np.nan)
     looks = [
         np.flatnonzero(fit.model & is_slope & ~settled),
         *runners_up[~fit.model[runners_up], None],
     ]
     for leads in filter(len, looks):
         own = _with_margins(refitter, fit, leads)
-        estimate = refitter.estimate(own)
+        estimate, effects[leads] = refitter.estimate(own), own.coefficients[first[leads]]
         tested = [with_interactions(refitter, k, own.model) for k in leads.tolist()]
         tops = estimate.of_groups(tested)
         for k, groups, top, p in zip(leads.tolist(), tested, tops, test(tops), strict=True):
@@ -138,7 +142,7 @@ def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
                 # A finding's set that is large says little on its own.
                 if p <= ALPHA / len(slopes) < sets[k].pvalues[_FEW:].max(initial=0.0):
                     if_sparse |= sparse_rivals(Regions(refitter, own, forced), np.array([k]))
-    return Support(pvalues, sets, if_sparse, share, fit, full is None)
+    return Support(pvalues, sets, if_sparse, share, fit, full is None, effects)
 
 
 def _over(pvalues: Floats, share: Floats) -> Floats:

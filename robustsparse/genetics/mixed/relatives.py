@@ -22,7 +22,7 @@ NONE = -1  # the number of a chromosome that the kinship does not hold
 _LOG_RATIOS = -10.0, 5.0  # between which h is sought
 _PROBES, _STEPS = 15, 20  # random vectors, and Lanczos steps, for the likelihood
 _SAMPLED = 26  # variants, whose d'Pd stand for all
-_TOLERANCE, _MOST_STEPS = 1e-3, 200  # of conjugate gradients
+TOLERANCE, MOST_STEPS = 1e-3, 200  # of conjugate gradients
 
 
 class Spectrum(NamedTuple):
@@ -30,6 +30,12 @@ class Spectrum(NamedTuple):
 
     values: Floats
     weights: Floats
+
+    @classmethod
+    def pooled(cls, spectra: list[Spectrum], dimension: int) -> Spectrum:
+        """Return that of the trace, from those of random vectors (Hutchinson's estimator)."""
+        values, weights = np.hstack(spectra)
+        return cls(values, weights * dimension / weights.sum())
 
 
 def reml_ratio(trace: Spectrum, own: Spectrum, df: int) -> float:
@@ -47,6 +53,16 @@ def reml_ratio(trace: Spectrum, own: Spectrum, df: int) -> float:
 def beside(span: Floats, rows: Floats) -> Floats:
     """Return the rows' residuals."""
     return np.asarray(rows - rows @ span.T @ span)
+
+
+def sampled(calls: Calls, span: Floats, root: Floats | float) -> tuple[Ints, Floats]:
+    """Return a few variants from all along the genome, and their weighted residuals."""
+    varying = np.flatnonzero(calls.of_file[0] % 2)
+    places = varying[:: len(varying) // _SAMPLED + 1]
+    rows = beside(span, Block(calls, places).centred(slice(None)) * root)
+    if not (varies := np.sum(rows**2, axis=1) > 1e-6).any():
+        raise DataError("Too few of the variants vary among these people. Filter by maf=.")
+    return places[varies], rows[varies]
 
 
 class Exact:
@@ -100,12 +116,14 @@ class Iterative:
     """Only multiplies by the kinship, in passes over its markers, as Loh et al. (2015) do.
 
     Its time and memory are linear in the people. The likelihood is found by Lanczos quadrature
-    (Border and Becker, 2019).
+    (Border and Becker, 2019). ``root`` has the roots of the people's weights.
     """
 
-    def __init__(self, markers: Markers, span: Floats, chromosomes: Ints) -> None:
+    def __init__(
+        self, markers: Markers, span: Floats, chromosomes: Ints, root: Floats | float = 1.0
+    ) -> None:
         assert isinstance(markers.matrix, Calls)
-        self._calls, self._markers = markers.matrix, markers
+        self._calls, self._markers, self.root = markers.matrix, markers, root
         self._span, self._chromosomes = span, chromosomes
         self._df = len(self._calls) - len(span)
         self._trace: Spectrum | None = None
@@ -116,8 +134,19 @@ class Iterative:
         assert self._trace is not None
         return float(self._trace.weights @ self._trace.values / self._df)
 
-    def _times(self, rows: Floats, left_out: Ints) -> Floats:
+    def beside(self, span: Floats) -> Iterative:
+        """Return that with other covariates."""
+        return Iterative(self._markers, span, self._chromosomes, self.root)
+
+    def variance(self) -> float:
+        """Return the people's genetic variance about their own mean, for h = 1."""
+        shares, (_, used, _, scale) = self.root**2 * np.ones(len(self._calls)), self._markers
+        return float(np.mean(self._calls.moments(shares / shares.sum())[1][used] / scale**2))
+
+    def times(self, rows: Floats, left_out: Ints) -> Floats:
+        """Return the kinship times each row, without that row's chromosome."""
         total, (_, used, _, scale) = np.zeros(rows.shape), self._markers
+        rows = rows * self.root
         for first in range(0, len(used), BLOCK):
             some = slice(first, first + BLOCK)
             block, counts = (
@@ -125,13 +154,19 @@ class Iterative:
                 self._chromosomes[some, None] != left_out,
             )
             total += block.combined(block.products(rows) * counts / scale[some, None] ** 2)
-        return beside(self._span, total / len(used))
+        return beside(self._span, total * self.root / len(used))
 
-    def _spectra(self, rows: Floats) -> list[Spectrum]:
+    def probes(self) -> Floats:
+        """Return random residuals, whose `spectra` give the trace."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(self._calls)))
+        return beside(self._span, signs)
+
+    def spectra(self, rows: Floats, left_out: Ints) -> list[Spectrum]:
+        """Return that of each row of residuals."""
         sizes, (diagonal, below) = np.linalg.norm(rows, axis=1), np.zeros((2, _STEPS, len(rows)))
         now, last = rows / sizes[:, None], np.zeros(rows.shape)
         for k in range(_STEPS):
-            more = self._times(now, np.full(len(rows), NONE)) - below[k - 1, :, None] * last
+            more = self.times(now, left_out) - below[k - 1, :, None] * last
             diagonal[k] = np.sum(more * now, axis=1)
             more -= diagonal[k, :, None] * now
             below[k] = np.linalg.norm(more, axis=1)
@@ -145,21 +180,19 @@ class Iterative:
     def ratios(self, scores: Floats) -> list[float]:
         """Return h for each row of residuals."""
         count = _PROBES if self._trace is None else 0
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (count, scores.shape[1]))
-        spectra = self._spectra(np.vstack([beside(self._span, probes), scores]))
-        if self._trace is None:
-            values, weights = np.hstack(spectra[:count])
-            self._trace = Spectrum(values, weights * self._df / weights.sum())
+        rows = np.vstack([self.probes()[:count], scores])
+        spectra = self.spectra(rows, np.full(len(rows), NONE))
+        self._trace = self._trace or Spectrum.pooled(spectra[:count], self._df)
         return [reml_ratio(self._trace, x, self._df) for x in spectra[count:]]
 
     def solved(self, rows: Floats, ratio: float, left_out: Ints) -> Floats:
         """Return P times each row of residuals, by conjugate gradients."""
         found, left, direction = np.zeros(rows.shape), rows.copy(), rows.copy()
         start = squares = np.sum(rows**2, axis=1)
-        for _ in range(_MOST_STEPS):
-            if not (going := squares > _TOLERANCE**2 * start).any():
+        for _ in range(MOST_STEPS):
+            if not (going := squares > TOLERANCE**2 * start).any():
                 return found
-            image = direction[going] + ratio * self._times(direction[going], left_out[going])
+            image = direction[going] + ratio * self.times(direction[going], left_out[going])
             step = squares[going] / np.sum(direction[going] * image, axis=1)
             found[going] += step[:, None] * direction[going]
             left[going] -= step[:, None] * image
@@ -172,13 +205,8 @@ class Iterative:
         self, scores: Floats, ratio: float, calls: Calls, chromosomes: Ints
     ) -> tuple[Floats, Floats]:
         """Return Ps without each chromosome; and d'Pd / d'd for a sample of the variants."""
-        numbers, varying = np.unique(chromosomes), np.flatnonzero(calls.of_file[0] % 2)
-        places = varying[:: len(varying) // _SAMPLED + 1]
-        sampled = beside(self._span, Block(calls, places).centred(slice(None)))
-        varies = np.sum(sampled**2, axis=1) > 1e-6
-        if not varies.any():
-            raise DataError("Too few of the variants vary among these people. Filter by maf=.")
-        rows = np.vstack([np.tile(scores, (len(numbers), 1)), sampled[varies]])
-        found = self.solved(rows, ratio, np.append(numbers, chromosomes[places[varies]]))
+        numbers, (places, some) = np.unique(chromosomes), sampled(calls, self._span, self.root)
+        rows = np.vstack([np.tile(scores, (len(numbers), 1)), some])
+        found = self.solved(rows, ratio, np.append(numbers, chromosomes[places]))
         shares = np.sum(rows * found, axis=1) / np.sum(rows**2, axis=1)
         return found[: len(numbers)], shares[len(numbers) :]

@@ -1,0 +1,1 @@
+"""What a fit to genotypes adds."""

@@ -1,0 +1,1 @@
+"""Kinships from genotypes, also of more people than a matrix can hold."""
