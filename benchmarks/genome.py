@@ -241,9 +241,16 @@ def probes(*_: object) -> None:
         for y in Y.T:
             stats.levene(y[:33], y[33:])
         theirs = time.perf_counter() - start
-        found = table.query("block == 'scale' and column != 'Intercept' and fdr < 0.05")
-        rows.append([name, f"{ours:.1f}", f"{theirs:.1f}", len(found), found["warning"].count()])
-    show("Probes", ["Errors", "scan, s", "Theirs, s", "False discoveries", "Warned of"], rows)
+        found = table.query("column != 'Intercept' and fdr < 0.05")
+        rows.append(
+            [
+                name,
+                f"{ours:.1f}",
+                f"{theirs:.1f}",
+                *(sum(found["block"] == x) for x in ("mean", "scale")),
+            ]
+        )
+    show("Probes", ["Errors", "scan, s", "Theirs, s", "False: mean", "False: scale"], rows)
 
 
 if __name__ == "__main__":

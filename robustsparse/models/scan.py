@@ -34,15 +34,15 @@ from ..tuning.progress import Progress
 from .checkpoint import Checkpoint, Rows, digest
 from .coupled import cogper
 from .options import Options, by_row
-from .scan_rows import frame_of, rows_of
+from .scan_rows import false_discovery_rates, frame_of, rows_of
 from .scan_together import can_solve_together, solved_together
 from .setup import Reuse, read_design
 from .workers import Lost, on_cluster, on_processes
 
 _STAND_IN = "_response_"
 _SKEWED = (
-    "The response is skewed, so with small groups its p-values below 0.01, and so its fdr, can be "
-    "too small. Transform it, or confirm with findings=True."
+    "The response is skewed, so with small groups its p-values below 0.01 can be too small, and "
+    "so can the fdr of its mean. Transform it."
 )
 
 
@@ -213,7 +213,8 @@ def scan(
         and ``coef``, with its fit's ``lam``, ``nobs``, ``converged`` and any ``warning``. A
         response that failed has one row, with its ``error``. With ``penalty="none"`` there are also
         ``std_error``, ``df`` and ``p_value`` as in `tidy`, and ``fdr``: Benjamini and Hochberg's
-        adjustment of each coefficient over the responses.
+        adjustment of each coefficient over the responses. For the ``fdr`` of a scale, the test of
+        the spread must agree.
 
     Examples
     --------
@@ -270,7 +271,11 @@ def scan(
     for name in _skewed(values, design.weights > 0) if shared.has_tests else ():
         for row in done[name] if "error" not in done[name][0] else ():
             row["warning"] = f"{row['warning'] or ''} {_SKEWED}".lstrip()
-    return frame_of(labels, done, findings, shared.has_tests)
+    table = frame_of(labels, done, findings, shared.has_tests)
+    if shared.has_tests:
+        is_plain = not (design.is_related or chosen or settings.keys() & {"cluster", "strata"})
+        table["fdr"] = false_discovery_rates(table, design if is_plain else None, values)
+    return table
 
 
 def _skewed(responses: Mapping[str, Floats], studied: np.ndarray) -> Iterator[str]:

@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..design.design import INTERCEPT, Design
+from ..design.values import Floats
 from ..errors import DataError
+from ..inference.core.wald import ALPHA
 from ..inference.findings.multiplicity import adjust
-from ..record.spec import ROLES
+from ..inference.findings.spread import of_each_column
+from ..record.spec import ROLES, SCALE
 from ..results.results import Results
+from ..solver.threads import single_threaded_blas
 from .checkpoint import Rows
 
 _COLUMNS: dict[str, Any] = {"response": object, "tau": float, "block": object, "group": object}
@@ -101,13 +106,35 @@ def frame_of(
     rows = [{"response": label, **row} for name, label in labels.items() for row in done[name]]
     columns = _COLUMNS | (_FINDINGS if findings else {})
     columns |= dict.fromkeys(TESTS if tests else (), float)
-    table = pd.DataFrame(
+    return pd.DataFrame(
         {
             name: pd.Series([row.get(name) for row in rows], dtype=kind)
             for name, kind in columns.items()
         }
     )
-    if tests:
-        alike = table.groupby(["tau", "block", "column"], dropna=False)["p_value"]
-        table["fdr"] = alike.transform(lambda x: adjust(x.to_numpy(), "bh"))
-    return table
+
+
+def false_discovery_rates(
+    table: pd.DataFrame, design: Design | None, y: Mapping[str, Floats]
+) -> Any:
+    """Adjust each coefficient's p-values over the responses.
+
+    The far tail of a scale's t test is too thin under skewed errors. So given the ``design`` of
+    independent rows, a slope that passes it must pass the test of the spread too.
+    """
+    pvalues = table["p_value"].copy()
+    slopes = table[(table["block"] == ROLES[SCALE]) & (table["column"] != INTERCEPT)]
+    if design is not None and len(passed := slopes[slopes["p_value"] < ALPHA]):
+        ones, sides = np.ones((1, len(design.y))), (design.sides[0], design.sides[-1])
+        mean, scale = (np.vstack([design.X.columns(x.columns), ones]) for x in sides)
+        places = {design.names[j]: k for k, j in enumerate(sides[1].columns)}
+        for response, rows in passed.groupby("response", sort=False)["column"]:
+            values = y[str(response)] - design.offset
+            weights = design.weights[used := np.isfinite(values) & (design.weights > 0)]
+            with single_threaded_blas():
+                found = of_each_column(
+                    mean[:, used], scale[:, used], values[used], weights / weights.sum()
+                )
+            pvalues[rows.index] = np.fmax(pvalues[rows.index], found[[places[x] for x in rows]])
+    alike = pvalues.groupby([table[x] for x in ("tau", "block", "column")], dropna=False)
+    return alike.transform(lambda x: adjust(x.to_numpy(), "bh"))

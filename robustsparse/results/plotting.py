@@ -34,8 +34,8 @@ class Plotting(Estimated):
         """Draw each variant's or group's evidence by position, mark the findings, return the axes.
 
         The height is that of `gwas`, beside the unpenalized terms. A coupled fit shows the mean
-        upwards and the spread downwards. With groups, weights, clusters, a mixed model, or a loss
-        that `gwas` lacks, it is a plain score test's. That is too high for rare variants of a
-        skewed trait, so no line of significance is drawn.
+        upwards and the spread downwards. Under a loss that `gwas` lacks, its response is that
+        loss's scores. With groups, weights, clusters or random effects the height is a plain score
+        test's. That is too high for rare variants of a skewed trait, so no line is drawn.
         """
         return manhattan(self._record, ax, alpha)

@@ -208,7 +208,7 @@ def test_the_gamma_tail_for_the_spread_of_rare_levels():
     each = scores.spread_scores(rng.normal(size=20_000), np.full(20_000, 1 / 20_000))
     sums = rng.choice(each, (40_000, 6)).sum(axis=1)
     blank = influence.InfluenceExpansion(*[np.ones((1, 1, 6))] * 8)
-    found = spread.pooled_pvalues([blank._replace(estimate=x[None]) for x in sums], each)
+    found = spread.pooled_pvalues([(x[None], blank.weights[0]) for x in sums], each)
     assert holds(found < 0.001, 0.001)
     assert not holds(2 * stats.norm.sf(np.abs(sums) / each.std() / 6**0.5) < 0.001, 0.001)
 

@@ -50,3 +50,16 @@ def test_a_checkpoint_without_errors_gets_them(tmp_path, monkeypatch):
     table = rs.scan(*given, penalty="none", checkpoint=tmp_path)
     pd.testing.assert_frame_equal(table, rs.scan(*given, penalty="none"))
     assert table["fdr"].notna().all()
+
+
+def test_skewed_probes_give_no_false_spread_and_true_ones_are_found():
+    rng, groups = np.random.default_rng(1), {"case": np.arange(128) < 33}
+    probes = rng.exponential(size=(128, 4000))
+    table = rs.scan(probes, "case", groups, rs.cogper, penalty="none")
+    slopes = table.query("block == 'scale' and column != 'Intercept'")
+    assert multipletests(slopes["p_value"], method="fdr_bh")[0].any()
+    assert slopes["fdr"].min() > 0.05
+    probes[:33, :40] *= 5.0
+    table = rs.scan(probes[:, :400], "case", groups, rs.cogper, penalty="none")
+    found = table.query("block == 'scale' and column != 'Intercept'")["fdr"].to_numpy() < 0.05
+    assert found[:40].sum() >= 20 and found[40:].sum() <= 3

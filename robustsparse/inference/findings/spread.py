@@ -6,6 +6,7 @@ form of Breusch and Pagan's test, with scores that level off so that heavy tails
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -13,6 +14,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, ndtri
 
 from ...errors import DataError
+from ...mixed.reml import fixed_span
 from ...solver.curvature import on_kink
 from ...solver.kernels.records import Bools, Floats, Ints
 from ...solver.layout import INTERCEPT
@@ -34,26 +36,38 @@ _LEAST_ROWS = 20  # that the mean must leave
 _REMOVED = 0.75  # the share of the evidence that a transform must remove, to be suggested
 
 
-def pooled_pvalues(expansions: list[InfluenceExpansion], scores: Floats) -> Floats:
-    """Return those of tests in which all rows' scores have one distribution.
+def pooled_pvalues(estimates: Iterable[tuple[Floats, Floats]], scores: Floats) -> Floats:
+    """Test sets of slopes, each with its rows' weights, as if all scores had one distribution.
 
     That needs no variance from a few rows, and so has far more power than a sandwich. The scores
     are skewed. So the statistic is the deviance of a gamma variable with the estimate's own
     skewness, which holds far into the tail also for a rare level.
     """
-    found, scale = np.full(len(expansions), np.nan), scores.std()
+    found, scale = list[float](), scores.std()
     skewness = np.mean(((scores - scores.mean()) / scale) ** 3)
-    for k, x in enumerate(expansions):
-        if len(x.estimate):
-            rows, size = x.weights[0], np.linalg.norm(x.weights[0], axis=1)
-            rows = rows / size[:, None]
-            slopes = x.estimate / size
-            along = (np.linalg.lstsq(rows @ rows.T, slopes)[0] if len(rows) > 1 else slopes) @ rows
-            length = np.linalg.norm(along) or 1e-100
-            z = length / scale
-            u = max(0.5 * z * skewness * (along * along @ along) / length**3, 1e-5)
-            found[k] = chdtrc(len(rows), 2.0 * z * z * (u - np.log1p(u)) / u**2)
-    return found
+    for slopes, rows in estimates:
+        if not len(slopes):
+            found.append(np.nan)
+            continue
+        size = np.linalg.norm(rows, axis=1)
+        rows, slopes = rows / size[:, None], slopes / size
+        along = (np.linalg.lstsq(rows @ rows.T, slopes)[0] if len(rows) > 1 else slopes) @ rows
+        length = np.linalg.norm(along) or 1e-100
+        z = length / scale
+        u = max(0.5 * z * skewness * (along * along @ along) / length**3, 1e-5)
+        found.append(chdtrc(len(rows), 2.0 * z * z * (u - np.log1p(u)) / u**2))
+    return np.array(found)
+
+
+def of_each_column(mean: Floats, scale: Floats, y: Floats, weights: Floats) -> Floats:
+    """Return the p-value of each of the ``scale``'s columns, for a small model of plain rows."""
+    root, span = np.sqrt(weights), fixed_span(mean, np.sqrt(weights))
+    errors = y - span @ (root * y) @ span / root
+    scores = spread_scores(resistant_residuals(span, errors, weights), weights)
+    scale = scale / np.linalg.norm(scale, axis=1, keepdims=True).clip(1e-300)
+    rows = np.linalg.pinv(scale * root).T * root
+    with np.errstate(divide="ignore", invalid="ignore"):  # a column or the scores may be constant
+        return pooled_pvalues(((x @ scores, x) for x in rows[:, None]), scores)
 
 
 class Spread:
@@ -104,7 +118,7 @@ class Spread:
         """Rows of one cluster may be alike in any way, so they need the sandwich."""
         if self.refitter.sampling.clusters is not None:
             return robust_pvalues(expansions)
-        return pooled_pvalues(expansions, scores)
+        return pooled_pvalues(((x.estimate, x.weights[0]) for x in expansions), scores)
 
     def _regressed(self, scores: Floats, model: Bools, extra: Floats | None = None) -> Estimate:
         """Return least squares of some scores on a model's groups, and on ``extra`` columns."""
