@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ..errors import FormulaError
 from . import engine
+from .smooths import is_smooth, without_by
 from .tokens import Token, closing, spelling, split, tokenize
 
 Term = tuple[int, ...]  # the atoms that are multiplied
@@ -33,6 +34,11 @@ class Part:
     offsets: list[int] = field(default_factory=list)
     intercept: bool = True
     bars: list[Bar] = field(default_factory=list)
+    by: dict[Term, str] = field(default_factory=dict)  # s(x, by=g) is the term s(x):g, so labelled
+
+    def label(self, term: Term, atoms: Sequence[Atom]) -> str:
+        """Return a term's name."""
+        return self.by.get(term) or ":".join([atoms[atom].label for atom in term])
 
 
 class Bar(NamedTuple):
@@ -54,10 +60,13 @@ def atom_of(tokens: Sequence[Token]) -> Atom:
 
 
 class Formula:
-    """A formula split at ``~`` and ``|``; `read` then expands the right-hand sides."""
+    """A formula split at ``~`` and ``|``; `read` then expands the right-hand sides.
 
-    def __init__(self, text: str, rows: int = 0) -> None:
-        self._rows = rows
+    The columns ``numeric`` are no factors. If that is None, ``s`` is the caller's own function.
+    """
+
+    def __init__(self, text: str, rows: int = 0, numeric: Collection[str] | None = ()) -> None:
+        self._rows, self._numeric = rows, numeric
         sides = [tokens for _, tokens in split(tokenize(text), "~")]
         if len(sides) != 2 or not sides[0]:
             raise FormulaError(f"A formula has the form 'response ~ terms', unlike {text!r}.")
@@ -73,7 +82,7 @@ class Formula:
     def restricted(self, kept: Collection[str], others: Sequence[str]) -> str:
         """Return the formula with only the terms of these labels, and any offset."""
         part, atoms = self.read(others)[0], self.atoms
-        terms = [term for term in part.terms if ":".join(atoms[k].label for k in term) in kept]
+        terms = [term for term in part.terms if part.label(term, atoms) in kept]
         terms += [(k,) for k in part.offsets]
         right = " + ".join(":".join(_code(atoms[k]) for k in term) for term in terms) or "1"
         bars = (x for _, x in split(self.sides[0], "+", "-") if len(_halves(x)) > 1)
@@ -111,7 +120,7 @@ class Formula:
             elif spelling(summand) in ("0", "1"):
                 part.intercept = adding == (summand[0].text == "1")
             else:
-                for term in self._expand(summand, others):
+                for term in self._by(summand, part, adding) or self._expand(summand, others):
                     key = term if len(term) == 1 else tuple(sorted(term))
                     if adding:
                         terms.setdefault(key, term)
@@ -126,6 +135,20 @@ class Formula:
                 raise FormulaError("An offset() cannot be part of an interaction.")
             part.offsets.append(term[0])
         return part
+
+    def _by(self, tokens: Sequence[Token], part: Part, adding: bool) -> list[Term]:
+        """Read a summand ``s(x, by=g)``; none if it is of another kind.
+
+        g's own term comes with it, since the curves are centred. If g is a number so does ``s(x)``,
+        which is then the curve at g = 0.
+        """
+        if self._numeric is None or not is_smooth(tokens) or not (halves := without_by(tokens))[1]:
+            return []
+        curve, by = map(atom_of, halves)
+        term = self._number(curve), self._number(by)
+        part.by[term] = spelling(tokens)
+        implied = [term[:1], term[1:]] if by.variable in self._numeric else [term[1:]]
+        return [*implied, term] if adding else [term]
 
     def _bars(self, tokens: Sequence[Token]) -> list[Bar]:
         """Read a summand such as ``(1 + t | a/b)``; none if it is of another kind."""

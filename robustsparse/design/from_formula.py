@@ -4,197 +4,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import (
-    DataError,
-    DataWarning,
-    ExtrapolationWarning,
     FormulaError,
     RobustSparseError,
     collected_warnings,
-    warn,
 )
 from ..memory import check_fits
 from ..storage.dense import Dense
 from ..storage.matrix import Matrix
 from . import engine
-from .design import INTERCEPT, Design, Needed, Rows, Side
+from .design import INTERCEPT, Design, Side
 from .expression import Expression, calling_scope
-from .factors import Coding, Contrasted, categorical, count_levels, encode, has_level, plain_values
+from .factors import Coding, Contrasted, categorical, count_levels, has_level, plain_values
 from .formula import Atom, Formula, Part, Term
 from .given import Given
-from .labels import row_labels
 from .random import Levels, RandomTerm, grouping_name, labels_of
+from .recipe import FormulaRecipe, evaluate, response_of
 from .selection import Selection
-from .table import Table, rows_to_predict
-from .values import Bools, Floats, Ints, is_factor, is_text, missing, numbers, response_numbers
+from .smooths import is_smooth, knots_of
+from .table import Table
+from .translate import resolve
+from .values import Bools, Floats, Ints, is_factor, is_text, missing, numbers
 
 _MOST_VARIABLES = 100  # of which a fit keeps a copy, for charts and marginal effects
 _BYTES_A_NAME = 300
-
-
-@dataclass
-class FormulaRecipe:
-    """What a formula learnt from its data.
-
-    Attributes
-    ----------
-    plain, plain_at
-        The numeric columns that are copied as they are, and where they go.
-    built
-        Where each other term starts, and its pieces.
-    ranges
-        The least and the largest value of each variable that a numeric atom reads.
-    """
-
-    response: Expression | None
-    expressions: dict[int, Expression]
-    offsets: list[int]
-    codings: dict[int, Coding] = field(default_factory=dict)
-    widths: dict[int, int] = field(default_factory=dict)
-    plain: list[str] = field(default_factory=list)
-    plain_at: list[int] = field(default_factory=list)
-    built: list[tuple[int, engine.Pieces]] = field(default_factory=list)
-    names: list[str] = field(default_factory=list)
-    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
-    random: list[RandomTerm] = field(default_factory=list)
-
-    def rows(self, data: Any, needed: Needed | None = None) -> Rows:
-        """Build the columns for new data."""
-        table, scope = rows_to_predict(data), calling_scope()
-        values = {
-            k: _evaluate(expression, table, scope) for k, expression in self.expressions.items()
-        }
-        self.warn_outside(self.widths, table)
-        everything = np.ones(len(table), dtype=bool)
-        return self.assemble(table, table.block(self.plain), values, everything)
-
-    def warn_outside(self, atoms: Collection[int], table: Table) -> None:
-        """Warn of values beyond the data in a basis, which makes more columns than it reads."""
-        bases = dict[str, str]()
-        for atom in atoms:
-            expression = self.expressions[atom]
-            names = [name for name in expression.columns() if name in self.ranges]
-            if self.widths.get(atom, 0) > len(names) and not expression.checks_range:
-                bases |= dict.fromkeys(names, expression.label)
-        for name, label in bases.items():
-            (low, high), values = self.ranges[name], table.block([name])
-            if outside := int(np.sum((values < low) | (values > high))):
-                warn(
-                    f"{outside:,} value(s) of {name} lie outside the range that was fitted, "
-                    f"{low:g} to {high:g}, so {label} was extrapolated.",
-                    ExtrapolationWarning,
-                )
-
-    def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
-        """Build the columns and the response of a validation frame."""
-        if self.response is None:
-            raise DataError("The fit was saved without its formula's response. Fit it again.")
-        table = Table(validation, "validation")
-        return self.rows(table), _response(self.response, table, calling_scope()), table
-
-    def assemble(self, table: Table, plain: Floats, values: Mapping[int, Any], rows: Bools) -> Rows:
-        """Multiply out the terms in the given rows."""
-        n = int(rows.sum())
-        ready = {atom: self._ready(atom, value, rows) for atom, value in values.items()}
-        X = plain if rows.all() else plain[rows]
-        if self.built:
-            X, copied = np.empty((n, len(self.names)), order="F"), X
-            X[:, self.plain_at] = copied
-        for start, pieces in self.built:
-            for piece in pieces:
-                product = self.term((piece,), ready)
-                X[:, start : start + product.shape[1]] = product
-                start += product.shape[1]
-        offset = sum((ready[atom][:, 0] for atom in self.offsets), np.zeros(n))
-        return Rows(Dense(X), offset, table.rows._replace(index=table.index[rows]))
-
-    def term(self, pieces: engine.Pieces, ready: Mapping[int, Any]) -> Floats:
-        """Return a term's columns from its atoms' level numbers or columns."""
-        n, products = len(next(iter(ready.values()))), []
-        for piece in pieces:
-            product = np.ones((n, 1))
-            for atom, reduced in piece:
-                columns = ready[atom]
-                if atom in self.codings:
-                    matrix = self.codings[atom].matrix(reduced)[0]
-                    absent, columns = columns < 0, np.ascontiguousarray(matrix.T).take(columns, 1).T
-                    columns[absent] = np.nan
-                if len(piece) == 1:
-                    product = columns
-                    continue
-                width = columns.shape[1] * product.shape[1]
-                product = (columns[:, :, None] * product[:, None, :]).reshape(n, width)
-            products.append(product)
-        return products[0] if len(products) == 1 else np.hstack([np.empty((n, 0)), *products])
-
-    def variables(self) -> list[str]:
-        """Return the columns of the data that the terms read."""
-        inside = (name for atom in self.expressions.values() for name in atom.columns())
-        return list(dict.fromkeys([*self.plain, *inside]))
-
-    def variable(self, pieces: engine.Pieces) -> str | None:
-        """Return the one numeric variable of a term without factors, if it has only one."""
-        atoms = self.atoms(pieces)
-        names = {
-            x for k in atoms for x in self.expressions[k].names if x[0] in ("column", "vector")
-        }
-        alone = len(names) == 1 and atoms.isdisjoint(self.codings)
-        return min(names)[1] if alone and min(names)[1] in self.ranges else None
-
-    @staticmethod
-    def atoms(pieces: engine.Pieces) -> set[int]:
-        """Return those of a term."""
-        return {atom for piece in pieces for atom, _ in piece}
-
-    def ready(self, atoms: Collection[int], data: Any) -> dict[int, Any]:
-        """Evaluate some atoms alone, as `term` takes them."""
-        table, scope = Table(data), calling_scope()
-        values = {atom: self.expressions[atom].evaluate(table, scope)[0] for atom in atoms}
-        return {k: self._ready(k, x, np.ones(len(table), dtype=bool)) for k, x in values.items()}
-
-    def _ready(self, atom: int, value: Any, rows: Bools) -> Any:
-        """Return a factor's level numbers, or a numeric atom's columns."""
-        label = self.expressions[atom].label
-        if atom in self.codings:
-            return encode(plain_values(value)[rows], self.codings[atom].levels, label)
-        columns = np.column_stack([numbers(value, label)])
-        if columns.shape[1] != self.widths[atom]:
-            raise FormulaError(f"{label} has {columns.shape[1]} columns, not {self.widths[atom]}.")
-        return columns[rows]
-
-
-def formula_of(recipe: Any) -> FormulaRecipe:
-    """Return the part of any recipe that builds terms; an empty one for a matrix."""
-    inner = getattr(recipe, "inner", None) or getattr(recipe, "formula", recipe)
-    return inner if isinstance(inner, FormulaRecipe) else FormulaRecipe(None, {}, [])
-
-
-def _evaluate(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Any:
-    value, explained = expression.evaluate(table, scope)
-    if expression.is_variable:
-        return value
-    undefined = missing(plain_values(value)) & ~explained
-    if undefined.any():
-        warn(
-            f"{expression.label} is undefined in {row_labels(table.index, undefined)}, although no "
-            "input is missing there. They count as missing.",
-            DataWarning,
-        )
-    return value
-
-
-def _response(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Floats:
-    value = plain_values(_evaluate(expression, table, scope))
-    y = response_numbers(value, expression.label)
-    if y.size != len(table):
-        raise FormulaError(f"The response {expression.label} must be one column.")
-    return y.ravel()
 
 
 def from_formula(
@@ -209,7 +47,8 @@ def from_formula(
 
     Rows that are incomplete in the matrix ``beside`` are left out too.
     """
-    scope, formula = calling_scope(), Formula(text, len(table))
+    is_ours = resolve("s", True, table, scope := calling_scope()) == ("ours", "s")
+    formula = Formula(text, len(table), table.plain if is_ours else None)
     table = table.with_levels(formula.groupings())
     response = Expression(formula.response, table, scope)
     used = set(response.columns()) | formula.groupings()
@@ -242,7 +81,7 @@ def build(
     """Evaluate the atoms, drop incomplete rows, learn the levels and lay out the columns."""
     scope, studied = calling_scope(), table.take(selection.studied)
     if isinstance(response, Expression):
-        response_name, y = response.label, selection.lifted(_response(response, studied, scope))
+        response_name, y = response.label, selection.lifted(response_of(response, studied, scope))
     else:
         response_name, y, response = str(response.name), response.to_numpy(), None
     bars = parts[0].bars
@@ -269,7 +108,7 @@ def build(
     values, factors, suffixes = {}, set(), {}
     for k, expression in recipe.expressions.items():
         label = expression.label
-        values[k] = value = _evaluate(expression, studied, scope)
+        values[k] = value = evaluate(expression, studied, scope)
         contrasted = isinstance(value, Contrasted)
         if contrasted or (
             k not in recipe.offsets and is_factor(value, label, expression.is_variable)
@@ -291,6 +130,7 @@ def build(
     kept, fitted = usable & selection.studied, usable[selection.studied]
     widths = recipe.widths | {k: count_levels(values[k], fitted) for k in factors}
     _check_size([term for term in terms if term not in copied], atoms, widths, factors, kept.sum())
+    _check_curves(recipe, atoms, parts)
     recipe.codings = {k: Coding.learn(values[k], fitted, atoms[k].label) for k in factors}
 
     for name in {x for k in recipe.widths for x in recipe.expressions[k].columns()} & table.plain:
@@ -323,6 +163,23 @@ def build(
     )  # fmt: skip
 
 
+def _check_curves(recipe: FormulaRecipe, atoms: Sequence[Atom], parts: Sequence[Part]) -> None:
+    """Refuse an ``s()`` that stands where it would not be smoothed."""
+    curved = {k for k, x in recipe.expressions.items() if knots_of(x) is not None}
+    random = {k for bar in parts[0].bars for term in bar.part.terms for k in term}
+    for k in sorted(curved):
+        if not is_smooth(atoms[k].tokens) or k in random:
+            raise FormulaError(
+                f"The smoothness of {atoms[k].label} cannot be learnt there. Write s(x) among the "
+                "fixed terms, outside any other function; or use ns(x, 3)."
+            )
+    for part in parts if curved else ():
+        if both := [part.label(x, atoms) for x in part.terms if len(curved.intersection(x)) > 1]:
+            raise FormulaError(
+                f"{both[0]} multiplies two curves. For a surface, use te(cr(x), cr(z))."
+            )
+
+
 def _random_term(
     name: str, keys: list[Expression], sides: list[tuple[Side, bool]], names: list[str]
 ) -> RandomTerm:
@@ -350,12 +207,12 @@ def _with_idle(
     scope, known, y = calling_scope(), np.ones(len(idle), dtype=bool), y.copy()
     try:
         with collected_warnings():
-            values = {k: _evaluate(x, idle, scope) for k, x in recipe.expressions.items()}
+            values = {k: evaluate(x, idle, scope) for k, x in recipe.expressions.items()}
             for atom, coding in recipe.codings.items():
                 known &= has_level(values[atom], coding.levels)
             more, shifts, _ = recipe.assemble(idle, idle.block(recipe.plain), values, known)
             if recipe.response is not None:
-                y[idle.part] = _response(recipe.response, idle, scope)
+                y[idle.part] = response_of(recipe.response, idle, scope)
     except RobustSparseError:
         return X, offset, y, kept
     every, rows = np.arange(X.shape[1]), np.flatnonzero(idle.part)[known]
@@ -412,7 +269,7 @@ def _lay_out(
                 recipe.plain_at.append(start)
                 recipe.names.append(labels[-1])
         else:
-            labels.append(":".join([atoms[atom].label for atom in term]))
+            labels.append(part.label(term, atoms))
         if key not in placed:
             pieces = coded.get(term, (tuple((atom, False) for atom in term),))
             recipe.built.append((start, pieces))
@@ -421,8 +278,9 @@ def _lay_out(
                 for atom, reduced in piece:
                     coding = recipe.codings.get(atom)
                     tags = coding.matrix(reduced)[1] if coding else suffixes[atom]
-                    names = [f"{old}:{atoms[atom].label}{tag}" for tag in tags for old in names]
-                recipe.names += [name[1:] for name in names]
+                    start_of = "" if term in part.by else f":{atoms[atom].label}"
+                    names = [f"{old}{start_of}{tag}" for tag in tags for old in names]
+                recipe.names += [part.by[term] + x if term in part.by else x[1:] for x in names]
             placed[key] = start, len(recipe.names) - start
         start, width = placed[key]
         starts.append(start)

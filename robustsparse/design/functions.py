@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import RobustSparseError, listing, suggestion
-from . import factors, splines
+from . import factors, smooths, splines
 from .contrasts import CONTRASTS
 from .splines import State
 from .values import Floats, Unusable, is_categorical, level_text, missing, numbers, tidy
@@ -227,6 +227,7 @@ FUNCTIONS: dict[str, Any] = {
     "bs": splines.bs,
     "ns": splines.ns,
     "poly": splines.poly,
+    "s": smooths.s,
     "C": factors.contrasted,
     "factor": factors.factor,
     "as.factor": factors.factor,
@@ -234,7 +235,7 @@ FUNCTIONS: dict[str, Any] = {
     "cut": factors.cut,
 }
 STATEFUL = (
-    *(scale, center, standardize, splines.bs, splines.ns, splines.poly),
+    *(scale, center, standardize, splines.bs, splines.ns, splines.poly, smooths.s),
     *(factors.factor, factors.relevel, factors.cut),
 )
 CONSTANTS: dict[str, Any] = {

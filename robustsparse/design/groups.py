@@ -14,6 +14,7 @@ from ..errors import OptionError, UnknownNameError, check_choice, listing, sugge
 from .design import Design, Side
 from .labels import is_default
 from .names import ByName
+from .recipe import formula_of
 from .values import Floats, Ints
 
 
@@ -50,6 +51,12 @@ class Grouping:
         check_choice("groups", rule, ("terms", "columns"))
         labels, sizes = (names, 1) if rule == "columns" else (side.terms, side.sizes)
         plain = cls(names, side, labels, np.repeat(np.arange(len(labels)), sizes))
+        curved = np.isin(side.columns, [x.columns[0] for x in formula_of(design.recipe).curves()])
+        if rule == "columns" and curved.any():  # a curve's columns mean nothing one by one
+            is_whole = np.isin(plain.term_of, plain.term_of[curved])
+            each = zip(names, plain.term_of, is_whole, strict=True)
+            plain = cls._of(names, side, [side.terms[t] if flag else x for x, t, flag in each])
+            labels = plain.labels
         if groups is None or isinstance(groups, str):
             return plain
         owners = list(map(labels.__getitem__, plain.group_of.tolist()))
@@ -57,6 +64,14 @@ class Grouping:
             owners = plain._join(owners, groups)
         else:
             owners = plain._by_label(owners, groups, design)
+        found = cls._of(names, side, owners)
+        for term in np.unique(plain.term_of[curved]):
+            if np.ptp(found.group_of[plain.term_of == term]):
+                raise OptionError(f"groups must keep the columns of {side.terms[term]} together.")
+        return found
+
+    @classmethod
+    def _of(cls, names: list[str], side: Side, owners: list[Any]) -> Grouping:
         number = {label: k for k, label in enumerate(dict.fromkeys(owners))}
         return cls(names, side, list(number), np.fromiter(map(number.get, owners), np.int64))
 

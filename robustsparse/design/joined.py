@@ -13,9 +13,10 @@ from ..genetics.design.genotypes import Genotypes
 from ..genetics.design.projection import Projection
 from ..storage.matrix import Joined
 from .design import Design, Needed, Recipe, Rows, Side
-from .from_formula import formula_of, from_formula
+from .from_formula import from_formula
 from .from_matrix import MatrixRecipe, as_frame
 from .given import Given, matched
+from .recipe import formula_of
 from .selection import Selection
 from .table import Table, rows_to_predict
 from .values import Floats

@@ -15,7 +15,8 @@ from .values import Floats, Unusable, numbers
 State = dict[str, Any]
 
 
-def _vector(x: Any) -> Floats:
+def as_vector(x: Any) -> Floats:
+    """Return the one finite variable of a basis."""
     values = numbers(x)
     if values.ndim != 1:
         raise Unusable("it takes one variable; a column named by a number needs backticks")
@@ -24,7 +25,8 @@ def _vector(x: Any) -> Floats:
     return values
 
 
-def _whole(value: Any, name: str, least: int) -> int:
+def whole_number(value: Any, name: str, least: int) -> int:
+    """Return an argument that must be one."""
     if np.ndim(value) or value != int(value) or value < least:
         raise Unusable(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
@@ -38,7 +40,7 @@ def _learn_knots(x: Floats, df: Any, knots: Any, base: int, bounds: Any, state: 
         for given, end in zip(bounds, (x.min(), x.max()), strict=True)
     )
     if knots is None:
-        count = 0 if df is None else _whole(df, "df", base) - base
+        count = 0 if df is None else whole_number(df, "df", base) - base
         knots = np.quantile(x[(x >= low) & (x <= high)], np.arange(1, count + 1) / (count + 1))
     knots = np.sort(np.atleast_1d(numbers(knots)))
     if df is not None and len(knots) != df - base:
@@ -62,7 +64,8 @@ def _bspline(state: State, degree: int) -> Any:
     return BSpline(np.r_[[low] * (degree + 1), middle, [high] * (degree + 1)], selector, degree)
 
 
-def _warn_outside(x: Floats, name: object, state: State) -> None:
+def warn_outside(x: Floats, name: object, state: State) -> None:
+    """Warn of values beyond a spline's bounds."""
     low, high = state["bounds"]
     outside = int(np.sum((x < low) | (x > high)))
     if outside:
@@ -87,12 +90,12 @@ def bs(
     state: State,
 ) -> Floats:
     """Return a B-spline basis. Takes R's arguments and patsy's."""
-    values, degree = _vector(x), _whole(degree, "degree", 0)
+    values, degree = as_vector(x), whole_number(degree, "degree", 0)
     intercept = intercept or include_intercept
     if not state:
         bounds = (lower_bound, upper_bound) if Boundary_knots is None else sorted(Boundary_knots)
         _learn_knots(values, df, knots, degree + intercept, bounds, state)
-    _warn_outside(values, getattr(x, "name", None), state)
+    warn_outside(values, getattr(x, "name", None), state)
     return np.asarray(_bspline(state, degree)(values)[:, 1 - intercept :])
 
 
@@ -106,12 +109,12 @@ def ns(
     state: State,
 ) -> Floats:
     """Return a natural cubic spline basis, which is linear beyond its boundary knots."""
-    values = _vector(x)
+    values = as_vector(x)
     if not state:
         bounds = (None, None) if Boundary_knots is None else sorted(Boundary_knots)
         _learn_knots(values, df, knots, 1 + intercept, bounds, state)
     if Boundary_knots is None:  # data beyond chosen boundary knots are this basis's ordinary use
-        _warn_outside(values, getattr(x, "name", None), state)
+        warn_outside(values, getattr(x, "name", None), state)
     spline, inside = _bspline(state, 3), np.clip(values, *state["bounds"])
     basis = spline(inside) + (values - inside)[:, None] * spline(inside, nu=1)
     bending = spline(state["bounds"], nu=2)[:, 1 - intercept :]
@@ -123,7 +126,7 @@ def poly(x: Any, degree: int = 1, raw: bool = False, *, state: State) -> Floats:
     """Return orthonormal polynomials, by their three-term recurrence, or plain powers."""
     if not isinstance(raw, bool) or np.ndim(degree):
         raise Unusable("it takes one variable and a degree; write raw=TRUE for plain powers")
-    values, degree = _vector(x), _whole(degree, "degree", 1)
+    values, degree = as_vector(x), whole_number(degree, "degree", 1)
     if raw:
         return np.asarray(values[:, None] ** np.arange(1, degree + 1))
     present, learning = ~np.isnan(values), not state

@@ -15,7 +15,7 @@ from ..inference.core.equations import Equations, about_the_median
 from ..record.record import Section
 from ..record.spec import ModelSpec
 from ..report.tables import number, section
-from ..solver.layout import INTERCEPT
+from ..solver.layout import INTERCEPT, reduction
 from ..solver.losses import check, composite
 from ..solver.mixture import Mixture, Scores, best_weights, scores, variance
 from ..solver.path import Path
@@ -67,7 +67,10 @@ class CompositeFit(LiveFit):
                 sample.columns(layout.coefficient_column[used]),
                 self._weights @ seen.psi[1:],
             )
-            step = newton_step(columns, sample.weights, psi, float(curvature))
+            held = layout.groups.subspaces(sample.weights_of_all) if layout.groups.subspaces else []
+            rows = reduction(held, layout.coefficient_entry[used])
+            rows = sparse.eye_array(len(used)) if rows is None else rows
+            step = newton_step(rows @ columns, sample.weights, psi, float(curvature)) @ rows
             coefficients[0, used] += step
             coefficients[0, 0] -= step @ columns @ sample.weights
         return replace(point, coefficients=sparse.csr_array(coefficients))

@@ -75,7 +75,8 @@ class Hypotheses:
             self.labels += [f"{PREFIXES[block]}{x}" if block else x for x in labels]
         hidden = len(task.loss.loadings) - len(blocks)
         self.position: Ints = np.concatenate(positions)
-        layout = Layout.of_blocks(blocks).with_intercepts(hidden)
+        layout = Layout.of_blocks(blocks, may_share=not task.smoothed).with_intercepts(hidden)
+        layout = task.smoothed.for_tests(layout) if task.smoothed else layout
         layout.groups.bases = {}  # the many refits share one standardization
         self.task = replace(
             task.derived("refit"), layout=layout, factors=np.pad(factors, (0, hidden))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..design.values import Bools, Ints
 from ..errors import DataError, listing
-from ..inference.core.estimators import Estimate, Linearized, Tabulated
+from ..inference.core.estimators import Estimate, Estimator, Linearized, Shrunken, Tabulated
 from ..inference.core.influence import InfluenceExpansion
 from ..inference.core.refit import MOST_COLUMNS, InferenceProblem, Refit, Refitter
 from ..inference.core.sampling import Related
@@ -25,6 +25,7 @@ from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
 from ..tuning.task import Task
 from . import causes
+from .curves import smoothing
 from .diagnosis import about_covariance, sampling_of, warn_refits
 from .findings import FindingsOf
 from .hypotheses import Hypotheses
@@ -69,6 +70,7 @@ class Inference:
         self, spec: ModelSpec, target: InferenceTarget, cov_type: str, progress: bool | str
     ) -> None:
         self._spec, self._cautions, self._progress = spec, target.cautions, progress
+        self._task = target.task
         self.hypotheses = found = Hypotheses(spec, target.task)
         defaults = {"sandwich": "HC2", "cluster": "CR2"}
         self.cov_type = defaults.get(cov_type, cov_type)
@@ -192,7 +194,12 @@ class Inference:
             covered = np.append(covered, places)
         if self._problem.task.factors.any():
             cautions += [_FULL_MODEL, _NAMED_IN_ADVANCE] if self.is_full else [_NAMED_IN_ADVANCE]
-        estimator = Linearized(parts, len(covered))
+        estimator: Estimator = Linearized(parts, len(covered))
+        if self._task.smoothed:
+            maps = (smoothing(self._spec, self._task, covered, x) for x in (1.0, 0.5))
+            columns = np.concatenate([x.columns for x in self._task.smoothed.curves])
+            is_curve = np.isin(self._spec.column[covered], columns) & (covered >= 0)
+            estimator = Shrunken(estimator, next(maps), next(maps), is_curve)
         return Uncertainty(
             covered,
             estimator,

@@ -16,6 +16,7 @@ from ..design.values import Bools, Floats, Ints
 from ..errors import OptionError, pandas_lock
 from ..inference.centiles import Centiles
 from ..inference.core.equations import Equations, equations
+from ..inference.core.estimators import Tabulated
 from ..inference.core.sandwich import Covariance
 from ..inference.core.wald import JointTest
 from ..record.record import (
@@ -45,6 +46,7 @@ from ..tuning.search import Fit, check_identified, run
 from ..tuning.task import Prepared
 from . import naive
 from .centiles import REFITTED, calibrated
+from .curves import degrees_of_freedom
 from .diagnosis import convergence, edge_of_grid, warn_unconverged
 from .inference import Inference, InferenceTarget
 
@@ -120,6 +122,7 @@ class LiveFit:
             tuning=tuning,
             optimality=fit.path.optimality.copy(),
             converged=self.worst <= fit.task.allowed,
+            curves=degrees_of_freedom(spec, fit.task),
         )  # fmt: skip
 
     def _named(self, coefficients: sparse.csr_array) -> sparse.csr_array:
@@ -143,7 +146,17 @@ class LiveFit:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """That of ``params``. Unless they are debiased, it takes the selection as given."""
-        return naive.uncertainty(self.model(), *self._naive)
+        found = naive.uncertainty(self.model(), *self._naive)
+        terms = [self.spec.term_places[x] for x in self.estimates.curves]
+        if terms := [x for x in terms if np.isin(x, found.places).all()]:
+            # A smoothed curve has no Wald test of its own.
+            valid = self.reported(np.concatenate(terms))
+            known = {
+                tuple(np.searchsorted(found.places, x).tolist()): valid.of_term(x) for x in terms
+            }
+            assert isinstance(found.estimator, Tabulated)
+            return replace(found, estimator=replace(found.estimator, known=known))
+        return found
 
     @property
     def ignores_selection(self) -> bool:
@@ -408,7 +421,7 @@ class LiveFit:
         return naive.about_leverage(self.model(), self.inference.leverage)
 
     def _about(self, found: Uncertainty) -> list[str]:
-        attenuation = found.attenuation(self.spec, self.estimates.nobs)
+        attenuation = found.attenuation(self.spec, self.estimates.nobs, self.estimates.curves)
         return [*filter(None, [attenuation]), *found.notes(self.spec)]
 
     @property

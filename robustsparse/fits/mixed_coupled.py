@@ -174,7 +174,12 @@ class MixedCoupledFit(CoupledFit):
         request = replace(request, cov_type="cql")  # there is no sandwich of both
         super().__init__(parts.spec, fit, request, self._beside(mean.point, within.point), selector)
         own = {name: getattr(mean.estimates, name) for name in ("random", "delta", "cov_type")}
-        self.estimates = replace(self.estimates, **own)
+        scale = {
+            x: df
+            for x, df in within.estimates.curves.items()
+            if x not in within.spec.formula_terms(MEAN)
+        }
+        self.estimates = replace(self.estimates, **own, curves={**mean.estimates.curves, **scale})
 
     def _beside(self, mean: Path, within: Path) -> Path:
         layout = self._parts.within.spec.layout

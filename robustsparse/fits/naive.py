@@ -25,6 +25,7 @@ from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss
 from ..tuning.task import Task
+from .curves import smoothing, tested
 from .diagnosis import about_covariance, sampling_of
 
 _NAIVE = "Errors ignore selection and are too optimistic. Report tidy(), or test on debias()."
@@ -61,7 +62,12 @@ def sandwich_of(model: Model, cov_type: str) -> Sandwich | None:
     columns = sample.design(column)
     roles = layout.coefficient_block[model.used], column == INTERCEPT
     return Sandwich(
-        columns, *roles, sample.weights, model.equations(columns), sampling.of_rows(sample.rows)
+        columns,
+        *roles,
+        sample.weights,
+        model.equations(columns),
+        sampling.of_rows(sample.rows),
+        tested(model.task, model.used),
     )
 
 
@@ -73,7 +79,11 @@ def covariance_of(model: Model, sandwich: Sandwich | None) -> Covariance:
         return Covariance(np.zeros((0, 0)), np.zeros(0))
     column, sample = model.spec.layout.coefficient_column[model.used], model.task.sample()
     return constant_variance(
-        sample.design(column), column == INTERCEPT, sample.weights, *model.variances()
+        sample.design(column),
+        column == INTERCEPT,
+        sample.weights,
+        *model.variances(),
+        tested(model.task, model.used),
     )
 
 
@@ -93,7 +103,11 @@ def uncertainty(model: Model, covariance: Covariance, few_rows_warning: str) -> 
     cautions = about_covariance(sampling)
     if model.has_selected:
         cautions.append(_NAIVE)
-    estimator = Tabulated(values, covariance.matrix, df)
+    matrix = covariance.matrix
+    if model.task.smoothed:
+        root, unknown = smoothing(model.spec, model.task, places, 0.5), np.isnan(matrix)
+        matrix = np.where(unknown, np.nan, root @ np.nan_to_num(matrix) @ root.T)
+    estimator = Tabulated(values, matrix, df)
     return Uncertainty(
         places, estimator, cautions, NOT_SELECTED, model.has_selected, few_rows_warning
     )

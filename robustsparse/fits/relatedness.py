@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..design.design import INTERCEPT, Design
-from ..design.from_formula import formula_of
 from ..design.random import RandomTerm, check_levels
+from ..design.recipe import formula_of
 from ..design.values import Floats, Ints
 from ..errors import DataError, listing
 from ..genetics.design.kinship import Kinship

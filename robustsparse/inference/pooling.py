@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..solver.kernels.records import Floats
 from .core.wald import JointTest, TTests, wald
@@ -42,6 +43,8 @@ def pooled_joint(tests: Sequence[JointTest], estimates: Floats, covariances: Flo
     statistic is lowered in the same ratio, so that it equals theirs if nothing was missing.
     """
     within, count = covariances.mean(axis=0), min(x.count for x in tests)
+    if 0 < count < len(within):
+        return _of_pvalues(tests)
     if not count or np.isnan(statistic := wald(estimates.mean(axis=0), within)):
         return JointTest()
     plain = sum(map(wald, estimates, covariances))
@@ -49,6 +52,19 @@ def pooled_joint(tests: Sequence[JointTest], estimates: Floats, covariances: Flo
     rise = float(np.trace(np.linalg.solve(within, between(estimates)))) / len(within)
     df = _joint_df(rise, count, len(tests), min(min(x.df_denom for x in tests), 1e12))
     return JointTest.of(statistic * caution / (1.0 + rise), count, df)
+
+
+def _of_pvalues(tests: Sequence[JointTest]) -> JointTest:
+    """Return Li, Meng, Raghunathan and Rubin's (1991) test, which needs only each fit's own.
+
+    It serves where those are of fewer directions than constraints, as they are for a curve.
+    """
+    count, m = round(np.mean([x.count for x in tests])), len(tests)
+    each = chdtri(count, np.maximum([x.pvalue for x in tests], 1e-300))
+    rise = max((1.0 + 1.0 / m) * float(np.var(np.sqrt(each), ddof=1)), 1e-100)
+    statistic = max(each.mean() - count * rise * (m + 1) / (m - 1), 0.0) / (1.0 + rise)
+    df = count ** (-3.0 / m) * (m - 1) * (1.0 + 1.0 / rise) ** 2
+    return JointTest.of(statistic, count, df if df < 1e12 else np.inf)
 
 
 def _observed(df: Floats) -> Floats:

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.design import Design
-from ..design.from_formula import formula_of
+from ..design.recipe import formula_of
 from ..design.values import Floats
 from ..errors import DataError
 from ..files.writing import append, write_atomically

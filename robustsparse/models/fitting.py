@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ..errors import DataWarning, TuningWarning, warn
+from ..design.recipe import formula_of
+from ..errors import DataWarning, OptionError, TuningWarning, warn
 from ..fits.diagnosis import edge_of_grid, warn_unconverged
 from ..fits.live import LiveFit, Request
 from ..fits.mixed import MixedFit, MixedRobustFit
@@ -19,7 +20,8 @@ from ..solver.losses import Loss
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
 from ..tuning.search import CRITERIA, Fit, Search, Tune, run
-from ..tuning.task import Step
+from ..tuning.smoothing import Smoothing
+from ..tuning.task import Step, Task
 from .options import Options
 from .setup import Setup
 
@@ -76,13 +78,26 @@ def fit_each(
     return ResultsByTau(fitted) if several else fitted[0]
 
 
+def _task(setup: Setup, method: Method, loss: Loss) -> Task:
+    task, known = setup.task(loss, *method.steps), setup.search.pilots
+    if not (curves := formula_of(setup.spec.design.recipe).curves()):
+        return task
+    if setup.options.sparse_group:
+        raise OptionError(
+            "sparse_group selects single columns, which a curve of s() does not have."
+        )
+    if "curves" not in known:
+        known["curves"] = Smoothing(task, curves, loss.is_robust or "delta" in method.how)
+    return cast(Smoothing, known["curves"]).of(task)
+
+
 def _tuned(
     setup: Setup, method: Method, loss: Loss, progress: Progress
 ) -> tuple[Fit, type[LiveFit]]:
     if (relatedness := setup.relatedness) is None:
-        return method.tune(setup.task(loss, *method.steps), setup.search, progress), method.live
+        return method.tune(_task(setup, method, loss), setup.search, progress), method.live
     loss = loss.with_delta(loss.max_delta / relatedness.found.whitener.size)
-    fit = method.tune(setup.task(loss, *method.steps), setup.search, progress)
+    fit = method.tune(_task(setup, method, loss), setup.search, progress)
     kind = MixedRobustFit if method.live is RobustFit else MixedFit
     return fit.noting(relatedness=relatedness), kind
 

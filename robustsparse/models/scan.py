@@ -13,9 +13,9 @@ import pandas as pd
 
 from ..checks import check_flag, check_jobs, check_progress
 from ..design.design import Design
-from ..design.from_formula import formula_of
 from ..design.groups import as_names
 from ..design.labels import RowIndex, row_labels
+from ..design.recipe import formula_of
 from ..design.selection import read_vector
 from ..design.table import Table
 from ..design.values import Floats, response_numbers, tidy

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..design.from_formula import formula_of
 from ..design.groups import as_names
+from ..design.recipe import formula_of
 from ..design.selection import read_vector
 from ..design.table import Table
 from ..design.values import Floats, Ints, level_text

@@ -39,6 +39,8 @@ class Estimates:
         By group.
     blocks
         Each block's fit on the model's rows, kept because the caller may change X.
+    curves
+        The effective degrees of freedom of each term that has ``s()``.
     """
 
     spec: ModelSpec
@@ -62,6 +64,7 @@ class Estimates:
     optimality: Floats
     converged: bool
     random: RandomPart | None = None
+    curves: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def estimand(self) -> str:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..design.design import INTERCEPT, Design
 from ..design.groups import Grouping, as_names, check_names
+from ..design.recipe import formula_of
 from ..design.values import Bools, Floats, Ints
 from ..errors import DataError
 from ..inference.core.sampling import Strata
@@ -80,8 +81,9 @@ class ModelSpec:
             positions += [start + np.arange(lead), start + lead + grouping.order]
             start += lead + len(grouping.order)
         block = np.repeat(np.arange(len(groupings)), list(map(len, by_block)))
+        layout = Layout.of_blocks(blocks, may_share=not formula_of(design.recipe).curves())
         return cls(
-            design, groupings, clusters, by_block, pd.Index(names), Layout.of_blocks(blocks),
+            design, groupings, clusters, by_block, pd.Index(names), layout,
             np.concatenate(columns), block, np.concatenate(positions), design.X.first_probe,
         )  # fmt: skip
 

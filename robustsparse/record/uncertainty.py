@@ -10,7 +10,7 @@ import numpy as np
 
 from ..design.values import Bools, Floats, Ints
 from ..errors import listing
-from ..inference.core.estimators import Estimator, Linearized, Tabulated
+from ..inference.core.estimators import Estimator, Linearized, Shrunken, Tabulated
 from ..inference.core.wald import JointTest, TTests
 from ..inference.pooling import between, pooled_joint, pooled_tests
 from ..solver.threads import single_threaded_blas
@@ -141,17 +141,20 @@ class Uncertainty:
             each[3:] = ["The notes of tidy() have the other causes."]
         return [" ".join(each)] if each else []
 
-    def attenuation(self, spec: ModelSpec, rows: int) -> str:
+    def attenuation(self, spec: ModelSpec, rows: int, curves: Mapping[str, float]) -> str:
         """Say so if overfitting biases a slope of the scale by more than its error.
 
         Each column mixes some of the other rows' noise into a residual, and the tail follows the
         noise that is left. For normal errors and tau = 0.85 a slope keeps (1 - columns / rows)^2.
+        Each of the ``curves`` is tested on about twice its degrees of freedom.
         """
         slopes = (spec.block[self.places] == SCALE) & (spec.column[self.places] >= 0)
         if self.is_sparse or not slopes.any():
             return ""
         ids = [place for place, reason in self.reasons.items() if reason == ID]
         tests, columns = self._coefficients, int(np.sum(np.delete(spec.block, ids) == MEAN))
+        in_mean = (x for x in curves if spec.block[spec.term_places[x][0]] == MEAN)
+        columns -= sum(max(len(spec.terms[x]) - round(2 * curves[x]), 0) for x in in_mean)
         lost = 1.0 - (1.0 - min(columns / rows, 1.0)) ** 2
         if not np.any(lost * np.abs(tests.estimate[slopes]) > tests.std_error[slopes]):
             return ""
@@ -229,7 +232,9 @@ def pooled(parts: Sequence[Uncertainty]) -> Uncertainty:
 
 def side_by_side(parts: Sequence[Uncertainty], count: int) -> Uncertainty | None:
     """Return that of several live fits to the same rows, their ``count`` params end to end."""
-    estimators = [x.estimator for x in parts if isinstance(x.estimator, Linearized)]
+    # Each tau smooths a curve in its own way, which is no difference between their curves.
+    plain = (x.estimator.inner if isinstance(x.estimator, Shrunken) else x.estimator for x in parts)
+    estimators = [x for x in plain if isinstance(x, Linearized)]
     if len(estimators) < len(parts):
         return None
     covered = [np.where(x.covered < 0, -1, x.covered + k * count) for k, x in enumerate(parts)]

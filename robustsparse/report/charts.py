@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.from_formula import formula_of
+from ..design.recipe import formula_of
 from ..design.table import Table
 from ..design.values import Floats, level_text
 from ..errors import OptionError, UnknownNameError, listing, suggestion

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..design.from_formula import FormulaRecipe, formula_of
 from ..design.groups import check_names
+from ..design.recipe import FormulaRecipe, formula_of
 from ..design.values import Floats, Ints
 from ..errors import OptionError
 from ..record.record import Fitted, facts_of

@@ -17,6 +17,7 @@ from ..record.record import Estimates, Evidence, Report, Section
 from ..record.spec import MEAN, PREFIXES, SCALE, ModelSpec
 from ..record.uncertainty import Uncertainty
 from . import tables
+from .curves import curve_tables, of_curves
 from .findings import about_rows, about_skew, merged_sets, with_sets
 from .tables import labelled, number
 
@@ -141,7 +142,7 @@ def _blocks(
         titles[MEAN] = f"Risk differences: effects on the probability that {design.response} is 1"
         titles[SCALE:] = [f"{x}; it follows from the risk" for x in titles[SCALE:]]
     for block, title in enumerate(titles):
-        places = np.flatnonzero(shown & (fit.spec.block == block))
+        places = np.flatnonzero(shown & (fit.spec.block == block) & ~of_curves(fit))
         yield title, [x.removeprefix(PREFIXES[block]) for x in fit.spec.names[places]], places
 
 
@@ -297,6 +298,10 @@ def _coefficients(account: Account, printed: Bools | None = None) -> Iterator[Se
             yield tables.coefficients(title, table, rows, label)
 
 
+def _curves(accounts: Sequence[Account]) -> list[Section]:
+    return curve_tables([([x.estimates], x.uncertainty) for x in accounts])
+
+
 def of_debiased(account: Account, term_tests: Mapping[Hashable, JointTest]) -> Report:
     """Return the summary of debiased results. A screen shows the terms with the least p-values."""
     fit, found = account.estimates, account.uncertainty
@@ -315,6 +320,7 @@ def of_debiased(account: Account, term_tests: Mapping[Hashable, JointTest]) -> R
     sections = [
         _head([account], penalty=False),
         *_coefficients(account, printed),
+        *_curves([account]),
         tables.term_tests(title, tests, df_denom, rows),
     ]
     return Report(f"{fit.title}, debiased", sections, _few([*account.notes, *found.cautions], ()))
@@ -337,7 +343,7 @@ def _on_screen(account: Account) -> Bools | None:
 def of_fit(account: Account) -> Report:
     """Return the summary of one fit. A wide one leads with its findings, and prints few rows."""
     printed, terms = _on_screen(account), list(_terms(account))
-    sections = [_head([account]), *_coefficients(account, printed)]
+    sections = [_head([account]), *_coefficients(account, printed), *_curves([account])]
     is_long = account.is_brief and (
         account.is_wide or len(account.estimates.spec.all_labels) > _MOST_TERMS
     )
@@ -378,6 +384,7 @@ def of_taus(accounts: Sequence[Account]) -> Report:
         sections.append(
             Section(title, table, cells or [["(none)", *[""] * len(headers)]], ["", *headers])
         )
+    sections += _curves(accounts)
     count = len(sections)
     for account, header in zip(accounts, headers, strict=True):
         if spec.is_coupled or account.evidence is not None:

@@ -13,7 +13,7 @@ from marginaleffects.classes.model import ModelAbstract, ModelVault
 from marginaleffects.sanitize.utils import get_type_dictionary
 
 from ..design.factors import categorical, encode
-from ..design.from_formula import FormulaRecipe
+from ..design.recipe import FormulaRecipe
 from ..design.values import Floats, as_number, find_levels, level_text, numbers, tidy
 from ..errors import DataError, OptionError, listing
 

@@ -9,13 +9,14 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from ..design.from_formula import formula_of
+from ..design.recipe import formula_of
 from ..errors import ArgumentError, DataError, DataWarning, OptionError, listing, warn
 from ..inference.pooling import missing_share, pooled_tests
 from ..record.record import Fitted, Report
 from ..record.saving.archive import encode
 from ..record.saving.expressions import record
 from ..report import tables
+from ..report.curves import curve_tables, of_curves
 from ..report.summary import Summary
 from .by_tau import ByTau
 from .contrasts import Prediction, prediction
@@ -89,13 +90,15 @@ class PooledResults(Reporting):
         facts |= {"Observations": f"{fit.nobs:,}", "Imputations": f"{len(self._results):,}"}
         facts |= {} if fit.tau is None else {fit.target.title(): tables.level(fit)}
         table = tables.coefficient_table(self._tests, names).assign(fmi=self.fmi)
-        table = table.rename(columns={"z": "t", "P>|z|": "P>|t|"}).dropna(subset="std err")
+        table = table.rename(columns={"z": "t", "P>|z|": "P>|t|"})[~of_curves(fit)]
+        table = table.dropna(subset="std err")
         tests = self.wald_test_terms()
-        wide = (tests.table["df_constraint"] > 1).to_numpy()
+        wide = (tests.table["df_constraint"] > 1).to_numpy() & ~tests.table.index.isin(fit.curves)
         sections = [
             tables.labelled("", facts),
             tables.coefficients("Coefficients", table),
             tables.term_tests("Whole terms", tests.table[wide], tests.df_denom[wide]),
+            *curve_tables([([res._estimates for res in self._results], found)]),
         ]
         notes = [
             *found.notes(self._spec),

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..checks import check_flag
 from ..design.design import Needed, Rows
-from ..design.from_formula import formula_of
+from ..design.recipe import formula_of
 from ..design.selection import Completeness
 from ..design.table import rows_to_predict
 from ..design.values import Floats

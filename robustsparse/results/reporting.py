@@ -146,8 +146,8 @@ class Reporting(ABC):
         return tidy_table(pooled_tests(each), index, alpha)
 
     def _warn_attenuated(self, found: Uncertainty, places: Ints) -> None:
-        rows, is_asked = self._imputations[0].estimates.nobs, self._spec.block[places] == SCALE
-        if is_asked.any() and (caution := found.attenuation(self._spec, rows)):
+        fit, is_asked = self._imputations[0].estimates, self._spec.block[places] == SCALE
+        if is_asked.any() and (caution := found.attenuation(self._spec, fit.nobs, fit.curves)):
             warn(caution, DataWarning)
 
     def _block(self, which: str | None) -> int | None:

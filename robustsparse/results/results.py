@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_flag, number, whole
-from ..design.from_formula import formula_of
+from ..design.recipe import formula_of
 from ..design.table import Table
 from ..design.values import Floats
 from ..errors import DataWarning, OptionError, check_choice, optional, warn

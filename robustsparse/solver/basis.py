@@ -11,12 +11,13 @@ from scipy import sparse
 from .indicators import as_indicators, haar_map
 from .kernels.penalties import dual_norms
 from .kernels.records import Floats, Ints
-from .layout import INTERCEPT, Groups, spans, starts
+from .layout import INTERCEPT, Groups, reduction, spans, starts
 from .sample import Sample
 from .svd import svd
 
 CONSTANT = 1e-13  # a column is constant if its spread is below this fraction of its mean
 RANK_TOLERANCE = 1e-9  # singular values of group-length columns below this count as zero
+_DISTINCT = 1e-7  # the same, for the columns of a subspace
 _WELL_CONDITIONED = 1e-5  # above this eigenvalue a Gram matrix is accurate enough
 _MANY_LEVELS = 32  # from this width, a group is worth checking for a factor's form
 _REMEMBERED = 24  # enough for ten folds, in both of their standardizations
@@ -38,6 +39,8 @@ class Basis:
         Group g has the basis columns ``first[g]:first[g + 1]``.
     size
         The k of each group's penalty level: its rank, or without ``standardize`` its width.
+    subspaces, spent
+        Those on this sample; and by group, the degrees of freedom that they add to its rank.
     spread, displacement
         The norm, for each group, of its basis columns' root mean squares, and of the means that
         the user's gradient includes and ours does not.
@@ -60,16 +63,23 @@ class Basis:
         inverse = np.divide(1.0, scale, out=np.zeros_like(scale), where=varies)
 
         mapped = widths > (np.inf if sparse_group else 1 if standardize else len(sample))
+        self.subspaces = groups.subspaces(sample.weights_of_all) if groups.subspaces else []
+        held = owner[[x.entries[0] for x in self.subspaces]]
+        self.spent = np.bincount(held, [x.spent for x in self.subspaces], len(widths))
+        mapped[held] = True
         alone = np.flatnonzero((varies | bool(sparse_group)) & ~mapped[owner])
         rank = np.bincount(owner[alone], minlength=len(widths))
         pieces, factors, self._indicators = [], [], dict[int, sparse.csr_array]()
-        for g in np.flatnonzero(mapped & (widths >= _MANY_LEVELS) & standardize).tolist():
+        general = mapped.copy()
+        for g in np.unique(held).tolist():
+            pieces.append((np.array([g]), self._within_subspaces(g, inverse)))
+            rank[g], general[g] = pieces[-1][1].shape[1], False
+        for g in np.flatnonzero(general & (widths >= _MANY_LEVELS) & standardize).tolist():
             entries = slice(groups.first[g], groups.first[g + 1])
             if (found := as_indicators(sample, groups.columns[entries])) is not None:
                 self._indicators[g] = found
                 factors.append((g, *haar_map(self.center[entries], (scale * varies)[entries])))
                 rank[g] = factors[-1][1].max(initial=-1) + 1
-        general = mapped.copy()
         general[list(self._indicators)] = False
         for width in np.unique(widths[general]):
             chosen = np.flatnonzero(general & (widths == width))
@@ -96,13 +106,15 @@ class Basis:
         self.transform = sparse.csr_array(stored, shape=(self.first[-1], len(owner)))
 
         self.owner = np.repeat(np.arange(len(rank)), rank)
-        self.size = rank if standardize else widths
+        self.size = np.array(rank if standardize else widths, float)
+        self.size[held] = (rank + self.spent)[held]
         if standardize:
             self.spread = np.sqrt(np.bincount(owner, varies) if sparse_group else rank)
             self.displacement = np.zeros(len(rank))
         else:
             self.spread = np.sqrt(np.bincount(owner, (scale * varies) ** 2))
             self.displacement = np.sqrt(np.bincount(owner, self.center**2))
+            self.spread[held] = np.sqrt(rank[held])
 
     def _centred(self, entries: Ints) -> Floats:
         block = self.sample.columns(self.groups.columns[entries])
@@ -115,6 +127,17 @@ class Basis:
         block = self._centred(entries.ravel()).reshape(*entries.shape, len(self.sample))
         block *= np.sqrt(self.sample.weights)
         return entries, block
+
+    def _within_subspaces(self, g: int, inverse: Floats) -> Floats:
+        """Return the map to an orthonormal basis of what a group may be."""
+        (entries,), (block,) = self._blocks(np.array([g]))
+        rows = reduction(self.subspaces, entries)
+        assert rows is not None
+        rows = rows.toarray() * (inverse[entries] > 0)
+        lengths = np.linalg.norm(block := rows @ block, axis=1, keepdims=True).clip(1e-300)
+        left, singular, _ = svd(block / lengths)
+        kept = singular > _DISTINCT
+        return np.asarray((left[:, kept] / singular[kept]).T @ (rows / lengths))[None]
 
     def _rotate(self, chosen: Ints, inverse: Floats) -> Floats:
         """Return each group's principal axes, as rows; those beyond its rank are zero."""

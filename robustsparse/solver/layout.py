@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .kernels.records import Bools, Ints
+from .kernels.records import Bools, Floats, Ints
 
 INTERCEPT = -1  # stands in for a group or a column
 
@@ -28,6 +29,29 @@ def spans(first: Ints, chosen: Ints) -> Ints:
     return np.arange(packed[-1]) + np.repeat(first[chosen] - packed[:-1], sizes)
 
 
+class Subspace(NamedTuple):
+    """The coefficients of some ``entries`` of a group must be a combination of these ``rows``.
+
+    Rows that were fitted to the response stand for ``spent`` more degrees of freedom.
+    """
+
+    entries: Ints
+    rows: Floats
+    spent: float = 0.0
+
+
+def reduction(subspaces: Sequence[Subspace], entries: Ints) -> sparse.csr_array | None:
+    """Return the rows that some entries' coefficients combine; None if they are all free."""
+    inside = [x for x in subspaces if np.isin(x.entries, entries).all()]
+    if not inside:
+        return None
+    order = np.argsort(entries)
+    held = [order[np.searchsorted(entries, x.entries, sorter=order)] for x in inside]
+    free = np.delete(np.arange(len(entries)), np.concatenate(held))
+    blocks = sparse.block_diag([sparse.eye_array(len(free)), *(x.rows for x in inside)], "csc")
+    return sparse.csr_array(blocks[:, np.argsort(np.concatenate([free, *held]))])
+
+
 @dataclass
 class Groups:
     """Group g holds the columns ``columns[first[g]:first[g + 1]]`` of the design.
@@ -40,6 +64,8 @@ class Groups:
         The share of a group's penalty that acts on its single columns.
     left_out
         Columns of the design that a refit holds at zero within their groups.
+    subspaces
+        Given the rows' weights, those to which the groups are held. Such a group is standardized.
     """
 
     columns: Ints
@@ -48,6 +74,7 @@ class Groups:
     bases: dict[Any, Any] | None = None
     sparse_group: float = 0.0
     left_out: Ints | None = None
+    subspaces: Callable[[Floats], list[Subspace]] | None = None
 
 
 @dataclass(frozen=True)
@@ -62,15 +89,16 @@ class Layout:
     block: Ints
 
     @classmethod
-    def of_blocks(cls, blocks: Sequence[tuple[Ints, Ints, bool]]) -> Layout:
+    def of_blocks(cls, blocks: Sequence[tuple[Ints, Ints, bool]], may_share: bool = True) -> Layout:
         """Build from each block's columns in group order, group sizes and intercept flag.
 
-        Blocks that agree share their groups, so that these are standardized once.
+        Blocks that agree ``may_share`` their groups, so that these are standardized once.
         """
         distinct: list[tuple[Ints, Ints, bool]] = []
         group = []
         for block in blocks:
             same = [all(np.array_equal(block[k], other[k]) for k in range(3)) for other in distinct]
+            same = same if may_share else []
             if not any(same):
                 distinct.append(block)
             before = distinct[: same.index(True) if any(same) else -1]
@@ -110,9 +138,14 @@ class Layout:
         return self.block[self.coefficient_owner]
 
     @cached_property
+    def coefficient_entry(self) -> Ints:
+        """The place of each coefficient in ``groups.columns``, or INTERCEPT."""
+        entry = np.full(self.first[-1], INTERCEPT)
+        entries = spans(self.groups.first, self.group[self.group != INTERCEPT])
+        entry[self.group[self.coefficient_owner] != INTERCEPT] = entries
+        return entry
+
+    @cached_property
     def coefficient_column(self) -> Ints:
         """The design column of each coefficient, or INTERCEPT."""
-        column = np.full(self.first[-1], INTERCEPT)
-        entries = spans(self.groups.first, self.group[self.group != INTERCEPT])
-        column[self.group[self.coefficient_owner] != INTERCEPT] = self.groups.columns[entries]
-        return column
+        return np.append(self.groups.columns, INTERCEPT)[self.coefficient_entry]

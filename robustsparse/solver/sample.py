@@ -41,13 +41,18 @@ class Sample:
             target[self.rows] = source
         return spread
 
+    @property
+    def weights_of_all(self) -> Floats:
+        """The weights of all the rows of X."""
+        return np.asarray(self._spread(self.weights[None])[0])
+
     def products(self, vectors: Floats) -> Floats:
         """Return X'v for each row v of ``vectors``, as rows, in one pass over X."""
         return passes.products(self.X, self._spread(vectors))
 
     def moments(self) -> tuple[Floats, Floats]:
         """Return the weighted mean and variance of every column."""
-        return self.X.moments(self._spread(self.weights[None])[0])
+        return self.X.moments(self.weights_of_all)
 
     def columns(self, columns: Ints) -> Floats:
         """Return a copy of some columns, one in each row."""

@@ -38,6 +38,8 @@ def information(prepared: Prepared, path: Path) -> Information:
         for b in range(len(loadings))
     ]
     df, deviance, effective, chosen = np.zeros((len(path.lambdas), len(loadings))), [], [], []
+    spent = task.layout.by_penalty_group(problem.basis.spent, 0.0)  # on learning curves
+    free_groups = np.flatnonzero(prepared.solver.free)
     spectra: list[tuple[object, Floats]] = [(None, np.zeros(0))] * len(free)  # of the last lambda
     for k, errors in enumerate(residuals(task, sample, path.coefficients)):
         penalty_groups = path.norms.indices[path.norms.indptr[k] : path.norms.indptr[k + 1]]
@@ -64,6 +66,8 @@ def information(prepared: Prepared, path: Path) -> Information:
                     spectra[b] = key, _squared_singular_values(shrunk - shrunk @ span.T @ span)
                 squares = spectra[b][1] * stiffness[b] / (ridge * path.lambdas[k])
                 df[k, b] = len(span) + np.sum(squares / (1.0 + squares))
+        counted = np.append(penalty_groups, free_groups)
+        df[k] += np.bincount(block[counted], spent[counted], len(loadings))
         effective.append(df[k] @ cost + extra)
         deviance.append(misfit)
         chosen.append(len(penalty_groups))

@@ -22,6 +22,7 @@ from ..solver.solution import Solution
 from ..solver.spread import robust_scale
 from ..storage.matrix import Matrix
 from .criterion import Criterion
+from .curves import Smoothed
 
 Purpose = Literal["lasso", "mean", "refit"]
 
@@ -96,6 +97,8 @@ class Task:
         The method's own preparation, in order, and its way of comparing fits.
     fold_loss
         An easier loss for the folds, which only have to rank the lambdas.
+    smoothed
+        What was learnt of any curves. The layout holds them to it.
     """
 
     X: Matrix
@@ -111,6 +114,7 @@ class Task:
     steps: tuple[Step, ...] = ()
     criterion: Criterion = Criterion()  # noqa: RUF009
     fold_loss: Loss | None = None
+    smoothed: Smoothed | None = None
 
     def __sizeof__(self) -> int:
         """Dask sends what it sees to be large to each worker once."""

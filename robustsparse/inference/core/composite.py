@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from ...solver.kernels.records import Bools, Floats
 from .equations import Equations
@@ -11,7 +12,12 @@ from .sandwich import Covariance, Sandwich
 
 
 def constant_variance(
-    columns: Floats, is_intercept: Bools, weights: Floats, factor: float, level: float | None = None
+    columns: Floats,
+    is_intercept: Bools,
+    weights: Floats,
+    factor: float,
+    level: float | None = None,
+    reduction: sparse.csr_array | None = None,
 ) -> Covariance:
     """Return Bradic et al.'s equation (12), ``factor`` times the inverse of S'S.
 
@@ -21,7 +27,9 @@ def constant_variance(
     ones, block = np.ones((1, len(weights))), np.zeros(len(columns), dtype=np.int64)
     means, slopes = columns @ weights, ~is_intercept
     squares = Equations(np.ones((1, 1)), ones, ones, np.full(1, np.inf))
-    unit = Sandwich(columns, block, is_intercept, weights, squares, Sampling("HC0")).covariance()
+    unit = Sandwich(
+        columns, block, is_intercept, weights, squares, Sampling("HC0"), reduction
+    ).covariance()
     matrix = factor * unit.matrix
     if level is not None:
         across = -matrix[np.ix_(slopes, slopes)] @ means[slopes]

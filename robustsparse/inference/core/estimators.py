@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...solver.kernels.records import Floats, Ints
+from ...solver.kernels.records import Bools, Floats, Ints
 from ...storage.matrix import chunks
 from .influence import InfluenceExpansion, joint_test, summed, t_tests
 from .sandwich import Sandwich
@@ -249,3 +250,50 @@ class Independent:
         for part, own, rows in self._split(contrasts):
             total[np.ix_(rows, rows)] += part.covariance(own)
         return total
+
+
+@dataclass(frozen=True, eq=False)
+class Shrunken:
+    """Estimates with smoothed curves: a ``matrix`` times those of an unpenalized estimator.
+
+    A direction that keeps the share s of its estimate keeps that share of its variance, not s².
+    That is its posterior variance, whose bands cover across a curve (Nychka, 1988). So the errors
+    are those of the matrix's ``root``. A curve as a whole is tested before it is smoothed.
+    """
+
+    inner: Estimator
+    matrix: Floats
+    root: Floats
+    is_curve: Bools
+
+    @property
+    def width(self) -> int:
+        """The number of coefficients."""
+        return self.inner.width
+
+    @cached_property
+    def _values(self) -> Floats:
+        return np.nan_to_num(self.inner.coefficients(np.flatnonzero(self.is_curve)).estimate)
+
+    def _moved(self, contrasts: Floats) -> Floats:
+        """Return what the matrix adds to the estimates that its root gives."""
+        return np.asarray(contrasts @ (self.matrix - self.root)[:, self.is_curve] @ self._values)
+
+    def coefficients(self, places: Ints) -> TTests:
+        """Test some of the coefficients."""
+        return self.test(np.eye(self.width)[places])
+
+    def test(self, contrasts: Floats) -> TTests:
+        """Test each combination on its own."""
+        found = self.inner.test(contrasts @ self.root)
+        return replace(found, estimate=found.estimate + self._moved(contrasts))
+
+    def joint(self, contrasts: Floats, null: Floats) -> JointTest:
+        """Test the combinations together."""
+        if len(contrasts) > 1 and contrasts[:, self.is_curve].any():
+            return self.inner.joint(contrasts, null)
+        return self.inner.joint(contrasts @ self.root, null - self._moved(contrasts))
+
+    def covariance(self, contrasts: Floats) -> Floats:
+        """Return that of the combinations."""
+        return self.inner.covariance(contrasts @ self.root)

@@ -14,7 +14,7 @@ from ...solver.column_cache import ColumnCache
 from ...solver.curvature import on_kink
 from ...solver.kernels.losses import ABOVE, BELOW, CHECK, KIND
 from ...solver.kernels.records import Bools, Floats, Ints
-from ...solver.layout import INTERCEPT, spans
+from ...solver.layout import INTERCEPT, reduction, spans
 from ...solver.losses import Loss
 from ...solver.path_solver import PathSolver
 from ...solver.penalties import Penalty
@@ -232,10 +232,12 @@ class Refitter:
         column = layout.coefficient_column[used]
         roles = layout.coefficient_block[used], column == INTERCEPT
         values, shared = fit.coefficients[used], self.question.sandwiches
-        known = shared.get(key := column.tobytes()) if model.all() else None
+        rows = reduction(self.problem.basis.subspaces, layout.coefficient_entry[used])
+        key = column.tobytes() + (b"" if rows is None else rows.data.tobytes())
+        known = shared.get(key) if model.all() else None
         if not (sandwich := known and known.with_scores(fit.equations)):
             columns = sample.design(column)
-            sandwich = Sandwich(columns, *roles, sample.weights, fit.equations, self.sampling)
+            sandwich = Sandwich(columns, *roles, sample.weights, fit.equations, self.sampling, rows)
             if model.all():
                 shared[key] = sandwich
         if np.any(model != fit.model):

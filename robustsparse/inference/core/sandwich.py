@@ -44,6 +44,8 @@ class Sandwich:
     sampling
         HC2 and HC3 treat a row's components together: its leverage is a small matrix. CR2 and
         CR3 do for a cluster what they do for a row.
+    reduction
+        If the coefficients are held to a subspace, the rows that they combine.
 
     Attributes
     ----------
@@ -59,15 +61,21 @@ class Sandwich:
         weights: Floats,
         equations: Equations,
         sampling: Sampling,
+        reduction: sparse.csr_array | None = None,
     ) -> None:
         shown, hidden = len(block), np.arange(block.max() + 1, len(equations.loadings))
+        if reduction is not None:
+            first = reduction.indices[reduction.indptr[:-1]]
+            columns, block, is_intercept = reduction @ columns, block[first], is_intercept[first]
+        self._reduction, inner = reduction, len(block)
         if len(hidden):
             columns = np.vstack([columns, np.ones((len(hidden), len(weights)))])
             block, is_intercept = np.append(block, hidden), np.append(is_intercept, hidden > 0)
         distinct, self._source = _distinct(columns, block, is_intercept)
         back, tolerance = _standardize(columns, block, is_intercept, weights)
         self._columns = columns if len(distinct) == len(columns) else columns[distinct]
-        self._loadings, self._back = equations.loadings[block], back[:shown]
+        self._loadings = equations.loadings[block]
+        self._back = back[:inner] if reduction is None else reduction.T @ back[:inner]
         self._weights, self._equations, self.sampling = weights, equations, sampling
         self._root = np.sqrt(weights * equations.curvature).T
         self._height = max(_AT_ONCE // len(block), 4 * len(block))
@@ -285,7 +293,10 @@ class Sandwich:
         unseen = self._unseen(unit)[0] / _length(unit @ self._back)[0]
         if unseen @ unseen <= _NEGLIGIBLE:
             return np.zeros(0, np.int64)
-        return np.flatnonzero(unseen[: unit.size] ** 2 > _NEGLIGIBLE * (unseen @ unseen))
+        marked = unseen**2 > _NEGLIGIBLE * (unseen @ unseen)
+        if self._reduction is not None:
+            return np.flatnonzero(marked[: self._reduction.shape[0]] @ abs(self._reduction))
+        return np.flatnonzero(marked[: unit.size])
 
 
 def _distinct(columns: Floats, block: Ints, is_intercept: Bools) -> tuple[Ints, Ints]:

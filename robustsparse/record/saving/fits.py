@@ -118,6 +118,7 @@ def _fit(record: Record, data: bool) -> dict[str, Any]:
     return {
         **{name: getattr(estimates, name) for name in _WORDS},
         "values": values,
+        "curves": dict(estimates.curves),
         "random": _random(estimates.random, data),
         "params": estimates.params.to_numpy(),
         "source": {"params": estimates.predictor.to_numpy()},
@@ -141,6 +142,7 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
         blocks=spec.linear_predictors(spec.design.X, predictor),
         nonzero=values.pop("nonzero_units"),
         random=_restored_random(saved.get("random")),
+        curves=saved.get("curves", {}),
         **{name: saved[name] for name in _WORDS},
         **{name: values.pop(name) for name in _ESTIMATES},
     )

@@ -10,12 +10,12 @@ import pandas as pd
 
 from ...design.design import Design, Recipe, Side
 from ...design.factors import Coding
-from ...design.from_formula import FormulaRecipe
 from ...design.from_matrix import FrameRecipe, MatrixRecipe
 from ...design.groups import Grouping
 from ...design.joined import JoinedRecipe
 from ...design.labels import RowIndex
 from ...design.random import RandomTerm
+from ...design.recipe import FormulaRecipe
 from ...errors import DataWarning, warn
 from ...genetics.design.projection import Projection
 from ...genetics.files.plink_codes import chromosomes, usual_autosomes

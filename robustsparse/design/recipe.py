@@ -1,0 +1,219 @@
+"""What a formula learnt from its data, and how it builds the columns for any rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import (
+    DataError,
+    DataWarning,
+    ExtrapolationWarning,
+    FormulaError,
+    warn,
+)
+from ..storage.dense import Dense
+from . import engine
+from .design import Needed, Rows
+from .expression import Expression, calling_scope
+from .factors import Coding, encode, plain_values
+from .labels import row_labels
+from .random import RandomTerm
+from .smooths import Curve, knots_of
+from .table import Table, rows_to_predict
+from .values import Bools, Floats, missing, numbers, response_numbers
+
+
+@dataclass
+class FormulaRecipe:
+    """What a formula learnt from its data.
+
+    Attributes
+    ----------
+    plain, plain_at
+        The numeric columns that are copied as they are, and where they go.
+    built
+        Where each other term starts, and its pieces.
+    ranges
+        The least and the largest value of each variable that a numeric atom reads.
+    """
+
+    response: Expression | None
+    expressions: dict[int, Expression]
+    offsets: list[int]
+    codings: dict[int, Coding] = field(default_factory=dict)
+    widths: dict[int, int] = field(default_factory=dict)
+    plain: list[str] = field(default_factory=list)
+    plain_at: list[int] = field(default_factory=list)
+    built: list[tuple[int, engine.Pieces]] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    random: list[RandomTerm] = field(default_factory=list)
+
+    def rows(self, data: Any, needed: Needed | None = None) -> Rows:
+        """Build the columns for new data."""
+        table, scope = rows_to_predict(data), calling_scope()
+        values = {
+            k: evaluate(expression, table, scope) for k, expression in self.expressions.items()
+        }
+        self.warn_outside(self.widths, table)
+        everything = np.ones(len(table), dtype=bool)
+        return self.assemble(table, table.block(self.plain), values, everything)
+
+    def warn_outside(self, atoms: Collection[int], table: Table) -> None:
+        """Warn of values beyond the data in a basis, which makes more columns than it reads."""
+        bases = dict[str, str]()
+        for atom in atoms:
+            expression = self.expressions[atom]
+            names = [name for name in expression.columns() if name in self.ranges]
+            if self.widths.get(atom, 0) > len(names) and not expression.checks_range:
+                bases |= dict.fromkeys(names, expression.label)
+        for name, label in bases.items():
+            (low, high), values = self.ranges[name], table.block([name])
+            if outside := int(np.sum((values < low) | (values > high))):
+                warn(
+                    f"{outside:,} value(s) of {name} lie outside the range that was fitted, "
+                    f"{low:g} to {high:g}, so {label} was extrapolated.",
+                    ExtrapolationWarning,
+                )
+
+    def held_out(self, validation: Any) -> tuple[Rows, Floats, Table | None]:
+        """Build the columns and the response of a validation frame."""
+        if self.response is None:
+            raise DataError("The fit was saved without its formula's response. Fit it again.")
+        table = Table(validation, "validation")
+        return self.rows(table), response_of(self.response, table, calling_scope()), table
+
+    def assemble(self, table: Table, plain: Floats, values: Mapping[int, Any], rows: Bools) -> Rows:
+        """Multiply out the terms in the given rows."""
+        n = int(rows.sum())
+        ready = {atom: self._ready(atom, value, rows) for atom, value in values.items()}
+        X = plain if rows.all() else plain[rows]
+        if self.built:
+            X, copied = np.empty((n, len(self.names)), order="F"), X
+            X[:, self.plain_at] = copied
+        for start, pieces in self.built:
+            for piece in pieces:
+                product = self.term((piece,), ready)
+                X[:, start : start + product.shape[1]] = product
+                start += product.shape[1]
+        offset = sum((ready[atom][:, 0] for atom in self.offsets), np.zeros(n))
+        return Rows(Dense(X), offset, table.rows._replace(index=table.index[rows]))
+
+    def term(self, pieces: engine.Pieces, ready: Mapping[int, Any]) -> Floats:
+        """Return a term's columns from its atoms' level numbers or columns."""
+        n, products = len(next(iter(ready.values()))), []
+        for piece in pieces:
+            product = np.ones((n, 1))
+            for atom, reduced in piece:
+                columns = ready[atom]
+                if atom in self.codings:
+                    matrix = self.codings[atom].matrix(reduced)[0]
+                    absent, columns = columns < 0, np.ascontiguousarray(matrix.T).take(columns, 1).T
+                    columns[absent] = np.nan
+                if len(piece) == 1:
+                    product = columns
+                    continue
+                width = columns.shape[1] * product.shape[1]
+                product = (columns[:, :, None] * product[:, None, :]).reshape(n, width)
+            products.append(product)
+        return products[0] if len(products) == 1 else np.hstack([np.empty((n, 0)), *products])
+
+    def variables(self) -> list[str]:
+        """Return the columns of the data that the terms read."""
+        inside = (name for atom in self.expressions.values() for name in atom.columns())
+        return list(dict.fromkeys([*self.plain, *inside]))
+
+    def variable(self, pieces: engine.Pieces) -> str | None:
+        """Return the one numeric variable of a term without factors, if it has only one."""
+        atoms = self.atoms(pieces)
+        names = {
+            x for k in atoms for x in self.expressions[k].names if x[0] in ("column", "vector")
+        }
+        alone = len(names) == 1 and atoms.isdisjoint(self.codings)
+        return min(names)[1] if alone and min(names)[1] in self.ranges else None
+
+    def curves(self) -> list[Curve]:
+        """Return those of ``s()`` by name: one for each column that it multiplies."""
+        knots = {k: x for k, atom in self.expressions.items() if (x := knots_of(atom)) is not None}
+        found = []
+        for start, pieces in (x for x in self.built if self.atoms(x[1]) & knots.keys()):
+            others = self.atoms(pieces) - knots.keys()
+            labels = {self.expressions[k].label for k in others}
+            carriers = [k for k in self.plain_at if self.names[k] in labels]
+            for first, own in self.built:
+                if self.atoms(own) <= others:
+                    carriers += range(first, first + self._width(own))
+            for piece in pieces:
+                shape = [self._width((((atom, reduced),),)) for atom, reduced in reversed(piece)]
+                columns = np.arange(start, start := start + math.prod(shape)).reshape(shape)
+                for axis, (atom, _) in enumerate(reversed(piece)):
+                    each = np.moveaxis(columns, axis, -1).reshape(-1, shape[axis])
+                    found += [
+                        Curve(x, knots[atom], np.array(carriers, np.int64))
+                        for x in each
+                        if atom in knots
+                    ]
+        return sorted(found, key=lambda curve: self.names[curve.columns[0]])
+
+    def _width(self, pieces: engine.Pieces) -> int:
+        def of(atom: int, reduced: bool) -> int:
+            coding = self.codings.get(atom)
+            return len(coding.matrix(reduced)[1]) if coding else self.widths[atom]
+
+        return sum(math.prod(of(*x) for x in piece) for piece in pieces)
+
+    @staticmethod
+    def atoms(pieces: engine.Pieces) -> set[int]:
+        """Return those of a term."""
+        return {atom for piece in pieces for atom, _ in piece}
+
+    def ready(self, atoms: Collection[int], data: Any) -> dict[int, Any]:
+        """Evaluate some atoms alone, as `term` takes them."""
+        table, scope = Table(data), calling_scope()
+        values = {atom: self.expressions[atom].evaluate(table, scope)[0] for atom in atoms}
+        return {k: self._ready(k, x, np.ones(len(table), dtype=bool)) for k, x in values.items()}
+
+    def _ready(self, atom: int, value: Any, rows: Bools) -> Any:
+        """Return a factor's level numbers, or a numeric atom's columns."""
+        label = self.expressions[atom].label
+        if atom in self.codings:
+            return encode(plain_values(value)[rows], self.codings[atom].levels, label)
+        columns = np.column_stack([numbers(value, label)])
+        if columns.shape[1] != self.widths[atom]:
+            raise FormulaError(f"{label} has {columns.shape[1]} columns, not {self.widths[atom]}.")
+        return columns[rows]
+
+
+def formula_of(recipe: Any) -> FormulaRecipe:
+    """Return the part of any recipe that builds terms; an empty one for a matrix."""
+    inner = getattr(recipe, "inner", None) or getattr(recipe, "formula", recipe)
+    return inner if isinstance(inner, FormulaRecipe) else FormulaRecipe(None, {}, [])
+
+
+def evaluate(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Any:
+    """Return an atom's value, and warn where it is undefined."""
+    value, explained = expression.evaluate(table, scope)
+    if expression.is_variable:
+        return value
+    undefined = missing(plain_values(value)) & ~explained
+    if undefined.any():
+        warn(
+            f"{expression.label} is undefined in {row_labels(table.index, undefined)}, although no "
+            "input is missing there. They count as missing.",
+            DataWarning,
+        )
+    return value
+
+
+def response_of(expression: Expression, table: Table, scope: Mapping[str, Any]) -> Floats:
+    """Return the response's numbers."""
+    value = plain_values(evaluate(expression, table, scope))
+    y = response_numbers(value, expression.label)
+    if y.size != len(table):
+        raise FormulaError(f"The response {expression.label} must be one column.")
+    return y.ravel()

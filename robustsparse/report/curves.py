@@ -1,0 +1,36 @@
+"""The rows of a summary for terms with ``s()``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..design.values import Bools
+from ..inference.core.wald import JointTest
+from ..record.record import Estimates, Section
+from ..record.uncertainty import Uncertainty
+from .tables import number, probability, section
+
+_TITLE = "Curves: edf is 1 for a straight line, and the test is against none; see plot_term()"
+
+
+def of_curves(fit: Estimates) -> Bools:
+    """Mark the ``params`` that get no row of their own."""
+    return np.asarray(fit.spec.names.isin([x for term in fit.curves for x in fit.spec.terms[term]]))
+
+
+def curve_tables(each: Sequence[tuple[Sequence[Estimates], Uncertainty | None]]) -> list[Section]:
+    """Return a table if there are curves. ``each`` tau has its imputations' fits and their tests."""
+    rows = {}
+    for fits, found in each:
+        for term in fits[0].curves:
+            test = found.of_term(fits[0].spec.term_places[term]) if found else JointTest()
+            name = f"{term}, tau={fits[0].tau:g}" if len(each) > 1 else term
+            edf = np.mean([fit.curves[term] for fit in fits])
+            rows[name] = edf, test.statistic, test.count, test.pvalue
+    if not rows:
+        return []
+    table = pd.DataFrame(rows.values(), list(rows), ["edf", "statistic", "df_constraint", "pvalue"])
+    return [section(_TITLE, table, ["{:.1f}".format, number, "{:.0f}".format, probability])]
