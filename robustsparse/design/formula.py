@@ -127,6 +127,12 @@ class Formula:
                     else:
                         terms.pop(key, None)
             adding = True
+        for curve, *rest in (
+            list(terms) if self._numeric is not None and "s" in {x.text for x in tokens} else ()
+        ):
+            if not rest and is_smooth(inside := self.atoms[curve].tokens):  # it holds the line
+                variable = atom_of(next(split(inside[2:-1], ","))[1]).variable
+                terms.pop((self._numbers.get(variable or "", -1),), None)
         offsets = {k for k, atom in enumerate(self.atoms) if atom.tokens and _is_offset(atom)}
         # Main effects come first, as in R.
         part.terms = sorted(filter(offsets.isdisjoint, terms.values()), key=len)

@@ -140,13 +140,12 @@ class FormulaRecipe:
     def curves(self) -> list[Curve]:
         """Return those of ``s()`` by name: one for each column that it multiplies."""
         knots = {k: x for k, atom in self.expressions.items() if (x := knots_of(atom)) is not None}
-        found = []
-        for start, pieces in (x for x in self.built if self.atoms(x[1]) & knots.keys()):
-            others = self.atoms(pieces) - knots.keys()
-            labels = {self.expressions[k].label for k in others}
-            carriers = [k for k in self.plain_at if self.names[k] in labels]
+        found, curved = [], {k: x for k, x in self.built if self.atoms(x) & knots.keys()}
+        for start, pieces in curved.items():
+            read = self._read_by(pieces)
+            carriers = [k for x, k in zip(self.plain, self.plain_at, strict=True) if x in read]
             for first, own in self.built:
-                if self.atoms(own) <= others:
+                if first not in curved and self._read_by(own) <= read:
                     carriers += range(first, first + self._width(own))
             for piece in pieces:
                 shape = [self._width((((atom, reduced),),)) for atom, reduced in reversed(piece)]
@@ -159,6 +158,9 @@ class FormulaRecipe:
                         if atom in knots
                     ]
         return sorted(found, key=lambda curve: self.names[curve.columns[0]])
+
+    def _read_by(self, pieces: engine.Pieces) -> set[str]:
+        return {name for k in self.atoms(pieces) for name in self.expressions[k].columns()}
 
     def _width(self, pieces: engine.Pieces) -> int:
         def of(atom: int, reduced: bool) -> int:

@@ -17,7 +17,7 @@ _KNOTS, _ROWS_A_KNOT, _LEAST_KNOTS = 20, 4, 5
 class Curve(NamedTuple):
     """One curve of a term. Its ``columns`` are its values at the ``knots``, less that at the first.
 
-    ``carriers`` are the columns of the terms that set its level, as g does for ``s(x, by=g)``.
+    ``carriers`` are the columns of plain terms in its variables, such as g beside ``s(x, by=g)``.
     """
 
     columns: Ints

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from ..design.values import Floats, Ints
 from ..record.spec import PREFIXES, ModelSpec
 from ..solver.layout import INTERCEPT, reduction
+from ..tuning.smoothness import Smoother
 from ..tuning.task import Task
 
 
@@ -23,17 +26,19 @@ def degrees_of_freedom(spec: ModelSpec, task: Task) -> dict[str, float]:
     return found
 
 
-def tested(task: Task, used: Ints) -> sparse.csr_array | None:
-    """Return the directions in which some of a task's coefficients are tested, if not all."""
+def estimated(task: Task, used: Ints) -> sparse.csr_array | None:
+    """Return the directions in which some of a task's coefficients are estimated, if not all."""
     if task.smoothed is None:
         return None
-    subspaces = task.smoothed.for_tests(task.layout).groups.subspaces
+    subspaces = task.smoothed.for_estimates(task.layout).groups.subspaces
     assert subspaces is not None
     return reduction(subspaces(task.weights), task.layout.coefficient_entry[used])
 
 
-def smoothing(spec: ModelSpec, task: Task, places: Ints, power: float) -> Floats:
-    """Return the map from unpenalized estimates of some ``params`` to smoothed ones, or its power.
+def smoothing(
+    spec: ModelSpec, task: Task, places: Ints, of: Callable[[Smoother], Floats]
+) -> Floats:
+    """Return the map on estimates of some ``params`` that is made ``of`` each curve's smoother.
 
     A curve that is smoothed keeps its average, also within the levels of the terms that carry it.
     """
@@ -48,7 +53,7 @@ def smoothing(spec: ModelSpec, task: Task, places: Ints, power: float) -> Floats
         own = np.flatnonzero(inside & np.isin(column, curve.columns))
         if smoother is None or not len(own):
             continue
-        matrix[np.ix_(own, own)] = kept = smoother.matrix(power)
+        matrix[np.ix_(own, own)] = kept = of(smoother)
         carriers = np.flatnonzero(inside & np.isin(column, [INTERCEPT, *curve.carriers]))
         given, rows = (sample.design(column[x]) * np.sqrt(sample.weights) for x in (carriers, own))
         lengths = np.linalg.norm(given, axis=1, keepdims=True).clip(1e-300)

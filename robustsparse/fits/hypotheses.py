@@ -76,7 +76,7 @@ class Hypotheses:
         hidden = len(task.loss.loadings) - len(blocks)
         self.position: Ints = np.concatenate(positions)
         layout = Layout.of_blocks(blocks, may_share=not task.smoothed).with_intercepts(hidden)
-        layout = task.smoothed.for_tests(layout) if task.smoothed else layout
+        layout = task.smoothed.for_estimates(layout) if task.smoothed else layout
         layout.groups.bases = {}  # the many refits share one standardization
         self.task = replace(
             task.derived("refit"), layout=layout, factors=np.pad(factors, (0, hidden))
@@ -88,7 +88,10 @@ class Hypotheses:
         Its columns then do not depend on where a variable is zero. Without a penalty every term
         is a candidate, as it is with one.
         """
-        task, layout = self.task, self.task.layout
+        task, smoothed = self.task, self.task.smoothed
+        task = replace(
+            task, layout=(layout := smoothed.for_tests(task.layout) if smoothed else task.layout)
+        )
         if not task.factors.any():
             task = replace(task, factors=(layout.group >= 0).astype(float))
         if not self.margins:

@@ -23,6 +23,7 @@ from ..record.uncertainty import ID, NOT_DEBIASED, Uncertainty
 from ..solver.layout import INTERCEPT
 from ..solver.threads import single_threaded_blas
 from ..tuning.progress import Progress
+from ..tuning.smoothness import Smoother
 from ..tuning.task import Task
 from . import causes
 from .curves import smoothing
@@ -196,10 +197,10 @@ class Inference:
             cautions += [_FULL_MODEL, _NAMED_IN_ADVANCE] if self.is_full else [_NAMED_IN_ADVANCE]
         estimator: Estimator = Linearized(parts, len(covered))
         if self._task.smoothed:
-            maps = (smoothing(self._spec, self._task, covered, x) for x in (1.0, 0.5))
-            columns = np.concatenate([x.columns for x in self._task.smoothed.curves])
-            is_curve = np.isin(self._spec.column[covered], columns) & (covered >= 0)
-            estimator = Shrunken(estimator, next(maps), next(maps), is_curve)
+            kinds = Smoother.matrix, Smoother.root, Smoother.projection
+            matrix, root, tested = (smoothing(self._spec, self._task, covered, x) for x in kinds)
+            is_curve = self._spec.of_curves[covered] & (covered >= 0)
+            estimator = Shrunken(estimator, matrix, root, tested, is_curve)
         return Uncertainty(
             covered,
             estimator,

@@ -24,8 +24,9 @@ from ..solver.curvature import on_kink
 from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.layout import INTERCEPT
 from ..solver.losses import Loss
+from ..tuning.smoothness import Smoother
 from ..tuning.task import Task
-from .curves import smoothing, tested
+from .curves import estimated, smoothing
 from .diagnosis import about_covariance, sampling_of
 
 _NAIVE = "Errors ignore selection and are too optimistic. Report tidy(), or test on debias()."
@@ -67,7 +68,7 @@ def sandwich_of(model: Model, cov_type: str) -> Sandwich | None:
         sample.weights,
         model.equations(columns),
         sampling.of_rows(sample.rows),
-        tested(model.task, model.used),
+        estimated(model.task, model.used),
     )
 
 
@@ -83,7 +84,7 @@ def covariance_of(model: Model, sandwich: Sandwich | None) -> Covariance:
         column == INTERCEPT,
         sample.weights,
         *model.variances(),
-        tested(model.task, model.used),
+        estimated(model.task, model.used),
     )
 
 
@@ -105,7 +106,7 @@ def uncertainty(model: Model, covariance: Covariance, few_rows_warning: str) -> 
         cautions.append(_NAIVE)
     matrix = covariance.matrix
     if model.task.smoothed:
-        root, unknown = smoothing(model.spec, model.task, places, 0.5), np.isnan(matrix)
+        root, unknown = smoothing(model.spec, model.task, places, Smoother.root), np.isnan(matrix)
         matrix = np.where(unknown, np.nan, root @ np.nan_to_num(matrix) @ root.T)
     estimator = Tabulated(values, matrix, df)
     return Uncertainty(
@@ -130,7 +131,8 @@ def _few_rows_warning(model: Model, sandwich: Sandwich | None) -> str:
     # A spline's last coefficient often rests on one row, but nobody reads it alone.
     discrete = np.array([len(np.unique(sample.design(x[None]))) in (2, 3) for x in columns])
     alone = names.isin([x[0] for x in model.spec.terms.values() if len(x) == 1])
-    places = np.flatnonzero((discrete | alone) & sandwich.estimable)
+    of_curves = model.spec.of_curves[model.spec.position[model.used]]
+    places = np.flatnonzero((discrete | alone) & sandwich.estimable & ~of_curves)
     estimate = Estimate(np.zeros(len(names)), columns, sandwich)
     tests = Linearized([(np.arange(len(names)), estimate)], len(names)).coefficients(places)
     if len(thin := places[tests.note == THIN_TAIL]):

@@ -8,7 +8,7 @@ each of the two steps needs only matrices of the size of a block, and never one 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -131,28 +131,29 @@ class Structure:
 
     def reducer(self, rows: Floats) -> Callable[[Ratios], tuple[Floats, float]]:
         """Return the function that gives F V⁻¹ F' and log |V|; its cost does not grow with n."""
-        base, whole, first = self.base, rows @ rows.T, self.base.gather(rows)
+        first = self.base.gather(rows)
         second = self.matrix @ rows.T if self.rest else first[:0]
-        identity = np.eye(base.width)
+        return partial(self._reduced, rows @ rows.T, first, second)
 
-        def reduced(ratios: Ratios) -> tuple[Floats, float]:
-            inner, size = _eliminated(ratios[self.first], base.grams, identity)
-            size = base.log_size(ratios[self.first].item()) if isinstance(base, Polygenic) else size
-            shrunk = _applied(inner, first)
-            products = whole - first.T @ shrunk
-            if not self.rest:
-                return products, size
-            left, (G, gram) = second - self.cross.T @ shrunk, self.second_step(ratios, inner)
-            if self.places[0].shape[1] == len(left):
-                solved, more = _eliminated_whole(G, _dense(gram), left)
-                return products - left.T @ solved, size + more
-            for places, parts in self.blocks(G, gram):
-                solved, more = _eliminated(parts[0], parts[1], left[places])
-                products -= left[places.ravel()].T @ solved.reshape(places.size, -1)
-                size += more
+    def _reduced(
+        self, whole: Floats, first: Floats, second: Floats, ratios: Ratios
+    ) -> tuple[Floats, float]:
+        base = self.base
+        inner, size = _eliminated(ratios[self.first], base.grams, np.eye(base.width))
+        size = base.log_size(ratios[self.first].item()) if isinstance(base, Polygenic) else size
+        shrunk = _applied(inner, first)
+        products = whole - first.T @ shrunk
+        if not self.rest:
             return products, size
-
-        return reduced
+        left, (G, gram) = second - self.cross.T @ shrunk, self.second_step(ratios, inner)
+        if self.places[0].shape[1] == len(left):
+            solved, more = _eliminated_whole(G, _dense(gram), left)
+            return products - left.T @ solved, size + more
+        for places, parts in self.blocks(G, gram):
+            solved, more = _eliminated(parts[0], parts[1], left[places])
+            products -= left[places.ravel()].T @ solved.reshape(places.size, -1)
+            size += more
+        return products, size
 
 
 def _applied(blocks: Floats, effects: Floats) -> Floats:

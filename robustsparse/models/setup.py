@@ -15,7 +15,6 @@ from ..design.from_matrix import from_matrix
 from ..design.groups import Grouping, as_names, check_names
 from ..design.joined import from_both
 from ..design.labels import as_series, index_of
-from ..design.recipe import formula_of
 from ..design.selection import Selection
 from ..design.table import Table
 from ..design.values import Floats
@@ -257,8 +256,7 @@ def _check_groups(spec: ModelSpec, factors: Floats) -> None:
     design, layout = spec.design, spec.layout
     sample = Sample(design.X, design.y, design.weights)
     wide = (np.diff(layout.first) >= max(len(sample) - 1, 2)) & (factors > 0) & (factors < np.inf)
-    curved = [x.columns[0] for x in formula_of(design.recipe).curves()]
-    wide[layout.coefficient_owner[np.isin(layout.coefficient_column, curved)]] = False
+    wide[layout.coefficient_owner[spec.of_curves[spec.position]]] = False
     for penalty_group in np.flatnonzero(wide):
         columns = sample.columns(
             layout.coefficient_column[layout.coefficient_owner == penalty_group]

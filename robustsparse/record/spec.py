@@ -145,6 +145,12 @@ class ModelSpec:
         return list(dict.fromkeys(x for grouping in self.groupings for x in grouping.labels))
 
     @cached_property
+    def of_curves(self) -> Bools:
+        """Mark the ``params`` of ``s()``, which mean little one by one."""
+        curves = formula_of(self.design.recipe).curves()
+        return np.isin(self.column, [k for x in curves for k in x.columns])
+
+    @cached_property
     def terms(self) -> dict[str, list[str]]:
         """The names in ``params`` of each intercept and term, whatever the groups."""
         terms, names = dict[str, list[str]](), iter(self.names)

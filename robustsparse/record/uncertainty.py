@@ -133,6 +133,8 @@ class Uncertainty:
         notes |= {place: x for place, x in self.reasons.items() if x == ID}
         for term, places in spec.term_places.items() if any(notes.values()) else ():
             causes = [notes.get(place, "") for place in places]
+            if spec.of_curves[places[0]] and self.of_term(places).count:
+                continue
             for name, cause in zip(spec.terms[term], causes, strict=True):
                 if cause:
                     names.setdefault(cause, []).append(term if len(set(causes)) == 1 else name)

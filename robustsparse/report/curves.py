@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..design.values import Bools
 from ..inference.core.wald import JointTest
 from ..record.record import Estimates, Section
 from ..record.uncertainty import Uncertainty
@@ -16,13 +15,8 @@ from .tables import number, probability, section
 _TITLE = "Curves: edf is 1 for a straight line, and the test is against none; see plot_term()"
 
 
-def of_curves(fit: Estimates) -> Bools:
-    """Mark the ``params`` that get no row of their own."""
-    return np.asarray(fit.spec.names.isin([x for term in fit.curves for x in fit.spec.terms[term]]))
-
-
 def curve_tables(each: Sequence[tuple[Sequence[Estimates], Uncertainty | None]]) -> list[Section]:
-    """Return a table if there are curves. ``each`` tau has its imputations' fits and their tests."""
+    """Return a table if there are curves. ``each`` tau has its imputations, and their tests."""
     rows = {}
     for fits, found in each:
         for term in fits[0].curves:

@@ -83,9 +83,11 @@ def about_rows(spec: ModelSpec, evidence: Evidence, pvalues: Floats) -> list[str
     """Say why findings and rows differ. ``pvalues`` has the rows', by place in ``params``."""
     found, reasons, lesser = evidence.found(ALPHA), dict[str, list[Hashable]](), list[str]()
     for block, (question, grouping) in enumerate(zip(found, spec.groupings, strict=False)):
-        is_small = pvalues[(spec.block == block) & (spec.column >= 0)] <= ALPHA
+        slopes = (spec.block == block) & (spec.column >= 0)
+        is_curve = spec.of_curves[slopes]
+        is_small = (pvalues[slopes] <= ALPHA) & ~is_curve
         for term, rivals in found[question].items():
-            if not is_small[grouping.positions(term)].any():
+            if not (is_small | is_curve)[grouping.positions(term)].any():
                 why = _why_not_in_rows(grouping, term, question, bool(rivals))
                 reasons.setdefault(why, []).append(f"{term}{' (spread)' * block}")
         named = {x for lead, rivals in found[question].items() for x in (lead, *rivals)}

@@ -183,7 +183,7 @@ def forest(results: Sequence[Series], ax: Any, alpha: float) -> Any:
     )
     clearness = np.fmax.reduce([np.abs(tests.statistic) for tests in tables])
     for block in range(len(spec.groupings)):
-        inside = np.flatnonzero(kept & (spec.column >= 0) & (spec.block == block))
+        inside = np.flatnonzero(kept & (spec.column >= 0) & (spec.block == block) & ~spec.of_curves)
         rows.append(
             (
                 np.sort(inside[np.argsort(-clearness[inside], kind="stable")][:_MOST_ROWS]),

@@ -17,7 +17,7 @@ from ..record.record import Estimates, Evidence, Report, Section
 from ..record.spec import MEAN, PREFIXES, SCALE, ModelSpec
 from ..record.uncertainty import Uncertainty
 from . import tables
-from .curves import curve_tables, of_curves
+from .curves import curve_tables
 from .findings import about_rows, about_skew, merged_sets, with_sets
 from .tables import labelled, number
 
@@ -142,7 +142,7 @@ def _blocks(
         titles[MEAN] = f"Risk differences: effects on the probability that {design.response} is 1"
         titles[SCALE:] = [f"{x}; it follows from the risk" for x in titles[SCALE:]]
     for block, title in enumerate(titles):
-        places = np.flatnonzero(shown & (fit.spec.block == block) & ~of_curves(fit))
+        places = np.flatnonzero(shown & (fit.spec.block == block) & ~fit.spec.of_curves)
         yield title, [x.removeprefix(PREFIXES[block]) for x in fit.spec.names[places]], places
 
 

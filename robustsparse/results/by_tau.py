@@ -142,7 +142,8 @@ class ByTau(Mapping[float, R]):
                 steps = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(own))).astype(float)
                 places = (starts + own).ravel()
                 tests[term] = found.joint(steps, places, np.zeros(len(steps)))
-                if tests[term].count < len(steps) and THIN_TAIL in found.test(steps, places).note:
+                is_short = tests[term].count < (1 if self._spec.of_curves[own[0]] else len(steps))
+                if is_short and THIN_TAIL in found.test(steps, places).note:
                     # The rest of a spline or a factor still has a test.
                     (partly if tests[term].count and len(own) > 1 else thin).append(term)
         notes = [f"Part of {listing(partly)} is not tested: {THIN_TAIL}."] if partly else []

@@ -16,7 +16,7 @@ from ..record.record import Fitted, Report
 from ..record.saving.archive import encode
 from ..record.saving.expressions import record
 from ..report import tables
-from ..report.curves import curve_tables, of_curves
+from ..report.curves import curve_tables
 from ..report.summary import Summary
 from .by_tau import ByTau
 from .contrasts import Prediction, prediction
@@ -90,7 +90,7 @@ class PooledResults(Reporting):
         facts |= {"Observations": f"{fit.nobs:,}", "Imputations": f"{len(self._results):,}"}
         facts |= {} if fit.tau is None else {fit.target.title(): tables.level(fit)}
         table = tables.coefficient_table(self._tests, names).assign(fmi=self.fmi)
-        table = table.rename(columns={"z": "t", "P>|z|": "P>|t|"})[~of_curves(fit)]
+        table = table.rename(columns={"z": "t", "P>|z|": "P>|t|"})[~fit.spec.of_curves]
         table = table.dropna(subset="std err")
         tests = self.wald_test_terms()
         wide = (tests.table["df_constraint"] > 1).to_numpy() & ~tests.table.index.isin(fit.curves)

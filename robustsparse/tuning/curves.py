@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -25,6 +25,9 @@ class Curve(Protocol):
     def carriers(self) -> Ints: ...
 
 
+_Places = Sequence[tuple[int, Curve, Ints]]  # each curve's block, and its entries among the groups
+
+
 class Pilot(NamedTuple):
     """An additive model of some ``curves``, and the weighted least squares that it came down to."""
 
@@ -39,9 +42,9 @@ class Pilot(NamedTuple):
         return {x.columns[0]: y for x, y in zip(self.curves, self.model.smoothers, strict=True)}
 
     def directions(self, other: Pilot | None = None) -> dict[int, Floats]:
-        """Return those to be tested, or more if an ``other`` pilot of these curves needs more."""
+        """Return those to estimate, or more if an ``other`` pilot of these curves needs more."""
         own, theirs = self.smoothers(), (other or self).smoothers()
-        return {k: x.directions[: max(x.tested, theirs[k].tested)] for k, x in own.items()}
+        return {k: x.directions[: max(x.estimated, theirs[k].estimated)] for k, x in own.items()}
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Smoothed:
     ----------
     plain
         The smoothest directions, for a curve that its block's pilot had no room for.
-    pilots, tested
+    pilots, estimated
         By block.
     weights
         Those of all rows, under which the pilots were fitted.
@@ -61,12 +64,12 @@ class Smoothed:
     curves: Sequence[Curve]
     plain: Mapping[int, Floats]
     pilots: Sequence[Pilot]
-    tested: Sequence[Mapping[int, Floats]]
+    estimated: Sequence[Mapping[int, Floats]]
     weights: Floats = field(default_factory=lambda: np.zeros(0))
 
     def placed(self, layout: Layout) -> Iterator[tuple[int, Curve, Ints]]:
         """Yield the block of each curve in a layout, the curve, and its coefficients."""
-        for block in range(len(self.tested)):
+        for block in range(len(self.estimated)):
             inside = np.flatnonzero(layout.coefficient_block == block)
             columns = layout.coefficient_column[inside]
             for curve in self.curves:
@@ -82,26 +85,36 @@ class Smoothed:
         found = self.smoother(block, curve)
         return found.df if found else len(self.plain[curve.columns[0]])
 
-    def _held(self, layout: Layout, is_tested: bool) -> Layout:
+    def _held(
+        self, layout: Layout, subspaces: Callable[[_Places, Floats], list[Subspace]]
+    ) -> Layout:
         places = [(k, x, layout.coefficient_entry[found]) for k, x, found in self.placed(layout)]
-        subspaces = partial(self._of_tests if is_tested else self._of_fit, places)
-        return replace(layout, groups=replace(layout.groups, subspaces=subspaces, bases={}))
+        groups = replace(layout.groups, subspaces=partial(subspaces, places), bases={})
+        return replace(layout, groups=groups)
 
     def for_fit(self, layout: Layout) -> Layout:
         """Return a layout in which each curve is one column: its fit to the rows at hand."""
-        return self._held(layout, False)
+        return self._held(layout, self._of_fit)
+
+    def for_estimates(self, layout: Layout) -> Layout:
+        """Return a layout in which each curve has all the directions that matter."""
+        return self._held(layout, partial(self._fixed, self.estimated))
 
     def for_tests(self, layout: Layout) -> Layout:
-        """Return a layout in which each curve is a few smooth columns."""
-        return self._held(layout, True)
+        """Return a layout in which each curve has its few main directions."""
+        each = (x.smoothers().items() for x in self.pilots)
+        tested = [{k: x.directions[: x.tested] for k, x in smoothers} for smoothers in each]
+        return self._held(layout, partial(self._fixed, tested))
 
-    def _of_tests(self, places: Sequence[tuple[int, Curve, Ints]], _: Floats) -> list[Subspace]:
+    def _fixed(
+        self, rows: Sequence[Mapping[int, Floats]], places: _Places, _: Floats
+    ) -> list[Subspace]:
         return [
-            Subspace(entries, self.tested[block].get(k := curve.columns[0], self.plain[k]))
+            Subspace(entries, rows[block].get(k := curve.columns[0], self.plain[k]))
             for block, curve, entries in places
         ]
 
-    def _of_fit(self, places: Sequence[tuple[int, Curve, Ints]], weights: Floats) -> list[Subspace]:
+    def _of_fit(self, places: _Places, weights: Floats) -> list[Subspace]:
         shares = weights[self.weights > 0] / self.weights[self.weights > 0]
         shapes: dict[tuple[int, int], Floats] = {}
         for block, x in enumerate(self.pilots):

@@ -4,8 +4,8 @@ A pilot additive model learns how smooth each is. The fit then takes each of the
 one column, which it can shrink or leave out, as in the non-negative garrote of Cantoni, Flemming
 and Ronchetti (2011). Each fold has the curves of its own rows.
 
-The tests use no curve that was fitted, only the smoothest few directions of each term. Those are
-about twice its degrees of freedom, so that what they leave out is far below the noise.
+Inference uses no curve that was fitted, only the smoothest few directions of each. Estimates have
+so many that what they leave out is far below the noise, and are then smoothed as the pilot is.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from ..solver.sample import Sample
 from ..solver.spread import effective_sample_size, median, quantile, robust_scale, winsorize
 from .curves import Curve, Pilot, Smoothed
 from .forward import Correlations, Forward, Rule
-from .smoothness import FEWEST_TESTED, Additive, smoother
+from .smoothness import FEWEST_ESTIMATED, Additive, smoother
 from .task import Task
 
 _ROOM, _MOST_COLUMNS = 1 / 3, 300  # of the rows, and in all: for a pilot with every term
@@ -113,7 +113,7 @@ class Smoothing:
             rows = sample.columns(curve.columns)
             gram = np.atleast_2d(np.cov(rows, aweights=sample.weights, bias=True))
             found = smoother(curve.knots, gram, np.zeros(len(gram)), gram.diagonal())
-            self._plain[curve.columns[0]] = found.directions[:FEWEST_TESTED]
+            self._plain[curve.columns[0]] = found.directions[:FEWEST_ESTIMATED]
         self._y, weights = sample.y - median(sample.y, sample.weights), sample.weights
         if INTERCEPT not in task.layout.group[task.layout.block == 0]:
             self._y = sample.y
@@ -125,11 +125,11 @@ class Smoothing:
         if self._errors.any():
             self._spread = self._of_errors()
             self._centre = _refitted(self._centre, self._y, scores, weights, self._spread)
-        self._tested = self._centre.directions()
+        self._estimated = self._centre.directions()
         if self._scale is None:  # a tail bends where the centre does, and where the spread does
             start = self._centre._replace(fitted=0.0 * self._y)
             sizes = _refitted(start, np.abs(self._errors), scores, weights, self._spread)
-            self._tested = self._centre.directions(sizes)
+            self._estimated = self._centre.directions(sizes)
 
     @property
     def _errors(self) -> Floats:
@@ -138,7 +138,7 @@ class Smoothing:
     def _of_block(self, block: int, y: Floats) -> Pilot:
         """Take all its terms if there is room; else those that forward selection finds for y."""
         task, sample = self._task, self._sample
-        layout = Smoothed(self._curves, self._plain, [], [{}, {}]).for_tests(task.layout)
+        layout = Smoothed(self._curves, self._plain, [], [{}, {}]).for_estimates(task.layout)
         problem, inside = Problem(sample, layout, expectile(0.5), True), layout.block == block
         model, most = inside & np.isfinite(task.factors), min(_ROOM * len(y), _MOST_COLUMNS)
         if problem.widest_block(model) > most:
@@ -167,19 +167,19 @@ class Smoothing:
         loss = task.loss
         weights, spread, errors = self._sample.weights, self._spread, self._errors
         below, above = loss.components[-1, [BELOW, ABOVE]]
-        tau, pilots, tested = above / (below + above), [self._centre], [self._tested]
+        tau, pilots, estimated = above / (below + above), [self._centre], [self._estimated]
         scores = _scores(weights, tau, self._is_robust)
         if self._scale is not None:
             # Most of a tail's noise is the centre's, which has been taken out already.
             psi, slope = _scores(weights, 0.5, self._is_robust)(errors / spread)
             start = self._scale._replace(fitted=spread * quantile(errors / spread, weights, tau))
             pilots.append(_refitted(start, errors, scores, weights, spread, spread * psi / slope))
-            tested.append(pilots[1].directions())
+            estimated.append(pilots[1].directions())
         elif len(loss.components) == 1 and (loss.is_kinked or tau != 0.5):
             scores = _signs(weights, tau) if loss.is_kinked else scores
             fitted = self._centre.fitted + spread * quantile(errors / spread, weights, tau)
             pilots = [
                 _refitted(self._centre._replace(fitted=fitted), self._y, scores, weights, spread)
             ]
-        found = Smoothed(self._curves, self._plain, pilots, tested, self._sample.weights_of_all)
+        found = Smoothed(self._curves, self._plain, pilots, estimated, self._sample.weights_of_all)
         return replace(task, layout=found.for_fit(task.layout), smoothed=found)

@@ -25,19 +25,22 @@ _PLAIN = 0.5  # the prior probability of x itself
 _SIZES = np.exp(np.arange(np.log(0.01), np.log(1e12), 0.5))
 _TINY = 1e-9  # information that stands in for none, as a share of a column's
 _LEAST_SHARE = 1e-6  # of a direction, for it to stay in the model
-_SEEN = 0.05  # the same, for it to be tested
-FEWEST_TESTED = 3
+# The same, for it to be estimated without a penalty, and to be tested; and the fewest that are.
+_ESTIMATED, _TESTED = 0.03, 0.25
+FEWEST_ESTIMATED, _FEWEST_TESTED = 3, 2
 
 
 class Smoother(NamedTuple):
     """It keeps the ``shares`` of a curve's estimate in some ``directions``, the smoothest first.
 
     The estimates in those are uncorrelated, of variance 1, and are ``duals`` times the curve's.
+    What is kept has the posterior ``covariance``.
     """
 
     directions: Floats
     duals: Floats
     shares: Floats
+    covariance: Floats
 
     @property
     def df(self) -> float:
@@ -45,13 +48,29 @@ class Smoother(NamedTuple):
         return float(self.shares.sum())
 
     @property
-    def tested(self) -> int:
+    def estimated(self) -> int:
         """The number of directions of which it keeps any part to speak of."""
-        return max(int(np.sum(self.shares > _SEEN)), FEWEST_TESTED)
+        return max(int(np.sum(self.shares > _ESTIMATED)), FEWEST_ESTIMATED)
 
-    def matrix(self, power: float = 1.0) -> Floats:
+    @property
+    def tested(self) -> int:
+        """The number of which it keeps a good part. More would only dilute a test."""
+        return max(int(np.sum(self.shares > _TESTED)), _FEWEST_TESTED)
+
+    def matrix(self) -> Floats:
         """Return the map from a curve's unpenalized coefficients to its smoothed ones."""
-        return np.asarray(self.directions.T * self.shares**power @ self.duals)
+        return np.asarray(self.directions.T * self.shares @ self.duals)
+
+    def root(self) -> Floats:
+        """Return the map under which their covariance becomes the posterior one."""
+        values, axes = np.linalg.eigh(self.covariance)
+        return np.asarray(
+            self.directions.T @ (axes * np.sqrt(values.clip(0.0))) @ axes.T @ self.duals
+        )
+
+    def projection(self) -> Floats:
+        """Return the map that keeps the directions that are tested."""
+        return np.asarray(self.directions[: self.tested].T @ self.duals[: self.tested])
 
     def prior(self) -> Floats:
         """Return the columns that, with independent standard normal factors, give those shares."""
@@ -86,15 +105,20 @@ def smoother(knots: Floats, information: Floats, score: Floats, floor: Floats) -
     values[:, 0] = 0.0  # the line's own direction
     grown = _SIZES[:, None, None] * values  # by size, axis and direction
     shares = grown / (1.0 + grown)
-    evidence = 0.5 * (np.sum((z @ vectors) ** 2 * shares - np.log1p(grown), 2) + (lines @ z) ** 2)
+    along = z @ vectors
+    evidence = 0.5 * (np.sum(along**2 * shares - np.log1p(grown), 2) + (lines @ z) ** 2)
     odds = np.exp(evidence - evidence.max())
     odds[:, 0] *= _PLAIN / (1.0 - _PLAIN) * (len(axes) - 1)
     odds /= odds.sum()
     kept = np.einsum("sa,sad->ad", odds, shares)
     average = np.einsum("aid,ad,ajd->ij", vectors, kept, vectors) + lines.T * odds.sum(0) @ lines
     found, turn = np.linalg.eigh(average)
-    turn = turn[:, ::-1]
-    return Smoother(turn.T @ inverse, turn.T @ root, found[::-1].clip(0.0, 1.0))
+    each = np.einsum("aid,sad->sai", vectors, shares * along) + lines * (lines @ z)[:, None]
+    each = ((each - average @ z) * np.sqrt(odds)[:, :, None]).reshape(-1, len(z))
+    turn, found = turn[:, ::-1].T, found[::-1].clip(0.0, 1.0)
+    return Smoother(
+        turn @ inverse, turn @ root, found, np.diag(found) + turn @ each.T @ each @ turn.T
+    )
 
 
 class Additive:

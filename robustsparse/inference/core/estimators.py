@@ -256,14 +256,15 @@ class Independent:
 class Shrunken:
     """Estimates with smoothed curves: a ``matrix`` times those of an unpenalized estimator.
 
-    A direction that keeps the share s of its estimate keeps that share of its variance, not s².
-    That is its posterior variance, whose bands cover across a curve (Nychka, 1988). So the errors
-    are those of the matrix's ``root``. A curve as a whole is tested before it is smoothed.
+    The errors are those of ``root`` times them, which gives the posterior covariance: that counts
+    the bias of smoothing too, so its bands cover across a curve (Nychka, 1988). A curve as a whole
+    is tested before it is smoothed, in the directions that ``tested`` keeps.
     """
 
     inner: Estimator
     matrix: Floats
     root: Floats
+    tested: Floats
     is_curve: Bools
 
     @property
@@ -291,7 +292,7 @@ class Shrunken:
     def joint(self, contrasts: Floats, null: Floats) -> JointTest:
         """Test the combinations together."""
         if len(contrasts) > 1 and contrasts[:, self.is_curve].any():
-            return self.inner.joint(contrasts, null)
+            return self.inner.joint(contrasts @ self.tested, null)
         return self.inner.joint(contrasts @ self.root, null - self._moved(contrasts))
 
     def covariance(self, contrasts: Floats) -> Floats:

@@ -186,7 +186,9 @@ class Refitter:
         """Return the fit of these groups alone."""
         if not model.all():
             return self._solved(model)
+        parts: tuple[np.ndarray, ...]
         parts = self.task.layout.coefficient_column, self.task.loss.components, self.task.y
+        parts += tuple(x.rows for x in self.problem.basis.subspaces)
         if (key := hash(tuple(x.tobytes() for x in parts))) not in self.question.full_fits:
             self.question.full_fits[key] = self._solved(model), self.certificates[-1]
         fit, certificate = self.question.full_fits[key]
