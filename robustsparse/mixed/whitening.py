@@ -30,6 +30,9 @@ _ROOM, MOST_COLUMNS = 0.25, 1000
 _BETWEEN = 0.75  # of a grouping's levels, for those of the columns that do not vary within them
 _ROUNDS = 4
 _NEXT_BEST = 16  # groups that a sketch finds unclear, and that are then judged exactly
+# Columns beyond a sketch's directions. Hundreds together could undo its whitening, and would then
+# fit the polygenic part in every fold.
+_MOST_SKETCHED = 50
 _OUTLYING = 4.0  # robust scales
 
 
@@ -182,6 +185,8 @@ def pilot(task: Task, structure: Structure, largest: float = LARGEST_RATIO) -> P
             break
         model = model | added
     assert reml is not None
+    if structure.directions is not None:
+        white = replace(white, most_columns=len(columns) + _MOST_SKETCHED)
     return Pilot(reml, model, whitener, white)
 
 

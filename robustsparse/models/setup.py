@@ -86,6 +86,7 @@ class Setup:
             tol=float(options.tol),
             max_iter=int(options.max_iter),
             steps=(*screen, *steps, *pilot),
+            most_columns=white.most_columns if white else np.inf,
         )
 
 

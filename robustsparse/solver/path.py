@@ -76,8 +76,8 @@ class Walk:
     ----------
     pilot
         The norm of each group in the fit from which SCAD or MCP starts; None starts from zero.
-    may_stop
-        End the path where a wide design comes to interpolate the sample.
+    may_stop, most
+        End the path where a wide design comes to interpolate the sample, or has so many columns.
 
     Attributes
     ----------
@@ -93,10 +93,12 @@ class Walk:
         grid: Floats,
         pilot: Floats | None = None,
         may_stop: bool = False,
+        most: float = np.inf,
     ) -> None:
         self._route: Any = solver, penalty, lambdas, grid, pilot
         self._solutions: Iterator[Solution] | None = None
         self._floor = _SATURATED * solver.null.loss if may_stop and solver.is_wide else -1.0
+        self._most = most if may_stop else np.inf
         self.done, self.length = 0, len(lambdas)
 
     def advance(self, end: int, tick: Callable[[], object] = lambda: None) -> Path:
@@ -106,7 +108,8 @@ class Walk:
         while self.done < min(end, self.length):
             found.append(next(self._solutions))
             self.done += 1
-            self.length = self.done if found[-1].loss < self._floor else self.length
+            if found[-1].loss < self._floor or len(found[-1].values) > self._most:
+                self.length = self.done
             tick()
         if self.done == self.length:
             self._route = self._solutions = None  # its memory is free for the next path

@@ -26,7 +26,7 @@ _SIZES = np.exp(np.arange(np.log(0.01), np.log(1e12), 0.5))
 _TINY = 1e-9  # information that stands in for none, as a share of a column's
 _LEAST_SHARE = 1e-6  # of a direction, for it to stay in the model
 # The same, for it to be estimated without a penalty, and to be tested; and the fewest that are.
-_ESTIMATED, _TESTED = 0.03, 0.25
+_ESTIMATED, _TESTED = 0.03, 0.2
 FEWEST_ESTIMATED, _FEWEST_TESTED = 3, 2
 
 

@@ -99,6 +99,8 @@ class Task:
         An easier loss for the folds, which only have to rank the lambdas.
     smoothed
         What was learnt of any curves. The layout holds them to it.
+    most_columns
+        Those of the model at which the default path ends.
     """
 
     X: Matrix
@@ -115,6 +117,7 @@ class Task:
     criterion: Criterion = Criterion()  # noqa: RUF009
     fold_loss: Loss | None = None
     smoothed: Smoothed | None = None
+    most_columns: float = np.inf
 
     def __sizeof__(self) -> int:
         """Dask sends what it sees to be large to each worker once."""
@@ -195,7 +198,15 @@ class Prepared:
 
     def walk(self, lambdas: Floats, grid: Floats, may_stop: bool = False) -> Walk:
         """Set out to solve at ``lambdas``, by way of ``grid``."""
-        return Walk(self.solver, self.task.penalty, lambdas, grid, self._start, may_stop)
+        return Walk(
+            self.solver,
+            self.task.penalty,
+            lambdas,
+            grid,
+            self._start,
+            may_stop,
+            self.task.most_columns,
+        )
 
     def path(self, lambdas: Floats, grid: Floats) -> Path:
         """Solve them all."""

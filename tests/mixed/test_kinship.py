@@ -282,6 +282,13 @@ def test_many_people_get_the_exact_findings_without_the_matrix(larger, monkeypat
     assert "gwas()" in sketched[2]["note"]["rs3"]
 
 
+def test_a_sketch_leaves_the_background_to_the_kinship(larger, monkeypatch):
+    people, G = larger
+    monkeypatch.setattr(kinships, "EXACT_LIMIT", 100)
+    res = rs.sales("y ~ age", people, X=G, kinship=True, select=None)
+    assert 50 < res.df_model < 80 and len(res.lambdas) < 100
+
+
 def test_a_sketchs_moments_are_those_of_its_columns(larger, monkeypatch):
     people, G = larger
     monkeypatch.setattr(kinships, "EXACT_LIMIT", 100)

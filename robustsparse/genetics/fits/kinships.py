@@ -143,7 +143,7 @@ def about_sketch(design: Design, reml: Reml) -> list[str]:
         factors = sketch.factors(reml.ratios[0].item())
         note += (
             " The findings use one factor for all variants; in a sample it was off by "
-            f"{50 * factors.std() / factors.mean():.1f}% of an error. The penalized coefficients "
-            "of weak variants are shrunk more than in an exact fit."
+            f"{50 * factors.std() / factors.mean():.1f}% of an error. Beyond the clear loci "
+            "the fit selects few variants, and leaves the rest to the polygenic part."
         )
     return [note]

@@ -44,7 +44,7 @@ class Estimate(NamedTuple):
         each = []
         for groups in hypotheses:
             places = np.flatnonzero((self.owners == groups[:, None]).any(axis=0))
-            contrasts = (places[:, None] == np.arange(len(self.values))).astype(float)
+            contrasts = self.sandwich.free(places)
             each.append(self.sandwich.testable(contrasts) @ contrasts)
         found, first = self.expand(np.vstack(each)), np.cumsum([0, *map(len, each)])
         parts = (slice(*ends) for ends in pairwise(first))

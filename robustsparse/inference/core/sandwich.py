@@ -273,6 +273,13 @@ class Sandwich:
         is_singular = self._directions.shape[1] < len(self._directions)
         return not is_singular and not len(self._unit_leverage_directions)
 
+    def free(self, places: Ints) -> Floats:
+        """Return a combination for each direction in which some whole groups can move."""
+        if self._reduction is None:
+            return np.asarray(places[:, None] == np.arange(len(self.estimable)), float)
+        rows = self._reduction[np.unique(self._reduction[:, places].nonzero()[0])].toarray()
+        return np.asarray(np.linalg.pinv(rows).T)
+
     def testable(self, contrasts: Floats) -> Floats:
         """Return the combinations of some combinations that the data can speak for, as a basis."""
         sound = np.linalg.norm(self.faults(contrasts), axis=1) <= 1.0
