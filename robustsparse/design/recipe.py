@@ -40,6 +40,8 @@ class FormulaRecipe:
         Where each other term starts, and its pieces.
     ranges
         The least and the largest value of each variable that a numeric atom reads.
+    usual
+        In a saved fit, which may lack its rows, each number's `usual_range`.
     """
 
     response: Expression | None
@@ -53,6 +55,7 @@ class FormulaRecipe:
     names: list[str] = field(default_factory=list)
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     random: list[RandomTerm] = field(default_factory=list)
+    usual: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def rows(self, data: Any, needed: Needed | None = None) -> Rows:
         """Build the columns for new data."""
@@ -142,13 +145,13 @@ class FormulaRecipe:
         knots = {k: x for k, atom in self.expressions.items() if (x := knots_of(atom)) is not None}
         found, curved = [], {k: x for k, x in self.built if self.atoms(x) & knots.keys()}
         for start, pieces in curved.items():
-            read = self._read_by(pieces)
+            read = self.read_by(pieces)
             carriers = [k for x, k in zip(self.plain, self.plain_at, strict=True) if x in read]
             for first, own in self.built:
-                if first not in curved and self._read_by(own) <= read:
-                    carriers += range(first, first + self._width(own))
+                if first not in curved and self.read_by(own) <= read:
+                    carriers += range(first, first + self.width(own))
             for piece in pieces:
-                shape = [self._width((((atom, reduced),),)) for atom, reduced in reversed(piece)]
+                shape = [self.width((((atom, reduced),),)) for atom, reduced in reversed(piece)]
                 columns = np.arange(start, start := start + math.prod(shape)).reshape(shape)
                 for axis, (atom, _) in enumerate(reversed(piece)):
                     each = np.moveaxis(columns, axis, -1).reshape(-1, shape[axis])
@@ -159,10 +162,13 @@ class FormulaRecipe:
                     ]
         return sorted(found, key=lambda curve: self.names[curve.columns[0]])
 
-    def _read_by(self, pieces: engine.Pieces) -> set[str]:
+    def read_by(self, pieces: engine.Pieces) -> set[str]:
+        """Return the columns of the data that a term reads."""
         return {name for k in self.atoms(pieces) for name in self.expressions[k].columns()}
 
-    def _width(self, pieces: engine.Pieces) -> int:
+    def width(self, pieces: engine.Pieces) -> int:
+        """Return the number of a term's columns."""
+
         def of(atom: int, reduced: bool) -> int:
             coding = self.codings.get(atom)
             return len(coding.matrix(reduced)[1]) if coding else self.widths[atom]

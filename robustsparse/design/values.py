@@ -199,3 +199,14 @@ def _key(level: object) -> object:
     if number is not None and abs(number) < 2**53:
         return float(f"{number:.15g}")
     return (str(level).removesuffix(" 00:00:00"),)
+
+
+def usual_range(values: Floats) -> tuple[float, float] | None:
+    """Return the range without a few extreme values: those well beyond the outer hundredths."""
+    if not len(values := values[np.isfinite(values)]):
+        return None
+    low, high = np.quantile(values, [0.01, 0.99])
+    inside = (
+        values[np.abs(values - (low + high) / 2) <= 0.6 * (high - low)] if low < high else values
+    )
+    return float(inside.min()), float(inside.max())

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ..design.design import Design
 from ..design.values import Floats, Ints
 from ..inference.centiles import LEAST_ROWS, Centiles, learn
 from ..inference.core.sampling import Sampling
@@ -33,8 +36,22 @@ def _folds(fit: Fit, units: Ints | None, seed: int) -> Ints:
     return random_folds(np.bincount(units, fit.task.weights).astype(float), _FOLDS, seed)[units]
 
 
-def of_new_groups(fit: Fit, estimates: Estimates, scale: Floats, seed: int) -> Centiles | str:
-    """Return the centiles about a mixed model's fixed terms: its random effects count as noise."""
+class Unseen(NamedTuple):
+    """Each studied row's ``centre`` and ``scale``, from a fit that has not seen its unit."""
+
+    centre: Floats
+    scale: Floats
+    weights: Floats
+    units: Ints | None
+
+    def centiles(self, design: Design) -> Centiles:
+        """Learn them from the rows' residuals."""
+        errors = (design.y - design.offset)[design.weights > 0] - self.centre
+        return learn(errors, *self[:3], Sampling("cluster", self.units))
+
+
+def in_new_groups(fit: Fit, estimates: Estimates, seed: int) -> Unseen | str:
+    """Return a mixed model's fixed terms alone: its random effects count as noise."""
     design = estimates.spec.checked()
     if len(design.y) < LEAST_ROWS:
         return f"Centiles need at least {LEAST_ROWS} rows."
@@ -42,14 +59,11 @@ def of_new_groups(fit: Fit, estimates: Estimates, scale: Floats, seed: int) -> C
     with single_threaded_blas():
         (centre,), worst = out_of_fold(fit, _folds(fit, units, seed), estimates.lam, design.X)
     warn_resamples(worst, fit.task)
-    weights = np.full(len(centre), 1.0 / len(centre))
-    return learn(
-        design.y - design.offset - centre, centre, scale, weights, Sampling("cluster", units)
-    )
+    return Unseen(centre, 0.0 * centre, np.full(len(centre), 1.0 / len(centre)), units)
 
 
-def calibrated(fit: Fit, point: Path, estimates: Estimates, seed: int) -> Centiles | str:
-    """Return the centiles of a fit at one lambda, or why it has none."""
+def unseen(fit: Fit, point: Path, estimates: Estimates, seed: int) -> Unseen | str:
+    """Return those of a fit at one lambda, or why it has none."""
     task, spec = fit.task, estimates.spec
     spec.checked()
     sample = task.sample()
@@ -62,5 +76,5 @@ def calibrated(fit: Fit, point: Path, estimates: Estimates, seed: int) -> Centil
     # The reported intercept need not be the solver's.
     centre = fits[MEAN] + sample.weights @ (estimates.blocks[MEAN, sample.rows] - whole[MEAN])
     scale = fits[SCALE] if spec.is_coupled else np.zeros(len(centre))
-    sampling = Sampling("cluster", spec.clusters).of_rows(sample.rows)
-    return learn(sample.y - centre, centre, scale, sample.weights, sampling)
+    units = Sampling("cluster", spec.clusters).of_rows(sample.rows).clusters
+    return Unseen(centre, scale, sample.weights, units)

@@ -30,6 +30,7 @@ from .curves import smoothing
 from .diagnosis import about_covariance, sampling_of, warn_refits
 from .findings import FindingsOf
 from .hypotheses import Hypotheses
+from .misfit import about_misfit
 
 _NAMED_IN_ADVANCE = (
     "Each interval holds for a term named in advance. For terms picked because they stand out, the "
@@ -107,6 +108,16 @@ class Inference:
     def certificate(self) -> float:
         """The worst of the refits, over what ``tol`` allows."""
         return float(max(self._certificates))
+
+    @cached_property
+    def misfit(self) -> list[str]:
+        """A note, if the residuals follow a variable."""
+        if self._spec.design.variables is None:
+            return []
+        pilot = getattr(self._problem.sampling.related, "whitened", None)
+        with single_threaded_blas():
+            mean = self._refitter().of_mean() if self._spec.is_coupled else self._refitter()
+            return about_misfit(self._spec, mean, pilot.whitener if pilot else np.asarray)
 
     def affordable(self, is_used: Bools) -> Bools:
         """Mark the ``params`` that are debiased unless others are asked for."""

@@ -35,6 +35,7 @@ from ..report import summaries
 from ..report.tables import number
 from ..solver.curvature import derivatives
 from ..solver.layout import INTERCEPT
+from ..solver.losses import expectile
 from ..solver.mixture import variance
 from ..solver.path import Path, position
 from ..solver.penalties import Penalty
@@ -45,7 +46,7 @@ from ..tuning.progress import Progress
 from ..tuning.search import Fit, check_identified, run
 from ..tuning.task import Prepared
 from . import naive
-from .centiles import REFITTED, calibrated
+from .centiles import REFITTED, Unseen, unseen
 from .curves import degrees_of_freedom
 from .diagnosis import convergence, edge_of_grid, warn_unconverged
 from .inference import Inference, InferenceTarget
@@ -182,11 +183,25 @@ class LiveFit:
         return self.inference.findings.with_heights
 
     @cached_property
-    def centiles(self) -> Centiles | str:
-        """Those of a new response, or why there are none."""
+    def unseen(self) -> Unseen | str:
+        """Its fits to rows that it has not seen, or why there are none."""
         if self.request.refitted:
             return REFITTED
-        return calibrated(self.fit, self.point, self.estimates, self.request.seed)
+        return unseen(self.fit, self.point, self.estimates, self.request.seed)
+
+    @cached_property
+    def centiles(self) -> Centiles | str:
+        """Those of a new response, or why there are none."""
+        found = self.unseen
+        return found if isinstance(found, str) else found.centiles(self.spec.design)
+
+    @cached_property
+    def of_mean(self) -> Uncertainty:
+        """That of the same terms' effects on the mean, to set beside a tail's."""
+        target = InferenceTarget(replace(self.task, loss=expectile(0.5)))
+        with single_threaded_blas():
+            found = Inference(self.spec, target, self._cov_type, self.request.progress)
+        return found.uncertainty(found.affordable(self.is_used))
 
     @cached_property
     def column_facts(self) -> pd.DataFrame:
@@ -401,7 +416,7 @@ class LiveFit:
             notes = [*account.notes, *self._about_errors(True)]
             return replace(account, uncertainty=self.uncertainty, notes=notes, is_brief=False)
         (shown, found), evidence = self._summarized, self._evidence_to_show
-        notes = [*account.notes, *self._about(found)]
+        notes = [*account.notes, *self.inference.misfit, *self._about(found)]
         if not self.has_selected:
             notes += self._about_errors(False)
         return replace(
@@ -440,7 +455,7 @@ class LiveFit:
             shown=np.isin(np.arange(len(self.spec.names)), found.places),
             uncertainty=found,
             convergence=convergence(self.task, inference.certificate * self.task.allowed),
-            notes=[*source.warnings(), *self._about(found)],
+            notes=[*source.warnings(), *inference.misfit, *self._about(found)],
         )
 
     def bare_account(self) -> summaries.Account:

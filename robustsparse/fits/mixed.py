@@ -7,9 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..design.values import Floats
 from ..genetics.fits.kinships import chromosomes_of, inexact_columns
-from ..inference.centiles import Centiles
 from ..inference.core.refit import InferenceProblem, Refitter
 from ..inference.core.sampling import Sampling
 from ..inference.findings.related import Assessor
@@ -20,7 +18,7 @@ from ..record.spec import MEAN, ModelSpec
 from ..solver.layout import spans
 from ..solver.path import Path
 from ..tuning.search import Fit
-from .centiles import REFITTED, of_new_groups
+from .centiles import REFITTED, Unseen, in_new_groups
 from .inference import InferenceTarget
 from .live import LiveFit, Request
 from .relatedness import Relatedness
@@ -63,15 +61,11 @@ class MixedFit(LiveFit):
         return Criteria(size, aic + jacobian + 2.0 * count, bic + jacobian + np.log(n) * count)
 
     @cached_property
-    def centiles(self) -> Centiles | str:
-        """Those of a response in a new group."""
-        return self.centiles_beside(np.zeros(self.estimates.nobs))
-
-    def centiles_beside(self, scale: Floats) -> Centiles | str:
-        """Return them with a spread that may follow this scale."""
+    def unseen(self) -> Unseen | str:
+        """Those in a new group."""
         if self.request.refitted:
             return REFITTED
-        return of_new_groups(self.fit, self.estimates, scale, self.request.seed)
+        return in_new_groups(self.fit, self.estimates, self.request.seed)
 
     def target(self) -> InferenceTarget:
         found, design = self.relatedness.found, self.spec.design

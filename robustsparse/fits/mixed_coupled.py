@@ -17,7 +17,6 @@ from scipy import sparse
 from ..design.values import Bools, Ints
 from ..errors import DataError, OptionError
 from ..genetics.fits.kinships import chromosomes_of, inexact_columns
-from ..inference.centiles import Centiles
 from ..inference.core.estimators import Independent, Tabulated
 from ..inference.findings.related import LARGEST_SCORE_RATIO, Assessor
 from ..inference.findings.scores import spread_scores
@@ -30,6 +29,7 @@ from ..record.uncertainty import Uncertainty
 from ..solver.path import Path
 from ..solver.threads import single_threaded_blas
 from ..tuning.task import Task
+from .centiles import Unseen
 from .coupled import CoupledFit
 from .findings import FindingsOf
 from .hypotheses import Hypotheses
@@ -117,6 +117,10 @@ class _Inference(Inference):
         self.is_full = mean.is_full and within.is_full
         self.findings = _Findings(mean.findings, within.findings, spec.groupings[SCALE].side.terms)
         vars(self).pop("_of_full_model", None)
+
+    @property
+    def misfit(self) -> list[str]:
+        return self._parts[0].misfit
 
     @property
     def certificate(self) -> float:
@@ -223,9 +227,12 @@ class MixedCoupledFit(CoupledFit):
         return replace(found, covered=found.places, estimator=estimator)
 
     @cached_property
-    def centiles(self) -> Centiles | str:
-        """Those of a response in a new group."""
-        return self._parts.mean.centiles_beside(self.estimates.blocks[SCALE])
+    def unseen(self) -> Unseen | str:
+        """The mean's in a new group, with a spread that may follow the scale."""
+        found = self._parts.mean.unseen
+        return (
+            found if isinstance(found, str) else found._replace(scale=self.estimates.blocks[SCALE])
+        )
 
     @cached_property
     def inference(self) -> Inference:

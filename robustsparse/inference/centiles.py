@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
 from ..solver.kernels.records import Floats
 from ..solver.spread import effective_sample_size, median, quantile
@@ -23,6 +23,8 @@ _PRIOR_ROWS = 60.0  # for which all rows' quantiles count beside a knot's own
 _LEAST_SPREAD = 0.02  # of the average
 _FARTHEST = 5.0  # spreads: a residual beyond counts as this far, in the regression
 _SCORES = 81
+_KERNEL = 0.7  # the distances between knots
+_BEND = 0.2  # at the floor, over the lesser of it and the spread's standard deviation
 
 
 class Centiles(NamedTuple):
@@ -34,6 +36,9 @@ class Centiles(NamedTuple):
         The spread is the first's product with (1, scale, centre), and at least the second.
     knots, scores
         The spread of each row of ``table``, and the normal score of each column.
+    rounding
+        The width of the bend at the floor, and the mean and the standard deviation of the spread's
+        logarithm. Without these the curves have corners, as in files before format 4.
     """
 
     slopes: Floats
@@ -41,13 +46,31 @@ class Centiles(NamedTuple):
     knots: Floats
     scores: Floats
     table: Floats
+    rounding: Floats | None = None
+
+    def spread(self, centre: Floats, scale: Floats) -> Floats:
+        """Return each row's."""
+        excess = self.slopes @ [np.ones(len(centre)), scale, centre] - self.floor
+        if self.rounding is None or not (width := self.rounding[0]):
+            return np.asarray(self.floor + np.maximum(excess, 0.0))
+        with np.errstate(invalid="ignore"):  # a row that is missing
+            return np.asarray(self.floor + width * np.logaddexp(0.0, excess / width))
+
+    def shares(self, spread: Floats) -> Floats:
+        """Return how much each knot counts at each spread: a normal kernel in about their ranks."""
+        if self.rounding is None:
+            return _shares(self.knots, spread)
+        at, knots = (
+            ndtr((np.log(x) - self.rounding[1]) / self.rounding[2]) for x in (spread, self.knots)
+        )
+        return np.asarray(
+            softmax(-0.5 * (np.subtract.outer(at, knots) * len(knots) / _KERNEL) ** 2, 1)
+        )
 
     def curves(self, centre: Floats, scale: Floats) -> Floats:
         """Return each row's quantiles at the ``scores``."""
-        spread = np.maximum(self.slopes @ [np.ones(len(centre)), scale, centre], self.floor)
-        return np.asarray(
-            centre[:, None] + spread[:, None] * (_shares(self.knots, spread) @ self.table)
-        )
+        spread = self.spread(centre, scale)
+        return np.asarray(centre[:, None] + spread[:, None] * (self.shares(spread) @ self.table))
 
 
 def _shares(knots: Floats, spread: Floats) -> Floats:
@@ -98,21 +121,26 @@ def learn(
     """Take each row's residual, centre and scale from a fit that has not seen it."""
     columns = np.array([np.ones(len(errors)), scale, centre])
     slopes, floor = _spread(np.abs(errors - median(errors, weights)), columns, weights, sampling)
-    order = np.argsort(errors / np.maximum(slopes @ columns, floor))
-    spread, weights = np.maximum(slopes @ columns, floor)[order], weights[order]
-    standard, n = errors[order] / spread, effective_sample_size(weights)
+    bend = _BEND * min(floor, float(np.sqrt(np.cov(slopes @ columns, aweights=weights))))
+    found = Centiles(slopes, floor, scale[:0], scale[:0], scale[:0], np.array([bend, 0.0, 1.0]))
+    spread = found.spread(centre, scale)
+    order, logs = np.argsort(errors / spread), np.log(spread)
+    rounding = bend, weights @ logs, max(np.sqrt(np.cov(logs, aweights=weights)), 1e-9)
+    standard, spread, weights = (errors / spread)[order], spread[order], weights[order]
+    n = effective_sample_size(weights)
     scores = np.linspace(1.0, -1.0, _SCORES) * ndtri(1.0 / (n + 1.0))
     count = int(np.clip(n // _ROWS_A_KNOT, 1, _MOST_KNOTS))
     knots = np.unique(quantile(spread, weights, (np.arange(count) + 0.5) / count))
     pooled, table = _quantiles(standard, weights, scores)[0], []
-    for share in _shares(knots, spread).T:
+    found = found._replace(knots=knots, scores=scores, rounding=np.array(rounding))
+    for share in found.shares(spread).T:
         local, rows = _quantiles(standard, weights * share, scores)
         # A knot's own rows say nothing beyond their extremes.
         reach = -ndtri(1.0 / (rows + 1.0))
         inside = np.clip(scores, -reach, reach)
         excess = np.interp(inside, scores, local - pooled)
         table.append(np.maximum.accumulate(pooled + excess * rows / (rows + _PRIOR_ROWS)))
-    return Centiles(slopes, floor, knots, scores, np.array(table))
+    return found._replace(table=np.array(table))
 
 
 def _extended(scores: Floats, curves: Floats) -> tuple[Floats, Floats]:

@@ -35,15 +35,20 @@ class Comparisons(NamedTuple):
     places: Ints
 
 
-class _Variable:
+def _copied(spec: ModelSpec) -> dict[str, int]:
+    """Return the column of each variable that the design holds as it is."""
+    recipe = formula_of(spec.design.recipe)
+    given = {x: k for k, x in enumerate(spec.design.names) if k >= len(recipe.names)}
+    return dict(zip(recipe.plain, recipe.plain_at, strict=True)) | given
+
+
+class Variable:
     """The design's columns that one variable enters, and the rows on which to evaluate them."""
 
     def __init__(self, spec: ModelSpec, name: str) -> None:
         self._spec, self.name, design = spec, name, spec.design
         self._recipe = recipe = formula_of(design.recipe)
-        first = len(recipe.names)
-        self._copied = dict(zip(recipe.plain, recipe.plain_at, strict=True))
-        self._copied |= {x: first + k for k, x in enumerate(design.names[first:])}
+        self._copied = _copied(spec)
         self._atoms = {k for k, x in recipe.expressions.items() if name in x.columns()}
         if not self._atoms and name not in self._copied:
             known = [*self._copied, *recipe.variables()]
@@ -54,19 +59,6 @@ class _Variable:
         atoms = self._atoms.union(*(recipe.atoms(pieces) for _, pieces in self._built))
         self.others = {x for k in atoms for x in recipe.expressions[k].columns()} - {name}
         self.is_linear = not self._atoms
-
-    def observed(self, name: str) -> pd.Series:
-        """Return a variable's values in the studied rows."""
-        design = self._spec.checked()
-        rows = np.flatnonzero(design.weights > 0)
-        if design.variables is not None and name in design.variables:
-            return design.variables[name].iloc[rows].reset_index(drop=True)
-        if name in self._copied:
-            return pd.Series(design.X.columns(np.array([self._copied[name]]), rows)[0])
-        raise OptionError(
-            f"The fit has not kept a variable {name!r}: it keeps those of the formula, up to 100. "
-            "For by=, give the column itself."
-        )
 
     def levels(self) -> list[Any]:
         """Return a factor's levels, the reference first; none for a number."""
@@ -85,7 +77,7 @@ class _Variable:
                         *coding.levels[first + 1 :],
                     ]
         if len(self._spec.design.y):
-            values = self.observed(self.name).dropna().drop_duplicates().sort_values()
+            values = by_row(self._spec, self.name).dropna().drop_duplicates().sort_values()
             own = [recipe.codings.get(k) for k in self._atoms]
             is_relabelled = any(x and len(x.levels) == len(values) for x in own)
             if values.dtype.kind not in "iuf" or set(values) == {0, 1} or is_relabelled:
@@ -111,14 +103,14 @@ class _Variable:
 
 def comparisons(spec: ModelSpec, name: str, values: Any, by: Any, block: int | None) -> Comparisons:
     """Return those of `Results.effect`, in one block or in their sum."""
-    variable, design = _Variable(spec, str(name)), spec.design
+    variable, design = Variable(spec, str(name)), spec.design
     values = variable.levels() if values is None else as_names(values)
     if len(values) == 1 or pd.isna(pd.Series(values, dtype=object)).any():
         raise OptionError(f"An effect of {name} needs at least two values, not {values}.")
     frame, weights = pd.DataFrame({variable.name: [0.0]}), np.ones(1)
     # Without an interaction the other variables cancel, so a saved fit needs no rows.
     if variable.others or by is not None or not (values or variable.is_linear):
-        frame = pd.DataFrame({x: variable.observed(x) for x in (variable.name, *variable.others)})
+        frame = pd.DataFrame({x: by_row(spec, x) for x in (variable.name, *variable.others)})
         weights = design.weights[design.weights > 0]
     if values:
         labels = [f"{name}: {level_text(x)} vs {level_text(values[0])}" for x in values[1:]]
@@ -132,7 +124,7 @@ def comparisons(spec: ModelSpec, name: str, values: Any, by: Any, block: int | N
                 f"One more {name} takes most rows beyond the data. Give values=.",
                 ExtrapolationWarning,
             )
-    rows = _subgroups(spec, variable, by, len(frame))
+    rows = _subgroups(spec, by, len(frame))
     means = np.array(
         [np.average((end - start)[x], 0, weights[x]) for x in rows.values() for _, end in ends]
     )
@@ -147,15 +139,26 @@ def comparisons(spec: ModelSpec, name: str, values: Any, by: Any, block: int | N
     return Comparisons(index, contrasts, means[:, 0] * (block != SCALE), places)
 
 
-def _subgroups(spec: ModelSpec, variable: _Variable, by: Any, count: int) -> dict[Hashable, Ints]:
+def by_row(spec: ModelSpec, by: Any) -> pd.Series:
+    """Return the studied rows' values of a variable of the model, or of a vector."""
+    design = spec.checked()
+    rows = np.flatnonzero(design.weights > 0)
+    if not isinstance(by, str):
+        return read_vector(by, None, design.given, "by")[design.kept].iloc[rows]
+    if design.variables is not None and by in design.variables:
+        return design.variables[by].iloc[rows].reset_index(drop=True)
+    if by in (copied := _copied(spec)):
+        return pd.Series(design.X.columns(np.array([copied[by]]), rows)[0])
+    raise OptionError(
+        f"The fit has not kept a variable {by!r}: it keeps those of the formula, up to 100. "
+        "For by=, give the column itself."
+    )
+
+
+def _subgroups(spec: ModelSpec, by: Any, count: int) -> dict[Hashable, Ints]:
     if by is None:
         return {None: np.arange(count)}
-    if isinstance(by, str):
-        labels = variable.observed(by)
-    else:
-        labels = read_vector(by, None, spec.design.given, "by")[spec.design.kept]
-        labels = labels[spec.design.weights > 0]
-    codes, levels = pd.factorize(labels, sort=True)
+    codes, levels = pd.factorize(by_row(spec, by), sort=True)
     if not len(levels):
         raise OptionError("by is missing in every fitted row.")
     return {level: np.flatnonzero(codes == k) for k, level in enumerate(levels)}

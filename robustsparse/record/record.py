@@ -275,11 +275,13 @@ class Joint(NamedTuple):
     """What the fits at several taus have between them.
 
     There is no covariance under "cql", and no valid test of ``equality`` in an older file.
+    Nor has that the effects on the ``mean``, to compare with.
     """
 
     reports: Mapping[str, Report]
     covariance: pd.DataFrame | None
     equality: Equality | None
+    mean: Uncertainty | None = None
 
     def report(self, inference: str) -> Report:
         """Return the summary with one kind of `INFERENCE`."""

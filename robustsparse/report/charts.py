@@ -15,8 +15,8 @@ from ..design.values import Floats, level_text
 from ..errors import OptionError, UnknownNameError, listing, suggestion
 from ..record.spec import ModelSpec
 from .plots import axes_of, label_text
+from .profiles import as_text, between, typical
 
-_POINTS = 100
 _MOST_PANELS = 6
 _MOST_COLUMNS = 100
 
@@ -35,13 +35,6 @@ def points(spec: ModelSpec, data: Any) -> pd.DataFrame:
     return pd.DataFrame(
         design.X.columns(np.arange(len(design.names)), rows).T, columns=design.names
     )
-
-
-def _typical(values: pd.Series) -> Any:
-    """One that occurs, so that a factor's code stays one of its levels."""
-    if values.dtype.kind in "iuf" and values.nunique() > 10:
-        return values.quantile(0.5, interpolation="lower")
-    return values.mode().iloc[0]
 
 
 def centiles(
@@ -70,14 +63,13 @@ def centiles(
         raise OptionError(
             f"by may have {_MOST_PANELS} levels at most, and {by!r} has {len(panels):,}."
         )
-    held = {name: _typical(values) for name, values in frame.items() if name not in names}
+    held = {name: typical(values) for name, values in frame.items() if name not in names}
     axes = axes_of(ax, len(panels), 4.6)
-    texts = {k: f"{v:.4g}" if isinstance(v, float) else level_text(v) for k, v in held.items()}
-    where = listing((f"{k} = {v}" for k, v in texts.items()), 12)
+    where = listing(as_text(held), 12)
     for panel, (level, rows) in zip(axes, panels, strict=True):
         along = frame[x].to_numpy(dtype=float, na_value=np.nan)[rows]
         grid = np.unique(along[~np.isnan(along)])
-        grid = np.linspace(grid[0], grid[-1], _POINTS) if len(grid) > 10 else grid
+        grid = between(grid[0], grid[-1]) if len(grid) > 10 else grid
         curves = quantiles(pd.DataFrame({**held, **({} if by is None else {by: level}), x: grid}))
         panel.scatter(
             along, y[rows], 4, "0.6", alpha=0.5, linewidths=0, rasterized=len(rows) > 2000

@@ -7,14 +7,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..design.values import Floats, Ints
 from ..errors import OptionError, optional
-from ..inference.core.wald import TTests
 from ..record.record import Fitted
 from ..record.uncertainty import Uncertainty
-from .profiles import column_facts, profile
+from .profiles import column_facts
 
 _MOST_GROUPS = 9  # with a colour and a label
 _COLOURS = [f"C{k}" for k in (0, 1, 2, 3, 4, 5, 6, 8, 9)]  # the eighth is grey
@@ -26,10 +24,14 @@ GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}
 
 
 class Series(NamedTuple):
-    """A fit to draw, and how to get the uncertainty of some of its ``params``."""
+    """A fit to draw, and how to get the uncertainty of some of its ``params``.
+
+    If that is pooled, ``imputations`` has each one's own.
+    """
 
     fit: Fitted
     uncertainty: Callable[[Ints], Uncertainty]
+    imputations: Sequence[Any] = ()
 
 
 def label_text(label: object, width: int = 32) -> str:
@@ -39,12 +41,18 @@ def label_text(label: object, width: int = 32) -> str:
     return " " + text if text.startswith("_") else text
 
 
-def axes_of(ax: Any, count: int = 1, height: float = 4.0, width: float = 6.4) -> list[Any]:
-    """Return the axes that were given, or new ones."""
+def axes_of(
+    ax: Any, count: int = 1, height: float = 4.0, width: float = 6.4, columns: int | None = None
+) -> list[Any]:
+    """Return the axes that were given, or new ones in rows of so many ``columns``."""
     if ax is None:
-        pyplot = optional("matplotlib.pyplot", "plot")
-        size = (width if count == 1 else 10.0, height)
-        ax = pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
+        pyplot, columns = optional("matplotlib.pyplot", "plot"), min(columns or count, count)
+        rows = -(-count // columns)
+        size = (width if count == 1 else 10.0, height * rows)
+        ax = np.ravel(pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1])
+        for spare in ax[count:]:
+            spare.remove()
+        ax = ax[:count]
     axes = list(np.ravel(ax))
     if len(axes) == 1 < count:  # share the one that was given
         axes[0].set_axis_off()
@@ -140,11 +148,13 @@ def tuning(res: Fitted, ax: Any) -> Any:
     return ax
 
 
-def _labels(results: Sequence[Series]) -> list[str | None]:
+def tau_labels(results: Sequence[Series]) -> list[str | None]:
+    """Return what a legend calls each fit."""
     return [f"τ = {res.fit.estimates.tau:g}" if len(results) > 1 else None for res in results]
 
 
-def _caveat(found: Sequence[Uncertainty], alpha: float) -> str:
+def caveat(found: Sequence[Uncertainty], alpha: float) -> str:
+    """Say what the intervals in a plot are."""
     if all(np.isnan(x.of(x.places).std_error).all() for x in found):
         return "no interval"
     naive = any(x.ignores_selection for x in found)
@@ -198,7 +208,7 @@ def forest(results: Sequence[Series], ax: Any, alpha: float) -> Any:
         steps, per = _steps(
             results[0].fit, columns, np.fmax.reduce([x.std_error[inside] for x in tables])
         )
-        for k, (tests, label) in enumerate(zip(tables, _labels(results), strict=True)):
+        for k, (tests, label) in enumerate(zip(tables, tau_labels(results), strict=True)):
             values, *ends = (steps * x[inside] for x in (tests.estimate, *tests.interval(alpha)))
             at = places + 0.6 * ((k + 0.5) / len(results) - 0.5)
             ax.hlines(at, ends[0], ends[1], color=f"C{k}")
@@ -210,7 +220,7 @@ def forest(results: Sequence[Series], ax: Any, alpha: float) -> Any:
         ax.set_ylim(max(most, 1) - 0.4, -0.6)
         if count:
             ax.axvline(0.0, **GUIDE)
-            ax.set_xlabel(f"Coefficient, with {_caveat(found, alpha)}")
+            ax.set_xlabel(f"Coefficient, with {caveat(found, alpha)}")
         else:
             ax.set_xticks([])
         title = _BLOCKS[block] if len(axes) == 2 else label_text(spec.design.response)
@@ -219,60 +229,6 @@ def forest(results: Sequence[Series], ax: Any, alpha: float) -> Any:
     if len(results) > 1:
         axes[0].legend(fontsize="small")
     return _returned(axes)
-
-
-def _effect(res: Series, columns: Ints, basis: Floats, blocks: int) -> tuple[TTests, Uncertainty]:
-    """Return the contribution of some design columns in the first blocks."""
-    spec = res.fit.estimates.spec
-    places = np.flatnonzero(np.isin(spec.column, columns) & (spec.block < blocks))
-    found, gradient = (
-        res.uncertainty(places),
-        basis[:, pd.Index(columns).get_indexer(spec.column[places])],
-    )
-    if found.ignores_selection:  # what was not selected is zero
-        gradient = gradient * np.isin(places, found.places)
-    tests = found.test(gradient, places)
-    if np.isnan(tests.estimate[gradient.any(axis=1)]).all() and gradient.any():
-        raise OptionError(f"That term has no estimate: {max(tests.note)}.")
-    return tests, found
-
-
-def term(results: Sequence[Series], name: str, ax: Any, alpha: float) -> Any:
-    """Draw `Results.plot_term`, with a curve for each fit."""
-    first = results[0].fit
-    found = profile(first, name)
-    curves = [(res, 2, label) for res, label in zip(results, _labels(results), strict=True)]
-    if len(results) == 1 and first.estimates.spec.is_coupled:
-        curves = [(results[0], 1, "Mean"), (results[0], 2, first.estimates.estimand)]
-    effects = [_effect(res, found.columns, found.basis, blocks) for res, blocks, _ in curves]
-    (ax,), is_factor = axes_of(ax), isinstance(found.points, list)
-    for k, ((_, _, label), (tests, _)) in enumerate(zip(curves, effects, strict=True)):
-        values, (low, high) = tests.estimate, tests.interval(alpha)
-        if is_factor:
-            at = np.arange(len(values)) + 0.4 * ((k + 0.5) / len(curves) - 0.5)
-            ax.vlines(at, low, high, color=f"C{k}")
-            ax.plot(at, values, "o", color=f"C{k}", label=label)
-        else:
-            ax.fill_between(found.points, low, high, color=f"C{k}", alpha=0.15, linewidth=0)
-            style = "--" if k and len(results) == 1 else "-"  # it may lie on the mean's
-            ax.plot(found.points, values, style, color=f"C{k}", label=label)
-    if is_factor:
-        step = len(found.points) // _MOST_ROWS + 1
-        labels = [label_text(level, 16) for level in found.points[::step]]
-        ax.set_xticks(range(0, len(found.points), step), labels, rotation=90 * (len(labels) > 6))
-        ax.set_xlim(-0.5, len(found.points) - 0.5)
-    ax.axhline(0.0, **GUIDE)
-    ax.set_xlabel(label_text(found.variable))
-    against = "the first level" if is_factor else "the average"
-    ax.set_ylabel(f"{label_text(first.estimates.spec.design.response)}, relative to {against}")
-    absent = not any(tests.estimate.any() for tests, _ in effects)
-    note = "not selected" if absent else _caveat([x for _, x in effects], alpha)
-    held = f", at {label_text(found.held, 90)}" * bool(found.held)
-    title = f"{label_text(' + '.join(found.terms), 60)}{held}: {note}"
-    ax.set_title(textwrap.fill(title, 60), fontsize="medium")
-    if len(curves) > 1:
-        ax.legend(fontsize="small", frameon=False)
-    return ax
 
 
 def residuals(res: Fitted, ax: Any) -> Any:

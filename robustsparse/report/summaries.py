@@ -405,6 +405,10 @@ def of_taus(accounts: Sequence[Account]) -> Report:
             + "; predict_quantile() sorts them" * bool(crossed)
         )
         sections[0] = _head(accounts, more={"Curves cross": crossing})
-    notes = [f"At {h}: {note}" for h, x in zip(headers, accounts, strict=True) for note in x.notes]
+    taus_of = dict[str, list[str]]()
+    for account in accounts:
+        for note in account.notes:
+            taus_of.setdefault(note, []).append(f"{account.estimates.tau:g}")
+    notes = [f"At tau={', '.join(taus)}: {note}" for note, taus in taus_of.items()]
     first = list(range(count, len(sections))) if accounts[0].is_wide else []
     return Report(fits[0].title, sections, _notes(accounts, [*notes, legend.strip()]), first)

@@ -23,6 +23,7 @@ from ..errors import (
     listing,
     warn,
 )
+from ..fits.live import LiveFit
 from ..fits.taus import LiveJoint
 from ..inference.core.estimators import Tabulated
 from ..inference.core.influence import THIN_TAIL
@@ -30,7 +31,9 @@ from ..record.record import INFERENCE, Equality, Joint
 from ..record.saving.fits import save
 from ..record.uncertainty import Uncertainty, pooled, side_by_side
 from ..report import plots
+from ..report.process import process
 from ..report.summary import Summary
+from ..report.terms import term_plot
 from .contrasts import TermTests
 from .distribution import Distribution
 from .reporting import Inference, Reporting
@@ -161,11 +164,38 @@ class ByTau(Mapping[float, R]):
         term: str,
         ax: Axes | None = None,
         *,
+        by: str | None = None,
+        ref: Any = None,
         alpha: float = 0.05,
         inference: Inference = "valid",
-    ) -> Axes:
-        """Draw `Results.plot_term` with a curve for each tau."""
-        return plots.term([res._series(inference) for res in self.values()], term, ax, alpha)
+    ) -> Axes | Any:
+        """Draw `Results.plot_term` with a curve for each tau, and a panel for each level of ``by``.
+
+        From seven taus on, colour shows tau and there are no bands.
+        """
+        return term_plot(
+            [res._series(inference) for res in self.values()], term, by, ref, ax, alpha
+        )
+
+    def plot_process(self, terms: Any = None, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Draw each coefficient of `tidy` against tau, with its band; return the panels' axes.
+
+        A dashed line and two dotted ones give the effect on the mean with its interval, from least
+        squares on the same terms. A coupled fit shows its scale's coefficients.
+
+        Parameters
+        ----------
+        terms : str or sequence, optional
+            As for `tidy`. By default all slopes but those of ``s()``; of more than 16, those that
+            some tau has selected.
+        """
+        series = [res._series("valid") for res in self.values()]
+        return process(series, self._of_mean(), terms, ax, alpha)
+
+    def _of_mean(self) -> Uncertainty | None:
+        fits = next(iter(self.values()))._imputations
+        each = [fit.of_mean for fit in fits if isinstance(fit, LiveFit)]
+        return pooled(each) if len(each) == len(fits) and not self._spec.is_coupled else None
 
     def __repr__(self) -> str:
         return f"<Results for tau in {list(self)}; see .summary()>"
@@ -197,15 +227,21 @@ class ResultsByTau(ByTau[Single], Distribution):
         used = np.concatenate([np.flatnonzero(res.params) for res in self.values()])
         return next(iter(self.values()))._rows(data, X, used)
 
-    def _curves(self, rows: Rows) -> tuple[Floats, Floats]:
+    def _curves(self, rows: Rows | None) -> tuple[Floats, Floats]:
         """Sorting crossed quantiles can only improve them (Chernozhukov et al., 2010)."""
         if len(self) < 2 or self._records[0].estimates.target != "quantile":
             raise OptionError(
                 "Only quantile fits at two or more taus give centiles together. Choose one fit, as "
                 f"in res[{next(iter(self)):g}].predict_interval()."
             )
-        curves = np.array([res._predict_rows(rows, None) for res in self.values()]).T
+        if rows is None:
+            curves = np.array([x[0] + x[2] for x in (res._unseen() for res in self.values())]).T
+        else:
+            curves = np.array([res._predict_rows(rows, None) for res in self.values()]).T
         return ndtri(sorted(self)), np.sort(curves, axis=1)
+
+    def _of_mean(self) -> Uncertainty | None:
+        return self._between.mean if isinstance(self._between, Joint) else super()._of_mean()
 
     def _chart_levels(self) -> list[float]:
         return sorted(self)
@@ -249,5 +285,8 @@ class ResultsByTau(ByTau[Single], Distribution):
         """Write all the taus to one file, as `Results.save` does."""
         equality = None if self._spec.is_coupled or len(self) < 2 else self._equality("valid")
         reports = {x: self._between.report(x) for x in INFERENCE}
-        joint = Joint(reports, self._between.covariance, equality)
+        mean = self._of_mean()
+        joint = Joint(
+            reports, self._between.covariance, equality, mean and mean.tabulated(self._spec)
+        )
         save([fit.record() for fit in self._records], joint, path, data)

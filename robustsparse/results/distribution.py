@@ -4,20 +4,26 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from ..checks import number
+from ..checks import check_flag, number, whole
 from ..design.design import Rows
-from ..design.selection import Completeness
+from ..design.recipe import formula_of
+from ..design.selection import Completeness, read_vector
+from ..design.table import Table
+from ..design.undoing import Inverse, undoing
 from ..design.values import Floats
 from ..errors import ArgumentError, ExtrapolationWarning, OptionError, pandas_lock, warn
 from ..inference.centiles import scores_of, values_at
+from ..record.effects import by_row
 from ..record.spec import ModelSpec
 from ..report import charts
+from ..report.calibration import Calibration, calibration, plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,20 +45,14 @@ class Distribution(ABC):
         """Return the columns of new data, or else of the fitted rows."""
 
     @abstractmethod
-    def _curves(self, rows: Rows) -> tuple[Floats, Floats]:
-        """Return some normal scores, and each row's quantiles at them."""
+    def _curves(self, rows: Rows | None) -> tuple[Floats, Floats]:
+        """Return some normal scores, and each row's quantiles at them.
 
-    def predict_quantile(
-        self, data: Any = None, q: float | Sequence[float] = 0.5, *, X: Any = None
-    ) -> pd.DataFrame:
-        """Return quantiles of a new response, in a column for each ``q``. They never cross.
-
-        They come from out-of-fold residuals, so they assume no normal errors and include the fit's
-        own uncertainty. A list of quantile fits gives its own predictions instead, put in order.
-        ``data`` and ``X`` are as for `predict`.
+        Without ``rows`` they are those of the studied rows, each from a fit that has not seen it.
         """
+
+    def _quantiles(self, rows: Rows | None, q: Any) -> pd.DataFrame:
         levels = [_level("q", x) for x in np.ravel(np.asarray(q, dtype=object))]
-        rows = self._rows(data, X)
         (scores, curves), wanted = self._curves(rows), ndtri(levels)
         if np.any((wanted < scores[0] - 1e-9) | (wanted > scores[-1] + 1e-9)):
             warn(
@@ -60,19 +60,48 @@ class Distribution(ABC):
                 f"{ndtr(scores[-1]):.3g}. Those beyond were extrapolated.",
                 ExtrapolationWarning,
             )
-        return pd.DataFrame(values_at(scores, curves, wanted), rows.labels.index, levels)
+        return pd.DataFrame(values_at(scores, curves, wanted), rows and rows.labels.index, levels)
+
+    def _units(self, response_scale: bool) -> tuple[Inverse, str]:
+        """Return what takes the response to the units that are asked for, and their name."""
+        check_flag("response_scale", response_scale)
+        design = self._spec.design
+        response = formula_of(design.recipe).response
+        is_plain = design.formula is None or bool(response and response.is_variable)
+        return undoing(design.response, is_plain or not response_scale)
+
+    def predict_quantile(
+        self,
+        data: Any = None,
+        q: float | Sequence[float] = 0.5,
+        *,
+        X: Any = None,
+        response_scale: bool = False,
+    ) -> pd.DataFrame:
+        """Return quantiles of a new response, in a column for each ``q``. They never cross.
+
+        They come from out-of-fold residuals, so they assume no normal errors and include the fit's
+        own uncertainty. A list of quantile fits gives its own predictions instead, put in order.
+        ``data`` and ``X`` are as for `predict`.
+
+        With ``response_scale=True``, the quantiles of ``log(y)`` or ``sqrt(y)`` are given in y's
+        own units. That is exact, as it would not be for a mean.
+        """
+        inverse, found = self._units(response_scale)[0], self._quantiles(self._rows(data, X), q)
+        return pd.DataFrame(inverse(found.to_numpy()), found.index, found.columns)
 
     def predict_interval(
-        self, data: Any = None, level: float = 0.9, *, X: Any = None
+        self, data: Any = None, level: float = 0.9, *, X: Any = None, response_scale: bool = False
     ) -> pd.DataFrame:
         """Return the ``lower`` and ``upper`` end of the range that holds a new response.
 
         It leaves as much below as above. In a coupled fit its width follows the scale.
+        ``response_scale`` is as for `predict_quantile`.
         """
         tail = (1.0 - _level("level", level)) / 2
-        return self.predict_quantile(data, [tail, 1.0 - tail], X=X).set_axis(
-            ["lower", "upper"], axis=1
-        )
+        return self.predict_quantile(
+            data, [tail, 1.0 - tail], X=X, response_scale=response_scale
+        ).set_axis(["lower", "upper"], axis=1)
 
     def _observed(self, data: Any, X: Any, y: Any) -> tuple[Rows, Floats]:
         design = self._spec.design
@@ -107,6 +136,7 @@ class Distribution(ABC):
         q: Sequence[float] | None = None,
         data: Any = None,
         ax: Any = None,
+        response_scale: bool = False,
     ) -> Axes | Any:
         """Draw a growth chart: centile curves against the variable ``x``, over the data.
 
@@ -120,6 +150,8 @@ class Distribution(ABC):
             The quantiles to draw. By default seven from 0.03 to 0.97, or the taus of a list.
         data
             The rows to draw, by default those of the fit.
+        response_scale
+            As for `predict_quantile`.
         """
         design = self._spec.design
         if design.formula is not None and design.from_matrix:
@@ -129,6 +161,72 @@ class Distribution(ABC):
         frame, y = charts.points(self._spec, data), self._observed(data, None, None)[1]
         y = y[design.weights > 0] if data is None else y
         levels = self._chart_levels() if q is None else q
-        return charts.centiles(
-            frame, y, design.response, (x, by), lambda grid: self.predict_quantile(grid, levels), ax
+        inverse, name = self._units(response_scale)
+        quantiles = partial(self.predict_quantile, q=levels, response_scale=response_scale)
+        return charts.centiles(frame, inverse(y), name, (x, by), quantiles, ax)
+
+    def _calibration(self, by: Any, data: Any, X: Any, y: Any, q: Any, bands: int) -> Calibration:
+        design, bands = self._spec.design, whole("bands", bands, 1)
+        levels = self._chart_levels() if q is None else q
+        if data is None and X is None and y is None:
+            found, studied = self._quantiles(None, levels), design.weights > 0
+            labels, values, weights = (
+                by_row(self._spec, by),
+                design.y[studied],
+                design.weights[studied],
+            )
+        else:
+            rows, values = self._observed(data, X, y)
+            table = Table(data) if design.formula is not None else None
+            labels = read_vector(by, table, rows.labels, "by")
+            found, weights = self._quantiles(rows, levels), np.ones(len(values))
+        known = np.isfinite(found.iloc[:, 0].to_numpy() + values)
+        labels = (
+            labels[known]
+            .reset_index(drop=True)
+            .rename(by if isinstance(by, str) else getattr(by, "name", None) or "by")
         )
+        is_below = values[known, None] <= found.to_numpy()[known]
+        return calibration(labels, is_below, weights[known], list(found.columns), bands)
+
+    def calibration(
+        self,
+        by: Any,
+        data: Any = None,
+        *,
+        q: Sequence[float] | None = None,
+        bands: int = 10,
+        X: Any = None,
+        y: Any = None,
+    ) -> pd.DataFrame:
+        """Return the share of held-out rows at or below each centile, in bands of a variable.
+
+        Each share should be near its column's ``q``. The first column counts the band's ``rows``.
+
+        Parameters
+        ----------
+        by : str or vector
+            A variable of the model or of ``data``, or a value for each row. A number is cut into
+            ``bands`` of about equal size, and a factor keeps its levels.
+        data
+            Rows that the fit has not seen, which count equally; ``X`` and ``y`` are as for
+            `centile`. By default each fitted row is judged by the fit that left out its fold, with
+            its weight. All bands together are then right by construction, but no single one is.
+        q
+            As for `plot_centiles`.
+        """
+        return self._calibration(by, data, X, y, q, bands).table
+
+    def plot_calibration(
+        self,
+        by: Any,
+        data: Any = None,
+        *,
+        q: Sequence[float] | None = None,
+        bands: int = 10,
+        X: Any = None,
+        y: Any = None,
+        ax: Any = None,
+    ) -> Axes | Any:
+        """Draw `calibration`, with the range that chance gives to independent rows."""
+        return plot(self._calibration(by, data, X, y, q, bands), self._spec.design.response, ax)

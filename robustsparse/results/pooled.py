@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from ..design.recipe import formula_of
+from ..design.smooths import knots_of
 from ..errors import ArgumentError, DataError, DataWarning, OptionError, listing, warn
+from ..fits.live import LiveFit
 from ..inference.pooling import missing_share, pooled_tests
 from ..record.record import Fitted, Report
 from ..record.saving.archive import encode
 from ..record.saving.expressions import record
 from ..report import tables
 from ..report.curves import curve_tables
+from ..report.plots import Series
 from ..report.summary import Summary
 from .by_tau import ByTau
 from .contrasts import Prediction, prediction
@@ -54,6 +57,10 @@ class PooledResults(Reporting):
     @property
     def _imputations(self) -> list[Fitted]:
         return [res._record for res in self._results]
+
+    def _series(self, inference: str) -> Series:
+        each = [res._series(inference) for res in self._results]
+        return super()._series(inference)._replace(imputations=each)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of ``params``, within and between the imputations."""
@@ -100,7 +107,9 @@ class PooledResults(Reporting):
             tables.term_tests("Whole terms", tests.table[wide], tests.df_denom[wide]),
             *curve_tables([([res._estimates for res in self._results], found)]),
         ]
+        first = self._results[0]._record
         notes = [
+            *(first.inference.misfit if isinstance(first, LiveFit) else ()),
             *found.notes(self._spec),
             "fmi is the fraction of the information that is missing.",
         ]
@@ -132,6 +141,8 @@ def _learnt(res: Results) -> dict[str, str]:
     """Return what each of a formula's transforms took from the data, such as its knots."""
     found = {}
     for atom in formula_of(res._spec.design.recipe).expressions.values():
+        if knots_of(atom) is not None:  # a curve is pooled by its values and its test
+            continue
         arrays: list[np.ndarray] = []
         found[atom.label] = repr(
             [encode(record(atom)["state"], arrays), [x.tolist() for x in arrays]]

@@ -17,6 +17,7 @@ from ..design.selection import Completeness
 from ..design.table import rows_to_predict
 from ..design.values import Floats
 from ..errors import DataError, DataWarning, OptionError, check_choice, pandas_lock, warn
+from ..fits.live import LiveFit
 from ..genetics.report.score import write_score
 from ..inference.core.wald import TTests
 from ..record.random import NO_EFFECTS, RandomPart
@@ -139,12 +140,24 @@ class Predicting(Estimated, Distribution):
     def _predict_rows(self, rows: Rows, block: int | None) -> pd.Series:
         return _prediction(self._fits(rows), rows.offset, rows.labels.index, block)
 
-    def _curves(self, rows: Rows) -> tuple[Floats, Floats]:
+    def _curves(self, rows: Rows | None) -> tuple[Floats, Floats]:
         if isinstance(centiles := self._record.centiles, str):
             raise DataError(centiles)
-        fits = self._fits(rows)
-        scale = fits[SCALE] if self._spec.is_coupled else np.zeros(fits.shape[1])
-        return centiles.scores, centiles.curves(fits[MEAN], scale) + rows.offset[:, None]
+        if rows is None:
+            centre, scale, offset = self._unseen()
+        else:
+            fits, offset = self._fits(rows), rows.offset
+            centre, scale = fits[MEAN], fits[SCALE] if self._spec.is_coupled else 0.0 * fits[MEAN]
+        return centiles.scores, centiles.curves(centre, scale) + offset[:, None]
+
+    def _unseen(self) -> tuple[Floats, Floats, Floats]:
+        """Return each studied row's centre and scale from a fit without it, and its offset."""
+        if not isinstance(self._record, LiveFit):
+            raise LackingError("A saved fit has no folds. Give data= that it was not fitted to.")
+        if isinstance(found := self._live.unseen, str):
+            raise DataError(found)
+        design = self._spec.design
+        return found.centre, found.scale, design.offset[design.weights > 0]
 
     def get_prediction(
         self,

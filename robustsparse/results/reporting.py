@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from ..record.spec import MEAN, ROLES, SCALE, ModelSpec
 from ..record.uncertainty import Uncertainty, pooled
 from ..report import plots
 from ..report.tables import tidy_table
+from ..report.terms import term_plot
 from .contrasts import TermTests, TTest, WaldTest, read_constraints
 
 if TYPE_CHECKING:
@@ -240,15 +241,29 @@ class Reporting(ABC):
         term: str,
         ax: Axes | None = None,
         *,
+        by: str | None = None,
+        ref: Any = None,
         alpha: float = 0.05,
         inference: Inference = "valid",
     ) -> Axes:
         """Draw a term's curve with its pointwise band, or a factor's levels, and return the axes.
 
-        Terms in the same single variable, such as ``age`` and ``I(age^2)``, are added together.
-        ``inference`` is as for `t_test`.
+        Terms in the same single variable, such as ``age`` and ``I(age^2)``, are added together. A
+        rug shows the data, and a few extreme values are left off. A variable of 0 and 1 is drawn as
+        two levels.
+
+        Parameters
+        ----------
+        by
+            A variable of the model. Each of its levels gets a curve, interactions included; of a
+            number with many values, its 10th, 50th and 90th centiles do.
+        ref
+            The value or level from which differences are drawn. By default a curve is relative to
+            its average over the rows, and a factor to its first level.
+        inference
+            As for `t_test`.
         """
-        return plots.term([self._series(inference)], term, ax, alpha)
+        return cast("Axes", term_plot([self._series(inference)], term, by, ref, ax, alpha))
 
     # maketables' protocol, which `ETable` reads
 

@@ -29,7 +29,7 @@ from . import archive, models, uncertainties
 _ESTIMATES = ["tau", "delta", "cov_type", "nobs", "lam", "lambdas", "lambda_min", "lambda_1se"]
 _ESTIMATES += ["tuning", "optimality", "converged"]
 _WORDS = ["kind", "title", "target", "choice"]
-_CENTILES = ["slopes", "floor", "knots", "scores", "table"]
+_CENTILES = ["slopes", "floor", "knots", "scores", "table", "rounding"]
 _BY_ROW = ["outlier_shifts"]
 
 
@@ -159,7 +159,7 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
     facts, evidence = values.pop("column_facts"), _restored_evidence(saved.get("evidence"))
     centiles = saved.get("centiles", "The fit was saved before there were centiles. Fit it again.")
     if not isinstance(centiles, str):
-        centiles = Centiles(*(centiles[name] for name in _CENTILES))
+        centiles = Centiles(*(centiles.get(name) for name in _CENTILES))
     return Record(
         estimates,
         path,
@@ -184,7 +184,12 @@ def _restored_joint(saved: Mapping[str, Any]) -> Joint:
     if saved.get("equality"):
         tests, *words = saved["equality"]
         equality = Equality({k: JointTest(*x) for k, x in tests.items()}, *words)
-    return Joint(_restored_reports(saved), covariance, equality)
+    return Joint(
+        _restored_reports(saved),
+        covariance,
+        equality,
+        saved.get("mean") and uncertainties.restore(saved["mean"]),
+    )
 
 
 def save(
@@ -202,6 +207,7 @@ def save(
             else [matrix.index, uncertainties.matrix(matrix.to_numpy())],
             "equality": equality
             and [dict(equality.tests), list(equality.cautions), equality.warning],
+            "mean": joint.mean and uncertainties.record(joint.mean),
         }
     write_atomically(path, archive.pack(saved, __version__))
 

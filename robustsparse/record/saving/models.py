@@ -15,7 +15,8 @@ from ...design.groups import Grouping
 from ...design.joined import JoinedRecipe
 from ...design.labels import RowIndex
 from ...design.random import RandomTerm
-from ...design.recipe import FormulaRecipe
+from ...design.recipe import FormulaRecipe, formula_of
+from ...design.values import usual_range
 from ...errors import DataWarning, warn
 from ...genetics.design.projection import Projection
 from ...genetics.files.plink_codes import chromosomes, usual_autosomes
@@ -102,6 +103,13 @@ def _variables(frame: pd.DataFrame | None) -> pd.DataFrame | None:
     return frame
 
 
+def _usual(design: Design) -> dict[str, Any]:
+    if design.variables is None:
+        return formula_of(design.recipe).usual
+    frame = design.variables[design.weights > 0].select_dtypes("number")
+    return {name: usual_range(x.to_numpy(float, na_value=np.nan)) for name, x in frame.items()}
+
+
 def record(model: ModelSpec, data: bool) -> dict[str, Any]:
     """Return what is saved of a model; with ``data``, its rows too."""
     design = model.design
@@ -127,7 +135,7 @@ def record(model: ModelSpec, data: bool) -> dict[str, Any]:
     return {
         **{"formula": design.formula, "response": design.response, "columns": design.names},
         **{"from_matrix": design.from_matrix, "blocks": blocks},
-        **{"recipe": _recipe(design.recipe), "rows": rows},
+        **{"recipe": _recipe(design.recipe), "rows": rows, "usual": _usual(design)},
     }
 
 
@@ -143,6 +151,7 @@ def restore(record: Mapping[str, Any], functions: Mapping[str, Any]) -> ModelSpe
         _restored_recipe(record["recipe"], functions), record["formula"], record["from_matrix"],
         rows.get("variables"),
     )  # fmt: skip
+    formula_of(design.recipe).usual = record.get("usual", {})
     groupings = [
         Grouping([names[k] for k in side.columns.tolist()], side, x["groups"], x["group_of"])
         for side, x in zip(sides, record["blocks"], strict=True)
