@@ -2,7 +2,8 @@
 
 "planted" puts curves on real covariates, and "line" compares s(x) with x where that is right.
 "centiles" scores real measures by age on held-out rows; R's gamlss.data and MASS hold those.
-"misfit" counts the notes. The constants were chosen on the first three sets of each kind.
+"misfit" counts the notes. The constants of s() were chosen on the first three COVARIATES, which
+the tables leave out. Those of the centiles were chosen with all of BY_AGE in view.
 """
 
 from __future__ import annotations

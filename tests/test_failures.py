@@ -91,7 +91,9 @@ def uses(res, data, path):
     new = data[:5]
     given = {
         **dict.fromkeys(["predict", "get_prediction", "predict_interval", "centile"], (new,)),
-        **dict.fromkeys(["effect", "plot_term", "plot_centiles"], ("x",)),
+        **dict.fromkeys(
+            ["effect", "plot_term", "plot_centiles", "calibration", "plot_calibration"], ("x",)
+        ),
         **dict.fromkeys(["t_test", "wald_test", "f_test"], ("x = 0",)),
         **dict.fromkeys(["save", "write_score"], (path,)),
         "at": (0.02,),
@@ -130,7 +132,8 @@ SWEEP = SWEEP if THOROUGH else [*SWEEP[::11], ("cogper", {"tails": 2, "sparse_gr
 def test_options_work_together_or_are_refused(fit, options, tmp_path):
     data = study()
     options = dict(options)
-    formula = "y ~ x + bs(z, 3) + C(g)" + options.pop("random", "")
+    curve = "bs(z, 3)" if "sparse_group" in options or len(repr(options)) % 2 else "s(z)"
+    formula = f"y ~ x + {curve} + C(g)" + options.pop("random", "")
     if options.get("penalty") == "none":
         options = {name: x for name, x in options.items() if name != "lam"}
     try:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .splines import State, as_vector, warn_outside, whole_number
 from .tokens import Token, closing, split
-from .values import Floats, Ints, Unusable, is_categorical
+from .values import Floats, Ints, Unusable, is_categorical, is_text
 
 _KNOTS, _ROWS_A_KNOT, _LEAST_KNOTS = 20, 4, 5
 
@@ -39,7 +39,7 @@ def s(x: Any, *more: Any, by: Any = None, k: int | None = None, state: State) ->
         )
     if by is not None:  # a formula reads it before it gets here
         raise Unusable("s(x, by=g) must be a term of its own. In an interaction, write s(x) * g")
-    if is_categorical(x):
+    if is_categorical(x) or is_text(x):
         raise Unusable("s() takes a number. For a curve in each level of g, write s(x, by=g)")
     values, is_learning = as_vector(x), not state
     if is_learning:

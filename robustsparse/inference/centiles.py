@@ -20,10 +20,11 @@ LEAST_ROWS = 20
 _EVIDENCE = 1.0, 2.0  # standard errors that the scale and the centre need, to count
 _ROWS_A_KNOT, _MOST_KNOTS = 150, 9
 _PRIOR_ROWS = 60.0  # for which all rows' quantiles count beside a knot's own
+_STEP_ROWS = 10.0  # for which an equal size at two neighbouring knots counts
 _LEAST_SPREAD = 0.02  # of the average
 _FARTHEST = 5.0  # spreads: a residual beyond counts as this far, in the regression
 _SCORES = 81
-_KERNEL = 0.7  # the distances between knots
+_KERNEL = 1.2  # distances between knots; a narrower one leaves bumps where the skew changes
 _BEND = 0.2  # at the floor, over the lesser of it and the spread's standard deviation
 
 
@@ -39,6 +40,8 @@ class Centiles(NamedTuple):
     rounding
         The width of the bend at the floor, and the mean and the standard deviation of the spread's
         logarithm. Without these the curves have corners, as in files before format 4.
+    growth
+        By knot, the logarithm of a factor on the spread, for a size that is not linear in it.
     """
 
     slopes: Floats
@@ -47,6 +50,7 @@ class Centiles(NamedTuple):
     scores: Floats
     table: Floats
     rounding: Floats | None = None
+    growth: Floats | None = None
 
     def spread(self, centre: Floats, scale: Floats) -> Floats:
         """Return each row's."""
@@ -56,21 +60,24 @@ class Centiles(NamedTuple):
         with np.errstate(invalid="ignore"):  # a row that is missing
             return np.asarray(self.floor + width * np.logaddexp(0.0, excess / width))
 
+    def ranks(self, spread: Floats) -> Floats:
+        """Return a smooth stand-in for the share of the rows that have less."""
+        assert self.rounding is not None
+        return np.asarray(ndtr((np.log(spread) - self.rounding[1]) / self.rounding[2]))
+
     def shares(self, spread: Floats) -> Floats:
-        """Return how much each knot counts at each spread: a normal kernel in about their ranks."""
+        """Return how much each knot counts at each spread: a normal kernel in their ranks."""
         if self.rounding is None:
             return _shares(self.knots, spread)
-        at, knots = (
-            ndtr((np.log(x) - self.rounding[1]) / self.rounding[2]) for x in (spread, self.knots)
-        )
-        return np.asarray(
-            softmax(-0.5 * (np.subtract.outer(at, knots) * len(knots) / _KERNEL) ** 2, 1)
-        )
+        distances = np.subtract.outer(self.ranks(spread), self.ranks(self.knots)) * len(self.knots)
+        return np.asarray(softmax(-0.5 * (distances / _KERNEL) ** 2, axis=1))
 
     def curves(self, centre: Floats, scale: Floats) -> Floats:
         """Return each row's quantiles at the ``scores``."""
         spread = self.spread(centre, scale)
-        return np.asarray(centre[:, None] + spread[:, None] * (self.shares(spread) @ self.table))
+        shares = self.shares(spread)
+        spread = spread if self.growth is None else spread * np.exp(shares @ self.growth)
+        return np.asarray(centre[:, None] + spread[:, None] * (shares @ self.table))
 
 
 def _shares(knots: Floats, spread: Floats) -> Floats:
@@ -115,32 +122,48 @@ def _quantiles(values: Floats, weights: Floats, scores: Floats) -> tuple[Floats,
     return np.interp(ndtr(scores), below, values), count
 
 
+def _growth(sizes: Floats, shares: Floats, weights: Floats) -> Floats:
+    """Return a gamma regression of the sizes on the knots' shares, with a ridge on its steps."""
+    rows, found = effective_sample_size(weights) * weights, np.zeros(shares.shape[1])
+    steps, sizes = np.diff(np.eye(len(found)), axis=0), sizes / (weights @ sizes or 1.0)
+    ridge = _STEP_ROWS * steps.T @ steps
+    for _ in range(8):
+        excess = np.minimum(sizes / np.exp(shares @ found), _FARTHEST) - 1.0
+        found += np.linalg.solve(
+            shares.T * rows @ shares + ridge, rows * excess @ shares - ridge @ found
+        )
+    return found
+
+
 def learn(
     errors: Floats, centre: Floats, scale: Floats, weights: Floats, sampling: Sampling
 ) -> Centiles:
     """Take each row's residual, centre and scale from a fit that has not seen it."""
-    columns = np.array([np.ones(len(errors)), scale, centre])
-    slopes, floor = _spread(np.abs(errors - median(errors, weights)), columns, weights, sampling)
-    bend = _BEND * min(floor, float(np.sqrt(np.cov(slopes @ columns, aweights=weights))))
-    found = Centiles(slopes, floor, scale[:0], scale[:0], scale[:0], np.array([bend, 0.0, 1.0]))
-    spread = found.spread(centre, scale)
-    order, logs = np.argsort(errors / spread), np.log(spread)
-    rounding = bend, weights @ logs, max(np.sqrt(np.cov(logs, aweights=weights)), 1e-9)
-    standard, spread, weights = (errors / spread)[order], spread[order], weights[order]
-    n = effective_sample_size(weights)
+    columns, n = np.array([np.ones(len(errors)), scale, centre]), effective_sample_size(weights)
+    sizes = np.abs(errors - median(errors, weights))
+    slopes, floor = _spread(sizes, columns, weights, sampling)
     scores = np.linspace(1.0, -1.0, _SCORES) * ndtri(1.0 / (n + 1.0))
+    bend = _BEND * min(floor, np.sqrt(np.cov(slopes @ columns, aweights=weights)))
+    found = Centiles(slopes, floor, scale[:0], scores, scale[:0], np.array([bend, 0.0, 1.0]))
+    logs = np.log(spread := found.spread(centre, scale))
+    middle, width = weights @ logs, max(np.sqrt(np.cov(logs, aweights=weights)), 1e-9)
+    found = found._replace(rounding=np.array([bend, middle, width]))
     count = int(np.clip(n // _ROWS_A_KNOT, 1, _MOST_KNOTS))
-    knots = np.unique(quantile(spread, weights, (np.arange(count) + 0.5) / count))
+    low, high = quantile(found.ranks(spread), weights, np.array([0.5, count - 0.5]) / count)
+    knots = np.exp(middle + width * ndtri(np.linspace(low, high, count).clip(1e-3, 1 - 1e-3)))
+    shares = (found := found._replace(knots=knots)).shares(spread)
+    growth = _growth(sizes / spread, shares, weights)
+    order = np.argsort(standard := errors / (spread * np.exp(shares @ growth)))
+    standard, weights = standard[order], weights[order]
     pooled, table = _quantiles(standard, weights, scores)[0], []
-    found = found._replace(knots=knots, scores=scores, rounding=np.array(rounding))
-    for share in found.shares(spread).T:
+    for share in shares[order].T:
         local, rows = _quantiles(standard, weights * share, scores)
         # A knot's own rows say nothing beyond their extremes.
         reach = -ndtri(1.0 / (rows + 1.0))
         inside = np.clip(scores, -reach, reach)
         excess = np.interp(inside, scores, local - pooled)
         table.append(np.maximum.accumulate(pooled + excess * rows / (rows + _PRIOR_ROWS)))
-    return found._replace(table=np.array(table))
+    return found._replace(table=np.array(table), growth=growth)
 
 
 def _extended(scores: Floats, curves: Floats) -> tuple[Floats, Floats]:

@@ -65,7 +65,9 @@ def _held(recipe: FormulaRecipe, is_drawn: Callable[[int], bool]) -> str:
             label, coding = recipe.expressions[atom].label, recipe.codings.get(atom)
             if is_drawn(atom):
                 continue
-            if coding is None:
+            if knots_of(recipe.expressions[atom]) is not None:
+                held[f"the average of {label}"] = None
+            elif coding is None:
                 held[f"{label} = 0"] = None
             elif len(first := np.flatnonzero(~coding.matrix(reduced)[0].any(axis=1))):
                 held[f"{label} = {coding.levels[first[0]]}"] = None

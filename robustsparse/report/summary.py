@@ -50,6 +50,20 @@ def _cell(value: object) -> object:
     return "'" * text.lstrip().startswith(("=", "+", "-", "@")) + text
 
 
+def _narrow_parts(section: Section) -> list[Section]:
+    """Split a table of many taus, so that each part fits a screen beside the names."""
+    headers, rows = section.headers, section.brief or section.cells
+    if not headers or not all(x.startswith("tau=") for x in headers[1:]):
+        return [section]
+    first, *rest = (max(map(len, column)) + 4 for column in zip(headers, *rows, strict=True))
+    step = max((_WIDEST - min(first, _WIDEST // 3)) // max(rest), 1)
+    parts = ([0, *range(k, min(k + step, len(headers)))] for k in range(1, len(headers), step))
+    return [
+        Section("", section.table, [[row[k] for k in x] for row in rows], [headers[k] for k in x])
+        for x in parts
+    ]
+
+
 class Summary:
     """Print it, or export it.
 
@@ -95,7 +109,8 @@ class Summary:
         for section in self._printed:
             form, room = ("simple", _WIDEST) if section.headers else ("plain", _WIDTH)
             title = [textwrap.fill(_one_line(section.title), _WIDTH)] * bool(section.title)
-            blocks.append("\n".join([*title, self._table(section, form, str, room)]))
+            tables = "\n\n".join(self._table(x, form, str, room) for x in _narrow_parts(section))
+            blocks.append("\n".join([*title, tables]))
         notes = (
             textwrap.fill(_one_line(note), _WIDTH, initial_indent="* ", subsequent_indent="  ")
             for note in self._notes

@@ -127,5 +127,5 @@ def term_plot(
     if are_many:
         axes[0].figure.colorbar(colours, ax=axes, label="τ")
     elif len(effects) > len(axes):
-        axes[0].legend(fontsize="small", frameon=False)
+        axes[0].legend(fontsize="small", edgecolor="none", framealpha=0.9)
     return axes[0] if len(axes) == 1 else np.array(axes)

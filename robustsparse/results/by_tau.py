@@ -193,9 +193,9 @@ class ByTau(Mapping[float, R]):
         return process(series, self._of_mean(), terms, ax, alpha)
 
     def _of_mean(self) -> Uncertainty | None:
-        fits = next(iter(self.values()))._imputations
+        fits = () if self._spec.is_coupled else next(iter(self.values()))._imputations
         each = [fit.of_mean for fit in fits if isinstance(fit, LiveFit)]
-        return pooled(each) if len(each) == len(fits) and not self._spec.is_coupled else None
+        return pooled(each) if each and len(each) == len(fits) else None
 
     def __repr__(self) -> str:
         return f"<Results for tau in {list(self)}; see .summary()>"

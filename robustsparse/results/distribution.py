@@ -186,7 +186,8 @@ class Distribution(ABC):
             .reset_index(drop=True)
             .rename(by if isinstance(by, str) else getattr(by, "name", None) or "by")
         )
-        is_below = values[known, None] <= found.to_numpy()[known]
+        # A quantile of a response with ties is one of its values, but for the solver's rounding.
+        is_below = (values - 1e-6 * np.std(values[known]))[known, None] <= found.to_numpy()[known]
         return calibration(labels, is_below, weights[known], list(found.columns), bands)
 
     def calibration(

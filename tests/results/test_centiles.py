@@ -84,3 +84,78 @@ def test_refusals():
         rs.gper("y ~ age", data[:12]).centile()
     with pytest.raises(rs.OptionError, match="Only quantile fits"):
         rs.gper("y ~ age", data, tau=[0.1, 0.9]).predict_interval()
+
+
+def test_centile_curves_have_no_corners():
+    """A finer grid lessens the largest change of slope of a smooth curve, but not of a corner."""
+    res = rs.cogper("y ~ age", children(0, 3000))
+    curves = (
+        res.predict_quantile({"age": np.linspace(0.1, 9.9, n)}, [0.03, 0.97]) for n in (800, 3200)
+    )
+    coarse, fine = (np.abs(np.diff(x, 2, axis=0)).max() * len(x) for x in curves)
+    assert fine < 0.35 * coarse
+
+
+@pytest.mark.parametrize(
+    ("response", "inverse"),
+    [
+        ("log(`my y`)", np.exp),
+        ("np.log10(2 * y + 1)", lambda x: (10**x - 1) / 2),
+        ("log(y, base=2)", np.exp2),
+        ("sqrt(y)", np.square),
+        ("I(y^(1/3))", lambda x: x**3),
+        ("log1p(y / 10)", lambda x: 10 * np.expm1(x)),
+        ("`my y`", np.asarray),
+    ],
+)
+def test_the_responses_own_units(response, inverse, tmp_path):
+    data = children(0, 200).eval("y = y + 40")
+    data["my y"] = data["y"]
+    res = rs.gper(f"{response} ~ age", data)
+    res.save(tmp_path / "fit.zip")
+    for fit in res, rs.load(tmp_path / "fit.zip"):
+        ends = fit.predict_interval(data[:3], response_scale=True)
+        np.testing.assert_allclose(ends, inverse(res.predict_interval(data[:3])))
+    ax = res.plot_centiles("age", response_scale=True)
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], data["y"])
+    assert ax.get_ylabel() in ("y", "my y")
+
+
+@pytest.mark.parametrize("response", ["I(1 / y)", "I(-y)", "scale(y)", "log(y / age)"])
+def test_what_cannot_be_undone(response):
+    res = rs.gper(f"{response} ~ sex", children(0, 50).eval("y = y + 40"), lam=0)
+    with pytest.raises(rs.OptionError, match="cannot undo"):
+        res.predict_quantile(response_scale=True)
+
+
+def test_calibration_counts_the_rows_below_each_centile(tmp_path):
+    data, new = children(0, 600), children(1, 500)
+    res = rs.cogper("y ~ age + sex", data)
+    below = res.predict_quantile(new, [0.1, 0.9]).ge(new["y"], axis=0)
+    for by, labels in ("age", pd.qcut(new["age"], 4)), ("sex", new["sex"]):
+        table = res.calibration(by, new, q=[0.1, 0.9], bands=4)
+        np.testing.assert_allclose(table[[0.1, 0.9]], below.groupby(labels, observed=True).mean())
+        assert table["rows"].sum() == 500
+    heights = res.plot_calibration("sex", new, q=[0.1, 0.9]).lines[1].get_ydata()
+    np.testing.assert_allclose(heights, stats.norm.ppf(table[0.1]))
+    res.save(tmp_path / "fit.zip")
+    loaded = rs.load(tmp_path / "fit.zip")
+    pd.testing.assert_frame_equal(loaded.calibration("age", new), res.calibration("age", new))
+    with pytest.raises(rs.DataError, match="Give data="):
+        loaded.calibration("age")
+
+
+def test_calibration_counts_a_tie_as_below():
+    data = pd.DataFrame({"g": np.repeat(list("ab"), 50), "y": np.tile([0.1, 0.7, 0.7, 0.7, 2], 20)})
+    table = rs.quantile("y ~ g", data, tau=[0.3, 0.5], penalty="none").calibration("g", data)
+    np.testing.assert_allclose(table[[0.3, 0.5]], 0.8)
+
+
+def test_calibration_without_data_uses_rows_that_were_held_out():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(200, 60)), rng.normal(size=200)
+    res = rs.quantile(X=X, y=y, tau=[0.1, 0.9], penalty="none")
+    unseen, seen = (res.calibration(np.ones(200), **x).iloc[0] for x in ({}, {"X": X, "y": y}))
+    assert unseen[0.9] < 0.85 < seen[0.9]
+    heavy = rs.gper(X=X[:, :1], y=y, weights=1 + 99 * (y > 0)).calibration(np.ones(200))
+    assert heavy[0.5].item() == pytest.approx(0.5, abs=0.03)

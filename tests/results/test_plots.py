@@ -101,3 +101,53 @@ def test_what_cannot_be_drawn_is_said(births, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(rs.MissingExtraError, match=r"robustsparse\[plot\]"):
         res.plot_coef()
+
+
+def test_the_process_is_tidy_beside_least_squares(births, tmp_path):
+    res = rs.quantile("bwt ~ smoke + lwt", births, tau=[0.75, 0.25, 0.5], penalty="none")
+    mean = smf.ols("bwt ~ smoke + lwt", births).fit().params
+    res.save(tmp_path / "fit.zip")
+    for fit in res, rs.load(tmp_path / "fit.zip"), rs.pool([res, res]):
+        for ax, name in zip(fit.plot_process(), ["smoke", "lwt"], strict=True):
+            table = fit.tidy().xs(name, level=1).sort_index()
+            np.testing.assert_allclose(ax.lines[0].get_data(), [table.index, table["estimate"]])
+            band = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1]
+            np.testing.assert_allclose(band.agg(["min", "max"]), table[["conf_low", "conf_high"]])
+            assert ax.lines[1].get_ydata()[0] == pytest.approx(mean[name])
+    assert res.plot_process("lwt").get_title() == "lwt"
+
+
+def test_many_taus_get_a_colour_bar_and_a_binary_variable_two_levels(births):
+    res = rs.gper("bwt ~ smoke + lwt", births, tau=np.arange(2, 19) / 20, penalty="none")
+    ax = res.plot_term("smoke")
+    assert ax.get_legend() is None and ax.figure.axes[-1].get_ylabel() == "τ"
+    assert [x.get_text() for x in ax.get_xticklabels()] == ["0", "1"]
+    np.testing.assert_allclose(
+        [x.get_ydata()[1] for x in ax.lines[:-1]], res.params.loc["smoke"], 1e-5
+    )
+    assert max(map(len, str(res.summary()).splitlines())) <= 100
+
+
+def test_by_and_ref_give_differences_of_predictions(births):
+    res = rs.gper("bwt ~ ns(lwt, 2) * C(race) + ui", births, penalty="none")
+    for ref in None, 120:
+        ax = res.plot_term("lwt", by="race", ref=ref)
+        assert legend(ax) == ["race = 1", "race = 2", "race = 3"]
+        for race, line in zip((1, 2, 3), ax.lines, strict=False):
+            rows = pd.DataFrame({"lwt": [*line.get_xdata(), 120], "race": race, "ui": 0})
+            *found, start = res.predict(rows)
+            start = start if ref else res.predict(births.assign(ui=0)).mean()
+            np.testing.assert_allclose(line.get_ydata(), np.subtract(found, start), atol=1e-6)
+    levels = res.plot_term("C(race)", ref=2).lines[0].get_ydata()
+    np.testing.assert_allclose(levels[:2], [-res.params["C(race)[T.2]"], 0], atol=1e-6)
+    for options, message in ({"ref": 4}, "no level"), ({"by": "rac"}, "Did you mean"):
+        with pytest.raises(rs.OptionError, match=message):
+            res.plot_term("C(race)", **options)
+
+
+def test_an_extreme_value_does_not_stretch_a_curve(births):
+    births.loc[0, "age"] = 450
+    ax = rs.gper("bwt ~ age", births, penalty="none").plot_term("age")
+    assert ax.lines[0].get_xdata()[-1] <= 45
+    rug = np.array(ax.collections[-1].get_segments())[:, 0, 0]
+    assert sorted(rug) == sorted(births["age"][births["age"] <= rug.max()]) and len(rug) > 185

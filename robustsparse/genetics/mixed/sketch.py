@@ -82,7 +82,11 @@ class Sketch(Polygenic):
         (places, some), probes = sampled(variants, covariates, kinship.root), kinship.probes()
         left_out = np.append(np.full(len(probes), NONE), numbers[places])
         spectra = kinship.spectra(np.vstack([probes, _unit(some)]), left_out)
-        self._trace = Spectrum.pooled(spectra[: len(probes)], n)
+        values, weights = Spectrum.pooled(spectra[: len(probes)], n)
+        # The mean eigenvalue is known. As a control variate it removes most of the probes' error.
+        excess = values - weights @ values / n
+        tilt = (self.unit - weights @ values / n) * n / (weights @ excess**2)
+        self._trace = Spectrum(values, weights * np.maximum(1.0 + tilt * excess, 0.0))
         self._variants = spectra[len(probes) :]
         self._keep(_Subspace(covariates[:0], covariates[:0]), 1.0)
 

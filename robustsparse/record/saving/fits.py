@@ -29,7 +29,7 @@ from . import archive, models, uncertainties
 _ESTIMATES = ["tau", "delta", "cov_type", "nobs", "lam", "lambdas", "lambda_min", "lambda_1se"]
 _ESTIMATES += ["tuning", "optimality", "converged"]
 _WORDS = ["kind", "title", "target", "choice"]
-_CENTILES = ["slopes", "floor", "knots", "scores", "table", "rounding"]
+_CENTILES = ["slopes", "floor", "knots", "scores", "table", "rounding", "growth"]
 _BY_ROW = ["outlier_shifts"]
 
 
