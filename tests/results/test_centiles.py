@@ -146,9 +146,9 @@ def test_calibration_counts_the_rows_below_each_centile(tmp_path):
 
 
 def test_calibration_counts_a_tie_as_below():
-    data = pd.DataFrame({"g": np.repeat(list("ab"), 50), "y": np.tile([0.1, 0.7, 0.7, 0.7, 2], 20)})
+    data = pd.DataFrame({"g": np.repeat(list("ab"), 50), "y": np.tile([0.1, 0.7, 0.7, 1.3, 2], 20)})
     table = rs.quantile("y ~ g", data, tau=[0.3, 0.5], penalty="none").calibration("g", data)
-    np.testing.assert_allclose(table[[0.3, 0.5]], 0.8)
+    np.testing.assert_allclose(table[[0.3, 0.5]], 0.6)
 
 
 def test_calibration_without_data_uses_rows_that_were_held_out():
