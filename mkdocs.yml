@@ -36,6 +36,7 @@ nav:
       - Coming from R: from-r.md
   - Guide:
       - What to report: inference.md
+      - Curves: curves.md
       - Mean and spread: coupled.md
       - Heavy tails and outliers: robust.md
       - Quantiles and composite losses: quantile.md

@@ -43,10 +43,13 @@ def write_study() -> None:
 def write_survey() -> None:
     """Children in 15 strata of two clusters. Income is missing more often for the older ones."""
     rng, n = np.random.default_rng(0), 2400
-    cluster, age = rng.integers(30, size=n), rng.uniform(2, 18, n).round(1)
+    cluster, age = rng.integers(30, size=n), rng.uniform(0, 18, n).round(2)
     sex, income = rng.choice(["girl", "boy"], n), rng.gamma(4, 0.6, n).round(1)
-    usual = 8 + 2.2 * age + 0.06 * age**2 * (1 + 0.5 * (sex == "boy")) - 0.08 * income * age
-    noise = 0.03 * rng.normal(size=30)[cluster] + (0.1 + 0.008 * age) * rng.normal(size=n)
+    spurt = np.where(
+        sex == "boy", 27 / (1 + np.exp(0.7 * (14 - age))), 16 / (1 + np.exp(0.7 * (12 - age)))
+    )
+    usual = 3.4 + 5 * (1 - np.exp(-2.5 * age)) + (2.2 - 0.08 * income) * age + spurt
+    noise = 0.03 * rng.normal(size=30)[cluster] + (0.11 + 0.005 * age) * rng.normal(size=n)
     table = pd.DataFrame(
         {"stratum": 1 + cluster // 2, "psu": 1 + cluster % 2, "age": age, "sex": sex}
     )

@@ -156,7 +156,7 @@ class FormulaRecipe:
                 for axis, (atom, _) in enumerate(reversed(piece)):
                     each = np.moveaxis(columns, axis, -1).reshape(-1, shape[axis])
                     found += [
-                        Curve(x, knots[atom], np.array(carriers, np.int64))
+                        Curve(x, *knots[atom], np.array(carriers, np.int64))
                         for x in each
                         if atom in knots
                     ]

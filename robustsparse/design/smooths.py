@@ -12,16 +12,20 @@ from .tokens import Token, closing, split
 from .values import Floats, Ints, Unusable, is_categorical, is_text
 
 _KNOTS, _ROWS_A_KNOT, _LEAST_KNOTS = 20, 4, 5
+_MARGIN = 10  # rows
+_CHORD = 0.5  # of the range
 
 
 class Curve(NamedTuple):
     """One curve of a term. Its ``columns`` are its values at the ``knots``, less that at the first.
 
+    ``margins`` are the widths that the outermost few rows cover, at the low end and the high one.
     ``carriers`` are the columns of plain terms in its variables, such as g beside ``s(x, by=g)``.
     """
 
     columns: Ints
     knots: Floats
+    margins: Floats
     carriers: Ints
 
 
@@ -52,12 +56,18 @@ def s(x: Any, *more: Any, by: Any = None, k: int | None = None, state: State) ->
             # Two knots are at least one distinct value apart.
             places = np.arange(count) + places * (len(knots) - count)
             knots = np.interp(places, np.arange(len(knots)), knots)
-        state.update(curve=knots.tolist(), bounds=[float(knots[0]), float(knots[-1])])
+        share = min(_MARGIN / len(known), 0.5)
+        margins = np.abs(np.quantile(known, [share, 1.0 - share]) - knots[[0, -1]])
+        state.update(curve=[knots.tolist(), margins.tolist()], bounds=knots[[0, -1]].tolist())
     warn_outside(values, getattr(x, "name", None), state)
-    spline = CubicSpline(state["curve"], np.eye(len(state["curve"]))[:, 1:], bc_type="natural")
+    knots = np.array(state["curve"][0])
+    spline = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
     inside = np.clip(values, *state["bounds"])
     basis, beyond = spline(inside), np.flatnonzero(values != inside)
-    basis[beyond] += (values - inside)[beyond, None] * spline(inside[beyond], nu=1)
+    # The slope at the very end rests on a row or two, so the line follows a chord.
+    step = np.sign(values - inside)[beyond] * _CHORD * np.ptp(state["bounds"])
+    slopes = (basis[beyond] - spline(inside[beyond] - step)) / step[:, None]
+    basis[beyond] += (values - inside)[beyond, None] * slopes
     if is_learning:
         state["center"] = np.nanmean(basis, axis=0).tolist()
     return np.asarray(basis - state["center"])
@@ -80,7 +90,7 @@ def without_by(tokens: Sequence[Token]) -> tuple[list[Token], Sequence[Token]]:
     return [*kept, tokens[-1]], by
 
 
-def knots_of(expression: Any) -> Floats | None:
-    """Return those of an atom that has been evaluated, if it is a curve."""
+def knots_of(expression: Any) -> tuple[Floats, Floats] | None:
+    """Return those of an atom that has been evaluated, and its margins, if it is a curve."""
     found = [x["curve"] for x in expression.state.values() if isinstance(x, dict) and "curve" in x]
-    return np.array(found[0]) if found else None
+    return (np.array(found[0][0]), np.array(found[0][1])) if found else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -154,9 +155,10 @@ class FindingsOf:
         return [message]
 
     def _about_transform(self, spread: Spread, found: Support) -> list[str]:
+        if re.match(r"(np\.)?log\w*\(", response := self._spec.design.response):
+            return []  # nobody reports the logarithm of a logarithm
         if not (remedy := spread.remedy(np.flatnonzero(adjust(found.pvalues, "holm") <= ALPHA))):
             return []
-        response = self._spec.design.response
         return [
             f"The spread only follows the mean: most of the evidence for it goes if the response "
             f"is {remedy}({response}). Consider fitting that."

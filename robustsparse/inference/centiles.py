@@ -143,7 +143,7 @@ def learn(
     sizes = np.abs(errors - median(errors, weights))
     slopes, floor = _spread(sizes, columns, weights, sampling)
     scores = np.linspace(1.0, -1.0, _SCORES) * ndtri(1.0 / (n + 1.0))
-    bend = _BEND * min(floor, np.sqrt(np.cov(slopes @ columns, aweights=weights)))
+    bend = _BEND * min(floor, float(np.sqrt(np.cov(slopes @ columns, aweights=weights))))
     found = Centiles(slopes, floor, scale[:0], scores, scale[:0], np.array([bend, 0.0, 1.0]))
     logs = np.log(spread := found.spread(centre, scale))
     middle, width = weights @ logs, max(np.sqrt(np.cov(logs, aweights=weights)), 1e-9)

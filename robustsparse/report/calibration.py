@@ -64,6 +64,6 @@ def plot(found: Calibration, response: str, ax: Any) -> Any:
     ax.set_yticks(ticks, [f"{100 * x:.3g}" for x in ndtr(ticks)])
     ax.set_xticks(places, [label_text(x, 20) for x in table.index], rotation=40, ha="right")
     ax.set_xlabel(label_text(table.index.name))
-    ax.set_ylabel(f"Held-out rows below each centile of {label_text(response)}, %")
+    ax.set_ylabel(f"Held-out rows below\neach centile of {label_text(response)}, %")
     ax.set_title("A red point lies outside the 95% range of chance", fontsize="medium")
     return ax

@@ -18,8 +18,8 @@ _TITLE = "Curves: edf is 1 for a straight line, and the test is against none; se
 def curve_tables(each: Sequence[tuple[Sequence[Estimates], Uncertainty | None]]) -> list[Section]:
     """Return a table if there are curves. ``each`` tau has its imputations, and their tests."""
     rows = {}
-    for fits, found in each:
-        for term in fits[0].curves:
+    for term in sorted(each[0][0][0].curves, key=list(each[0][0][0].spec.term_places).index):
+        for fits, found in each:
             test = found.of_term(fits[0].spec.term_places[term]) if found else JointTest()
             name = f"{term}, tau={fits[0].tau:g}" if len(each) > 1 else term
             edf = np.mean([fit.curves[term] for fit in fits])

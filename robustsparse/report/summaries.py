@@ -266,6 +266,10 @@ def _notes(accounts: Sequence[Account], grave: Sequence[str]) -> list[str]:
                 f"Report the debiased estimates, which {model}. Their tests hold after selection, "
                 f"for a term named in advance. {errors}"
             ]
+    if first.estimates.curves and first.is_debiased and not first.shrunken:
+        wanted.insert(
+            0, "Report the debiased estimates; the fit's own hold each curve's shape fixed."
+        )
     if any(len(factors_of(x)) > 1 for x in first.estimates.spec.formula_terms(MEAN) if ":" in x):
         wanted.insert(
             0,

@@ -119,7 +119,9 @@ class ByTau(Mapping[float, R]):
         if warning:
             warn(warning, DataWarning)
         terms = list(self._spec.terms)[self._spec.groupings[0].side.intercept :]
-        title = f"Test of equal effects at tau = {', '.join(f'{tau:g}' for tau in self)}"
+        taus = f"tau = {', '.join(f'{tau:g}' for tau in self)}"
+        many = f"{len(self)} taus from {min(self):g} to {max(self):g}"
+        title = f"Test of equal effects at {taus if len(taus) <= 60 else many}"
         return TermTests.of(tests, terms, title, [warning, *notes] if warning else notes)
 
     def _equality(self, inference: str) -> Equality:

@@ -168,6 +168,8 @@ class Distribution(ABC):
     def _calibration(self, by: Any, data: Any, X: Any, y: Any, q: Any, bands: int) -> Calibration:
         design, bands = self._spec.design, whole("bands", bands, 1)
         levels = self._chart_levels() if q is None else q
+        if q is None and len(levels) > len(_CHART):  # too many to tell apart
+            levels = sorted({min(levels, key=lambda tau: abs(tau - x)) for x in _CHART})
         if data is None and X is None and y is None:
             found, studied = self._quantiles(None, levels), design.weights > 0
             labels, values, weights = (
@@ -214,7 +216,7 @@ class Distribution(ABC):
             `centile`. By default each fitted row is judged by the fit that left out its fold, with
             its weight. All bands together are then right by construction, but no single one is.
         q
-            As for `plot_centiles`.
+            As for `plot_centiles`; but of many taus, the nearest to its seven levels.
         """
         return self._calibration(by, data, X, y, q, bands).table
 

@@ -107,6 +107,8 @@ class PooledResults(Reporting):
             tables.term_tests("Whole terms", tests.table[wide], tests.df_denom[wide]),
             *curve_tables([([res._estimates for res in self._results], found)]),
         ]
+        if fit.curves and not wide.any():
+            del sections[2]
         first = self._results[0]._record
         notes = [
             *(first.inference.misfit if isinstance(first, LiveFit) else ()),

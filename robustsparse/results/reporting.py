@@ -274,7 +274,7 @@ class Reporting(ABC):
         names |= {"conf_low": "ci95l", "conf_high": "ci95u"}
         table = table[list(names)].rename(columns=names)
         table = table.assign(ci90l=narrower["conf_low"], ci90u=narrower["conf_high"])
-        return table.dropna(subset="b")
+        return table[~self._spec.of_curves].dropna(subset="b")
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -27,7 +27,7 @@ from ..solver.sample import Sample
 from ..solver.spread import effective_sample_size, median, quantile, robust_scale, winsorize
 from .curves import Curve, Pilot, Smoothed
 from .forward import Correlations, Forward, Rule
-from .smoothness import FEWEST_ESTIMATED, Additive, smoother
+from .smoothness import FEWEST_ESTIMATED, Additive, axes_of, smoother
 from .task import Task
 
 _ROOM, _MOST_COLUMNS = 1 / 3, 300  # of the rows, and in all: for a pilot with every term
@@ -96,7 +96,8 @@ def _started(sample: Sample, curves: list[Curve], columns: Ints, level: float) -
     rows, flat = sample.design(order), np.full(len(sample), level)
     if INTERCEPT in columns:
         rows -= (rows @ sample.weights * (order != INTERCEPT))[:, None]
-    return Pilot(Additive(rows, [x.knots for x in curves]), curves, flat, flat, flat)
+    model = Additive(rows, [axes_of(x.knots, x.margins) for x in curves])
+    return Pilot(model, curves, flat, flat, flat)
 
 
 class Smoothing:
@@ -112,7 +113,8 @@ class Smoothing:
         for curve in curves:
             rows = sample.columns(curve.columns)
             gram = np.atleast_2d(np.cov(rows, aweights=sample.weights, bias=True))
-            found = smoother(curve.knots, gram, np.zeros(len(gram)), gram.diagonal())
+            axes = axes_of(curve.knots, curve.margins)
+            found = smoother(axes, gram, np.zeros(len(gram)), gram.diagonal())
             self._plain[curve.columns[0]] = found.directions[:FEWEST_ESTIMATED]
         self._y, weights = sample.y - median(sample.y, sample.weights), sample.weights
         if INTERCEPT not in task.layout.group[task.layout.block == 0]:

@@ -78,20 +78,22 @@ class Smoother(NamedTuple):
         return np.asarray(self.directions[: len(shares)].T * np.sqrt(shares / (1.0 - shares)))
 
 
-def _axes(knots: Floats) -> Floats:
-    """Return the knots after the first on each axis, which runs from 0 to 1; x's own is first."""
-    x = (knots - knots[0]) / np.ptp(knots)
-    logs = np.log1p(np.multiply.outer(1.0 / _ORIGINS, [x, 1.0 - x]))
-    logs /= np.log1p(1.0 / _ORIGINS)[:, None, None]
+def axes_of(knots: Floats, margins: Floats) -> Floats:
+    """Return the knots after the first on each axis, which runs from 0 to 1; x's own is first.
+
+    An origin lies farther out by that end's margin. Or a lone row there could bend the curve.
+    """
+    x, origins = (knots - knots[0]) / np.ptp(knots), _ORIGINS[:, None] + margins / np.ptp(knots)
+    logs = np.log1p([x, 1.0 - x] / origins[..., None]) / np.log1p(1.0 / origins[..., None])
     return np.vstack([x, logs[:, 0], 1.0 - logs[:, 1]])[:, 1:]
 
 
-def smoother(knots: Floats, information: Floats, score: Floats, floor: Floats) -> Smoother:
+def smoother(axes: Floats, information: Floats, score: Floats, floor: Floats) -> Smoother:
     """Return that of a curve whose unpenalized estimate solves ``information`` b = ``score``.
 
     ``floor`` is the information of each column on its own.
     """
-    scale, axes = np.sqrt(floor + floor.mean() + 1e-300), _axes(knots)
+    scale = np.sqrt(floor + floor.mean() + 1e-300)
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
     values = np.sqrt(np.maximum(values, _TINY))[:, None]
     root, inverse = values * vectors.T * scale, vectors.T / values / scale
@@ -127,14 +129,14 @@ class Additive:
     Attributes
     ----------
     smoothers
-        Those of the curves, whose ``knots`` are given.
+        Those of the curves, whose ``axes`` are given.
     """
 
-    def __init__(self, columns: Floats, knots: Sequence[Floats]) -> None:
-        self.columns, self._knots = columns, knots
-        self._first = starts(np.array([len(x) - 1 for x in knots], dtype=np.int64))
+    def __init__(self, columns: Floats, axes: Sequence[Floats]) -> None:
+        self.columns, self._axes = columns, axes
+        self._first = starts(np.array([x.shape[1] for x in axes], dtype=np.int64))
         self._plain = np.eye(len(columns) - self._first[-1])
-        self._priors = [np.zeros((len(x) - 1, 0)) for x in knots]
+        self._priors = [np.zeros((x.shape[1], 0)) for x in axes]
         self.smoothers: list[Smoother] = []
 
     def copy(self) -> Additive:
@@ -158,12 +160,12 @@ class Additive:
     def learn(self, response: Floats, precision: Floats) -> Floats:
         """Update each curve's smoother in turn, given the others; return the fitted values."""
         (gram, score), self.smoothers = self._moments(response, precision), []
-        for k, knots in enumerate(self._knots):
+        for k, axes in enumerate(self._axes):
             own, others = slice(*self._first[k : k + 2]), self._priors.copy()
             others[k] = others[k][:, :0]
             slopes = self._solved(gram, gram[:, own], others)
             information, left = gram[own, own] - gram[own] @ slopes, score[own] - score @ slopes
-            self.smoothers.append(smoother(knots, information, left, gram.diagonal()[own]))
+            self.smoothers.append(smoother(axes, information, left, gram.diagonal()[own]))
             self._priors[k] = self.smoothers[-1].prior()
         return np.asarray(self._solved(gram, score, self._priors) @ self.columns)
 

@@ -85,6 +85,13 @@ def test_a_fast_bend_at_either_end(monkeypatch):
     assert adaptive < 0.6 * errors()
 
 
+def test_a_lone_row_at_an_end_does_not_bend_the_curve():
+    data = study(0, 100, np.asarray, 1)
+    data.loc[0, ["x", "y"]] = 1.01, 5.0
+    ends = [rs.gper(f"y ~ {x}", data).predict({"x": [1.01]}).item() for x in ("s(x)", "x")]
+    assert abs(ends[0] - ends[1]) < 1
+
+
 def test_units_and_the_order_of_terms_do_not_matter():
     data = study()
     res = rs.cogper("y ~ s(x) + s(z) + g", data)
@@ -180,6 +187,15 @@ def test_imputations_with_their_own_knots_are_pooled():
     np.testing.assert_allclose(same["pvalue"], curves_of(fits[0])["pvalue"], 1e-6)
 
 
+def test_a_journals_table_and_the_advice_make_sense():
+    data = study(0, 800)
+    data["y"] = np.exp(np.exp(1.5 * data["x"] + 0.15 * data["y"] - 0.15 * wave(data["x"])))
+    res = rs.cogper("log(y) ~ s(x) + g", data)
+    assert not res.__maketables_coef_table__.index.str.contains("x").any()
+    assert "log(log" not in str(res.summary())
+    assert "log(w)" in str(rs.cogper("w ~ s(x) + g", data.eval("w = log(y)")).summary())
+
+
 def test_random_effects_and_a_wide_matrix():
     data, rng = study(), np.random.default_rng(0)
     data["y"] += 2 * rng.normal(size=100)[data["id"]]
@@ -202,7 +218,9 @@ def test_the_coefficients_are_a_natural_splines_values():
     np.testing.assert_allclose(res.params[1:], np.cos([1, 3, 4, 9]) - 1, atol=1e-4)
     with pytest.warns(rs.ExtrapolationWarning):
         found = res.predict({"x": [2, 11]})
-    np.testing.assert_allclose(found, [spline(2), spline(9) + 2 * spline(9, 1)], atol=1e-4)
+    np.testing.assert_allclose(
+        found, [spline(2), spline(9) + 2 * (spline(9) - spline(4.5)) / 4.5], atol=1e-4
+    )
     assert len(rs.gper("y ~ s(x, k=30)", study(), lam=0.1).params) == 30
 
 

@@ -145,6 +145,11 @@ def test_calibration_counts_the_rows_below_each_centile(tmp_path):
         loaded.calibration("age")
 
 
+def test_calibration_shows_seven_of_many_taus():
+    res = rs.quantile("y ~ age", children(0, 200), tau=np.arange(1, 20) / 20, penalty="none")
+    assert list(res.calibration("age"))[1:] == [0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95]
+
+
 def test_calibration_counts_a_tie_as_below():
     data = pd.DataFrame({"g": np.repeat(list("ab"), 50), "y": np.tile([0.1, 0.7, 0.7, 1.3, 2], 20)})
     table = rs.quantile("y ~ g", data, tau=[0.3, 0.5], penalty="none").calibration("g", data)

@@ -19,7 +19,8 @@ def check_kinship_fits(people: int) -> None:
     check_fits(
         48.0 * people**2,
         f"A kinship of {people:,} people is too large: it is held and decomposed whole",
-        "Keep fewer people, or test each variant with gwas(), which needs no such matrix.",
+        "Keep fewer people. Or give genotypes of several chromosomes as kinship=, which needs no "
+        "such matrix in gwas(), nor in a fit with one row a person and no other random effects.",
     )
 
 
