@@ -1,6 +1,7 @@
 """`s()` beside mgcv and gamlss, and the note on a bad fit. A peer that is absent is skipped.
 
-"planted" puts curves on real covariates, and "line" compares s(x) with x where that is right.
+"planted" puts curves on real covariates, and "losses" gives those to the other fits.
+"line" compares s(x) with x where that is right.
 "centiles" scores real measures by age on held-out rows; R's gamlss.data and MASS hold those.
 "misfit" counts the notes. The constants of s() were chosen on the first three COVARIATES, which
 the tables leave out. Those of the centiles were chosen with all of BY_AGE in view.
@@ -13,6 +14,7 @@ import subprocess
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -156,6 +158,32 @@ def planted(runs: int | None, names: slice = slice(3, None)) -> None:
         planted_table(table.assign(**{by: [str(x[k]) for x in cells]}), by)
 
 
+def losses(runs: int | None) -> None:
+    """The errors are normal and even, so every fit has the same curve, and the scale has none."""
+    fits = {
+        "quantile, 0.5": rs.quantile,
+        "quantile, 0.9": partial(rs.quantile, tau=0.9),
+        "gper, 0.85": partial(rs.gper, tau=0.85),
+        "ra_lasso": rs.ra_lasso,
+        "cogper": rs.cogper,
+    }
+    cells, rows = [(x, y) for x in list(COVARIATES)[3:] for y in CURVES] * (runs or 7), []
+    for name, fit in fits.items():
+        found = []
+        for seed, cell in enumerate(cells):
+            data = planted_on(*cell, 0.5, 2 * seed + 1)
+            res = fit("y ~ s(x) + s(z) + a + b", data, n_lambdas=10)
+            X = pd.DataFrame(np.asarray(res.model.exog), columns=res.model.exog_names)
+            own = X.filter(regex=r"^s\(x").reindex(columns=res.params.index, fill_value=0.0)
+            low, high = np.asarray(res.t_test(own.to_numpy(), inference="valid").conf_int()).T
+            p = res.wald_test_terms(inference="valid").table["pvalue"]
+            null = p.filter(regex=r"scale_s|s\(z") < 0.05
+            covers = (low <= data["curve"]) & (data["curve"] <= high)
+            found.append([covers[np.isfinite(low)].mean(), null.mean(), p["s(x)"] < 0.05])
+        rows.append([name, *(f"{100 * x:.1f}" for x in np.nanmean(found, axis=0))])
+    show("Other fits, %", ["Fit", "Covers", "Null", "Power"], rows)
+
+
 def line(runs: int | None) -> None:
     """The held-out squared error is that of the fitted mean on other rows, plus the errors' 1."""
     rows = []
@@ -229,6 +257,6 @@ def misfit(runs: int | None) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts, runs = arguments(__doc__, ["planted", "line", "centiles", "misfit"])
+    parts, runs = arguments(__doc__, ["planted", "losses", "line", "centiles", "misfit"])
     for part in parts:
         globals()[part](runs)

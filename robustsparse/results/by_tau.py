@@ -180,10 +180,11 @@ class ByTau(Mapping[float, R]):
         )
 
     def plot_process(self, terms: Any = None, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Draw each coefficient of `tidy` against tau, with its band; return the panels' axes.
+        """Draw each coefficient of `tidy` against tau, with its band.
 
         A dashed line and two dotted ones give the effect on the mean with its interval, from least
-        squares on the same terms. A coupled fit shows its scale's coefficients.
+        squares on the same terms. A coupled fit shows its scale's coefficients. It returns the
+        axes of one panel, or an array of several.
 
         Parameters
         ----------

@@ -233,6 +233,25 @@ def test_files_of_format_3_open_whole(name):
         assert [loaded.findings(x).sets for x in (0.05, 1e-4)] == expected["sets"]
 
 
+FOURTH = REFERENCE.with_name("saved-4")
+CURVED = json.loads((FOURTH / "expected.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("name", CURVED)
+def test_files_of_format_4_open_whole(births, name):
+    loaded, expected, new = rs.load(FOURTH / f"{name}.zip"), CURVED[name], births[:5]
+    assert str(loaded.summary()).split() == expected["summary"].split()
+    found = {
+        "tidy": loaded.tidy()[["estimate", "std_error"]],
+        "quantiles": loaded.predict_quantile(new, [0.3, 0.7], response_scale=True),
+        "curve": loaded.plot_term("lwt", ref=120).lines[0].get_xydata()[[0, -1]],
+    }
+    if name == "taus":
+        found["mean"] = [x.get_ydata()[0] for x in loaded.plot_process("smoke").lines]
+    for key, values in found.items():
+        np.testing.assert_allclose(values, np.array(expected[key], dtype=float), 1e-8, 1e-12)
+
+
 def test_saved_loadings_project_new_people():
     few = rs.read_plink(REFERENCE.with_name("saved-2") / "study")[:3]
     found = rs.load(THIRD / "projected.zip").predict(pd.DataFrame(index=few.index), X=few)
