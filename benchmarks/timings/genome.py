@@ -130,12 +130,17 @@ def loci(folder: Path, _: int | None) -> None:
 
 
 def kinship(folder: Path, _: int | None) -> None:
-    """A fit with a kinship and its findings, on 20,000 variants and ever more people."""
+    """A fit with a kinship and its findings, on 20,000 variants and ever more people.
+
+    The first trait has 20 loci. The second has 1,000, of which more people make more clear.
+    """
     for n in 10_000, 20_000:
-        people, G, step = _study(folder, n, 20_000), rs.read_plink(folder / "g"), _steps()
-        res = rs.sales(FORMULA, people, X=G, unpenalized=COVARIATES, kinship=True)
-        step(f"Fit to {n:,} people")
-        step(f"{len(res.findings().loci)} loci")
+        polygenic, G = _study(folder, n, 20_000), rs.read_plink(folder / "g")
+        for people in _planted(G, 20)[0], polygenic:
+            step = _steps()
+            res = rs.sales(FORMULA, people, X=G, unpenalized=COVARIATES, kinship=True)
+            step(f"Fit to {n:,} people")
+            step(f"{len(res.findings().loci)} loci")
 
 
 def biobank(folder: Path, _: int | None) -> None:
