@@ -117,6 +117,26 @@ def test_bands_cover_and_the_test_holds_its_level_and_has_power():
     assert stats.binomtest(sum(null), 60, 0.07, "greater").pvalue > 0.05
 
 
+def test_a_curve_of_many_bends_is_found_and_estimated():
+    data = study(0, 600, lambda x: np.cos(6 * np.pi * x))
+    res = rs.gper("y ~ s(x)", data, penalty="none")
+    assert curves_of(res)["pvalue"]["s(x)"] < 1e-30
+    assert error(res.get_prediction(GRID).predicted_mean, np.cos(6 * np.pi * GRID["x"])) < 0.15
+
+
+def test_noisy_rows_do_not_flatten_a_bend_among_quiet_ones():
+    data = study(0, 1000, lambda x: 0.3 * wave(2 * x), 0)
+    data["y"] += 0.05 * 100 ** data["x"] * np.random.default_rng(0).normal(size=1000)
+    quiet = GRID.query("x < 0.5")
+    assert error(rs.gper("y ~ s(x)", data).predict(quiet), 0.3 * wave(2 * quiet["x"])) < 0.06
+
+
+def test_outliers_do_not_shape_a_robust_fits_curve():
+    data = study()
+    data.loc[::12, "y"] += 200
+    assert error(rs.ra_lasso("y ~ s(x)", data, delta=1.0).predict(GRID), wave(GRID["x"])) < 0.15
+
+
 def test_each_fold_has_its_own_curve():
     """A curve from all the rows would predict the held-out ones, although it is noise."""
     gains = []
