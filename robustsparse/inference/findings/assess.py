@@ -127,7 +127,7 @@ def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
         own = _with_margins(refitter, fit, leads)
         estimate, effects[leads] = refitter.estimate(own), own.coefficients[first[leads]]
         tested = [with_interactions(refitter, k, own.model) for k in leads.tolist()]
-        tops = estimate.of_groups(tested)
+        tops, large = estimate.of_groups(tested), []
         for k, groups, top, p in zip(leads.tolist(), tested, tops, test(tops), strict=True):
             if np.isnan(p):
                 pvalues[k] = pvalues[k] if share[k] else np.nan
@@ -141,7 +141,9 @@ def assess(refitter: Refitter, test: Tester = robust_pvalues) -> Support:
                 sets[k] = Rivals(others, np.minimum(_over(found, 1.0 - share[k]), alone[k]))
                 # A finding's set that is large says little on its own.
                 if p <= ALPHA / len(slopes) < sets[k].pvalues[_FEW:].max(initial=0.0):
-                    if_sparse |= sparse_rivals(Regions(refitter, own, forced), np.array([k]))
+                    large.append(k)
+        if large:
+            if_sparse |= sparse_rivals(Regions(refitter, own, forced), np.array(large))
     return Support(pvalues, sets, if_sparse, share, fit, full is None, effects)
 
 
