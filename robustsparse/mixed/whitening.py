@@ -191,9 +191,7 @@ def pilot(task: Task, structure: Structure, largest: float = LARGEST_RATIO) -> P
 
 
 def _columns(task: Task, model: Bools) -> Floats:
-    return task.sample().design(
-        task.layout.coefficient_column[model[task.layout.coefficient_owner]]
-    )
+    return task.sample().design(task.layout.columns_of(model))
 
 
 def _whitened(task: Task, reml: Reml, whitener: Whitener) -> Task:
@@ -203,7 +201,7 @@ def _whitened(task: Task, reml: Reml, whitener: Whitener) -> Task:
 
 
 def _has_room(task: Task, structure: Structure, model: Bools) -> bool:
-    columns = task.layout.coefficient_column[model[task.layout.coefficient_owner]]
+    columns = task.layout.columns_of(model)
     if len(columns) > min(_ROOM * len(task.y), MOST_COLUMNS):
         return False
     # The columns can span a set of effects, as genotypes do the kinship that is made of them.

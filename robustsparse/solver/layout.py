@@ -149,3 +149,7 @@ class Layout:
     def coefficient_column(self) -> Ints:
         """The design column of each coefficient, or INTERCEPT."""
         return np.append(self.groups.columns, INTERCEPT)[self.coefficient_entry]
+
+    def columns_of(self, marked: Bools) -> Ints:
+        """Return the `coefficient_column` of the marked penalty groups."""
+        return np.asarray(self.coefficient_column[marked[self.coefficient_owner]])

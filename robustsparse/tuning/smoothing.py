@@ -150,7 +150,7 @@ class Smoothing:
             search = Forward(problem.basis, y, next(choices), next(choices), Rule(1.0, most))
             search.finish(Correlations(problem.basis))
             model &= (task.factors == 0) | np.isin(layout.group, search.chosen)
-        columns = layout.coefficient_column[model[layout.coefficient_owner]]
+        columns = layout.columns_of(model)
         return _started(sample, [x for x in self._curves if x.columns[0] in columns], columns, 0.0)
 
     def _of_errors(self) -> Floats:

@@ -19,7 +19,7 @@ from ...mixed.covariance import Covariance, Structure
 from ...mixed.dependence import leaving_out
 from ...mixed.whitening import Pilot, Whitener
 from ...solver.kernels.records import Bools, Floats, Ints
-from ...solver.layout import INTERCEPT, Layout, spans
+from ...solver.layout import INTERCEPT, Layout
 from ...storage.dense import Dense
 from ...storage.matrix import Joined, Matrix
 from ..mixed.relatives import NONE
@@ -44,8 +44,7 @@ class _Part(NamedTuple):
 
 
 def _columns(layout: Layout, marked: Bools) -> Ints:
-    groups = np.flatnonzero(marked & (layout.group != INTERCEPT))
-    return layout.coefficient_column[spans(layout.first, groups)]
+    return layout.columns_of(marked & (layout.group != INTERCEPT))
 
 
 @dataclass(frozen=True)
@@ -122,9 +121,9 @@ class Chromosomes:
         self, whole: Refitter, found: Pilot, assess: Callable[[Refitter], Support]
     ) -> Support:
         """Assess each beside what is always kept, and the clear signals elsewhere."""
-        task, layout, theirs = whole.task, whole.task.layout, found.task.layout
+        task, layout = whole.task, whole.task.layout
         part = self._numbers(layout.coefficient_column[layout.first[:-1]])
-        clear = theirs.coefficient_column[found.model[theirs.coefficient_owner]]
+        clear = found.task.layout.columns_of(found.model)
         is_clear = np.bincount(layout.coefficient_owner, np.isin(layout.coefficient_column, clear))
         is_exact = found.reml.structure.directions is None
         is_narrow = whole.is_narrow and is_exact  # a factor holds only beside few other variants
