@@ -17,6 +17,7 @@ from .errors import (
     RobustSparseWarning,
     TuningWarning,
 )
+from .files.gene_sets import read_gmt
 from .files.tables import read_table
 from .genetics.design.genotypes import Genotypes
 from .genetics.design.plink import read_plink
@@ -88,6 +89,7 @@ __all__ = [
     "ra_cov",
     "ra_lasso",
     "ra_mean",
+    "read_gmt",
     "read_kinship",
     "read_pheno",
     "read_plink",
