@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import OptionError, UnknownNameError, check_choice, listing, suggestion
+from ..errors import (
+    DataWarning,
+    OptionError,
+    UnknownNameError,
+    check_choice,
+    listing,
+    suggestion,
+    warn,
+)
+from ..files.gene_sets import GeneSet
 from .design import Design, Side
 from .labels import is_default
 from .names import ByName
@@ -24,7 +33,7 @@ def as_names(names: Any) -> list[Any]:
 
 
 class Grouping:
-    """The penalty groups of one side's columns, in order of first appearance.
+    """The penalty groups of one side's columns, in order of first appearance. They may overlap.
 
     Attributes
     ----------
@@ -33,19 +42,24 @@ class Grouping:
     labels, sizes
         The name of each group, and its number of columns.
     order
-        The positions of the columns, sorted by group.
-    group_of, term_of
-        The number of the group, and of the term, of each column.
+        The positions of the groups' columns, group after group. A column appears once for each
+        group that holds it.
+    owner
+        The number of the group of each element of ``order``.
+    term_of
+        The number of the term of each column.
     """
 
-    def __init__(self, names: list[str], side: Side, labels: list[Any], group_of: Ints) -> None:
+    def __init__(
+        self, names: list[str], side: Side, labels: list[Any], order: Ints, sizes: Ints
+    ) -> None:
         self.names = names
         self.side = side
         self.labels = labels
-        self.group_of = group_of
+        self.order = order
+        self.sizes = sizes
+        self.owner: Ints = np.repeat(np.arange(len(labels)), sizes)
         self.term_of: Ints = np.repeat(np.arange(len(side.terms)), side.sizes)
-        self.sizes: Ints = np.bincount(group_of, minlength=len(labels))
-        self.order: Ints = np.argsort(group_of, kind="stable")
 
     @classmethod
     def read(cls, design: Design, side: Side, groups: Any, default: str) -> Grouping:
@@ -61,8 +75,11 @@ class Grouping:
         )
         rule = groups if isinstance(groups, str) else default
         check_choice("groups", rule, ("terms", "columns"))
-        labels, sizes = (names, 1) if rule == "columns" else (side.terms, side.sizes)
-        by_rule = cls(names, side, labels, np.repeat(np.arange(len(labels)), sizes))
+        positions = np.arange(len(names))
+        if rule == "columns":
+            by_rule = cls(names, side, names, positions, np.ones_like(positions))
+        else:
+            by_rule = cls(names, side, side.terms, positions, np.asarray(side.sizes, np.int64))
         curves = formula_of(design.recipe).curves()
         curved = np.isin(side.columns, [curve.columns[0] for curve in curves])
         if rule == "columns" and curved.any():  # a curve's columns mean nothing one by one
@@ -72,19 +89,26 @@ class Grouping:
                 for name, term, is_in_curve in zip(names, by_rule.term_of, in_curve, strict=True)
             ]
             by_rule = cls._from_column_labels(names, side, column_labels)
-            labels = by_rule.labels
         if groups is None or isinstance(groups, str):
             return by_rule
-        column_labels = list(map(labels.__getitem__, by_rule.group_of.tolist()))
+        column_labels = list(map(by_rule.labels.__getitem__, by_rule.group_of.tolist()))
         if isinstance(groups, Mapping):
-            column_labels = by_rule._labels_from_mapping(column_labels, groups)
+            grouping = by_rule._from_mapping(column_labels, groups)
         else:
             column_labels = by_rule._labels_from_sequence(column_labels, groups, design)
-        grouping = cls._from_column_labels(names, side, column_labels)
+            grouping = cls._from_column_labels(names, side, column_labels)
         for term in np.unique(by_rule.term_of[curved]):
-            if np.ptp(grouping.group_of[by_rule.term_of == term]):
-                raise OptionError(f"groups must keep the columns of {side.terms[term]} together.")
+            if len(grouping.groups_holding(np.flatnonzero(by_rule.term_of == term))) > 1:
+                raise OptionError(
+                    f"groups must keep the columns of {side.terms[term]} together, in one group."
+                )
         return grouping
+
+    @classmethod
+    def disjoint(cls, names: list[str], side: Side, labels: list[Any], group_of: Ints) -> Grouping:
+        """Return the grouping in which each column is in the one group that ``group_of`` gives."""
+        order = np.argsort(group_of, kind="stable")
+        return cls(names, side, labels, order, np.bincount(group_of, minlength=len(labels)))
 
     @classmethod
     def _from_column_labels(
@@ -92,7 +116,35 @@ class Grouping:
     ) -> Grouping:
         """Return the grouping in which the columns with equal labels form a group."""
         number = {label: k for k, label in enumerate(dict.fromkeys(column_labels))}
-        return cls(names, side, list(number), np.fromiter(map(number.get, column_labels), np.int64))
+        group_of = np.fromiter(map(number.get, column_labels), np.int64)
+        return cls.disjoint(names, side, list(number), group_of)
+
+    @property
+    def overlaps(self) -> bool:
+        """Whether some column is in more than one group."""
+        return len(self.order) > len(self.names)
+
+    @cached_property
+    def group_of(self) -> Ints:
+        """The number of each column's group; of the first, if it is in several."""
+        return self.owner[np.unique(self.order, return_index=True)[1]]
+
+    def groups_holding(self, positions: Ints) -> Ints:
+        """Return the numbers of the groups that hold any of these columns."""
+        return np.unique(self.owner[np.isin(self.order, positions)])
+
+    def groups_named(self, name: Any) -> Ints:
+        """Return the number of the group ``name``, or those that hold a term or column of it."""
+        number = self._group_number(name)
+        return self.groups_holding(self.positions(name)) if number is None else np.array([number])
+
+    def _group_number(self, name: Any) -> int | None:
+        """Return the number of the group that ``name`` stands for; None for any other name."""
+        groups, terms, columns = (numbers for numbers, _, _ in self._lookups)
+        for find in (dict.get, ByName.get):
+            if any(find(numbers, name) is not None for numbers in (groups, terms, columns)):
+                return find(groups, name)
+        return None
 
     @cached_property
     def _lookups(self) -> list[tuple[ByName[int], Ints, Ints]]:
@@ -125,25 +177,27 @@ class Grouping:
                     return order[first[k] : first[k + 1]]
         return self.order[:0]
 
-    def _labels_from_mapping(
-        self, default_labels: list[Any], groups: Mapping[Any, Any]
-    ) -> list[Any]:
-        """Return each column's group label, from a mapping of labels to terms or columns."""
-        assigned: dict[int, Any] = {}
+    def _from_mapping(self, default_labels: list[Any], groups: Mapping[Any, Any]) -> Grouping:
+        """Return the grouping of a mapping from labels to terms or columns.
+
+        A column that the mapping leaves out is grouped by its label in ``default_labels``.
+        """
+        held: dict[Any, set[int]] = {}
         for label, members in groups.items():
-            for member in as_names(members):
-                for k in self.positions(member, groups_too=False).tolist():
-                    if assigned.setdefault(k, label) != label:
-                        raise OptionError(
-                            f"groups puts {member!r} in both {assigned[k]!r} and {label!r}; "
-                            "groups cannot overlap."
-                        )
-        for k, default_label in enumerate(default_labels):
-            if k not in assigned and default_label in groups:
+            positions = [self.positions(member, groups_too=False) for member in as_names(members)]
+            if any(map(len, positions)):
+                held[label] = set(np.concatenate(positions).tolist())
+        left_out = set(range(len(default_labels))).difference(*held.values())
+        for k in left_out:
+            if default_labels[k] in groups:
                 raise OptionError(
-                    f"The group {default_label!r} has the name of a term that is not in it."
+                    f"The group {default_labels[k]!r} has the name of a term that is not in it."
                 )
-        return [assigned.get(k, default_label) for k, default_label in enumerate(default_labels)]
+            held.setdefault(default_labels[k], set()).add(k)
+        labels = sorted(held, key=lambda label: min(held[label]))
+        order = np.array([k for label in labels for k in sorted(held[label])], np.int64)
+        sizes = np.array([len(held[label]) for label in labels], np.int64)
+        return Grouping(self.names, self.side, labels, order, sizes)
 
     def _labels_from_sequence(
         self, default_labels: list[Any], groups: Any, design: Design
@@ -183,22 +237,27 @@ class Grouping:
 
     def terms_outside(self, groups: Ints) -> set[str]:
         """Return the labels of the terms that have a column outside the numbered ``groups``."""
-        others = np.flatnonzero(~np.isin(self.group_of, groups))
-        return {self.side.terms[self.term_of[k]] for k in others}
+        others = self.order[~np.isin(self.owner, groups)]
+        return {self.side.terms[term] for term in self.term_of[others].tolist()}
 
     def per_group(self, values: Mapping[Any, float], default: float, option: str) -> Floats:
         """Return one value for each group, from ``values`` keyed by group, term or column.
 
         Groups that are not named get ``default``. ``option`` names the argument in messages.
         """
-        by_column = np.full(len(self.names), default)
+        by_member = np.full(len(self.order), default)
+        first = np.append(0, np.cumsum(self.sizes))
         for name, value in values.items():
-            by_column[self.positions(name)] = value
+            group = self._group_number(name)
+            if group is None:
+                by_member[np.isin(self.order, self.positions(name))] = value
+            else:
+                by_member[first[group] : first[group + 1]] = value
         by_group = np.full(len(self.labels), default)
-        by_group[self.group_of] = by_column
-        split = np.flatnonzero(by_group[self.group_of] != by_column)
+        by_group[self.owner] = by_member
+        split = np.flatnonzero(by_group[self.owner] != by_member)
         if len(split):
-            label = self.labels[self.group_of[split[0]]]
+            label = self.labels[self.owner[split[0]]]
             raise OptionError(f"{option} must treat the whole group {label!r} alike.")
         return by_group
 
@@ -227,6 +286,32 @@ def _align_labels(groups: pd.Series, terms: list[str], columns: list[str]) -> pd
         f"The index of groups must name each column of X once, but {cause}. If they are in the "
         "same order, pass its .to_numpy()."
     )
+
+
+def check_members(groups: Mapping[Any, Any], groupings: Sequence[Grouping]) -> None:
+    """Raise if a group has a member that the model lacks. Of gene sets, only count such genes."""
+    gene_sets = {label: genes for label, genes in groups.items() if isinstance(genes, GeneSet)}
+    typed = (
+        name for label, names in groups.items() if label not in gene_sets for name in as_names(names)
+    )
+    check_names("groups", dict.fromkeys(typed), groupings, groups_too=False)
+    genes = dict.fromkeys(gene for genes in gene_sets.values() for gene in genes)
+    absent = dict.fromkeys(
+        gene for gene in genes if not any(grouping.has_name(gene, False) for grouping in groupings)
+    )
+    if not absent:
+        return
+    if len(absent) == len(genes):
+        raise OptionError(
+            f"No gene of the sets is a column of the data. The sets have {listing(genes, 3)}, and "
+            f"the data {listing(groupings[0].names[::-1], 3)}. Use one kind of identifier in both."
+        )
+    empty = sum(all(gene in absent for gene in genes) for genes in gene_sets.values())
+    message = f"{len(absent):,} of the sets' {len(genes):,} genes are not in the data, and were "
+    message += f"dropped ({listing(absent, 3)})."
+    if empty:
+        message += f" That leaves {empty:,} of the {len(gene_sets):,} sets empty, so they went too."
+    warn(message, DataWarning)
 
 
 def check_names(

@@ -134,6 +134,21 @@ class FormulaRecipe:
             widths={k: width for k, width in self.widths.items() if k in atoms},
         )
 
+    def matrix_columns(self) -> list[int]:
+        """Return the columns of the terms that read a matrix, and not only single variables."""
+        matrices = set()
+        for atom, width in self.widths.items():
+            expression = self.expressions[atom]
+            reads_matrix = set(expression.columns()) - self.ranges.keys()  # a matrix has no range
+            if width > 1 and (expression.is_variable or reads_matrix):
+                matrices.add(atom)
+        return [
+            column
+            for start, pieces in self.computed_terms
+            if self.atoms(pieces) & matrices
+            for column in range(start, start + self.width(pieces))
+        ]
+
     def warn_outside(self, atoms: Collection[int], table: Table) -> None:
         """Warn if a basis among ``atoms`` is extrapolated beyond the range that was fitted.
 

@@ -90,8 +90,13 @@ class SolvedFit:
         )
 
     def _as_params(self, coefficients: sparse.csr_array) -> sparse.csr_array:
-        """Return rows of the solver's coefficients, in the order of ``params``."""
-        return coefficients[:, np.argsort(self.spec.position)]
+        """Return rows of the solver's coefficients as ``params``, summed over a column's groups."""
+        position = self.spec.position
+        shown = coefficients[:, : len(position)]  # any others are intercepts of the loss
+        stored = shown.data, position[shown.indices], shown.indptr
+        params = sparse.csr_array(stored, shape=(shown.shape[0], len(self.spec.names)), copy=True)
+        params.sum_duplicates()
+        return params
 
     def prepared(self) -> Prepared:
         """Return the task, prepared on all its rows."""
@@ -122,7 +127,7 @@ class SolvedFit:
 
     @cached_property
     def used(self) -> Ints:
-        """The indices of the solver's coefficients in the model, in the order of ``params``."""
+        """The indices of the solver's coefficients in the model, one for each of ``params``."""
         owner = self.spec.layout.coefficient_owner
         groups = self.task.layout.groups
         is_used = self.groups_in_model[owner]
@@ -133,7 +138,7 @@ class SolvedFit:
         if groups.left_out is not None:
             is_used &= ~np.isin(self.spec.layout.coefficient_column, groups.left_out)
         used = np.flatnonzero(is_used)
-        return used[np.argsort(self.spec.position[used])]
+        return used[np.unique(self.spec.position[used], return_index=True)[1]]
 
     @property
     def used_names(self) -> pd.Index:

@@ -119,7 +119,7 @@ def _lead_by_group(spec: ModelSpec, sets: Mapping[Any, Iterable[Any]]) -> dict[H
     check_names("sets", (name for _, name in pairs), spec.groupings)
     for lead, member in sorted(pairs, key=lambda pair: pair[0] != pair[1]):
         for grouping in spec.groupings:
-            for group in grouping.group_of[grouping.positions(member)].tolist():
+            for group in grouping.groups_named(member).tolist():
                 leads.setdefault(grouping.labels[group], lead)
     return leads
 

@@ -102,7 +102,7 @@ def _off_centre(refitter: Refitter) -> Bools:
     weights = refitter.problem.sample.weights
     ranks = np.diff(basis.first)
     owner = np.repeat(np.arange(len(ranks)), ranks)
-    distance = np.bincount(owner, (basis.transform @ basis.center) ** 2, len(ranks))
+    distance = np.bincount(owner, basis.mapped(basis.center[None])[0] ** 2, len(ranks))
     critical = chdtri(np.maximum(ranks, 1), _FALSE_ALARMS / max(len(ranks), 10))
     return np.asarray(
         refitter.task.layout.by_penalty_group(

@@ -19,14 +19,14 @@ from ..record.spec import MEAN, SCALE, ModelSpec
 from ..results.by_tau import ResultsByTau
 from ..results.results import results_of
 from ..solver.losses import coupled
-from .setup import Setup
+from .setup import Setup, set_norms
 
 _MIN_SCALE_ROWS = 10  # fewer residuals within groups say too little about a scale
 
 
 def _block_setup(setup: Setup, spec: ModelSpec, *blocks: int) -> Setup:
     """Return a setup for ``spec``, with the penalty factors of these blocks of ``setup``."""
-    spec.layout.groups.sparse_group = setup.spec.layout.groups.sparse_group
+    set_norms(spec, setup.options)
     factors = np.concatenate([setup.factors[setup.spec.layout.block == block] for block in blocks])
     return replace(setup, spec=spec, factors=factors)
 

@@ -13,7 +13,7 @@ from ..design.by_person import MatrixByPerson
 from ..design.design import Design, SourceData
 from ..design.from_formula import from_formula
 from ..design.from_matrix import from_matrix
-from ..design.groups import Grouping, as_names, check_names
+from ..design.groups import Grouping, as_names, check_members, check_names
 from ..design.joined import from_both
 from ..design.kinship import read_kinship_option
 from ..design.labels import as_series, index_of
@@ -39,6 +39,7 @@ from ..memory import garbage_collector_paused
 from ..progress import Progress
 from ..record.spec import ModelSpec
 from ..solver.losses import ComponentLoss
+from ..solver.ridged_norms import ridge_weights
 from ..solver.sample import Sample
 from ..solver.threads import single_threaded_blas
 from ..tuning.search import CRITERIA, Search
@@ -157,15 +158,13 @@ def set_up(
     if grouped_by not in models:
         groupings = _groupings(design, options, grouped_by, block_count=2 if coupled else 1)
         spec = ModelSpec.of(design, groupings, clusters)
-        spec.layout.groups.sparse_group = float(options.sparse_group)
+        set_norms(spec, options)
         models[grouped_by] = spec, _penalty_factors(spec, options)
         spec.layout.groups.bases = {} if is_shared else None
     spec, factors = models[grouped_by]
     spec = replace(spec, design=design, clusters=clusters, strata=strata)
     _warn_of_degenerate_response(design)
-    has_ids = _warn_of_ids(spec)
-    if not has_ids and options.standardize and not options.sparse_group:
-        _warn_of_saturated_groups(spec, factors)
+    _warn_of_ids(spec)
 
     search = _plan_search(spec, table, options, lambdas, factors, piloted)
     setup = Setup(options, spec, factors, search, genome_of(design))
@@ -174,6 +173,16 @@ def set_up(
     task = setup.task(mixed).of_mean(mixed)
     with single_threaded_blas(), Progress(options.progress):
         return replace(setup, relatedness=Relatedness(design, task, setup.genome))
+
+
+def set_norms(spec: ModelSpec, options: Options) -> None:
+    """Record in a model's layout which norm its groups have: sparse, or ridged if they are wide."""
+    design, layout = spec.design, spec.layout
+    layout.groups.sparse_group = float(options.sparse_group)
+    is_collection = np.isin(np.arange(len(layout.groups.centred)), layout.group[spec.collections])
+    sample = Sample(design.X, design.y, design.weights)
+    with single_threaded_blas():
+        layout.groups.ridge = ridge_weights(sample, layout.groups, is_collection)
 
 
 def _plan_search(
@@ -255,8 +264,7 @@ def _groupings(
         raise OptionError(NO_CQL)
     groupings = [Grouping.read(design, side, options.groups, grouped_by) for side in design.sides]
     if isinstance(options.groups, Mapping):
-        members = (member for joined in options.groups.values() for member in as_names(joined))
-        check_names("groups", members, groupings, groups_too=False)
+        check_members(options.groups, groupings)
     return groupings * (block_count // len(groupings))
 
 
@@ -300,8 +308,8 @@ def _read_terms(formula: Any, data: Any, options: Options) -> tuple[Design, Tabl
     return from_formula(formula, table, selection, options.missing, intercept), table
 
 
-def _warn_of_ids(spec: ModelSpec) -> bool:
-    """Warn of terms with a level for nearly every row, and return whether there are any."""
+def _warn_of_ids(spec: ModelSpec) -> None:
+    """Warn of terms with a level for nearly every row."""
     design = spec.design
     ids = row_identifier_terms(spec.groupings[0], Sample(design.X, design.y, design.weights))
     if ids:
@@ -310,33 +318,6 @@ def _warn_of_ids(spec: ModelSpec) -> bool:
             "any response. Leave it out of the model.",
             DataWarning,
         )
-    return bool(ids)
-
-
-def _warn_of_saturated_groups(spec: ModelSpec, factors: Floats) -> None:
-    """Warn of penalized groups whose centred columns have rank n - 1.
-
-    Once orthonormalized, all such groups span the same space and fit any response.
-    """
-    design, layout = spec.design, spec.layout
-    sample = Sample(design.X, design.y, design.weights)
-    is_wide = (
-        (np.diff(layout.first) >= max(len(sample) - 1, 2)) & (factors > 0) & (factors < np.inf)
-    )
-    is_wide[layout.coefficient_owner[spec.curve_mask[spec.position]]] = False
-    for penalty_group in np.flatnonzero(is_wide):
-        columns = sample.columns(
-            layout.coefficient_column[layout.coefficient_owner == penalty_group]
-        )
-        if np.linalg.matrix_rank(columns - columns[:, :1]) == len(sample) - 1:
-            warn(
-                f"The groups {listing(spec.chosen_labels(is_wide))} have about as many columns as "
-                "there are rows, or more. Once standardized, such a group fits any response, so "
-                "its selection means nothing. Put the columns on one scale and use "
-                "standardize=False.",
-                DataWarning,
-            )
-            return
 
 
 def warn_of_missing_codes(y: Floats, name: str) -> None:

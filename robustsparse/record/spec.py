@@ -61,7 +61,8 @@ class ModelSpec:
     column, block
         For each of ``params``: its column of the design, or -1 for an intercept; and its block.
     position
-        Where each of the solver's coefficients stands in ``params``.
+        Where each of the solver's coefficients stands in ``params``. A column of overlapping groups
+        has a coefficient in each, and ``params`` holds their sum.
     fingerprint
         Checksums of X at the time of the fit, which show whether the caller has changed it since.
     """
@@ -102,7 +103,7 @@ class ModelSpec:
             block_layouts.append((side.columns[grouping.order], grouping.sizes, side.intercept))
             columns += [np.full(intercepts, -1), side.columns]
             positions += [start + np.arange(intercepts), start + intercepts + grouping.order]
-            start += intercepts + len(grouping.order)
+            start += intercepts + len(grouping.names)
         return cls(
             design=design,
             groupings=groupings,
@@ -190,6 +191,31 @@ class ModelSpec:
         """The mask of the ``params`` that belong to ``s()`` curves, and mean little one by one."""
         curves = formula_of(self.design.recipe).curves()
         return np.isin(self.column, [column for curve in curves for column in curve.columns])
+
+    @cached_property
+    def collections(self) -> Bools:
+        """Mark the penalty groups that collect separate variables, as a gene set or a region does.
+
+        The columns of any other group code one term, such as a factor or a spline. Another coding
+        would do as well, so no result may depend on it.
+        """
+        in_matrix = np.zeros(len(self.design.names), dtype=bool)
+        in_matrix[formula_of(self.design.recipe).matrix_columns()] = True
+        by_block = []
+        for grouping in self.groupings:
+            last = np.cumsum(grouping.sizes) - 1
+            first_column, last_column = grouping.order[[last + 1 - grouping.sizes, last]]
+            spans_terms = grouping.term_of[first_column] != grouping.term_of[last_column]
+            is_of_matrix = in_matrix[grouping.side.columns[first_column]] & (grouping.sizes > 1)
+            by_block.append(spans_terms | is_of_matrix)
+        is_collection = self.by_penalty_group(by_block, False).astype(bool)
+        is_collection[self.layout.coefficient_owner[self.curve_mask[self.position]]] = False
+        return is_collection
+
+    @property
+    def overlaps(self) -> bool:
+        """Whether some column is in more than one group of a block."""
+        return any(grouping.overlaps for grouping in self.groupings)
 
     @cached_property
     def spline_terms(self) -> list[str]:

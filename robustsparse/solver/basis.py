@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .indicators import as_indicators, haar_map
 from .kernels.penalties import dual_norms
 from .kernels.records import Bools, Floats, Ints
 from .layout import INTERCEPT, Groups, concatenated_ranges, offsets_from_sizes, subspace_basis
+from .ridged_norms import GroupMap, cholesky_map, principal_map
 from .sample import Sample
 from .svd import svd
 
@@ -19,7 +21,7 @@ CONSTANT_TOLERANCE = 1e-13  # a column is constant if its spread is below this f
 RANK_TOLERANCE = 1e-9  # singular values of standardized columns below this count as zero
 _SUBSPACE_RANK_TOLERANCE = 1e-7  # the same, for the columns of a subspace
 _WELL_CONDITIONED = 1e-5  # above this eigenvalue a Gram matrix is accurate enough
-_MANY_LEVELS = 32  # from this width, a group is worth checking for a factor's form
+_LARGE = 32  # from this width, a group is checked for a factor's form, or else gets a `GroupMap`
 _CACHED_BASES = 24  # enough for ten folds, in both of their standardizations
 _DENSE_FROM = 16  # a map with over one non-zero in so many is faster as a dense matrix
 
@@ -30,24 +32,30 @@ _HaarMap = tuple[int, Ints, Ints, Floats]  # a group, and its map's rows, column
 class Basis:
     """The standardized columns that the solver uses, and the linear map that makes them.
 
-    The basis columns, transposed, are ``transform @ (X[:, groups.columns] - center).T``.
+    The basis columns are ``mapped(X[:, groups.columns] - center)``.
 
-    With ``standardize`` each group is orthonormal under the sample's weights. Without, the
-    columns are only centred; but a group wider than the sample is rotated, which keeps its norm,
-    and loses the directions that no row can see. Constant columns are left out either way.
+    With ``standardize`` each group is orthonormal under the sample's weights, unless its norm is
+    ridged. Without, the columns are only centred; but a group wider than the sample is rotated,
+    which keeps its norm, and loses the directions that no row can see. Constant columns are left
+    out either way.
 
     The columns of a ``sparse_group`` are never mixed: each is scaled on its own, and a constant one
     stays as zeros, since it counts in the group's level.
 
     Attributes
     ----------
-    center, transform
-        The mean that is subtracted from each entry of ``groups.columns``, and the sparse
-        block-diagonal map, of shape (basis columns, entries).
+    center
+        The mean that is subtracted from each entry of ``groups.columns``.
+    transform, large_maps
+        The sparse block-diagonal map, of shape (basis columns, entries). A large group's block is
+        empty there, and stands in the dict ``large_maps``.
+    ridge
+        For each group, how far its norm is ridged; 0 if it is not.
     first, owner
         Group g has the basis columns ``first[g]:first[g + 1]``; ``owner`` is each one's group.
     size
-        The k of each group's penalty level: its rank, or without ``standardize`` its width.
+        The k of each group's penalty level: its rank, or without ``standardize`` its width. A
+        ridged group's lies between the two.
     subspaces
         The subspaces to which groups are constrained, under this sample's weights.
     extra_df
@@ -79,16 +87,21 @@ class Basis:
         constrained = entry_group[[subspace.entries[0] for subspace in self.subspaces]]
         spent = [subspace.extra_df for subspace in self.subspaces]
         self.extra_df = np.bincount(constrained, spent, len(widths))
+        self.ridge = np.zeros(len(widths))
+        if self.is_orthonormal and groups.ridge is not None:
+            self.ridge = groups.ridge
 
         # The columns of a mixed group are combined; the others are only rescaled.
         if sparse_group:
             is_mixed = np.zeros(len(widths), dtype=bool)
         else:
-            is_mixed = widths > (1 if standardize else len(sample))
+            is_orthogonalized = standardize & (self.ridge < 1)
+            is_mixed = widths > np.where(is_orthogonalized, 1, len(sample))
         is_mixed[constrained] = True
         rescaled = np.flatnonzero((varies | bool(sparse_group)) & ~is_mixed[entry_group])
         multipliers = inverse_scale[rescaled] if standardize else varies[rescaled].astype(float)
         self._indicators: dict[int, sparse.csr_array] = {}
+        self.large_maps: dict[int, GroupMap] = {}
         dense_maps, haar_maps = self._maps(is_mixed, constrained, standardize, scale, inverse_scale)
 
         rank = np.bincount(entry_group[rescaled], minlength=len(widths))
@@ -96,6 +109,8 @@ class Basis:
             rank[chosen] = maps.any(axis=2).sum(axis=1)
         for g, rows, _, _ in haar_maps:
             rank[g] = rows.max(initial=-1) + 1
+        for g, group_map in self.large_maps.items():
+            rank[g] = group_map.rank
         self.first = offsets_from_sizes(rank)
         self.owner = np.repeat(np.arange(len(rank)), rank)
         self.transform = self._assembled(is_mixed, rescaled, multipliers, dense_maps, haar_maps)
@@ -103,7 +118,10 @@ class Basis:
         self.size = np.array(rank if standardize else widths, float)
         self.size[constrained] = (rank + self.extra_df)[constrained]
         if standardize:
-            self.spread = np.sqrt(np.bincount(entry_group, varies) if sparse_group else rank)
+            variances = np.bincount(entry_group, varies) if sparse_group else rank.astype(float)
+            for g, group_map in self.large_maps.items():
+                self.size[g] = variances[g] = group_map.size
+            self.spread = np.sqrt(variances)
             self.displacement = np.zeros(len(rank))
         else:
             self.spread = np.sqrt(np.bincount(entry_group, scale**2))
@@ -125,7 +143,7 @@ class Basis:
         scale: Floats,
         inverse_scale: Floats,
     ) -> tuple[list[_DenseMaps], list[_HaarMap]]:
-        """Return the maps of the mixed groups, and store the indicators of wide factors.
+        """Return the maps of the mixed groups; store the large ones, and wide factors' indicators.
 
         ``constrained`` lists the groups with subspaces. ``scale`` and its inverse are by entry,
         and are zero for a column that is left out.
@@ -138,13 +156,18 @@ class Basis:
         for g in np.unique(constrained).tolist():
             dense_maps.append((np.array([g]), self._subspace_map(g, inverse_scale)))
             pending[g] = False
-        for g in np.flatnonzero(pending & (widths >= _MANY_LEVELS) & standardize).tolist():
+        is_large = (widths >= _LARGE) | (self.ridge > 0)
+        for g in np.flatnonzero(pending & is_large & standardize).tolist():
             entries = slice(groups.first[g], groups.first[g + 1])
-            indicators = as_indicators(self.sample, groups.columns[entries])
-            if indicators is not None:
+            indicators = None
+            if not self.ridge[g]:
+                indicators = as_indicators(self.sample, groups.columns[entries])
+            if indicators is None:
+                self.large_maps[g] = self._large_map(g, inverse_scale)
+            else:
                 self._indicators[g] = indicators
                 haar_maps.append((g, *haar_map(self.center[entries], scale[entries])))
-                pending[g] = False
+            pending[g] = False
         maps_of = self._orthonormal_maps if standardize else self._principal_axes
         for width in np.unique(widths[pending]):
             chosen = np.flatnonzero(pending & (widths == width))
@@ -205,6 +228,20 @@ class Basis:
         is_nonzero = singular > _SUBSPACE_RANK_TOLERANCE
         return np.asarray((left[:, is_nonzero] / singular[is_nonzero]).T @ (rows / lengths))[None]
 
+    def _large_map(self, g: int, inverse_scale: Floats) -> GroupMap:
+        """Return the map that standardizes one large or ridged group."""
+        (entries,), (block,) = self._weighted_blocks(np.array([g]))
+        ridge = self.ridge[g]
+        if len(block) < len(self.sample):
+            group_map = cholesky_map(block, inverse_scale[entries], ridge, _WELL_CONDITIONED)
+            if group_map:
+                return group_map
+        if ridge:
+            return principal_map(block, inverse_scale[entries], ridge)
+        (matrix,) = self._orthonormal_maps(np.array([g]), inverse_scale)
+        matrix = matrix[matrix.any(axis=1)]
+        return GroupMap(matrix, len(matrix), is_triangular=False)
+
     def _principal_axes(self, chosen: Ints, inverse_scale: Floats) -> Floats:
         """Return the principal axes of groups of equal width, as rows; zero beyond the rank."""
         entries, block = self._weighted_blocks(chosen)
@@ -248,10 +285,26 @@ class Basis:
         The map times the centred columns gives the basis columns at the slice ``place``. It is a
         vector of multipliers if each basis column is a rescaled column of X.
         """
+        first = offsets_from_sizes(self.first[chosen + 1] - self.first[chosen]).tolist()
+        large = np.flatnonzero(self._is_large[chosen]).tolist()
+        start = 0
+        for k in large:
+            yield from self._sparsely_mapped(chosen[start:k], first[start])
+            columns = self._centred(concatenated_ranges(self.groups.first, chosen[k : k + 1]))
+            yield slice(first[k], first[k + 1]), columns, self.large_maps[chosen[k]].matrix
+            start = k + 1
+        yield from self._sparsely_mapped(chosen[start:], first[start])
+
+    @cached_property
+    def _is_large(self) -> Bools:
+        """Mark the groups of ``large_maps``."""
+        return np.isin(np.arange(len(self.size)), list(self.large_maps))
+
+    def _sparsely_mapped(self, chosen: Ints, start: int) -> Iterator[tuple[slice, Floats, Any]]:
+        """Yield the `_chunked_columns` of groups that ``transform`` maps, placed from ``start``."""
         transform = self.transform
         widths = self.groups.first[chosen + 1] - self.groups.first[chosen]
         mean_width = max(widths.sum() // max(len(chosen), 1), 1)
-        start = 0
         for chunk in self.sample.chunks(len(chosen), mean_width):
             rows = concatenated_ranges(self.first, chosen[chunk])
             stored = concatenated_ranges(transform.indptr, rows)
@@ -265,7 +318,7 @@ class Basis:
             mapping = sparse.csr_array(
                 (transform.data[stored], local, first), (len(rows), len(entries))
             )
-            is_dense = _DENSE_FROM * len(stored) > len(rows) * len(entries) > _MANY_LEVELS**2
+            is_dense = _DENSE_FROM * len(stored) > len(rows) * len(entries) > _LARGE**2
             yield place, self._centred(entries), mapping.toarray() if is_dense else mapping
 
     def fetch(self, chosen: Ints, out: Floats) -> None:
@@ -334,19 +387,28 @@ class Basis:
     def reach(self) -> Floats:
         """For each group, a bound on its gradient norm over scores s with Σ s² / w = 1."""
         if self.is_orthonormal:
-            return np.minimum(self.spread, 1.0)
+            # A ridged component of variance d has the variance d / ((1 - ω) d + ω) < 1 / (1 - ω).
+            return np.minimum(self.spread, 1.0 / np.sqrt(1.0 - self.ridge).clip(1e-100))
         share = self.sparse_group
         return np.asarray(self.spread / (1.0 - share + share / np.sqrt(np.maximum(self.size, 1))))
 
+    def mapped(self, by_entry: Floats) -> Floats:
+        """Return rows of values by entry, such as products with X's columns, for the basis."""
+        out = np.empty((len(by_entry), self.first[-1]))
+        for row, target in zip(by_entry, out, strict=True):
+            target[:] = self.transform @ row
+        first_entry = self.groups.first
+        for g, group_map in self.large_maps.items():
+            of_group = by_entry[:, first_entry[g] : first_entry[g + 1]]
+            out[:, self.first[g] : self.first[g + 1]] = group_map.applied_to(of_group)
+        return out
+
     def products(self, vectors: Floats) -> Floats:
         """Return the inner products of k vectors with all basis columns, from one pass over X."""
-        out = np.empty((len(vectors), self.first[-1]))
-        for vector, product, target in zip(
-            vectors, self.sample.products(vectors), out, strict=True
-        ):
-            centred = product.take(self.groups.columns) - vector.sum() * self.center
-            target[:] = self.transform @ centred
-        return out
+        centred = self.sample.products(vectors).take(self.groups.columns, axis=1)
+        for vector, row in zip(vectors, centred, strict=True):
+            row -= vector.sum() * self.center
+        return self.mapped(centred)
 
     def gradient_norms(self, scores: Floats) -> Floats:
         """Return every group's gradient norm, of shape (score vectors, groups).

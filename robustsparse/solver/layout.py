@@ -89,6 +89,9 @@ def subspace_basis(subspaces: Sequence[Subspace], entries: Ints) -> sparse.csr_a
 class Groups:
     """The groups of columns. Group g holds the design's ``columns[first[g]:first[g + 1]]``.
 
+    A column may be in several groups. It then has a coefficient in each, which makes the penalty
+    the latent group lasso (Jacob, Obozinski and Vert, 2009).
+
     Attributes
     ----------
     centred
@@ -102,6 +105,8 @@ class Groups:
     subspaces
         A function from the rows' weights to the subspaces that constrain some groups. Such a group
         is always standardized.
+    ridge
+        For each group, how far its norm is regularized, from 0 to 1; see `ridged_norms`.
     """
 
     columns: Ints
@@ -111,6 +116,7 @@ class Groups:
     sparse_group: float = 0.0
     left_out: Ints | None = None
     subspaces: Callable[[Floats], list[Subspace]] | None = None
+    ridge: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -203,6 +209,17 @@ class GroupLayout:
     def coefficient_column(self) -> Ints:
         """The design column of each coefficient, or INTERCEPT."""
         return np.append(self.groups.columns, INTERCEPT)[self.coefficient_entry]
+
+    def distinct_count(self, penalty_groups: Ints) -> int:
+        """Return how many different columns some penalty groups of one block hold."""
+        coefficients = concatenated_ranges(self.first, penalty_groups)
+        return len(np.unique(self.coefficient_column[coefficients]))
+
+    @cached_property
+    def overlaps(self) -> bool:
+        """Whether some column is in more than one group of a block."""
+        columns = (self.coefficient_column[self.coefficient_block == b] for b in set(self.block))
+        return any(np.bincount(in_block + 1).max() > 1 for in_block in columns)
 
     def columns_of(self, marked: Bools) -> Ints:
         """Return the design column, or INTERCEPT, of each coefficient in the marked groups."""

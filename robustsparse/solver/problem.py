@@ -72,7 +72,7 @@ class Problem:
 
     @cached_property
     def standardized(self) -> Basis:
-        """The basis with orthonormal groups, whichever the penalty uses."""
+        """The basis whose groups are orthonormal unless ridged, whichever the penalty uses."""
         if self.basis.is_orthonormal:
             return self.basis
         return basis_of(self.sample, self.layout.groups, True)
@@ -92,9 +92,12 @@ class Problem:
 
     def widest_block(self, penalty_groups: Bools) -> int:
         """Return the most coefficients that the marked groups have in any one block."""
-        return int(
-            np.bincount(self.layout.block, np.diff(self.first) * penalty_groups).max(initial=0)
-        )
+        layout = self.layout
+        widths = np.bincount(layout.block, np.diff(self.first) * penalty_groups)
+        for block in range(len(widths)) if layout.overlaps else ():
+            marked = np.flatnonzero(penalty_groups & (layout.block == block))
+            widths[block] = min(widths[block], layout.distinct_count(marked))
+        return int(widths.max(initial=0))
 
     def solution_norms(self, solution: Solution) -> Floats:
         """Return the Euclidean norm of each penalty group's coefficients in one solution."""
@@ -110,19 +113,50 @@ class Problem:
 
     def coefficients(self, solutions: sparse.csr_array) -> sparse.csr_array:
         """Return rows of the solver's coefficients on the user's scale, in the layout's order."""
-        mapping = self._unstandardizing_map(np.unique(solutions.indices))
+        used = np.unique(solutions.indices)
+        mapping = self._unstandardizing_map(used)
         # The response was centred, so its origin returns to the first block's intercept.
         count = solutions.shape[0]
         origin = np.full(count, self.origin), np.zeros(count, np.int64), np.arange(count + 1)
         shape = count, self.layout.first[-1]
         coefficients = solutions @ mapping + sparse.csr_array(origin, shape=shape)
+        owners = np.unique(self.owner[used])
+        large = owners[np.isin(self.layout.group[owners], list(self.basis.large_maps))]
+        if len(large):
+            coefficients += self._of_large_groups(solutions, large)
         coefficients.sort_indices()
         return coefficients
+
+    @cached_property
+    def _block_intercept(self) -> Ints:
+        """The place of each block's intercept among the user's coefficients; 0 if it has none."""
+        layout = self.layout
+        intercepts = np.flatnonzero(layout.group == INTERCEPT)
+        places = np.zeros(len(self.loss.loadings), np.int64)
+        places[layout.block[intercepts]] = layout.first[intercepts]
+        return places
+
+    def _of_large_groups(self, solutions: sparse.csr_array, large: Ints) -> sparse.csr_array:
+        """Return what the penalty groups that have a `GroupMap` add to the user's coefficients."""
+        layout, basis = self.layout, self.basis
+        thetas = solutions[:, concatenated_ranges(self.first, large)].toarray()
+        ends = np.cumsum(np.diff(self.first)[large])
+        values = []
+        places = []
+        for k, theta in zip(large.tolist(), np.split(thetas, ends[:-1], axis=1), strict=True):
+            own = np.arange(layout.first[k], layout.first[k + 1])
+            slopes = theta @ basis.large_maps[layout.group[k]].matrix
+            values += [slopes, -slopes @ basis.center[layout.coefficient_entry[own], None]]
+            places += [own, self._block_intercept[layout.block[[k]]]]
+        added = sparse.coo_array(np.hstack(values))
+        stored = added.data, (added.row, np.concatenate(places)[added.col])
+        return sparse.csr_array(stored, shape=(len(thetas), layout.first[-1]))
 
     def _unstandardizing_map(self, used: Ints) -> sparse.csr_array:
         """Return the matrix that takes the solver's coefficients to the user's.
 
-        Only the rows of the intercepts and of the ``used`` coefficients are filled in.
+        Only the rows of the intercepts and of the ``used`` coefficients are filled in, and none of
+        a large group.
         """
         layout, basis = self.layout, self.basis
         transform = basis.transform
@@ -141,11 +175,9 @@ class Problem:
 
         # A slope b on a column that was centred at m adds -b m to its block's intercept.
         intercepts = np.flatnonzero(layout.group == INTERCEPT)
-        block_intercept = np.zeros(len(self.loss.loadings), np.int64)
-        block_intercept[layout.block[intercepts]] = layout.first[intercepts]
         values = [multipliers, -multipliers * basis.center[entries], np.ones(len(intercepts))]
         rows = [slopes, slopes, self.first[intercepts]]
-        columns = [places, block_intercept[layout.block[owner]], layout.first[intercepts]]
+        columns = [places, self._block_intercept[layout.block[owner]], layout.first[intercepts]]
         return sparse.csr_array(
             (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))),
             shape=(self.first[-1], layout.first[-1]),

@@ -151,7 +151,8 @@ class ForwardSelection:
 
     A group's statistic is (n - k)R², for its partial correlation R, over the critical value of
     chi-squared. The basis must be standardized. ``response`` has one or more rows, of about unit
-    length and multiplied by the roots of the weights. ``forced`` may hold INTERCEPT.
+    length and multiplied by the roots of the weights. ``forced`` may hold INTERCEPT. A ridged group
+    is too wide to be added.
 
     Attributes
     ----------
@@ -171,7 +172,7 @@ class ForwardSelection:
     ) -> None:
         self.basis = basis
         self._rule = rule
-        ranks = np.diff(basis.first)[candidates]
+        ranks = np.diff(basis.first)[candidates] * (basis.ridge[candidates] == 0)
         self._candidates = candidates[ranks > 0]
         self._ranks = ranks[ranks > 0]
         self._tolerance = np.ones(len(self._candidates))  # 1 - R² of each candidate on the model

@@ -12,8 +12,11 @@ from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import concatenated_ranges
 from ..solver.path import SolutionPath
 from ..solver.svd import svd
+from .criterion import Misfit
 from .scores import path_residuals
 from .task import Prepared
+
+_LEAST_RIDGE = 1e-8  # where SCAD or MCP has stopped shrinking
 
 
 class Information(NamedTuple):
@@ -68,7 +71,12 @@ def information(prepared: Prepared, path: SolutionPath) -> Information:
         for b, span in enumerate(free_spans):
             in_block = penalty_groups[block[penalty_groups] == b]
             ranks = widths[in_block]
-            df[k, b] = len(span) + min(ranks.sum(), n - len(span))
+            count = float(ranks.sum())
+            if problem.basis.ridge[task.layout.group[in_block]].any():
+                count -= _df_saved_by_ridged_norms(prepared, path, k, in_block, span, misfit)
+            if task.layout.overlaps:
+                count = min(count, task.layout.distinct_count(in_block))
+            df[k, b] = len(span) + min(count, n - len(span))
             if ridge * path.lambdas[k] > 0 and len(in_block):
                 # With a ridge, the df are the trace of the hat matrix at the mean curvature.
                 spectrum = spectra[b].of(
@@ -87,6 +95,33 @@ def information(prepared: Prepared, path: SolutionPath) -> Information:
     bic = deviance + np.log(n) * np.array(effective_df) * task.criterion.bic_charge
     ebic = bic + 2.0 * _log_model_count(prepared, np.array(group_counts))
     return Information(df, aic, bic, ebic)
+
+
+def _df_saved_by_ridged_norms(
+    prepared: Prepared, path: SolutionPath, k: int, groups: Ints, free_span: Floats, misfit: Misfit
+) -> float:
+    """Return by how much the df of one block's selected ``groups`` fall short of their ranks.
+
+    A wide group's rank would use up the rows, although the penalty leaves it few directions. At the
+    k-th solution the penalty acts as a ridge of P′(‖θ‖) / ‖θ‖ on each group, so a group has its part
+    in the trace of that ridge's hat matrix, and one more df for its norm (after Vaiter et al.,
+    2012). It gets a share ω of those df, where ω is the weight of its ridged norm.
+    """
+    problem = prepared.problem
+    penalty = prepared.task.penalty
+    norms = path.norms[[k]].toarray()[0]
+    levels = path.lambdas[k] * prepared.solver.factors
+    slopes = levels * penalty.l1_ratio * penalty.tangents(problem, levels, norms)
+    curvature = misfit.curvature[problem.layout.block[groups[0]]]
+    ridges = (slopes[groups] / norms[groups] / curvature).clip(_LEAST_RIDGE)
+    ranks = np.diff(problem.first)[groups]
+    columns = prepared.cache.weighted_columns_of(groups)
+    columns -= columns @ free_span.T @ free_span
+    columns /= np.sqrt(np.repeat(ridges, ranks))[:, None]
+    gram = columns.T @ columns + np.eye(columns.shape[1])
+    leverages = np.sum(columns * np.linalg.solve(gram, columns.T).T, axis=1)
+    shrunken_df = np.minimum(np.add.reduceat(leverages, np.cumsum(ranks) - ranks) + 1.0, ranks)
+    return float(problem.basis.ridge[problem.layout.group[groups]] @ (ranks - shrunken_df))
 
 
 def _log_model_count(prepared: Prepared, selected: Ints) -> Floats:

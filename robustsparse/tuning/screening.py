@@ -23,7 +23,7 @@ class Ranking(NamedTuple):
 
     groups: Ints
     statistic: Floats
-    df: Ints
+    df: Ints | Floats
     pvalue: Floats
 
 
@@ -31,7 +31,7 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
     """Rank the candidates by their F tests, adjusted for an intercept and the ``forced`` groups.
 
     The basis must be standardized. Groups differ in their degrees of freedom, so p-values decide
-    the order.
+    the order. A group with a ridged norm gets an approximate test, on fractional df.
     """
     sample = basis.sample
     widths = np.diff(basis.first)[candidates]
@@ -43,8 +43,9 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
     residual_squares = residuals @ residuals
     explained = np.zeros(len(candidates))
     df = np.zeros_like(widths)
-    for width in np.unique(widths[widths > 0]):
-        same_width = np.flatnonzero(widths == width)
+    is_ridged = basis.ridge[candidates] > 0
+    for width in np.unique(widths[(widths > 0) & ~is_ridged]):
+        same_width = np.flatnonzero((widths == width) & ~is_ridged)
         for chunk in sample.chunks(len(same_width), width):
             block = basis.weighted_columns_of(candidates[same_width[chunk]])
             neg_gradient = (block @ residuals).reshape(-1, 1, width)
@@ -56,6 +57,12 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
             )
             df[same_width[chunk]] = np.sum(tolerances < np.inf, axis=1)
     residual_df = len(sample) - len(span) - df
+    if is_ridged.any():
+        df = df.astype(float)
+        residual_df = residual_df.astype(float)
+    for k in np.flatnonzero(is_ridged & (widths > 0)):
+        columns = basis.weighted_columns_of(candidates[[k]])
+        explained[k], df[k], residual_df[k] = _as_if_f_test(columns, span, residuals)
     testable = (df > 0) & (residual_df > 0) & (residual_squares > 1e-24 * response_squares)
     with np.errstate(divide="ignore", invalid="ignore"):
         f_statistic = explained / df * residual_df / np.maximum(residual_squares - explained, 0.0)
@@ -63,6 +70,28 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
     pvalue = fdtrc(df, residual_df, statistic)
     order = np.lexsort((-statistic, pvalue))
     return Ranking(candidates[order], statistic[order], df[order], pvalue[order])
+
+
+def _as_if_f_test(columns: Floats, span: Floats, residuals: Floats) -> tuple[float, float, float]:
+    """Return the explained sum of squares, and the two df, of an F test for a ridged group.
+
+    Let K be the Gram matrix of the rows, given ``span``, rescaled to have eigenvalues from 0 to 1.
+    Then r′Kr / r′r is taken for the beta variable that has its mean and variance under normal
+    errors. If K is a projection, as for an orthonormal group, that is the exact F test.
+    """
+    columns = columns - columns @ span.T @ span
+    dimension = columns.shape[1] - len(span)
+    eigenvalues = np.linalg.svd(columns, compute_uv=False)[:dimension] ** 2
+    eigenvalues = np.pad(eigenvalues, (0, dimension - len(eigenvalues)))
+    least = eigenvalues.min()
+    extent = np.ptp(eigenvalues)
+    if extent <= _DEPENDENT:
+        return 0.0, 0.0, 0.0
+    explained = (np.sum((columns @ residuals) ** 2) - least * residuals @ residuals) / extent
+    mean = (eigenvalues.mean() - least) / extent
+    variance = 2.0 * eigenvalues.var() / extent**2 / (dimension + 2)
+    total_df = 2.0 * (mean * (1.0 - mean) / variance - 1.0)
+    return explained, mean * total_df, (1.0 - mean) * total_df
 
 
 def rank_block(problem: Problem, factors: Floats, block: int, robust: bool) -> Ranking:

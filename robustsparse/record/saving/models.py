@@ -179,7 +179,8 @@ def record(model: ModelSpec, data: bool) -> dict[str, Any]:
             "columns": grouping.side.columns,
             "intercept": grouping.side.intercept,
             "groups": grouping.labels,
-            "group_of": grouping.group_of,
+            "members": grouping.order,
+            "group_sizes": grouping.sizes,
         }
         for grouping in model.groupings
     ]
@@ -193,6 +194,14 @@ def record(model: ModelSpec, data: bool) -> dict[str, Any]:
         "rows": rows,
         "usual": _usual_ranges(design),
     }
+
+
+def _restored_grouping(block: Mapping[str, Any], side: Side, design_names: list[str]) -> Grouping:
+    """Return one block's groups. Before format 8 they could not overlap."""
+    names = [design_names[k] for k in side.columns.tolist()]
+    if "group_of" in block:
+        return Grouping.disjoint(names, side, block["groups"], block["group_of"])
+    return Grouping(names, side, block["groups"], block["members"], block["group_sizes"])
 
 
 def restore(record: Mapping[str, Any], functions: Mapping[str, Any]) -> ModelSpec:
@@ -227,9 +236,6 @@ def restore(record: Mapping[str, Any], functions: Mapping[str, Any]) -> ModelSpe
     )
     formula_of(design.recipe).usual_ranges = record.get("usual", {})
     groupings = [
-        Grouping(
-            [names[k] for k in side.columns.tolist()], side, block["groups"], block["group_of"]
-        )
-        for side, block in zip(sides, blocks, strict=True)
+        _restored_grouping(block, side, names) for side, block in zip(sides, blocks, strict=True)
     ]
     return ModelSpec.of(design, groupings, clusters=None)
