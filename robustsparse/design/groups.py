@@ -119,11 +119,6 @@ class Grouping:
         group_of = np.fromiter(map(number.get, column_labels), np.int64)
         return cls.disjoint(names, side, list(number), group_of)
 
-    @property
-    def overlaps(self) -> bool:
-        """Whether some column is in more than one group."""
-        return len(self.order) > len(self.names)
-
     @cached_property
     def group_of(self) -> Ints:
         """The number of each column's group; of the first, if it is in several."""
@@ -292,7 +287,10 @@ def check_members(groups: Mapping[Any, Any], groupings: Sequence[Grouping]) -> N
     """Raise if a group has a member that the model lacks. Of gene sets, only count such genes."""
     gene_sets = {label: genes for label, genes in groups.items() if isinstance(genes, GeneSet)}
     typed = (
-        name for label, names in groups.items() if label not in gene_sets for name in as_names(names)
+        name
+        for label, names in groups.items()
+        if label not in gene_sets
+        for name in as_names(names)
     )
     check_names("groups", dict.fromkeys(typed), groupings, groups_too=False)
     genes = dict.fromkeys(gene for genes in gene_sets.values() for gene in genes)

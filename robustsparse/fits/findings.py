@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..design.values import Floats
 from ..errors import DataError, listing
-from ..inference.core.refit import InferenceProblem, Refitter
+from ..inference.core.refit import InferenceProblem, Refit, Refitter
 from ..inference.core.wald import ALPHA
 from ..inference.findings.assess import GroupEvidence, assess, with_interactions
 from ..inference.findings.leads import find_leads
@@ -24,6 +24,7 @@ from ..record.record import BLOCK_OF, UNTESTED_SPREAD, Evidence, Explanation
 from ..record.spec import MEAN, SCALE, ModelSpec
 from ..solver.layout import INTERCEPT
 from ..solver.threads import single_threaded_blas
+from ..tuning.task import Task
 from . import causes
 from .diagnosis import about_covariance, warn_refits
 from .explanations import Explainer, is_logarithm
@@ -55,7 +56,7 @@ class _Assessment(NamedTuple):
 
 
 @dataclass
-class _Tests:
+class Tests:
     """The results by question, as they are collected.
 
     ``fitted`` has the refitter of each question that has effects, and for the spread the residuals.
@@ -94,6 +95,8 @@ class FindingsOf:
         Tests the terms of one response, allowing for any related rows.
     """
 
+    _spread_tests = SpreadTests
+
     def __init__(
         self,
         spec: ModelSpec,
@@ -115,9 +118,9 @@ class FindingsOf:
         )
         self._rivals = RivalTerms(spec, hypotheses)
 
-    def with_rivals(self, rivals: RivalTerms) -> FindingsOf:
-        """Return the same findings, with rival explanations that are built on other rows."""
-        other = FindingsOf(
+    def with_rivals(self, rivals: RivalTerms, kind: type[FindingsOf] | None = None) -> FindingsOf:
+        """Return these findings, or another ``kind``, with the ``rivals`` built on other rows."""
+        other = (kind or type(self))(
             self._spec,
             self._hypotheses,
             self._problem,
@@ -128,10 +131,14 @@ class FindingsOf:
         other._rivals = rivals
         return other
 
+    def _task(self) -> Task:
+        """Return the task whose groups are tested."""
+        return self._hypotheses.for_findings()
+
     def _refitters(self) -> tuple[Refitter, Refitter]:
         """Return the refitter of all blocks, and the refitter of the mean alone."""
         self._spec.checked_design()
-        all_blocks = Refitter(replace(self._problem, task=self._hypotheses.for_findings()))
+        all_blocks = Refitter(replace(self._problem, task=self._task()))
         return all_blocks, all_blocks.of_mean() if self._spec.is_coupled else all_blocks
 
     @cached_property
@@ -146,7 +153,7 @@ class FindingsOf:
             refusal = causes.of_refusal(error, self._hypotheses)
             return _Assessment(Evidence({}, {}, [], refusal), {}, {})
         question = "mean" if self._spec.is_coupled else "effect"
-        tests = _Tests(
+        tests = Tests(
             supports={question: location},
             fitted={question: (mean, None)},
             cautions=[*self._genome.about_inflation(self._spec, mean, location), *self._cautions],
@@ -155,11 +162,9 @@ class FindingsOf:
             self._add_spread_and_skew(tests, all_blocks, mean)
         effects = self._lead_effects(tests) if self._is_genetic else {}
         warn_refits(all_blocks)
-        is_sparse = any(support.is_sparse for support in tests.supports.values())
         cautions = [
             *tests.cautions,
-            *self._about_constraints(all_blocks),
-            _SPARSE if is_sparse else _DENSE,
+            *self._about_method(all_blocks, tests.supports),
             *about_covariance(self._problem.sampling),
         ]
         evidence = replace(
@@ -174,11 +179,11 @@ class FindingsOf:
         )
         return _Assessment(evidence, tests.supports, tests.apparent)
 
-    def _add_spread_and_skew(self, tests: _Tests, all_blocks: Refitter, mean: Refitter) -> None:
+    def _add_spread_and_skew(self, tests: Tests, all_blocks: Refitter, mean: Refitter) -> None:
         """Add the spread and the skew to the mean's ``tests``, or why they cannot be tested."""
         location = tests.supports["mean"]
         try:
-            spread = SpreadTests(mean, location.fit, all_blocks, SCALE, self._term_assessor)
+            spread = self._spread_tests(mean, location.fit, all_blocks, SCALE, self._term_assessor)
             tests.apparent = {"spread": spread.of_spread(), "skew": spread.of_skew()}
             explainer = self._explainer(spread, location, tests.apparent)
             for question, apparent in tests.apparent.items():
@@ -194,7 +199,7 @@ class FindingsOf:
             tests.spread_refusal = str(error)
             tests.cautions.insert(0, UNTESTED_SPREAD + tests.spread_refusal)
 
-    def _lead_effects(self, tests: _Tests) -> dict[str, pd.Series]:
+    def _lead_effects(self, tests: Tests) -> dict[str, pd.Series]:
         """Return by question the effect of each variant that may lead a locus."""
         effects = {}
         for question, (refitter, residuals) in tests.fitted.items():
@@ -208,12 +213,18 @@ class FindingsOf:
         """Return the `Explainer` of the apparent spread and skew, beside the mean's leads."""
         terms = self._terms("mean")
         leads = {terms[k] for k in np.flatnonzero(location.fit.model)}
-        return Explainer(spread, apparent, self._rivals, self._terms("spread"), leads)
+        rivals = self._rivals_given(location)
+        return Explainer(spread, apparent, rivals, self._terms("spread"), leads)
+
+    def _rivals_given(self, location: GroupEvidence) -> RivalTerms:
+        """Return the builder of rival explanations, given the evidence on the mean."""
+        return self._rivals
 
     def _spread(self, assessor: Assessor) -> SpreadTests:
         """Return the tests of the spread, built anew: they hold columns, and so are not stored."""
         all_blocks, mean = self._refitters()
-        return SpreadTests(mean, self._assessment.supports["mean"].fit, all_blocks, SCALE, assessor)
+        fit = self._assessment.supports["mean"].fit
+        return self._spread_tests(mean, fit, all_blocks, SCALE, assessor)
 
     def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> pd.DataFrame:
         """Return the table of the rival explanations of one term's spread."""
@@ -291,6 +302,11 @@ class FindingsOf:
         heights = {question: self._by_term("mean", values) for question, values in by_question}
         return replace(evidence, marginal=heights, is_scanned=True)
 
+    def _about_method(self, refitter: Refitter, supports: Mapping[str, GroupEvidence]) -> list[str]:
+        """Return the notes on what the tests can do, and on what they assume."""
+        is_sparse = any(support.is_sparse for support in supports.values())
+        return [*self._about_constraints(refitter), _SPARSE if is_sparse else _DENSE]
+
     def _about_constraints(self, refitter: Refitter) -> list[str]:
         """Return a note on terms whose columns, with their interactions', exceed the design df."""
         sampling = refitter.sampling
@@ -356,12 +372,15 @@ class FindingsOf:
             support = self._assessment.supports["spread"]
             return self._by_term("spread", spread.by_permutation(support, count, seed))
 
+    def _fit_of_leads(self, mean: Refitter) -> Refit:
+        """Return the fit of the mean's leads, without their tests and sets."""
+        return find_leads(mean, mean.task.factors == 0, with_rivals=False).fit
+
     def homoscedastic_residuals(self) -> Floats | str:
         """Return the residuals of the leads' fit, or why their spread may not be constant."""
         _, mean = self._refitters()
         try:
-            fit = find_leads(mean, mean.task.factors == 0, with_rivals=False).fit
-            spread = SpreadTests(mean, fit, mean, MEAN, Assessor())
+            spread = self._spread_tests(mean, self._fit_of_leads(mean), mean, MEAN, Assessor())
         except DataError:
             return "could not be tested"
         pvalues = spread.retested("spread", spread.of_spread(), spread.mean)

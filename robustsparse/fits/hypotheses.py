@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ..design.design import INTERCEPT
 from ..design.groups import Grouping
 from ..design.names import factors_of
 from ..design.values import Bools, Floats, Ints
-from ..inference.core.refit import ROW_SHARE_LIMIT
+from ..inference.core.refit import ROW_SHARE_LIMIT, full_model_fits
 from ..record.spec import PREFIXES, ModelSpec
 from ..solver.layout import GroupLayout, concatenated_ranges
 from ..solver.sample import Sample
@@ -27,10 +28,18 @@ from ..storage.matrix import Joined
 from ..tuning.task import Task
 
 
+class _Key(NamedTuple):
+    """A tested group's label, and its number among the fit's groups; -1 for a term or column."""
+
+    label: Hashable
+    group: int
+
+
 class Hypotheses:
     """A fit's groups as they are tested: a term that was split into columns is one group again.
 
     They stand in the order of their names, so that no tie is decided by the order of the columns.
+    The fit's penalty groups that ``split`` marks give way to their terms.
 
     Attributes
     ----------
@@ -48,9 +57,11 @@ class Hypotheses:
         By block and term, the places in ``params`` of the categorical variables that only name the
         rows, such as a subject ID. Such a
         factor is not tested.
+    collections
+        Marks the groups that are `ModelSpec.collections`.
     """
 
-    def __init__(self, spec: ModelSpec, task: Task) -> None:
+    def __init__(self, spec: ModelSpec, task: Task, split: Bools | None = None) -> None:
         self._spec = spec
         self.terms: list[Hashable] = []
         self.labels: list[Hashable] = []
@@ -60,29 +71,45 @@ class Hypotheses:
         blocks = []
         factors = []
         positions = []
+        collections = []
+        split = np.zeros(len(spec.collections), dtype=bool) if split is None else split
         start = 0  # of the block in params
         sample = task.sample()
         for block, grouping in enumerate(spec.groupings):
-            column_factors = spec.by_group(task.factors, block)[grouping.group_of]
+            group_factors = spec.by_group(task.factors, block)
+            column_factors = np.full(len(grouping.names), np.inf)
+            np.minimum.at(column_factors, grouping.order, group_factors[grouping.owner])
             intercepts = int(grouping.side.intercept)
             usable = np.isfinite(column_factors)
             for term, columns in row_identifier_terms(grouping, sample).items():
                 if column_factors[columns].all():
                     usable[columns] = False
                     self.ids[block, term] = start + intercepts + columns
-            groups = self._name_groups(
-                block, _tested_groups(grouping, usable, ROW_SHARE_LIMIT * len(sample))
+            is_collection = spec.by_group(spec.collections, block)
+            widest = ROW_SHARE_LIMIT * len(sample)
+            columns_of = _tested_groups(
+                grouping,
+                usable[grouping.order] & np.isfinite(group_factors)[grouping.owner],
+                _is_tested_by_term(grouping, is_collection, spec.by_group(split, block), widest),
+                widest,
             )
-            order = np.array([k for columns in groups for k in columns], dtype=np.int64)
-            widths = np.array([len(columns) for columns in groups], dtype=np.int64)
+            keys = self._name_groups(block, columns_of)
+            order = np.array([k for key in keys for k in columns_of[key]], dtype=np.int64)
+            widths = np.array([len(columns_of[key]) for key in keys], dtype=np.int64)
             blocks.append((grouping.side.columns[order], widths, bool(intercepts)))
             if intercepts:
                 factors.append(0.0)
-            factors += [float(column_factors[columns].any()) for columns in groups]
+                collections.append(False)
+            for key in keys:
+                is_term = key.group < 0
+                own = column_factors[columns_of[key]] if is_term else group_factors[key.group]
+                factors.append(float(own.any()))
+                collections.append(not is_term and is_collection[key.group])
             positions += [start + np.arange(intercepts), start + intercepts + order]
             start += intercepts + len(column_factors)
         hidden = len(task.loss.loadings) - len(blocks)  # intercept-only blocks, not in params
         self.position: Ints = np.concatenate(positions)
+        self.collections: Bools = np.pad(np.array(collections, dtype=bool), (0, hidden))
         layout = GroupLayout.of_blocks(blocks, may_share=not task.smoothed).with_intercepts(hidden)
         layout = task.smoothed.for_estimates(layout) if task.smoothed else layout
         layout.groups.bases = {}  # the many refits share one standardization
@@ -90,27 +117,25 @@ class Hypotheses:
             task.derived("refit"), layout=layout, factors=np.pad(factors, (0, hidden))
         )
 
-    def _name_groups(
-        self, block: int, positions: dict[tuple[bool, Hashable], list[int]]
-    ) -> list[list[int]]:
+    def _name_groups(self, block: int, positions: dict[_Key, list[int]]) -> list[_Key]:
         """Record the names and margins of a block's `_tested_groups`, after its intercept.
 
-        Returns the positions of each group's columns, in the order of the groups' names.
+        Returns the groups' keys, in the order of their names.
         """
         grouping = self._spec.groupings[block]
         labels: list[Hashable] = []
         if grouping.side.intercept:
             self.in_formula_order.append(len(self.terms))
             labels.append(INTERCEPT)
-        keys = sorted(positions, key=lambda key: str(key[1]))
+        keys = sorted(positions, key=lambda key: str(key.label))
         number = {key: len(self.terms) + len(labels) + k for k, key in enumerate(keys)}
         self.in_formula_order += [number[key] for key in positions]
         first = {number[key]: positions[key][0] for key in keys}
         self.margins |= _margins(self._spec.formula_terms(block), grouping, first)
-        labels += [label for _, label in keys]
+        labels += [key.label for key in keys]
         self.terms += labels
         self.labels += [f"{PREFIXES[block]}{label}" if block else label for label in labels]
-        return [positions[key] for key in keys]
+        return keys
 
     def for_findings(self) -> Task:
         """Return the task in which each interaction is orthogonal to the terms that it contains.
@@ -184,28 +209,63 @@ def _residuals_on_margins(task: Task, sample: Sample, interaction: int, margins:
     return residuals
 
 
-def _tested_groups(
-    grouping: Grouping, usable: Bools, widest: float
-) -> dict[tuple[bool, Hashable], list[int]]:
-    """Return the positions of each tested group's ``usable`` columns, in the formula's order.
+def _is_tested_by_term(
+    grouping: Grouping, is_collection: Bools, split: Bools, widest: float
+) -> Bools:
+    """Mark the groups that give way to their terms: the ``split``, and the pieces of one term.
 
-    A key says whether the group is a term that was joined again, and gives its label. A term stays
-    split if it has over ``widest`` columns, or shares a group with another term.
+    The pieces stay apart if their term has over ``widest`` columns, or is part of a collection.
     """
     side = grouping.side
-    group = grouping.group_of
-    term = grouping.term_of
-    pairs = np.unique(np.column_stack([group, term]), axis=0)
-    spanning = np.bincount(pairs[:, 0])[pairs[:, 0]] > 1
+    term = grouping.term_of[grouping.order]
+    pairs = np.unique(np.column_stack([grouping.owner, term]), axis=0)
+    stays_apart = (np.bincount(pairs[:, 0])[pairs[:, 0]] > 1) | is_collection[pairs[:, 0]]
     groups_per_term = np.bincount(pairs[:, 1], minlength=len(side.terms))
     joined = (groups_per_term > 1) & (side.sizes <= widest)
-    joined[pairs[spanning, 1]] = False
-    positions: dict[tuple[bool, Hashable], list[int]] = {}
-    for k in np.flatnonzero(usable).tolist():
-        is_joined = bool(joined[term[k]])
-        label = side.terms[term[k]] if is_joined else grouping.labels[group[k]]
-        positions.setdefault((is_joined, label), []).append(k)
-    return positions
+    joined[pairs[stays_apart, 1]] = False
+    return np.asarray(split | (np.bincount(grouping.owner, joined[term], len(split)) > 0))
+
+
+def _tested_groups(
+    grouping: Grouping, usable: Bools, by_term: Bools, widest: float
+) -> dict[_Key, list[int]]:
+    """Return the positions of each tested group's columns, in the formula's order.
+
+    ``usable`` marks elements of ``grouping.order``. A group that ``by_term`` marks gives way to its
+    terms, or to the columns of a term that has over ``widest``.
+    """
+    side = grouping.side
+    members = np.flatnonzero(usable)
+    members = members[np.argsort(grouping.order[members], kind="stable")]
+    positions: dict[_Key, dict[int, None]] = {}
+    for k, group in np.column_stack([grouping.order, grouping.owner])[members].tolist():
+        term = grouping.term_of[k]
+        if not by_term[group]:
+            key = _Key(grouping.labels[group], group)
+        elif side.sizes[term] <= widest:
+            key = _Key(side.terms[term], -1)
+        else:
+            key = _Key(grouping.names[k], -1)
+        positions.setdefault(key, {})[k] = None
+    return {key: list(columns) for key, columns in positions.items()}
+
+
+def without_joint_estimate(spec: ModelSpec, task: Task) -> Bools:
+    """Mark the penalty groups whose coefficients can be estimated only term by term.
+
+    Those are the groups that overlap, and the collections that are too wide to join a sparse model,
+    unless the rows can hold the full model.
+    """
+    n = np.count_nonzero(task.weights)
+    marked = []
+    for block, grouping in enumerate(spec.groupings):
+        is_shared = np.bincount(grouping.order)[grouping.order] > 1
+        overlaps = np.bincount(grouping.owner, is_shared) > 0
+        is_wide = spec.by_group(spec.collections, block) & (grouping.sizes > ROW_SHARE_LIMIT * n)
+        has_full_model = full_model_fits(len(grouping.names) + grouping.side.intercept, n)
+        is_penalized = spec.by_group(task.factors, block) > 0
+        marked.append(overlaps | (is_wide & is_penalized & (not has_full_model)))
+    return spec.by_penalty_group(marked, False).astype(bool)
 
 
 def row_identifier_terms(grouping: Grouping, sample: Sample) -> dict[str, Ints]:

@@ -36,7 +36,7 @@ from . import causes
 from .curves import smoothing_maps
 from .diagnosis import about_covariance, sampling_of, warn_refits
 from .findings import FindingsOf
-from .hypotheses import Hypotheses
+from .group_findings import GroupFindings, global_test_weight
 from .misfit import curved_variables
 from .reported import Reported
 from .request import Request
@@ -94,9 +94,9 @@ class Inference(Reported):
         self._progress = request.progress
         self._task = target.task
         self.is_composite = target.is_composite
-        hypotheses = Hypotheses(spec, target.task)
         defaults = {"sandwich": "HC2", "cluster": "CR2"}
-        super().__init__(spec, hypotheses, defaults.get(cov_type, cov_type))
+        super().__init__(spec, target.task, defaults.get(cov_type, cov_type))
+        hypotheses = self.hypotheses
         sampling = sampling_of(spec, self.cov_type)._replace(related=target.related)
         self._problem = InferenceProblem(
             hypotheses.task,
@@ -120,8 +120,11 @@ class Inference(Reported):
         self._reasons = {
             k: ID_REASON for places in hypotheses.ids.values() for k in places.tolist()
         }
-        self.findings: FindingsOf = FindingsOf(
-            spec, hypotheses, self._problem, target.cautions, target.assessor, request.genome
+        candidates = self.candidates
+        problem = replace(self._problem, task=candidates.task, margins=candidates.margins)
+        kind = GroupFindings if global_test_weight(candidates) else FindingsOf
+        self.findings: FindingsOf = kind(
+            spec, candidates, problem, target.cautions, target.assessor, request.genome
         )
 
     def _refitter(self) -> Refitter:

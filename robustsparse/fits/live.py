@@ -70,6 +70,7 @@ class LiveFit(FitWithSummary):
             reports={inference: self.report(inference) for inference in INFERENCE},
             values=values,
             centiles=self.centiles,
+            contributions=self.contributions,
         )
 
     @property

@@ -140,13 +140,13 @@ class MixedCoupledFit(CoupledFit):
         )
 
     @cached_property
-    def path(self) -> sparse.csr_array:
-        """The ``params`` at each of the mean's lambdas."""
+    def _solutions(self) -> SolutionPath:
+        """The mean and the scale at each of the mean's lambdas."""
         mean = self._parts.mean.fit
         within = self._parts.within
         with single_threaded_blas():
             scale = within.prepared().path(self._lambda_ratio * mean.path.lambdas, within.fit.grid)
-        return self._as_params(self._joined_path(mean.path, scale).coefficients)
+        return self._joined_path(mean.path, scale)
 
     @cached_property
     def criteria(self) -> Criteria:

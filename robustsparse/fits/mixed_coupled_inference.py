@@ -21,7 +21,6 @@ from ..record.uncertainty import Uncertainty
 from ..tuning.task import Task
 from .coupled import CoupledFit
 from .findings import FindingsOf
-from .hypotheses import Hypotheses
 from .mixed import MixedFit
 from .reported import Reported
 from .rivals import RivalTerms
@@ -103,13 +102,13 @@ class MeanAndScaleInference(Reported):
         pilot = mean_fit.relatedness.whitening_model
         self._mean = mean = mean_fit.task_inference
         self._within = within = within_fit.task_inference
-        super().__init__(spec, Hypotheses(spec, task), mean.cov_type)
+        super().__init__(spec, task, mean.cov_type)
         self._mean_count = len(spec.block_names[MEAN])
         self._scale_count = len(spec.block_names[SCALE])
         of_scale = within.hypotheses.task.layout.block == SCALE
         self.in_full_model = np.append(mean.in_full_model, within.in_full_model[of_scale])
         leads = mean_fit.task.layout.columns_of(pilot.model)
-        rivals = RivalTerms(spec, self.hypotheses, WithinGroups(pilot.reml), leads)
+        rivals = RivalTerms(spec, self.candidates, WithinGroups(pilot.reml), leads)
         terms = spec.groupings[SCALE].side.terms
         self.findings = _MeanAndScaleFindings(
             mean.findings, within.findings.with_rivals(rivals), terms

@@ -17,8 +17,9 @@ from ..record.spec import ModelSpec
 from ..record.uncertainty import Uncertainty
 from ..solver.layout import INTERCEPT
 from ..solver.threads import single_threaded_blas
+from ..tuning.task import Task
 from .findings import FindingsSource
-from .hypotheses import Hypotheses
+from .hypotheses import Hypotheses, without_joint_estimate
 
 _MOST_DEBIASED = 20  # groups of a wide design, in a summary; more would take longer than the fit
 
@@ -28,6 +29,9 @@ class Reported(ABC):
 
     Attributes
     ----------
+    candidates, hypotheses
+        The groups that the findings test, and those that are estimated. They differ where a group
+        is too wide for a joint estimate, or overlaps another.
     cov_type
         The fit's covariance type, with HC2 and CR2 in place of statsmodels' defaults.
     in_full_model
@@ -40,9 +44,14 @@ class Reported(ABC):
 
     findings: FindingsSource
 
-    def __init__(self, spec: ModelSpec, hypotheses: Hypotheses, cov_type: str) -> None:
+    def __init__(self, spec: ModelSpec, task: Task, cov_type: str) -> None:
         self._spec = spec
+        self.candidates = Hypotheses(spec, task)
+        split = without_joint_estimate(spec, task)
+        hypotheses = Hypotheses(spec, task, split) if split.any() else self.candidates
         self.hypotheses = hypotheses
+        self._of_split_groups = np.zeros(len(spec.names), dtype=bool)
+        self._of_split_groups[spec.position[split[spec.layout.coefficient_owner]]] = True
         self.cov_type = cov_type
         self.in_full_model: Bools = np.zeros(len(hypotheses.task.factors), dtype=bool)
         self.leverage = np.zeros(0)
@@ -69,7 +78,8 @@ class Reported(ABC):
 
     def affordable(self, is_used: Bools) -> Bools:
         """Mark the ``params`` that are debiased unless others are asked for."""
-        return is_used | self._of_full_model | (self._spec.design.X.shape[1] <= MOST_COLUMNS)
+        has_few_columns = self._spec.design.X.shape[1] <= MOST_COLUMNS
+        return (is_used & ~self._of_split_groups) | self._of_full_model | has_few_columns
 
     @cached_property
     def _of_full_model(self) -> Bools:
@@ -110,7 +120,7 @@ class Reported(ABC):
         """Mark the ``params`` of the findings."""
         marked = np.zeros(len(self._spec.names), dtype=bool)
         for question, terms in (evidence.leads_at(ALPHA) if evidence else {}).items():
-            marked |= self.hypotheses.of_terms(terms, BLOCK_OF[question])
+            marked |= self.candidates.of_terms(terms, BLOCK_OF[question])
         return marked
 
     def for_summary(
@@ -128,7 +138,7 @@ class Reported(ABC):
             return shown, self.uncertainty(shown)
         shown = is_used | of_findings | self._of_full_model
         sample = self.hypotheses.task.sample()
-        groups = hypotheses.penalty_groups(shown & ~self._of_full_model)
+        groups = hypotheses.penalty_groups(shown & ~self._of_full_model & ~self._of_split_groups)
 
         def priority(group: int) -> tuple[bool, float]:
             places = hypotheses.places(np.array([group]))
@@ -146,12 +156,13 @@ class Reported(ABC):
 
     def term_tests(self, uncertainty: Uncertainty) -> dict[Hashable, JointTest]:
         """Return the joint test of each candidate; it is empty for one without estimates."""
-        hypotheses = self.hypotheses
-        group = self.hypotheses.task.layout.group
+        candidates = self.candidates
+        group = candidates.task.layout.group
         covered = np.isin(np.arange(len(self._spec.names)), uncertainty.places)
-        tests = {
-            k: uncertainty.joint_test_at(hypotheses.places(np.array([k])))
-            for k in hypotheses.penalty_groups(covered).tolist()
-        }
-        slopes = (k for k in hypotheses.in_formula_order if group[k] != INTERCEPT)
-        return {hypotheses.labels[k]: tests.get(k, JointTest()) for k in slopes}
+        tests = {}
+        for k in candidates.penalty_groups(covered).tolist():
+            places = candidates.places(np.array([k]))
+            if self._of_full_model[places].all() or not self._of_split_groups[places].any():
+                tests[k] = uncertainty.joint_test_at(places)
+        slopes = (k for k in candidates.in_formula_order if group[k] != INTERCEPT)
+        return {candidates.labels[k]: tests.get(k, JointTest()) for k in slopes}

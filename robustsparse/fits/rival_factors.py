@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import copy
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -68,6 +69,34 @@ class ModelTerms:
         self._weights = spec.design.weights[self._rows] / spec.design.weights.sum()
         self._recipe = formula_of(spec.design.recipe)
         self._sides = [grouping.side for grouping in spec.groupings]
+        self._scores: dict[Hashable, Floats] | None = None
+
+    def with_scores(self, scores: Mapping[Hashable, Floats]) -> Self:
+        """Return a copy in which a collection of variables, such as a pathway, is one column.
+
+        That is its entry in ``scores``, by term, or else its first principal component.
+        """
+        other = copy.copy(self)
+        other._scores = dict(scores)
+        return other
+
+    def _is_scored(self, group: int) -> bool:
+        """Whether a group is represented by one column, its score."""
+        hypotheses = self._hypotheses
+        is_adjusted_for = hypotheses.task.factors[group] == 0 and hypotheses.task.factors.any()
+        return self._scores is not None and hypotheses.collections[group] and not is_adjusted_for
+
+    def _score(self, group: int) -> Floats:
+        """Return the one column that stands for a collection."""
+        assert self._scores is not None
+        term = self._hypotheses.terms[group]
+        if term not in self._scores:
+            columns = self.design.X.columns(self._column_indices([group]))[:, self._rows]
+            columns -= (columns @ self._weights)[:, None]
+            columns /= np.sqrt(columns**2 @ self._weights).clip(1e-100)[:, None]
+            left = np.linalg.svd(columns * np.sqrt(self._weights), full_matrices=False)[0]
+            self._scores[term] = left[:, 0] @ columns
+        return self._scores[term]
 
     @cached_property
     def _groups(self) -> dict[int, dict[Hashable, int]]:
@@ -100,7 +129,9 @@ class ModelTerms:
 
     def _columns(self, groups: Sequence[int]) -> Floats:
         """Return some groups' columns, as rows, over the rows of positive weight."""
-        return self.design.X.columns(self._column_indices(groups))[:, self._rows]
+        plain = [group for group in groups if not self._is_scored(group)]
+        columns = self.design.X.columns(self._column_indices(plain))[:, self._rows]
+        return np.vstack([columns, *map(self._score, filter(self._is_scored, groups))])
 
     def _variables(self, group: int) -> frozenset[str]:
         """Return the columns of the data that a group reads."""

@@ -67,7 +67,7 @@ class RivalTerms(ModelTerms):
         penalty_factors = self._hypotheses.task.factors
         width = len(self._column_indices(list(groups.values())))
         if width <= min(_MOST_PARTNER_COLUMNS, len(self._rows) / 2):
-            return list(groups.values())
+            return [k for term, k in groups.items() if term in leads or not self._is_scored(k)]
         layout = self._hypotheses.task.layout
         is_adjuster = np.isin(layout.coefficient_column[layout.first[:-1]], self._lead_columns)
         is_adjuster |= (penalty_factors == 0) & penalty_factors.any()

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..design.values import Bools, Ints
-from ..record.record import Criteria, Estimates
+from ..design.values import Bools, Floats, Ints
+from ..record.record import Contributions, Criteria, Estimates
 from ..record.spec import ModelSpec
 from ..solver.layout import INTERCEPT
 from ..solver.path import SolutionPath
+from ..solver.sample import Sample
 from ..tuning.information import information
 from ..tuning.search import Fit
 from ..tuning.task import Prepared
@@ -103,10 +104,41 @@ class SolvedFit:
         self.spec.checked_design()
         return Prepared(self.task, self.task.sample())
 
+    @property
+    def _solutions(self) -> SolutionPath:
+        """The solver's path, in the layout of ``spec``."""
+        return self.fit.path
+
     @cached_property
     def path(self) -> sparse.csr_array:
         """The ``params`` along the path, with a row for each lambda."""
-        return self._as_params(self.fit.path.coefficients)
+        return self._as_params(self._solutions.coefficients)
+
+    @property
+    def is_shown_by_group(self) -> bool:
+        """Whether the summary and the plots show whole groups, in place of their columns."""
+        return self.spec.has_wide_groups and self.has_selected
+
+    def contributions_at(self, solutions: SolutionPath) -> Floats:
+        """Return the SD of each penalty group's part of the fit, as (solutions, groups)."""
+        design, layout = self.spec.checked_design(), self.spec.layout
+        sample = Sample(design.X, design.y, design.weights)
+        coefficients = solutions.coefficients[:, : layout.first[-1]].tocsc()
+        sds = np.zeros((coefficients.shape[0], len(layout.group)))
+        selected = np.unique(layout.coefficient_owner[np.diff(coefficients.indptr) > 0])
+        for k in selected[layout.group[selected] != INTERCEPT].tolist():
+            own = slice(layout.first[k], layout.first[k + 1])
+            parts = coefficients[:, own].toarray() @ sample.columns(layout.coefficient_column[own])
+            sds[:, k] = np.sqrt((parts - (parts @ sample.weights)[:, None]) ** 2 @ sample.weights)
+        return sds
+
+    @cached_property
+    def contributions(self) -> Contributions | None:
+        """The size of each group's effect along the path, if the fit is shown by group."""
+        if not self.is_shown_by_group:
+            return None
+        along_path = sparse.csr_array(self.contributions_at(self._solutions))
+        return Contributions(self.contributions_at(self.point)[0], along_path)
 
     @cached_property
     def criteria(self) -> Criteria:

@@ -97,6 +97,7 @@ class FitWithSummary(FitWithInference):
         return replace(
             source.inputs_without_inference(),
             estimates=self.estimates,
+            contributions=None,
             shown=np.isin(np.arange(len(self.spec.names)), uncertainty.places),
             uncertainty=uncertainty,
             convergence=convergence(self.task, inference.certificate * self.task.max_certificate),
@@ -128,6 +129,7 @@ class FitWithSummary(FitWithInference):
             sections=self.sections(),
             notes=self.notes(),
             limits=self.limits,
+            contributions=self.contributions_at(self.point)[0] if self.is_shown_by_group else None,
         )
 
     def _robust_scale(self) -> float | None:

@@ -245,6 +245,16 @@ class Evidence:
         return narrowed
 
 
+class Contributions(NamedTuple):
+    """The standard deviation of each penalty group's part of the linear predictor.
+
+    ``along_path`` has a row for each lambda, and ``at_lambda`` is for the chosen one.
+    """
+
+    at_lambda: Floats
+    along_path: sparse.csr_array
+
+
 class Criteria(NamedTuple):
     """The model's degrees of freedom, and its information criteria."""
 
@@ -299,6 +309,8 @@ class Fitted(Protocol):
     @property
     def path(self) -> sparse.csr_array: ...
     @property
+    def contributions(self) -> Contributions | None: ...
+    @property
     def uncertainty(self) -> Uncertainty: ...
     @property
     def criteria(self) -> Criteria: ...
@@ -339,6 +351,8 @@ class Record:
         The attributes that only this method has, by name.
     centiles
         The model for the centiles of a new response, or the reason why there is none.
+    contributions
+        The size of each group's effect, if the fit is shown by group and not by column.
     """
 
     estimates: Estimates
@@ -351,6 +365,7 @@ class Record:
     reports: Mapping[str, SummaryContent]
     values: Mapping[str, Any]
     centiles: Centiles | str
+    contributions: Contributions | None = None
 
     @property
     def ignores_selection(self) -> bool:

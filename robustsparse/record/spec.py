@@ -28,6 +28,7 @@ LOCATION = MEAN = 0
 SCALE = 1
 ROLES = ("mean", "scale")
 PREFIXES = ("", "scale_")
+FEW_COLUMNS = 10  # of a group whose coefficients are still read, and tested, one by one
 _SPLINE = re.compile(r"(splines::)?(bs|ns|cr|cc|te)\(")
 NO_ROWS = "The fit was saved without its rows. Give the data again, or save it with data=True."
 
@@ -213,9 +214,10 @@ class ModelSpec:
         return is_collection
 
     @property
-    def overlaps(self) -> bool:
-        """Whether some column is in more than one group of a block."""
-        return any(grouping.overlaps for grouping in self.groupings)
+    def has_wide_groups(self) -> bool:
+        """Whether groups overlap or collect many variables, so that they are shown as wholes."""
+        widths = np.diff(self.layout.first)[self.collections]
+        return bool(self.layout.overlaps or np.any(widths > FEW_COLUMNS))
 
     @cached_property
     def spline_terms(self) -> list[str]:

@@ -16,6 +16,7 @@ from ..record.spec import PREFIXES
 from .coefficients import block_rows
 from .curves import curve_tables
 from .findings import SETS_TITLE, merged_sets
+from .groups import group_tables_by_tau
 from .head import head
 from .inputs import SummaryInputs
 from .notes import notes_of_fit, summary_notes
@@ -195,6 +196,7 @@ def _notes_of_fits(by_tau: Sequence[SummaryInputs]) -> list[str]:
 def of_taus(by_tau: Sequence[SummaryInputs]) -> SummaryContent:
     """Return the summary of one model at several taus."""
     facts, table = head(by_tau), _printed_table(by_tau)
+    groups = group_tables_by_tau(by_tau)
     legend = []
     if table.brief_columns:
         legend.append(
@@ -213,5 +215,5 @@ def of_taus(by_tau: Sequence[SummaryInputs]) -> SummaryContent:
         by_tau[0].estimates.title,
         [facts, *_exported_tables(by_tau)],
         summary_notes(by_tau, notes),
-        [facts, *_findings(by_tau), *_sets(by_tau), table, *by_tau[0].sections],
+        [facts, *_findings(by_tau), *_sets(by_tau), *groups, table, *by_tau[0].sections],
     )

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..design.values import Bools
+from ..design.values import Bools, Floats
 from ..inference.core.wald import JointTest, TTests
 from ..record.record import Estimates, Evidence, Section
 from ..record.uncertainty import Uncertainty
@@ -48,6 +48,8 @@ class SummaryInputs:
         The scale's lambda, if it has its own.
     loci, loci_notes
         For genotypes, the table of the loci that were found, and the notes on it.
+    contributions
+        If the fit is shown by group, the SD of each penalty group's part of the linear predictor.
     """
 
     estimates: Estimates
@@ -70,6 +72,7 @@ class SummaryInputs:
     scale_lam: float | None = None
     loci: Sequence[Section] = ()
     loci_notes: Sequence[str] = ()
+    contributions: Floats | None = None
 
     @cached_property
     def tests(self) -> TTests:
@@ -109,12 +112,23 @@ class SummaryInputs:
         return spec.column >= len(spec.design.names) - spec.design.n_matrix_columns
 
     @cached_property
+    def printed_as_groups(self) -> Bools:
+        """Marks the penalty groups that get one row for all their columns."""
+        collections = self.estimates.spec.collections
+        exempt = np.zeros_like(collections) if self.exempt is None else self.exempt
+        return np.asarray(
+            collections & ~exempt[: len(collections)] & (self.contributions is not None)
+        )
+
+    @cached_property
     def printed(self) -> Bools:
-        """Marks the ``params`` that are printed one by one: no spline's basis, and no variant."""
+        """Marks the ``params`` that are printed one by one: none of a spline, variant or wide group."""
         spec = self.estimates.spec
         printed = self.shown & ~spec.curve_mask & ~self.of_variants
+        printed[spec.position[self.printed_as_groups[spec.layout.coefficient_owner]]] = False
         for term in self.spline_tests:
             printed[spec.term_places[term]] = False
-        if self.of_variants.any():  # among many variants, an intercept often has no estimate
+        if self.of_variants.any() or (self.printed_as_groups.any() and not self.is_naive):
+            # Among so many columns, an intercept often has no estimate.
             printed &= (spec.column >= 0) | np.isfinite(self.tests.estimate)
         return printed

@@ -11,6 +11,7 @@ from ..record.notes import Note, NoteKind, gravest_first, kind_of, without_kinds
 from ..record.record import BLOCK_OF, Evidence
 from ..record.spec import MEAN, PREFIXES
 from .findings import about_explained, about_rows, about_skew
+from .groups import CONTRIBUTION_NOTE, P_VALUES_NOTE
 from .inputs import SummaryInputs
 from .tables import untested
 
@@ -54,6 +55,8 @@ def _interpretation(by_tau: Sequence[SummaryInputs]) -> list[str]:
             notes.append("For tau below 0.5, a negative scale coefficient widens the spread.")
     elif fit.target == "expectile" and taus != [0.5]:
         notes.append(_EXPECTILE)
+    if by_tau[0].contributions is not None and len(by_tau) == 1:
+        notes.append(CONTRIBUTION_NOTE + (P_VALUES_NOTE if by_tau[0].has_findings else ""))
     if fit.delta is not None:
         notes.append(
             "Residuals beyond delta count linearly. If they are skewed, that moves the fit from "
@@ -67,7 +70,7 @@ def _what_to_report(by_tau: Sequence[SummaryInputs]) -> list[str]:
     first = by_tau[0]
     if first.of_variants.any():
         advice = _REPORT_LOCI
-    elif not any(inputs.is_debiased for inputs in by_tau):
+    elif not any(inputs.is_debiased and inputs.printed.any() for inputs in by_tau):
         return []
     elif first.has_selected:
         model = "assume that few terms matter" if first.is_wide else "adjust for every term"

@@ -27,6 +27,8 @@ _MOST_LABELS = 8  # on outliers
 _STD_ERROR_RATIO = 8.0  # beyond this ratio, the narrowest interval is hard to see beside the widest
 _BLOCK_TITLES = ("Mean", "Scale")
 MOST_VECTOR_POINTS = 2000  # a larger scatter plot is rasterized, to keep its file small
+_STANDARDIZED = "Coefficient × its column's standard deviation"
+CONTRIBUTION = "Standard deviation of the group's part of the fit"
 GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}  # the style of reference lines
 
 
@@ -98,9 +100,42 @@ def _lambda_axis(ax: Any, fit: Fitted) -> None:
         ax.axvline(fit.estimates.lam, linestyle="--", **GUIDE)
 
 
-def _panel_title(spec: ModelSpec, block: int) -> str:
+def panel_title(spec: ModelSpec, block: int) -> str:
     """Return the name of the block in a coupled fit, and otherwise the name of the response."""
     return _BLOCK_TITLES[block] if len(spec.groupings) == 2 else label_text(spec.design.response)
+
+
+class _Paths(NamedTuple):
+    """The curves of a path plot: each one's group, block, values by lambda, and chosen size."""
+
+    groups: Sequence[Any]
+    blocks: Ints
+    values: Floats
+    sizes: Floats
+
+
+def _paths(fit: Fitted) -> _Paths:
+    """Return the path of each standardized slope that is non-zero somewhere."""
+    spec = fit.estimates.spec
+    coefficients = fit.path[np.flatnonzero(fit.estimates.lambdas > 0)]
+    places = np.intersect1d(coefficients.indices, np.flatnonzero(spec.column >= 0))
+    column_sds = fit.column_facts["sd"][spec.column[places]].to_numpy()
+    sizes = np.abs(fit.estimates.predictor.to_numpy()[places] * column_sds)
+    values = fit.path[:, places].toarray() * column_sds
+    return _Paths(spec.group_labels(places), spec.block[places], values, sizes)
+
+
+def _paths_of_groups(fit: Fitted) -> _Paths:
+    """Return the path of the contribution of each group that is selected somewhere."""
+    assert fit.contributions is not None
+    spec = fit.estimates.spec
+    at_lambda, along_path = fit.contributions
+    drawn = np.unique(along_path.indices)
+    is_drawn = np.isin(np.arange(len(at_lambda)), drawn)
+    labels = [x for block in range(len(spec.groupings)) for x in spec.labels(is_drawn, block)]
+    return _Paths(
+        labels, spec.layout.block[drawn], along_path[:, drawn].toarray(), at_lambda[drawn]
+    )
 
 
 def path(fit: Fitted, ax: Any) -> Any:
@@ -111,23 +146,18 @@ def path(fit: Fitted, ax: Any) -> Any:
         raise OptionError("plot_path() needs a path; this fit has one lambda.")
     axes = axes_of(ax, len(spec.groupings), height=4.8)
     lambdas = fit.estimates.lambdas[shown]
-    coefficients = fit.path[shown]
-    # The slopes that are non-zero somewhere on the path.
-    places = np.intersect1d(coefficients.indices, np.flatnonzero(spec.column >= 0))
-    column_sds = fit.column_facts["sd"][spec.column[places]].to_numpy()
-    paths = coefficients[:, places].toarray() * column_sds
-    groups = spec.group_labels(places)
-    sizes = np.abs(fit.estimates.predictor.to_numpy()[places] * column_sds)
-    colours = _group_colours(groups, spec.block[places], paths, sizes, len(axes))
+    groups, blocks, paths, sizes = _paths_of_groups(fit) if fit.contributions else _paths(fit)
+    paths = paths[shown]
+    colours = _group_colours(groups, blocks, paths, sizes, len(axes))
     for block, panel in enumerate(axes):
-        in_block = np.flatnonzero(spec.block[places] == block)
+        in_block = np.flatnonzero(blocks == block)
         block_paths = [(groups[k], paths[:, k]) for k in in_block]
         legend = _draw_paths(panel, lambdas, block_paths, colours)
         panel.axhline(0.0, **GUIDE)
         panel.autoscale_view()
         _lambda_axis(panel, fit)
-        panel.set_ylabel("Coefficient × its column's standard deviation")
-        panel.set_title(_panel_title(spec, block))
+        panel.set_ylabel(CONTRIBUTION if fit.contributions else _STANDARDIZED)
+        panel.set_title(panel_title(spec, block))
         if legend:
             panel.legend(
                 legend.values(),
@@ -215,9 +245,9 @@ def tuning(fit: Fitted, ax: Any) -> Any:
     return ax
 
 
-def tau_labels(fits: Sequence[PlottedFit]) -> list[str | None]:
+def tau_labels(fits: Sequence[Fitted]) -> list[str | None]:
     """Return each fit's label in a legend, which is its tau; None if there is only one fit."""
-    return [f"τ = {plotted.fit.estimates.tau:g}" if len(fits) > 1 else None for plotted in fits]
+    return [f"τ = {fit.estimates.tau:g}" if len(fits) > 1 else None for fit in fits]
 
 
 def interval_caption(uncertainties: Sequence[Uncertainty], alpha: float) -> str:
@@ -258,10 +288,19 @@ def _forest_candidates(fits: Sequence[PlottedFit]) -> Ints:
     places = np.unique(np.concatenate([plotted.fit.uncertainty.places for plotted in fits]))
     if len(places) <= 2 * _MOST_ROWS:
         return places
-    largest_t = np.fmax.reduce(
-        [np.abs(plotted.fit.uncertainty.tests_at(places).statistic) for plotted in fits]
-    )
-    return places[np.argsort(-largest_t, kind="stable")[: 2 * _MOST_ROWS]]
+    tests_by_fit = [plotted.fit.uncertainty.tests_at(places) for plotted in fits]
+    return _clearest(fits[0].fit, places, tests_by_fit)[: 2 * _MOST_ROWS]
+
+
+def _clearest(fit: Fitted, places: Ints, tests_by_fit: Sequence[TTests]) -> Ints:
+    """Sort ``places`` by their largest |t|, and those without one by their standardized size."""
+    largest_t = np.fmax.reduce([np.abs(tests.statistic) for tests in tests_by_fit])
+    sizes = np.fmax.reduce([np.abs(tests.estimate) for tests in tests_by_fit])
+    columns = fit.estimates.spec.column[places]
+    is_untested = np.isnan(largest_t) & (columns >= 0)
+    if is_untested.any():
+        sizes[is_untested] *= column_facts(fit, columns[is_untested])["sd"].to_numpy()
+    return places[np.lexsort((-sizes * is_untested, -largest_t))]
 
 
 def _draw_intervals(
@@ -273,7 +312,8 @@ def _draw_intervals(
     columns = spec.column[places]
     std_errors = np.fmax.reduce([tests.std_error[places] for tests in tests_by_fit])
     steps, suffixes = _unit_steps(fits[0].fit, columns, std_errors)
-    for k, (tests, label) in enumerate(zip(tests_by_fit, tau_labels(fits), strict=True)):
+    labels = tau_labels([plotted.fit for plotted in fits])
+    for k, (tests, label) in enumerate(zip(tests_by_fit, labels, strict=True)):
         low, high = tests.interval(alpha)
         heights = rows + 0.6 * ((k + 0.5) / len(fits) - 0.5)  # the fits share 0.6 of a row
         ax.hlines(heights, steps * low[places], steps * high[places], color=f"C{k}")
@@ -296,13 +336,12 @@ def forest(fits: Sequence[PlottedFit], ax: Any, alpha: float) -> Any:
     covered = np.concatenate([uncertainty.places for uncertainty in uncertainties])
     is_drawable = np.isin(all_places, covered) & (spec.column >= 0) & ~spec.curve_mask
     tests_by_fit = [uncertainty.tests_at(all_places) for uncertainty in uncertainties]
-    largest_t = np.fmax.reduce([np.abs(tests.statistic) for tests in tests_by_fit])
 
     drawn_by_block = []
     drawable_counts = []
     for block in range(len(spec.groupings)):
         drawable = np.flatnonzero(is_drawable & (spec.block == block))
-        ranked = drawable[np.argsort(-largest_t[drawable], kind="stable")]
+        ranked = _clearest(fits[0].fit, drawable, [tests.take(drawable) for tests in tests_by_fit])
         drawn_by_block.append(np.sort(ranked[:_MOST_ROWS]))
         drawable_counts.append(len(drawable))
     n_rows = max(len(drawn) for drawn in drawn_by_block)
@@ -313,7 +352,7 @@ def forest(fits: Sequence[PlottedFit], ax: Any, alpha: float) -> Any:
         n_drawable = drawable_counts[block]
         _draw_intervals(panel, fits, tests_by_fit, drawn, alpha)
         panel.set_ylim(max(n_rows, 1) - 0.4, -0.6)
-        title = _panel_title(spec, block)
+        title = panel_title(spec, block)
         if n_drawable:
             panel.axvline(0.0, **GUIDE)
             panel.set_xlabel(f"Coefficient, with {interval_caption(uncertainties, alpha)}")
@@ -321,7 +360,10 @@ def forest(fits: Sequence[PlottedFit], ax: Any, alpha: float) -> Any:
             panel.set_xticks([])
             title += ": nothing was selected"
         if len(drawn) < n_drawable:
-            title += f": the {len(drawn)} clearest of {n_drawable:,}"
+            has_tests = any(np.isfinite(tests.statistic[drawn]).any() for tests in tests_by_fit)
+            title += (
+                f": the {len(drawn)} {'clearest' if has_tests else 'largest'} of {n_drawable:,}"
+            )
         panel.set_title(title)
     if len(fits) > 1:
         axes[0].legend(fontsize="small")

@@ -17,6 +17,7 @@ from ..record.spec import PREFIXES
 from . import tables
 from .coefficients import coefficient_tables
 from .curves import curve_tables, printed_curves
+from .groups import group_tables
 from .head import head
 from .inputs import SummaryInputs
 from .notes import about_untested, notes_of_fit, summary_notes
@@ -49,6 +50,7 @@ def _printed_coefficients(inputs: SummaryInputs, on_screen: Bools | None) -> lis
 def of_fit(inputs: SummaryInputs) -> SummaryContent:
     """Return the summary of one fit. In print it leads with what each term moves."""
     facts = head([inputs])
+    groups = group_tables(inputs)
     exported = [
         facts,
         *coefficient_tables(inputs, inputs.shown),
@@ -56,10 +58,12 @@ def of_fit(inputs: SummaryInputs) -> SummaryContent:
         *exported_roles(inputs),
         *inputs.sections,
         *inputs.loci,
+        *groups,
     ]
     printed = [
         facts,
         *printed_roles(inputs),
+        *groups,
         *_printed_coefficients(inputs, _on_screen(inputs)),
         *printed_curves(inputs),
         *inputs.sections,

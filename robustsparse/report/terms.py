@@ -52,7 +52,7 @@ def _estimands(fits: Sequence[PlottedFit]) -> list[_Estimand]:
         ]
     return [
         _Estimand(plotted, n_blocks=2, label=label)
-        for plotted, label in zip(fits, tau_labels(fits), strict=True)
+        for plotted, label in zip(fits, tau_labels([plotted.fit for plotted in fits]), strict=True)
     ]
 
 

@@ -30,7 +30,7 @@ from ..inference.core.influence import THIN_TAIL
 from ..record.record import INFERENCE, AcrossTaus, Equality, Fitted
 from ..record.saving.fits import save
 from ..record.uncertainty import Uncertainty, pooled, side_by_side
-from ..report import plots
+from ..report.groups import coefficient_plot
 from ..report.process import process
 from ..report.summary import Summary
 from ..report.terms import term_plot
@@ -192,7 +192,8 @@ class ByTau(Mapping[float, R]):
         self, ax: Any = None, *, alpha: float = 0.05, inference: InferenceKind = "valid"
     ) -> Any:
         """Draw `Results.plot_coef` with a colour for each tau."""
-        return plots.forest([res._for_plotting(inference) for res in self.values()], ax, alpha)
+        fits = [res._for_plotting(inference) for res in self.values()]
+        return coefficient_plot(fits, ax, alpha, with_findings=inference == "valid")
 
     def plot_term(
         self,

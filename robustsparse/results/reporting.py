@@ -19,6 +19,7 @@ from ..record.record import INFERENCE, Fitted
 from ..record.spec import MEAN, ROLES, ModelSpec
 from ..record.uncertainty import Uncertainty, pooled
 from ..report import plots
+from ..report.groups import coefficient_plot
 from ..report.tables import tidy_table, untested
 from ..report.terms import term_plot
 from .contrasts import TermTests, TTest, WaldTest, read_constraints
@@ -262,10 +263,12 @@ class Reporting(ABC):
     ) -> Any:
         """Draw the coefficients of `tidy` with their intervals; return axes as `plot_path` does.
 
-        With too many columns for the rows, only selected ones are drawn. ``inference`` is as for
-        `t_test`.
+        With too many columns for the rows, only selected ones are drawn. A fit that selects among
+        wide or overlapping groups draws each group's contribution and p-value instead.
+        ``inference`` is as for `t_test`.
         """
-        return plots.forest([self._for_plotting(inference)], ax, alpha)
+        with_findings = self._inference_kind(inference) == "valid"
+        return coefficient_plot([self._for_plotting(inference)], ax, alpha, with_findings)
 
     def plot_term(
         self,

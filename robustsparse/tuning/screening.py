@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import fdtrc, fdtri
 
 from ..solver.basis import Basis
 from ..solver.kernels.records import Floats, Ints
 from ..solver.layout import INTERCEPT
 from ..solver.problem import Problem
+from ..solver.quadratic_forms import log_chance_above_zero
 from ..solver.spread import mid_ranks
 from .forward import residual_basis
 from .scale_ratio import fligner_killeen_scores, mean_residuals
@@ -31,7 +32,7 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
     """Rank the candidates by their F tests, adjusted for an intercept and the ``forced`` groups.
 
     The basis must be standardized. Groups differ in their degrees of freedom, so p-values decide
-    the order. A group with a ridged norm gets an approximate test, on fractional df.
+    the order. A group with a ridged norm gets the global test, on fractional df.
     """
     sample = basis.sample
     widths = np.diff(basis.first)[candidates]
@@ -57,41 +58,37 @@ def rank_groups(basis: Basis, response: Floats, forced: Ints, candidates: Ints) 
             )
             df[same_width[chunk]] = np.sum(tolerances < np.inf, axis=1)
     residual_df = len(sample) - len(span) - df
-    if is_ridged.any():
-        df = df.astype(float)
-        residual_df = residual_df.astype(float)
-    for k in np.flatnonzero(is_ridged & (widths > 0)):
-        columns = basis.weighted_columns_of(candidates[[k]])
-        explained[k], df[k], residual_df[k] = _as_if_f_test(columns, span, residuals)
     testable = (df > 0) & (residual_df > 0) & (residual_squares > 1e-24 * response_squares)
     with np.errstate(divide="ignore", invalid="ignore"):
         f_statistic = explained / df * residual_df / np.maximum(residual_squares - explained, 0.0)
     statistic = np.where(testable, f_statistic, np.nan)
     pvalue = fdtrc(df, residual_df, statistic)
+    if is_ridged.any() and residual_squares > 1e-24 * response_squares:
+        df = df.astype(float)
+        for k in np.flatnonzero(is_ridged & (widths > 0)):
+            columns = basis.weighted_columns_of(candidates[[k]])
+            statistic[k], df[k], pvalue[k] = _as_if_f_test(columns, span, residuals)
     order = np.lexsort((-statistic, pvalue))
     return Ranking(candidates[order], statistic[order], df[order], pvalue[order])
 
 
 def _as_if_f_test(columns: Floats, span: Floats, residuals: Floats) -> tuple[float, float, float]:
-    """Return the explained sum of squares, and the two df, of an F test for a ridged group.
+    """Return the F statistic, df and p-value of a ridged group, given the columns in ``span``.
 
-    Let K be the Gram matrix of the rows, given ``span``, rescaled to have eigenvalues from 0 to 1.
-    Then r′Kr / r′r is taken for the beta variable that has its mean and variance under normal
-    errors. If K is a projection, as for an orthonormal group, that is the exact F test.
+    The p-value is that of r′Kr / r′r under normal errors, where K is the Gram matrix of the rows
+    (Goeman et al., 2004). The df are Satterthwaite's, (tr K)² / tr K², and F is the value that has
+    that p-value. If K is a projection, as for an orthonormal group, this is the F test.
     """
     columns = columns - columns @ span.T @ span
     dimension = columns.shape[1] - len(span)
     eigenvalues = np.linalg.svd(columns, compute_uv=False)[:dimension] ** 2
     eigenvalues = np.pad(eigenvalues, (0, dimension - len(eigenvalues)))
-    least = eigenvalues.min()
-    extent = np.ptp(eigenvalues)
-    if extent <= _DEPENDENT:
-        return 0.0, 0.0, 0.0
-    explained = (np.sum((columns @ residuals) ** 2) - least * residuals @ residuals) / extent
-    mean = (eigenvalues.mean() - least) / extent
-    variance = 2.0 * eigenvalues.var() / extent**2 / (dimension + 2)
-    total_df = 2.0 * (mean * (1.0 - mean) / variance - 1.0)
-    return explained, mean * total_df, (1.0 - mean) * total_df
+    if not dimension or np.ptp(eigenvalues) <= _DEPENDENT:
+        return np.nan, 0.0, np.nan
+    ratio = np.sum((columns @ residuals) ** 2) / (residuals @ residuals)
+    pvalue = np.exp(log_chance_above_zero(eigenvalues - ratio, np.ones(dimension)))
+    df = eigenvalues.sum() ** 2 / np.sum(eigenvalues**2)
+    return 1.0 / fdtri(max(dimension - df, 1.0), df, pvalue), df, pvalue
 
 
 def rank_block(problem: Problem, factors: Floats, block: int, robust: bool) -> Ranking:

@@ -177,7 +177,8 @@ class LocoTests:
         n_clear = np.bincount(layout.coefficient_owner, np.isin(layout.coefficient_column, clear))
         is_exact = pilot.reml.structure.directions is None
         # A sketch's calibration factor holds only beside few other variants.
-        is_narrow = refitter.is_narrow and is_exact
+        is_global = bool(refitter.problem.basis.ridge.any())
+        is_narrow = refitter.is_narrow and is_exact and not is_global
         adjusted_for = (task.factors == 0) | (n_clear > 0) | is_narrow
 
         pvalues, own_share, heights, effects = np.full((4, len(of_group)), np.nan)
@@ -225,7 +226,10 @@ def _chromosome_problem(
     has_intercept = len(slopes) < len(groups)
     block = data.columns, np.diff(layout.first)[slopes], has_intercept
     factors = (task.factors * (data.tested | (not is_wide)))[groups]
-    task = replace(task, X=data.X, y=data.y, layout=GroupLayout.of_blocks([block]), factors=factors)
+    restricted = GroupLayout.of_blocks([block])
+    if layout.groups.ridge is not None:
+        restricted.groups.ridge = layout.groups.ridge[layout.group[slopes]]
+    task = replace(task, X=data.X, y=data.y, layout=restricted, factors=factors)
     margins = {
         int(np.searchsorted(groups, group)): np.flatnonzero(np.isin(groups, group_margins))
         for group, group_margins in whole.margins.items()

@@ -178,11 +178,7 @@ class Refitter:
         """Whether the full model has fewer columns than rows, and is affordable."""
         width = self.problem.widest_block(self.task.factors >= 0)
         rows = len(self.problem.sample)
-        return (
-            not self.inference_problem.is_part_of_wide
-            and width < rows
-            and width <= max(MOST_COLUMNS, (1.0 - _AMPLE_SHARE) * rows)
-        )
+        return not self.inference_problem.is_part_of_wide and _is_affordable(width, rows)
 
     @property
     def spare_share(self) -> float:
@@ -433,6 +429,16 @@ class Refitter:
                 f"Only {beyond:.2g} of {n:,} rows can be expected beyond the fit, and a test needs "
                 f"{LEAST_TAIL:g}. Use a tau nearer to 0.5."
             )
+
+
+def full_model_fits(width: int, rows: int) -> bool:
+    """Whether a full model of ``width`` columns is affordable, and leaves a quarter of the rows."""
+    return _is_affordable(width, rows) and 1.0 - width / rows >= ROW_SHARE_LIMIT
+
+
+def _is_affordable(width: int, rows: int) -> bool:
+    """Whether a model has fewer columns than rows, and not so many that it would take too long."""
+    return width < rows and width <= max(MOST_COLUMNS, (1.0 - _AMPLE_SHARE) * rows)
 
 
 def has_many_ties(on_fit: Bools, width: int) -> bool:

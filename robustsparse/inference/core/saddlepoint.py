@@ -148,6 +148,19 @@ def short_tail_test(multipliers: Floats, scores: Floats) -> float:
     return float(min(2.0 * np.exp(log_ndtr(-np.fmax(deviate[0], abs(z)))), 1.0))
 
 
+def skewness_factors(table: Floats, multipliers: Floats, z: Floats) -> Floats:
+    """Return by how much the normal approximation overstates the square of each z > 0; at least 1.
+
+    A z is Σ multiplier × standardized score, for a row of ``multipliers`` of unit length. ``table``
+    is the scores' `tabulate_cgf`.
+    """
+    z = np.maximum(z, 1.0)  # nearer the centre, r* is mostly a shift and not a factor
+    deviates = np.empty(len(z))
+    counts = np.ones(multipliers.shape)
+    _saddlepoint_deviates(table, multipliers, counts, np.full(len(z), 1e-6), z, deviates)
+    return np.asarray(np.fmax((z / deviates.clip(_CENTRAL)) ** 2, 1.0))
+
+
 def log_pvalues(t: Floats, df: float) -> Floats:
     """Return the natural logarithms of the two-sided p-values of t statistics.
 

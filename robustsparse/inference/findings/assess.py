@@ -14,7 +14,7 @@ An *expansion* is an estimate with its influence function.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,8 @@ class GroupEvidence(NamedTuple):
         The first coefficient of each group that was fitted with the leads; else NaN.
     heights
         Each group's -log₁₀ p from `marginal`, for a Manhattan plot, if that was asked for.
+    predictions
+        For each lead that is a random effect, its leave-one-out prediction of the response.
     """
 
     pvalues: Floats
@@ -66,6 +68,7 @@ class GroupEvidence(NamedTuple):
     is_sparse: bool
     effects: Floats
     heights: Floats | None = None
+    predictions: Mapping[int, Floats] | None = None
 
 
 def robust_pvalues(expansions: list[InfluenceExpansion]) -> Floats:

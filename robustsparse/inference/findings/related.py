@@ -10,6 +10,7 @@ from ...mixed.dependence import Dependence
 from ...mixed.pilot import MixedPilot, fit_mixed_pilot
 from ...solver.kernels.records import Floats
 from ..core.refit import Refitter
+from ..groups.search import assess_groups
 from .assess import GroupEvidence, assess, marginal, robust_pvalues
 from .nested import Tester
 
@@ -22,6 +23,8 @@ LARGEST_SCORE_RATIO = 10.0
 @dataclass(frozen=True)
 class Assessor:
     """Runs `assess` on a response whose rows may be related; by default they are not.
+
+    A problem that has groups with ridged norms gets `assess_groups` instead.
 
     Attributes
     ----------
@@ -61,6 +64,8 @@ class Assessor:
 
     def _assessed(self, refitter: Refitter, test: TestOf) -> GroupEvidence:
         """Return the evidence on a problem whose rows are independent or whitened."""
+        if refitter.problem.basis.ridge.any():
+            return assess_groups(refitter)
         support = assess(refitter, test(refitter.problem.sample.y))
         return (
             support._replace(heights=marginal(refitter)) if self.with_marginal_pvalues else support

@@ -97,7 +97,8 @@ class SpreadTests:
         self, mean: Refitter, fit: Refit, terms: Refitter, block: int, assess: Assessor
     ) -> None:
         self._assess = assess
-        span = orthonormal(mean.cache.weighted_columns_of(np.flatnonzero(fit.model)))
+        fixed = np.flatnonzero(self._fixed_groups(mean, fit))
+        span = orthonormal(mean.cache.weighted_columns_of(fixed))
         residuals = fit.residuals[0]
         self._weights = mean.problem.sample.weights
         self.mean = FittedMean(
@@ -127,6 +128,10 @@ class SpreadTests:
         self._scores["skew"] = self._scores_of("skew", self.mean)
         self._baselines: dict[tuple[str, bytes], Floats] = {}
         self.refitter = self._refitter_of(self._scores["spread"])
+
+    def _fixed_groups(self, mean: Refitter, fit: Refit) -> Bools:
+        """Mark the groups of the mean on whose columns the residuals were fitted."""
+        return fit.model
 
     def _refitter_of(self, scores: Floats) -> Refitter:
         """Return the least-squares refitter that has these scores as its response."""
@@ -161,25 +166,34 @@ class SpreadTests:
             ((expansion.estimate, expansion.weights[0]) for expansion in expansions), scores
         )
 
-    def _design(self, model: Bools, extra: Floats | None = None) -> tuple[Floats, Ints]:
-        """Return the columns of an intercept, ``extra`` and a model, and their groups (or -1)."""
+    def _pvalues(
+        self, scores: Floats, model: Bools, hypotheses: list[Ints], question: str
+    ) -> tuple[Floats, Ints]:
+        """Return the p-value and the df of each hypothesis, in a model of some scores."""
+        expansions = self._regress(scores, model).of_groups(hypotheses)
+        df = np.array([max(len(expansion.estimate), 1) for expansion in expansions])
+        return self._test(expansions, scores, question), df
+
+    def _weighted_columns(self, model: Bools, scores: Floats) -> tuple[Floats, Ints]:
+        """Return the columns, times √w, on which a model regresses scores; and their groups."""
         refitter = self.refitter
-        root_weights = self._root_weights
         groups = np.flatnonzero(model & (refitter.task.layout.group != INTERCEPT))
-        extra = np.zeros((0, len(root_weights))) if extra is None else extra
-        columns = np.vstack(
-            [
-                np.ones(len(root_weights)),
-                extra,
-                refitter.cache.weighted_columns_of(groups) / root_weights,
-            ]
-        )
         owners = np.repeat(groups, np.diff(refitter.problem.first)[groups])
+        return refitter.cache.weighted_columns_of(groups), owners
+
+    def _design(
+        self, model: Bools, scores: Floats, extra: Floats | None = None
+    ) -> tuple[Floats, Ints]:
+        """Return the columns of an intercept, ``extra`` and a model, and their groups (or -1)."""
+        root_weights = self._root_weights
+        weighted, owners = self._weighted_columns(model, scores)
+        extra = np.zeros((0, len(root_weights))) if extra is None else extra
+        columns = np.vstack([np.ones(len(root_weights)), extra, weighted / root_weights])
         return columns, np.append(np.full(1 + len(extra), -1), owners)
 
     def _regress(self, scores: Floats, model: Bools, extra: Floats | None = None) -> Estimate:
         """Return the least-squares regression of scores on a model and any ``extra`` columns."""
-        columns, owners = self._design(model, extra)
+        columns, owners = self._design(model, scores, extra)
         values = np.linalg.lstsq(
             (columns * self._root_weights).T, scores * self._root_weights, 1e-9
         )[0]
@@ -234,9 +248,8 @@ class SpreadTests:
             model = self._leads_and(initial, batch)
             richer = self._with_groups(mean, model)
             scores = self._scores_of(question, richer)
-            linear = self._regress(scores, model)
             hypotheses = [with_interactions(self.refitter, k, model) for k in batch.tolist()]
-            retest = self._test(linear.of_groups(hypotheses), scores, question)
+            retest, _ = self._pvalues(scores, model, hypotheses, question)
             if self._assess.structure is not None:
                 retest = self._as_if_whitened(
                     question, hypotheses, model, initial.pvalues[batch], retest
@@ -246,7 +259,7 @@ class SpreadTests:
                 stronger = [
                     suspects[(initial.pvalues[suspects] < p) & model[suspects]] for p in checks[0]
                 ]
-                checks.append(self._reset_test(hypotheses, stronger, linear, model, scores))
+                checks.append(self._reset_test(hypotheses, stronger, model, scores))
                 checks.append(self._absolute_residual_test(hypotheses, model, richer))
             pvalues[batch] = np.nanmax(checks, axis=0)
         return pvalues
@@ -279,7 +292,7 @@ class SpreadTests:
                 )
             baseline = self._baselines[key]
         scores = np.array([baseline, self._scores_of(question, self._with_groups(mean, model))])
-        columns, owners = self._design(model)
+        columns, owners = self._design(model, baseline)
         weighted = columns * self._weights
         before, after = np.linalg.lstsq(weighted @ columns.T, weighted @ scores.T, 1e-12)[0].T
         hypotheses = (with_interactions(self.refitter, k, model) for k in groups)
@@ -293,7 +306,7 @@ class SpreadTests:
         model = self._leads_and(initial, np.array([group]))
         hypotheses = [with_interactions(self.refitter, group, model)]
         scores = self._scores_of("spread", self._with_groups(mean, model))
-        pvalue = self._test(self._regress(scores, model).of_groups(hypotheses), scores)
+        pvalue, _ = self._pvalues(scores, model, hypotheses, "spread")
         if self._assess.structure is not None and initial.pvalues[group] < 1:
             pvalue = self._as_if_whitened(
                 "spread", hypotheses, model, initial.pvalues[[group]], pvalue
@@ -308,10 +321,7 @@ class SpreadTests:
         The χ² of the ``whitened`` test is multiplied by that of the ``retest``, over that of the
         same unwhitened test about the fitted mean.
         """
-        scores = self._scores[question]
-        expansions = self._regress(scores, model).of_groups(hypotheses)
-        unwhitened = self._test(expansions, scores, question)
-        df = np.array([max(len(expansion.estimate), 1) for expansion in expansions])
+        unwhitened, df = self._pvalues(self._scores[question], model, hypotheses, question)
         chi2_whitened = chdtri(df, np.maximum(whitened, 1e-300))
         chi2_retest = chdtri(df, np.maximum(retest, 1e-300))
         chi2_unwhitened = chdtri(df, np.maximum(unwhitened, 1e-300))
@@ -320,20 +330,18 @@ class SpreadTests:
         )
 
     def _reset_test(
-        self,
-        hypotheses: list[Ints],
-        stronger: list[Ints],
-        linear: Estimate,
-        model: Bools,
-        scores: Floats,
+        self, hypotheses: list[Ints], stronger: list[Ints], model: Bools, scores: Floats
     ) -> Floats:
         """Return sandwich p-values adjusted for a fit's square and cube (RESET; Ramsey, 1969).
 
-        The fit is that of the ``stronger`` terms in the ``linear`` regression. Where they move the
+        The fit is that of the ``stronger`` terms in the ``model``. Where they move the
         spread, the scores have no common distribution, and a term can stand in for their curvature.
         A hypothesis without stronger terms gets p = 0.
         """
         pvalues = np.zeros(len(hypotheses))
+        if not any(map(len, stronger)):
+            return pvalues
+        linear = self._regress(scores, model)
         margins = self.refitter.inference_problem.margins
         for k, (groups, rivals) in enumerate(zip(hypotheses, stronger, strict=True)):
             # A term's own interactions and margins are not its rivals.
@@ -356,15 +364,14 @@ class SpreadTests:
         Its scores are |r| - r · mean(sign r). Where the skew changes, the bounded scores can move
         while the distance from the mean does not.
         """
-        skew = self._regress(self._scores_of("skew", mean), model)
-        is_skewed = robust_pvalues(skew.of_groups(hypotheses)) < ALPHA
+        of_skew, _ = self._pvalues(self._scores_of("skew", mean), model, hypotheses, "skew")
+        is_skewed = of_skew < ALPHA
         if not is_skewed.any():
             return np.zeros(len(hypotheses))
         residuals, weights = self._winsorized_residuals(mean)
         distances = np.abs(residuals) - weights @ np.sign(residuals) * residuals
         distances[weights == 0] = weights @ distances
-        estimate = self._regress(distances, model)
-        return np.where(is_skewed, self._test(estimate.of_groups(hypotheses), distances), 0.0)
+        return np.where(is_skewed, self._pvalues(distances, model, hypotheses, "spread")[0], 0.0)
 
     def stabilizing_transform(self, groups: Ints) -> str:
         """Return "log" or "sqrt" if that transform makes the spread nearly constant; else "".
@@ -373,7 +380,8 @@ class SpreadTests:
         mean, as that of a log-normal response does.
         """
         y = self._y
-        span = orthonormal(self.refitter.cache.weighted_columns_of(groups))
+        model = np.isin(np.arange(len(self.refitter.task.factors)), groups)
+        span = orthonormal(self._weighted_columns(model, self._scores["spread"])[0])
 
         def evidence(scores: Floats) -> float:
             """Koenker's statistic, less its mean under a constant spread."""
@@ -392,6 +400,13 @@ class SpreadTests:
                     return name
         return ""
 
+    def _pvalues_of_permuted(self, permuted: Floats, tested: Ints) -> Floats:
+        """Return the ``tested`` groups' p-values, for each centred row of unit length, times √w."""
+        problem = self.refitter.problem
+        explained = squared_correlations(problem.basis, permuted)[:, problem.layout.group[tested]]
+        ranks = np.diff(problem.first)[tested]
+        return np.asarray(chdtrc(ranks, effective_sample_size(self._weights) * explained))
+
     def by_permutation(self, support: GroupEvidence, count: int, seed: int) -> Floats:
         """Return p-values adjusted by Westfall and Young's (1993) min-p method.
 
@@ -402,7 +417,6 @@ class SpreadTests:
         problem = self.refitter.problem
         rng = np.random.default_rng(seed)
         tested = np.flatnonzero(np.isfinite(support.pvalues))
-        ranks = np.diff(problem.first)
         # The p-values allow for the scores' skew already, so normal scores are shuffled.
         scores = ndtri((np.arange(len(self._root_weights)) + 0.5) / len(self._root_weights))
         min_pvalues = []
@@ -410,10 +424,7 @@ class SpreadTests:
             permuted = rng.permuted(np.tile(scores, (len(range(count)[chunk]), 1)), axis=1)
             permuted = (permuted - (permuted @ self._weights)[:, None]) * self._root_weights
             permuted /= np.linalg.norm(permuted, axis=1, keepdims=True)
-            explained = squared_correlations(problem.basis, permuted)[
-                :, problem.layout.group[tested]
-            ]
-            pvalues = chdtrc(ranks[tested], effective_sample_size(self._weights) * explained)
+            pvalues = self._pvalues_of_permuted(permuted, tested)
             min_pvalues.append(
                 np.min(
                     pvalues / np.maximum(1.0 - support.full_model_weight[tested], 1e-300), axis=1

@@ -26,6 +26,7 @@ from ...version import __version__
 from ..random import PolygenicPredictor, RandomPart
 from ..record import (
     AcrossTaus,
+    Contributions,
     Criteria,
     Equality,
     Estimates,
@@ -232,6 +233,23 @@ def _restored_centiles(saved: dict[str, Any] | str | None) -> Centiles | str:
     return Centiles(*parts)._replace(new_group=model and NewGroup(*map(model.get, _NEW_GROUP_KEYS)))
 
 
+def _saved_contributions(contributions: Contributions | None) -> list[Any] | None:
+    if contributions is None:
+        return None
+    at_lambda, along_path = contributions
+    return [at_lambda, along_path.data, along_path.indices, along_path.indptr]
+
+
+def _restored_contributions(saved: list[Any] | None, lambda_count: int) -> Contributions | None:
+    """Return the groups' contributions, which are saved from format 8."""
+    if saved is None:
+        return None
+    at_lambda, *stored = saved
+    along_path = sparse.csr_array(tuple(stored), shape=(lambda_count, len(at_lambda)))
+    along_path.check_format()
+    return Contributions(at_lambda, along_path)
+
+
 def _saved_fit(record: Record, data: bool) -> dict[str, Any]:
     """Return the saved form of one tau's record; with ``data``, its values by row too."""
     estimates, path = record.estimates, record.path
@@ -252,6 +270,7 @@ def _saved_fit(record: Record, data: bool) -> dict[str, Any]:
         "uncertainty": uncertainties.record(record.uncertainty),
         "valid": None if record.valid is record.uncertainty else uncertainties.record(record.valid),
         "path": [path.data, path.indices, path.indptr],
+        "contributions": _saved_contributions(record.contributions),
         "evidence": _saved_evidence(record.evidence),
         "centiles": _saved_centiles(record.centiles),
         **_saved_reports(record.reports),
@@ -297,6 +316,7 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
         reports=_restored_reports(saved),
         values=values,
         centiles=_restored_centiles(saved.get("centiles")),
+        contributions=_restored_contributions(saved.get("contributions"), len(estimates.lambdas)),
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import log_ndtr
 
-from ...solver.kernels.records import Floats
+from .kernels.records import Floats
 
 _BISECTIONS = 36
 _CENTRAL = 1e-3  # below this normal deviate, the formula for r* is nearly 0 / 0

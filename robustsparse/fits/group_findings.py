@@ -1,0 +1,157 @@
+"""The findings of a fit whose groups are wide or overlap, by the global test.
+
+A group of a few columns is best tested by its coefficients, and a wide one only by the global test.
+Between the two, both procedures run, and share the level by a weighted Bonferroni rule. So no
+p-value jumps as a group widens.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+
+from ..inference.core.refit import Refit, Refitter
+from ..inference.core.wald import ALPHA
+from ..inference.findings.assess import GroupEvidence
+from ..inference.groups.search import assess_groups
+from ..inference.groups.spread import GroupSpreadTests
+from ..record.notes import Note, NoteKind
+from ..record.record import Evidence
+from ..record.spec import FEW_COLUMNS
+from ..solver.ridged_norms import NARROW_SHARE, smooth_step
+from ..tuning.task import Task
+from .findings import FindingsOf, Tests
+from .hypotheses import Hypotheses
+from .rivals import RivalTerms
+
+# The global test gains weight from `FEW_COLUMNS`, or a tenth of the rows if that is less. It has
+# all the weight from _MANY_COLUMNS, or from the share of the rows that a sparse model may use.
+_MANY_COLUMNS = 30
+_FEW_SHARE = 0.1
+_GLOBAL_TEST = Note(
+    "Groups are tested by a variance-component score test (the global test, or SKAT), with the "
+    "other findings as random effects. A finding is about a group as a whole, not any one column.",
+    NoteKind.SPARSITY,
+)
+
+
+def global_test_weight(candidates: Hypotheses) -> float:
+    """Return the global test's share of the level: 1 under overlap, else by the widest group."""
+    task = candidates.task
+    is_candidate = (task.factors > 0) | ~task.factors.any()
+    widths = np.diff(task.layout.first)[candidates.collections & is_candidate]
+    if not len(widths):
+        return 0.0
+    if task.layout.overlaps:
+        return 1.0
+    n = np.count_nonzero(task.weights)
+    low = min(FEW_COLUMNS, _FEW_SHARE * n)
+    return float(smooth_step(widths.max(), low, min(_MANY_COLUMNS, NARROW_SHARE * n)))
+
+
+class GroupFindings(FindingsOf):
+    """`FindingsOf` by the global test, and by the tests of coefficients as far as they count."""
+
+    _spread_tests = GroupSpreadTests
+
+    @cached_property
+    def _weight(self) -> float:
+        return global_test_weight(self._hypotheses)
+
+    @cached_property
+    def _by_coefficients(self) -> FindingsOf:
+        """The findings that narrow groups would have."""
+        return self.with_rivals(self._rivals, FindingsOf)
+
+    def _task(self) -> Task:
+        """Return the task in which the columns of each candidate collection are scaled singly."""
+        task = super()._task()
+        layout = task.layout
+        scaled = layout.group[self._hypotheses.collections & (task.factors > 0)]
+        ridge = np.isin(np.arange(len(layout.groups.centred)), scaled).astype(float)
+        groups = replace(layout.groups, ridge=ridge, bases={})
+        return replace(task, layout=replace(layout, groups=groups))
+
+    def _fit_of_leads(self, mean: Refitter) -> Refit:
+        return assess_groups(mean).fit
+
+    def _rivals_given(self, location: GroupEvidence) -> RivalTerms:
+        terms = self._terms("mean")
+        predictions = {} if self._spec.design.is_related else location.predictions or {}
+        return self._rivals.with_scores({terms[k]: score for k, score in predictions.items()})
+
+    def _lead_effects(self, tests: Tests) -> dict[str, pd.Series]:
+        return {question: pd.Series(dtype=float) for question in tests.fitted}
+
+    def _about_method(self, refitter: Refitter, supports: Mapping[str, GroupEvidence]) -> list[str]:
+        return [_GLOBAL_TEST]
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """The p-values and sets of every candidate."""
+        by_global_test = super().evidence
+        if self._weight == 1 or self._by_coefficients.evidence.refusal:
+            return by_global_test
+        if by_global_test.refusal:
+            return self._by_coefficients.evidence
+        return _combined(by_global_test, self._by_coefficients.evidence, self._weight)
+
+    def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> pd.DataFrame:
+        if self._weight < 0.5 and not self._by_coefficients.evidence.refusal:
+            return self._by_coefficients.explain(term, exposures)
+        return super().explain(term, exposures)
+
+
+def _weighted_bonferroni(first: pd.Series, second: pd.Series, weight: float) -> pd.Series:
+    """Return min(p₁/w, p₂/(1 - w), 1), or the one that is not NaN."""
+    return np.fmin(first / weight, second / (1.0 - weight)).clip(upper=1.0)
+
+
+def _combined(first: Evidence, second: Evidence, weight: float) -> Evidence:
+    """Return the evidence of two procedures, of which the first has a share ``weight`` of the level.
+
+    Each term takes its set from the procedure that gives it the smaller p-value.
+    """
+    pvalues, sets, set_pvalues, if_sparse = {}, {}, {}, {}
+    by_first = {}
+    for question, of_first in first.pvalues.items():
+        pvalues[question] = _weighted_bonferroni(of_first, second.pvalues[question], weight)
+        by_first[question] = (of_first / weight).clip(upper=1.0) <= pvalues[question]
+        sets[question], set_pvalues[question], if_sparse[question] = {}, {}, {}
+        for part, share in (first, weight), (second, 1.0 - weight):
+            for lead, rivals in part.sets[question].items():
+                if by_first[question][lead] == (part is first):
+                    sets[question][lead] = rivals
+                    set_pvalues[question][lead] = part.set_pvalues[question][lead] / share
+                    if lead in part.if_sparse[question]:
+                        if_sparse[question][lead] = part.if_sparse[question][lead]
+    combined = replace(
+        first,
+        pvalues=pvalues,
+        sets=sets,
+        set_pvalues=set_pvalues,
+        if_sparse=if_sparse,
+        effects=second.effects,
+        cautions=list(dict.fromkeys([*first.cautions, *second.cautions])),
+        apparent={
+            question: _weighted_bonferroni(of_first, second.apparent.get(question, np.nan), weight)
+            for question, of_first in first.apparent.items()
+        },
+        explanations={
+            question: {**of_first, **second.explanations.get(question, {})}
+            for question, of_first in first.explanations.items()
+        },
+    )
+    # The procedures may choose different leads for one signal. Only the stronger is reported.
+    for question, findings in combined.leads_at(ALPHA).items():
+        by_term = pvalues[question]
+        for lead, other in permutations(findings, 2):
+            if other in findings[lead] and by_first[question][lead] != by_first[question][other]:
+                if max(by_term[lead], by_term[other]) < 1:
+                    by_term[max(lead, other, key=by_term.__getitem__)] = 1.0
+    return combined

@@ -1,0 +1,180 @@
+"""The global test: whether a group of any width is associated with a response.
+
+This is the score test that the variance of the group's effects is zero (Goeman et al., 2004; SKAT,
+Wu et al., 2011). With adjusted columns Z and residuals s, its statistic is s′Ks for K = Z′Z. We
+leave out the products of each row or cluster with itself (Zhong and Chen, 2011), which reflect the
+spread and not the mean. That gives a *hollow* matrix A, and the ratio q = s′As / s′s.
+
+Under normal errors of one variance, q has the tail of a weighted sum of χ² variables. For other
+errors, q is first divided by a design effect. See "Wide and overlapping groups" in docs/methods.md.
+Every array has a leading axis for a batch of groups.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...solver.kernels.records import Floats
+from ...solver.quadratic_forms import log_chance_above_zero
+from ..core.saddlepoint import skewness_factors
+from .null_model import NullModel, Spectrum
+
+_MOST_STEPS = 30  # of the iteration that makes a matrix hollow
+_HOLLOW = 1e-3  # the relative change at which that iteration ends
+_NEGLIGIBLE = 1e-8  # tr A² over tr K², below which nothing links two units
+# The variances that REML tries for a group's contribution, over the residual variance.
+_SIGNAL_TO_NOISE = np.geomspace(1e-5, 1e6, 111)
+_LEAST_RESIDUAL_SHARE = 0.01  # of a unit's variance, however high its leverage
+
+
+class RandomEffect(NamedTuple):
+    """Each group's variance θ as a random effect, and its gain in the restricted log-likelihood."""
+
+    ratio: Floats
+    gain: Floats
+
+
+class GlobalTest:
+    """The global tests of a batch of groups, whose ``columns`` are (groups, k, n).
+
+    The hollow matrix is A = K - PDP, where P projects off the fixed columns and D is zero between
+    units. D is solved so that A is zero within units. Then E s′As = 0 whatever the variances and
+    the correlations within clusters.
+    """
+
+    def __init__(self, null: NullModel, columns: Floats) -> None:
+        self._null = null
+        columns = null.adjusted(columns)
+        self._variances, self._axes = Spectrum.of(columns)
+        of_kernel = null.units.within(columns, columns)
+        self._removed, of_projected = self._hollowing(of_kernel)
+        is_diagonal = null.units.is_diagonal
+        self._trace = np.sum((of_kernel - of_projected)[:, is_diagonal], axis=1)
+        kernel_squares = np.sum(self._variances**2, axis=1)
+        removed_squares = np.sum(self._removed * (2.0 * of_kernel - of_projected), axis=1)
+        self._trace_of_square = kernel_squares - removed_squares
+        self._is_testable = self._trace_of_square > _NEGLIGIBLE * kernel_squares
+
+    def _hollowing(self, of_kernel: Floats) -> tuple[Floats, Floats]:
+        """Return D and the entries of PDP within units, given those of K, by Richardson's iteration.
+
+        With the fixed columns S, PDP = D - S′T - T′S for T = SD - ½ SDS′S.
+        """
+        span, units = self._null.span, self._null.units
+        removed = of_kernel
+        for steps_left in range(_MOST_STEPS)[::-1]:
+            half = units.times(removed, span)
+            half -= 0.5 * (half @ span.T) @ span
+            of_projected = removed - units.within(span, half) - units.within(half, span)
+            error = of_kernel - of_projected
+            is_open = np.sum(error**2, axis=1) > _HOLLOW**4 * np.sum(of_kernel**2, axis=1)
+            if not (steps_left and is_open.any()):
+                break
+            removed = removed + error * is_open[:, None]
+        return removed, of_projected
+
+    def hollow_products(self, residuals: Floats) -> Floats:
+        """Return As for each group and each row s of ``residuals``, as (groups, rows, n)."""
+        span = self._null.span
+        coordinates = residuals @ self._axes.swapaxes(1, 2) * self._variances[:, None]
+        removed = self._null.units.times(self._removed, residuals)
+        return np.asarray(coordinates @ self._axes - removed + removed @ span.T @ span)
+
+    @cached_property
+    def directions(self) -> Floats:
+        """As, (groups, n): in each row, a prediction of its residual from the other units."""
+        return self.hollow_products(self._null.residuals[None])[:, 0]
+
+    @cached_property
+    def _eigenvalues(self) -> tuple[Floats, Floats]:
+        """The eigenvalues of A in the residuals' space, and their multiplicities.
+
+        Those in the span of the group's columns are Ritz values. The others are small, and are
+        replaced by two values that have their sum and their sum of squares.
+        """
+        axes = self._axes
+        is_null = self._variances == 0
+        compressed = -self._null.units.times(self._removed, axes) @ axes.swapaxes(1, 2)
+        diagonal = np.arange(axes.shape[1])
+        # The components beyond the rank come first, and a low value keeps them there.
+        lowest = -1.0 - 4.0 * self._variances.sum(axis=1, keepdims=True)
+        compressed[:, diagonal, diagonal] += np.where(is_null, lowest, self._variances)
+        ritz = np.linalg.eigvalsh(compressed) * ~is_null
+        remaining = np.maximum(self._null.df - np.sum(~is_null, axis=1), 0)
+        mean = (self._trace - ritz.sum(axis=1)) / np.maximum(remaining, 1)
+        mean_square = (self._trace_of_square - np.sum(ritz**2, axis=1)) / np.maximum(remaining, 1)
+        sd = np.sqrt(np.maximum(mean_square - mean**2, 0.0))
+        values = np.column_stack([ritz, mean - sd, mean + sd])
+        return values, np.column_stack([~is_null, remaining / 2, remaining / 2])
+
+    def log_normal_tail(self, ratios: Floats) -> Floats:
+        """Return log P(q > ratio) under normal errors, for ``ratios`` of shape (groups, m)."""
+        values, counts = self._eigenvalues
+        largest = np.max(values * (counts > 0), axis=1, keepdims=True)
+        ratios = np.minimum(ratios, (1.0 - 1e-5) * largest)
+        log_tail = log_chance_above_zero(values[:, None] - ratios[:, :, None], counts[:, None])
+        return np.where(self._is_testable[:, None], log_tail, np.nan)
+
+    def log_pvalues(self) -> Floats:
+        """Return the logarithm of each group's p-value; NaN if no two units inform on it."""
+        residuals = self._null.residuals
+        ratios = self.directions @ residuals / (residuals @ residuals)
+        positive = np.flatnonzero((ratios > 0) & self._is_testable)
+        if len(positive):
+            ratios[positive] /= _design_effects(self._null, self.directions[positive])
+        return self.log_normal_tail(ratios[:, None])[:, 0]
+
+    def random_effects(self) -> RandomEffect:
+        """Return each group's variance as a random effect, and the likelihood that this gains.
+
+        The variance is the larger of REML's and the moment estimate s′As / (σ² tr A²). So a group
+        that is significant is always adjusted for, even where a few rows decide the likelihood.
+        """
+        residuals, df = self._null.residuals, self._null.df
+        squares = residuals @ residuals
+        shares = (self._axes @ residuals) ** 2 / squares
+        ratios = _SIGNAL_TO_NOISE * df / self._variances.sum(axis=1, keepdims=True).clip(1e-100)
+        signal = ratios[:, :, None] * self._variances[:, None]
+        unexplained = 1.0 - np.einsum("gtk,gk->gt", signal / (1.0 + signal), shares)
+        gains = -0.5 * (np.log1p(signal).sum(axis=2) + df * np.log(unexplained.clip(1e-14)))
+        by_reml = ratios[np.arange(len(ratios)), np.argmax(gains, axis=1)]
+        by_moments = self.directions @ residuals * df / squares / self._trace_of_square.clip(1e-100)
+        return RandomEffect(np.maximum(by_reml, by_moments), gains.max(axis=1))
+
+
+def _design_effects(null: NullModel, directions: Floats) -> Floats:
+    """Return how far normal errors of one variance would overstate each group's statistic.
+
+    The statistic s′As is the linear statistic a′s in the observed direction a = As. That regression
+    of s on a is tested by a sandwich, and by a saddlepoint for the residuals' own distribution. The
+    design effect is its R² over the R² that would give the larger of those two p-values. Clusters
+    multiply it by their own design effect.
+    """
+    a = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    slopes = a @ null.residuals
+    r_squared = slopes**2 / (null.residuals @ null.residuals)
+    contributions = a * (null.residuals - slopes[:, None] * a)
+
+    def of_sandwich(variance: Floats, df: float) -> Floats:
+        # A t statistic has about the normal deviate √(df log(1 + t²/df)) (Wallace, 1959).
+        squared_deviate = df * np.log1p(slopes**2 / variance.clip(1e-100 * slopes**2) / df)
+        return np.asarray(r_squared / -np.expm1(-squared_deviate / max(null.df - 1, 1)))
+
+    leverages = np.sum(null.span**2, axis=0) + a**2
+    hc2 = np.sum(contributions**2 / (1.0 - leverages).clip(_LEAST_RESIDUAL_SHARE), axis=1)
+    of_rows = of_sandwich(hc2, max(null.df - 1, 1))
+    of_skew = skewness_factors(null.cgf_table, a, np.sqrt(null.df * r_squared))
+    design_effects = np.maximum(of_rows, of_skew)
+    sampling = null.sampling
+    if sampling.clusters is None:
+        return design_effects
+    # Each cluster's total is inflated by what the fit takes from its variance, as in CR2.
+    shares = sampling.totals(a**2)
+    fitted = shares**2 + sum(sampling.totals(a * column) ** 2 for column in null.span)
+    left = (1.0 - fitted / shares.clip(1e-300)).clip(_LEAST_RESIDUAL_SHARE)
+    totals = sampling.deviations(contributions / np.sqrt(left)[:, sampling.clusters])
+    df = max(min(sampling.design_df, shares.shape[1] - 2, null.df - 1), 1)
+    return np.asarray(design_effects * of_sandwich(np.sum(totals**2, axis=1), df) / of_rows)

@@ -1,0 +1,138 @@
+"""The model under which a group is tested: fixed covariates, and other groups as random effects.
+
+A group with many columns cannot be adjusted for by least squares, which would use up the rows. As
+a random effect with columns Z, it adds θ Z′Z to the rows' covariance V, in units of the residual
+variance. Multiplying by V^(-½) then leaves independent rows. Every vector here has been multiplied
+by the roots of the weights.
+"""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...solver.kernels.records import Floats
+from ...tuning.forward import residual_basis
+from ..core.saddlepoint import tabulate_cgf
+from ..core.sampling import Sampling
+from .units import Clusters, Rows
+
+_NULL_EIGENVALUE = 1e-10  # for columns of unit length
+
+
+class Spectrum(NamedTuple):
+    """The principal components of each group in a batch.
+
+    Attributes
+    ----------
+    variances
+        The eigenvalues of Z′Z, (groups, components); exactly 0 beyond the rank.
+    axes
+        Its eigenvectors, (groups, components, n); zero beyond the rank.
+    """
+
+    variances: Floats
+    axes: Floats
+
+    @classmethod
+    def of(cls, columns: Floats) -> Spectrum:
+        """Return the components of some groups' columns, (groups, k, n), of up to unit length."""
+        transposed = columns.swapaxes(1, 2)
+        is_wide = columns.shape[1] > columns.shape[2]
+        variances, vectors = np.linalg.eigh(
+            transposed @ columns if is_wide else columns @ transposed
+        )
+        is_nonzero = variances > _NULL_EIGENVALUE * np.maximum(variances[:, -1:], 1.0)
+        variances = variances * is_nonzero
+        if is_wide:
+            return cls(variances, vectors.swapaxes(1, 2) * is_nonzero[:, :, None])
+        vectors /= np.sqrt(np.where(is_nonzero, variances, np.inf))[:, None]
+        return cls(variances, vectors.swapaxes(1, 2) @ columns)
+
+
+class NullModel:
+    """A response, and the map that removes from any vector what the model explains.
+
+    Attributes
+    ----------
+    span
+        An orthonormal basis of the fixed columns, as rows.
+    residuals
+        The adjusted response. Under the model it is spherical in the complement of ``span``.
+    """
+
+    def __init__(self, response: Floats, span: Floats, weights: Floats, sampling: Sampling) -> None:
+        self.sampling = sampling
+        self.units = (
+            Rows(len(weights)) if sampling.clusters is None else Clusters(sampling.clusters)
+        )
+        self._root_weights = np.sqrt(weights)
+        self.span = span
+        self._axes = span[:0]  # the eigenvectors of V whose eigenvalues are not 1
+        self._eigenvalues = np.zeros(0)
+        self.residuals = self._response = self.adjusted(response)
+
+    @property
+    def df(self) -> int:
+        """The number of rows less that of the fixed columns."""
+        return self.span.shape[1] - len(self.span)
+
+    @cached_property
+    def cgf_table(self) -> Floats:
+        """The cumulant generating function of the standardized ``residuals``, tabulated."""
+        return tabulate_cgf(self.residuals)
+
+    def adjusted(self, rows: Floats) -> Floats:
+        """Return ``rows``, (..., n), whitened and less their fit on the fixed columns."""
+        flat = rows.reshape(-1, rows.shape[-1])
+        if len(self._axes):
+            flat = flat - (flat @ self._axes.T * (1.0 - self._eigenvalues**-0.5)) @ self._axes
+        return np.asarray(flat - flat @ self.span.T @ self.span).reshape(rows.shape)
+
+    def _copy(self) -> NullModel:
+        other = copy.copy(self)
+        vars(other).pop("cgf_table", None)
+        return other
+
+    def with_random_effects(self, columns: Floats) -> NullModel:
+        """Return this model of fixed columns with independent effects of ``columns``, (k, n).
+
+        Each effect has the residual variance, so a group's columns must come multiplied by √θ.
+        """
+        other = self._copy()
+        (variances,), (axes,) = Spectrum.of(self.adjusted(columns)[None])
+        other._axes = axes[variances > 0]
+        other._eigenvalues = 1.0 + variances[variances > 0]
+        other.residuals = other.adjusted(self._response)
+        return other
+
+    def _predicted_effects(self) -> Floats:
+        """Return the best linear unbiased prediction of the random effects' sum, (I - V⁻¹) y."""
+        shrunken = self._axes @ self._response * (1.0 - 1.0 / self._eigenvalues)
+        return np.asarray(shrunken @ self._axes)
+
+    def left_out_predictions(self) -> Floats:
+        """Return the random effects' sum in each row, as the other rows predict it; unweighted."""
+        hat_diagonal = (1.0 - 1.0 / self._eigenvalues) @ self._axes**2
+        residuals = (self._response - self._predicted_effects()) / (1.0 - hat_diagonal).clip(1e-9)
+        return np.asarray((self._response - residuals) / self._root_weights)
+
+    def with_curvature(self) -> NullModel:
+        """Return the model that also has the square and cube of its predicted random effects.
+
+        The scores of a tail or of the spread, and a response of 0 and 1, are not linear in a strong
+        signal. Another group could stand in for that curvature, as RESET (Ramsey, 1969) detects.
+        """
+        predicted = self._predicted_effects() / self._root_weights
+        if not predicted.any():
+            return self
+        powers = (predicted / np.abs(predicted).max()) ** np.arange(1, 4)[:, None]
+        powers = self.adjusted(powers * self._root_weights)
+        powers /= np.linalg.norm(powers, axis=1, keepdims=True).clip(1e-9)
+        other = self._copy()
+        other.span = np.vstack([self.span, residual_basis(powers[:1], powers[1:])])
+        other.residuals = other.adjusted(self._response)
+        return other

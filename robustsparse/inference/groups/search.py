@@ -1,0 +1,251 @@
+"""Findings among wide or overlapping groups: forward selection by the global test.
+
+Groups that share genes, or whose genes are correlated, are significant together. So one *lead* is
+chosen for each signal, and the others are tested again with the leads as random effects. A lead's
+*set* has the groups beside which it would no longer be significant. A *runner-up* is a weaker
+group that a looser selection would add. See "Wide and overlapping groups" in docs/methods.md.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import DataError
+from ...solver.kernels.records import Bools, Floats, Ints
+from ...solver.layout import INTERCEPT
+from ...tuning.forward import orthonormal
+from ..core.refit import Refit, Refitter
+from ..core.wald import ALPHA
+from ..findings.assess import GroupEvidence
+from ..findings.nested import LeadSet
+from .global_test import GlobalTest
+from .null_model import NullModel
+
+_PROMISING = np.log(0.05)  # a group with a larger log p-value waits for the next test of all groups
+_SHARED = 0.25  # the share of a lead's evidence, -log p, that a rival must lose to it
+_SWEEPS = 3  # a cap, since exchanges need not converge
+_LEAST_DF = 5  # rows beyond the fixed columns
+
+Leads = Mapping[int, float]  # each lead's variance as a random effect, over the residual variance
+
+
+class GroupTests(NamedTuple):
+    """For each of all groups: its log p-value, and its `RandomEffect`. NaN if it was not tested."""
+
+    log_p: Floats
+    ratio: Floats
+    gain: Floats
+
+
+class GroupModel:
+    """The global tests of a refitter's groups for one response, given any of them as leads.
+
+    ``response`` is multiplied by the roots of the weights, and ``span`` is an orthonormal basis of
+    the columns that are always adjusted for.
+    """
+
+    def __init__(self, refitter: Refitter, response: Floats, span: Floats) -> None:
+        self._problem = refitter.problem
+        self._widths = np.diff(refitter.problem.first)
+        self._fixed = NullModel(response, span, refitter.problem.sample.weights, refitter.sampling)
+
+    @classmethod
+    def of_fit(cls, refitter: Refitter, fit: Refit) -> GroupModel:
+        """Return the model of the working residuals of an unpenalized fit."""
+        span = orthonormal(refitter.cache.weighted_columns_of(np.flatnonzero(fit.model)))
+        return cls(refitter, refitter.working_residuals(fit), span)
+
+    def _columns(self, groups: Ints) -> Floats:
+        return self._problem.basis.weighted_columns_of(self._problem.layout.group[groups])
+
+    def given(self, leads: Leads, with_curvature: bool = True) -> NullModel:
+        """Return the null model that has these leads as random effects."""
+        if not leads:
+            return self._fixed
+        groups = np.array(list(leads))
+        sds = np.repeat(np.sqrt(list(leads.values())), self._widths[groups])
+        null = self._fixed.with_random_effects(self._columns(groups) * sds[:, None])
+        return null.with_curvature() if with_curvature else null
+
+    def batches(self, null: NullModel, groups: Ints) -> Iterator[tuple[Ints, GlobalTest]]:
+        """Yield the groups that have any columns, a few of one width at a time, with their test."""
+        widths = self._widths[groups]
+        for width in np.unique(widths[widths > 0]).tolist():
+            of_width = groups[widths == width]
+            for chunk in self._problem.sample.chunks(len(of_width), max(width, len(null.span))):
+                batch = of_width[chunk]
+                yield batch, GlobalTest(null, self._columns(batch).reshape(len(batch), width, -1))
+
+    def tests(self, null: NullModel, groups: Ints) -> GroupTests:
+        """Return the tests of some groups, each on its own beside the null model."""
+        tests = GroupTests(*np.full((3, len(self._widths)), np.nan))
+        for batch, test in self.batches(null, groups):
+            tests.log_p[batch] = test.log_pvalues()
+            tests.ratio[batch], tests.gain[batch] = test.random_effects()
+        return tests
+
+    def as_leads(self, groups: Ints) -> dict[int, float]:
+        """Return some groups with their variances, each estimated given those before it."""
+        leads: dict[int, float] = {}
+        for group in groups[self._widths[groups] > 0].tolist():
+            leads[group] = self.tests(self.given(leads), np.array([group])).ratio[group]
+        return leads
+
+
+class _Search:
+    """The forward selection of leads among some candidates.
+
+    Attributes
+    ----------
+    alone, latest
+        The tests of the candidates without any lead, and the last that was made of each.
+    leads
+        The variance of each lead, in their order of entry.
+    """
+
+    def __init__(self, model: GroupModel, candidates: Ints) -> None:
+        self._model = model
+        self._candidates = candidates
+        self._entry_level = np.log(ALPHA / max(len(candidates), 1))
+        self.leads: dict[int, float] = {}
+        self._near: dict[int, Ints] = {}  # the groups that lost evidence when each lead entered
+        self.alone = model.tests(model.given({}), candidates)
+        self.latest = GroupTests(*np.array(self.alone))
+
+    def _retest(self, groups: Ints) -> None:
+        """Test some groups again given the leads, and store that in ``latest``."""
+        groups = np.setdiff1d(groups, list(self.leads)).astype(np.int64)
+        tests = self._model.tests(self._model.given(self.leads), groups)
+        for stored, new in zip(self.latest, tests, strict=True):
+            stored[groups] = new[groups]
+
+    def _best(self, tests: GroupTests, groups: Ints) -> int:
+        """Return the likeliest of the significant groups, or else that with the least p-value.
+
+        The p-value favours a group whose first component happens to follow the signal.
+        """
+        log_p = np.nan_to_num(tests.log_p[groups])
+        gains = np.where(log_p <= max(log_p.min(), self._entry_level), tests.gain[groups], -np.inf)
+        return int(groups[np.argmax(gains >= gains.max() - 1e-6)])  # of ties, the first
+
+    def _add_leads(self, level: float) -> Iterator[int]:
+        """Add leads, and yield each, while a group is below the log ``level`` in ``latest``."""
+        promising = np.flatnonzero(self.latest.log_p <= max(_PROMISING, level))
+        eligible = np.flatnonzero(self.latest.log_p <= level)
+        while True:
+            eligible = np.setdiff1d(
+                eligible[self.latest.log_p[eligible] <= level], list(self.leads)
+            )
+            if not len(eligible):
+                return
+            lead = self._best(self.latest, eligible.astype(np.int64))
+            before = self.latest.log_p.copy()
+            self.leads[lead] = self.latest.ratio[lead]
+            self._retest(promising)
+            lost = np.nan_to_num(self.latest.log_p) - before
+            self._near[lead] = np.flatnonzero(lost >= -_SHARED * before[lead])
+            yield lead
+
+    def _others(self, lead: int) -> dict[int, float]:
+        return {other: ratio for other, ratio in self.leads.items() if other != lead}
+
+    def _tests_instead_of(self, lead: int) -> tuple[Ints, GroupTests]:
+        """Return a lead and the groups near it, with their tests given the other leads."""
+        others = self._others(lead)
+        groups = np.setdiff1d(np.append(self._near[lead], lead), list(others)).astype(np.int64)
+        if not others:
+            return groups, self.alone
+        return groups, self._model.tests(self._model.given(others), groups)
+
+    def _revise(self) -> bool:
+        """Drop or exchange each lead, given the others. Return whether any changed."""
+        has_changed = False
+        for lead in list(self.leads):
+            groups, tests = self._tests_instead_of(lead)
+            best = self._best(tests, groups)
+            self.leads = self._others(lead)
+            if tests.log_p[best] <= self._entry_level:
+                self.leads[best] = tests.ratio[best]
+                self._near[best] = groups
+            has_changed |= lead not in self.leads
+        return has_changed
+
+    def find_leads(self) -> None:
+        """Add leads until no group is significant beside them, by Bonferroni's rule."""
+        sweeps = 0
+        while list(self._add_leads(self._entry_level)):
+            while sweeps < _SWEEPS and self._revise():
+                sweeps += 1
+            self._retest(self._candidates)
+
+    def runners_up(self) -> Iterator[int]:
+        """Add, and yield, the further leads that pass where one group would by chance."""
+        return self._add_leads(self._entry_level - np.log(ALPHA))
+
+    def set_of(self, lead: int) -> tuple[float, LeadSet]:
+        """Return a lead's log p-value given the other leads, and its rivals.
+
+        Each rival comes with the lead's p-value given that rival too.
+        """
+        groups, tests = self._tests_instead_of(lead)
+        rivals = groups[(groups != lead) & (tests.log_p[groups] <= _SHARED * tests.log_p[lead])]
+        pvalues = np.ones(len(rivals))
+        for k, rival in enumerate(rivals.tolist()):
+            with_rival = self._others(lead) | {rival: tests.ratio[rival]}
+            null = self._model.given(with_rival, with_curvature=False)
+            log_p = self._model.tests(null, np.array([lead])).log_p[lead]
+            pvalues[k] = np.exp(np.nan_to_num(log_p))
+        order = np.argsort(-pvalues.round(12), kind="stable")
+        return tests.log_p[lead], LeadSet(rivals[order], pvalues[order])
+
+
+def _null_fit(refitter: Refitter, model: Bools) -> Refit:
+    """Return the unpenalized fit of some groups, or raise if its residuals allow no test."""
+    fit = refitter.fit(model)
+    if len(fit.residuals[0]) - refitter.problem.widest_block(model) < _LEAST_DF:
+        raise DataError(f"A test needs {_LEAST_DF} rows more than the unpenalized terms take.")
+    refitter.check_testable(fit)
+    return fit
+
+
+def assess_groups(refitter: Refitter) -> GroupEvidence:
+    """Return the p-values, leads and sets of the groups of a problem with one block."""
+    layout = refitter.task.layout
+    forced = refitter.task.factors == 0
+    fit = _null_fit(refitter, forced)
+    model = GroupModel.of_fit(refitter, fit)
+    search = _Search(model, np.flatnonzero(~forced))
+    search.find_leads()
+    leads = dict(search.leads)
+    of_leads = {lead: search.set_of(lead) for lead in leads}
+    of_leads |= {lead: search.set_of(lead) for lead in search.runners_up()}
+
+    log_p = search.latest.log_p
+    log_p[np.isnan(log_p) & np.isfinite(search.alone.log_p)] = 0.0  # the leads leave nothing of it
+    log_p[list(of_leads)] = [of_lead for of_lead, _ in of_leads.values()]
+    for group in np.flatnonzero(forced & (layout.group != INTERCEPT)).tolist():
+        others = refitter.fit(forced & (np.arange(len(forced)) != group))
+        without = GroupModel.of_fit(refitter, others)
+        log_p[group] = without.tests(without.given(leads), np.array([group])).log_p[group]
+
+    # What the leads explain leaves the residuals, and the part that a robust loss clipped stays.
+    root_weights = np.sqrt(refitter.problem.sample.weights)
+    explained = (model.given({}).residuals - model.given(leads).residuals) / root_weights
+    is_lead = np.isin(np.arange(len(forced)), list(leads))
+    return GroupEvidence(
+        pvalues=np.exp(log_p),
+        rivals={lead: rivals for lead, (_, rivals) in of_leads.items()},
+        if_sparse={},
+        full_model_weight=np.zeros(len(forced)),
+        fit=fit._replace(model=forced | is_lead, residuals=fit.residuals - explained),
+        is_sparse=True,
+        effects=np.full(len(forced), np.nan),
+        heights=search.alone.log_p / -np.log(10.0),
+        predictions={
+            lead: model.given({lead: ratio}, with_curvature=False).left_out_predictions()
+            for lead, ratio in leads.items()
+        },
+    )
