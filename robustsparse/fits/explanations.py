@@ -135,7 +135,10 @@ class Explainer:
             question: spread.suspects(support) for question, support in supports.items()
         }
         groups = np.unique(np.concatenate(list(self._suspects.values())))
-        self._chosen_rivals = self._select([terms[k] for k in groups]) if len(groups) else []
+        suspects = [terms[k] for k in groups]
+        # The spread that a pathway's interaction leaves shows in many pathways, and not only in it.
+        scored = [term for term in rivals.scored(leads) if term not in suspects]
+        self._chosen_rivals = self._select(suspects + scored) if suspects else []
 
     @cached_property
     def _mean_of_all_terms(self) -> FittedMean:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -85,6 +85,11 @@ class ModelTerms:
         hypotheses = self._hypotheses
         is_adjusted_for = hypotheses.task.factors[group] == 0 and hypotheses.task.factors.any()
         return self._scores is not None and hypotheses.collections[group] and not is_adjusted_for
+
+    def scored(self, terms: Collection[Hashable]) -> list[Hashable]:
+        """Return those of the ``terms`` that the scale has, and that a score stands for."""
+        groups = self._groups[SCALE]
+        return [term for term in groups if term in terms and self._is_scored(groups[term])]
 
     def _score(self, group: int) -> Floats:
         """Return the one column that stands for a collection."""

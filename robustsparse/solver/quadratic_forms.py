@@ -7,7 +7,8 @@ from scipy.special import log_ndtr
 
 from .kernels.records import Floats
 
-_BISECTIONS = 36
+_MOST_STEPS = 100
+_TOLERANCE = 1e-9  # for K′ over √K″
 _CENTRAL = 1e-3  # below this normal deviate, the formula for r* is nearly 0 / 0
 _LEAST_WEIGHT = 1e-6  # of either sign, beside the largest, so that a saddlepoint exists
 
@@ -23,15 +24,22 @@ def log_chance_above_zero(weights: Floats, df: Floats) -> Floats:
     weights = weights / np.abs(weights).max(axis=-1, keepdims=True).clip(1e-300)
     low = 0.5 / weights.min(axis=-1).clip(max=-_LEAST_WEIGHT)
     high = 0.5 / weights.max(axis=-1).clip(min=_LEAST_WEIGHT)
-    for _ in range(_BISECTIONS):
-        t = np.sinh(0.5 * (np.arcsinh(low) + np.arcsinh(high)))
+    t = np.zeros(low.shape)
+    for steps_left in range(_MOST_STEPS)[::-1]:  # Newton's method, within a bracket
         tilted = weights / (1.0 - 2.0 * t[..., None] * weights)
-        is_beyond = np.sum(df * tilted, axis=-1) > 0
-        low = np.where(is_beyond, low, t)
-        high = np.where(is_beyond, t, high)
+        slope = (df * tilted).sum(axis=-1)
+        curvature = 2.0 * (df * tilted**2).sum(axis=-1) + 1e-200
+        is_open = slope**2 > _TOLERANCE**2 * curvature
+        if not (steps_left and is_open.any()):
+            break
+        low = np.where(slope > 0, low, t)
+        high = np.where(slope > 0, t, high)
+        step = t - slope / curvature
+        step = np.where((low < step) & (step < high), step, 0.5 * (low + high))
+        t = np.where(is_open, step, t)
     twice_rate = np.sum(df * np.log1p(-2.0 * t[..., None] * weights), axis=-1)
     r = np.sign(t) * np.sqrt(twice_rate.clip(0.0))
-    sd = np.sqrt(2.0 * np.sum(df * tilted**2, axis=-1)).clip(1e-100)
+    sd = np.sqrt(curvature)
     skewness = 8.0 * np.sum(df * tilted**3, axis=-1) / sd**3
     with np.errstate(divide="ignore", invalid="ignore"):
         correction = np.where(np.abs(r) > _CENTRAL, np.log(t * sd / r) / r, skewness / 6.0)

@@ -13,7 +13,6 @@ Every array has a leading axis for a batch of groups.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,18 +22,16 @@ from ..core.saddlepoint import skewness_factors
 from .null_model import NullModel, Spectrum
 
 _MOST_STEPS = 30  # of the iteration that makes a matrix hollow
-_HOLLOW = 1e-3  # the relative change at which that iteration ends
+_HOLLOW = 1e-5  # the relative error at which that iteration ends
 _NEGLIGIBLE = 1e-8  # tr A² over tr K², below which nothing links two units
-# The variances that REML tries for a group's contribution, over the residual variance.
-_SIGNAL_TO_NOISE = np.geomspace(1e-5, 1e6, 111)
+# What REML tries for a random effect: its first component's variance over the residual variance,
+# and the power of the eigenvalues to which the others' are proportional.
+_LEADING_VARIANCES = np.geomspace(1e-2, 1e8, 70)
+_EXPONENTS = np.array([0.5, 1.0, 2.0, 4.0])
+_LEAST_OF_MOMENTS = 0.25
+_LEAST_VARIANCE = 1e-3  # of a component that is worth adjusting for
+_NORMAL_KURTOSIS = 3.0
 _LEAST_RESIDUAL_SHARE = 0.01  # of a unit's variance, however high its leverage
-
-
-class RandomEffect(NamedTuple):
-    """Each group's variance θ as a random effect, and its gain in the restricted log-likelihood."""
-
-    ratio: Floats
-    gain: Floats
 
 
 class GlobalTest:
@@ -47,7 +44,8 @@ class GlobalTest:
 
     def __init__(self, null: NullModel, columns: Floats) -> None:
         self._null = null
-        columns = null.adjusted(columns)
+        self.columns = columns
+        self._adjusted = columns = null.adjusted(columns)
         self._variances, self._axes = Spectrum.of(columns)
         of_kernel = null.units.within(columns, columns)
         self._removed, of_projected = self._hollowing(of_kernel)
@@ -59,9 +57,9 @@ class GlobalTest:
         self._is_testable = self._trace_of_square > _NEGLIGIBLE * kernel_squares
 
     def _hollowing(self, of_kernel: Floats) -> tuple[Floats, Floats]:
-        """Return D and the entries of PDP within units, given those of K, by Richardson's iteration.
+        """Return D and the entries of PDP within units, given those of K.
 
-        With the fixed columns S, PDP = D - S′T - T′S for T = SD - ½ SDS′S.
+        This is Richardson's iteration. With the fixed columns S, PDP = D - S′T - T′S for T = SD - ½ SDS′S.
         """
         span, units = self._null.span, self._null.units
         removed = of_kernel
@@ -70,7 +68,7 @@ class GlobalTest:
             half -= 0.5 * (half @ span.T) @ span
             of_projected = removed - units.within(span, half) - units.within(half, span)
             error = of_kernel - of_projected
-            is_open = np.sum(error**2, axis=1) > _HOLLOW**4 * np.sum(of_kernel**2, axis=1)
+            is_open = np.sum(error**2, axis=1) > _HOLLOW**2 * np.sum(of_kernel**2, axis=1)
             if not (steps_left and is_open.any()):
                 break
             removed = removed + error * is_open[:, None]
@@ -127,22 +125,41 @@ class GlobalTest:
             ratios[positive] /= _design_effects(self._null, self.directions[positive])
         return self.log_normal_tail(ratios[:, None])[:, 0]
 
-    def random_effects(self) -> RandomEffect:
-        """Return each group's variance as a random effect, and the likelihood that this gains.
+    @cached_property
+    def _reml(self) -> tuple[Floats, Floats]:
+        """The variance of each component as a random effect, and each group's gain in likelihood.
 
-        The variance is the larger of REML's and the moment estimate s′As / (σ² tr A²). So a group
-        that is significant is always adjusted for, even where a few rows decide the likelihood.
+        The j-th component has the variance v (λⱼ / λ₁)^γ, and REML chooses v and γ on a grid. γ = 1
+        stands for independent effects of the columns, and a larger γ for effects that follow what
+        the columns share. v is at least a quarter of its moment estimate, so a significant group is
+        adjusted for even where a few rows decide the likelihood.
         """
         residuals, df = self._null.residuals, self._null.df
         squares = residuals @ residuals
         shares = (self._axes @ residuals) ** 2 / squares
-        ratios = _SIGNAL_TO_NOISE * df / self._variances.sum(axis=1, keepdims=True).clip(1e-100)
-        signal = ratios[:, :, None] * self._variances[:, None]
+        largest = self._variances[:, -1].clip(1e-100)
+        by_moments = self.directions @ residuals * df / squares / self._trace_of_square.clip(1e-100)
+        least = _LEAST_OF_MOMENTS * by_moments * largest * self._is_testable
+        leading = np.maximum(_LEADING_VARIANCES, least[:, None])
+        shapes = (self._variances / largest[:, None])[:, None] ** _EXPONENTS[:, None]
+        signal = leading[:, :, None, None] * shapes[:, None]
+        signal = signal.reshape(len(signal), -1, signal.shape[-1])
         unexplained = 1.0 - np.einsum("gtk,gk->gt", signal / (1.0 + signal), shares)
         gains = -0.5 * (np.log1p(signal).sum(axis=2) + df * np.log(unexplained.clip(1e-14)))
-        by_reml = ratios[np.arange(len(ratios)), np.argmax(gains, axis=1)]
-        by_moments = self.directions @ residuals * df / squares / self._trace_of_square.clip(1e-100)
-        return RandomEffect(np.maximum(by_reml, by_moments), gains.max(axis=1))
+        return signal[np.arange(len(signal)), np.argmax(gains, axis=1)], gains.max(axis=1)
+
+    @property
+    def gains(self) -> Floats:
+        """Each group's gain in the restricted log-likelihood, as a random effect."""
+        return self._reml[1]
+
+    def random_effect(self) -> Floats:
+        """Return the first group as columns whose effects each have the residual variance."""
+        variances = self._reml[0][0]
+        kept = variances > _LEAST_VARIANCE * min(variances.max(), 1.0)
+        # These combinations of the columns are the components once they are adjusted.
+        loadings = self._axes[0, kept] @ self._adjusted[0].T / self._variances[0, kept, None]
+        return np.asarray(np.sqrt(variances[kept, None]) * loadings @ self.columns[0])
 
 
 def _design_effects(null: NullModel, directions: Floats) -> Floats:
@@ -158,14 +175,15 @@ def _design_effects(null: NullModel, directions: Floats) -> Floats:
     r_squared = slopes**2 / (null.residuals @ null.residuals)
     contributions = a * (null.residuals - slopes[:, None] * a)
 
-    def of_sandwich(variance: Floats, df: float) -> Floats:
+    def of_sandwich(variance: Floats, df: Floats) -> Floats:
         # A t statistic has about the normal deviate √(df log(1 + t²/df)) (Wallace, 1959).
         squared_deviate = df * np.log1p(slopes**2 / variance.clip(1e-100 * slopes**2) / df)
-        return np.asarray(r_squared / -np.expm1(-squared_deviate / max(null.df - 1, 1)))
+        return np.asarray(r_squared / -np.expm1(-squared_deviate / (null.df - 1)))
 
     leverages = np.sum(null.span**2, axis=0) + a**2
     hc2 = np.sum(contributions**2 / (1.0 - leverages).clip(_LEAST_RESIDUAL_SHARE), axis=1)
-    of_rows = of_sandwich(hc2, max(null.df - 1, 1))
+    # The df fall below the rows' as far as the direction has heavier tails than a normal one.
+    of_rows = of_sandwich(hc2, np.minimum(_NORMAL_KURTOSIS / np.sum(a**4, axis=1), null.df - 1))
     of_skew = skewness_factors(null.cgf_table, a, np.sqrt(null.df * r_squared))
     design_effects = np.maximum(of_rows, of_skew)
     sampling = null.sampling
@@ -176,5 +194,6 @@ def _design_effects(null: NullModel, directions: Floats) -> Floats:
     fitted = shares**2 + sum(sampling.totals(a * column) ** 2 for column in null.span)
     left = (1.0 - fitted / shares.clip(1e-300)).clip(_LEAST_RESIDUAL_SHARE)
     totals = sampling.deviations(contributions / np.sqrt(left)[:, sampling.clusters])
-    df = max(min(sampling.design_df, shares.shape[1] - 2, null.df - 1), 1)
+    most_df = max(min(sampling.design_df, shares.shape[1] - 2), 1)
+    df = np.minimum(1.0 / np.sum(shares**2, axis=1), most_df)  # Satterthwaite's
     return np.asarray(design_effects * of_sandwich(np.sum(totals**2, axis=1), df) / of_rows)

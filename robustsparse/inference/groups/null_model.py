@@ -1,7 +1,7 @@
 """The model under which a group is tested: fixed covariates, and other groups as random effects.
 
 A group with many columns cannot be adjusted for by least squares, which would use up the rows. As
-a random effect with columns Z, it adds θ Z′Z to the rows' covariance V, in units of the residual
+a random effect with columns Z, it adds Z′Z to the rows' covariance V, in units of the residual
 variance. Multiplying by V^(-½) then leaves independent rows. Every vector here has been multiplied
 by the roots of the weights.
 """
@@ -15,12 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...solver.kernels.records import Floats
-from ...tuning.forward import residual_basis
+from ...tuning.forward import orthonormal, residual_basis
 from ..core.saddlepoint import tabulate_cgf
 from ..core.sampling import Sampling
 from .units import Clusters, Rows
 
 _NULL_EIGENVALUE = 1e-10  # for columns of unit length
+_CGF_POINTS = 256
+_POWERS = np.linspace(0.0, 1.0, 101)  # of the weights, to which a variance may be proportional
 
 
 class Spectrum(NamedTuple):
@@ -42,9 +44,8 @@ class Spectrum(NamedTuple):
         """Return the components of some groups' columns, (groups, k, n), of up to unit length."""
         transposed = columns.swapaxes(1, 2)
         is_wide = columns.shape[1] > columns.shape[2]
-        variances, vectors = np.linalg.eigh(
-            transposed @ columns if is_wide else columns @ transposed
-        )
+        gram = transposed @ columns if is_wide else columns @ transposed
+        variances, vectors = np.linalg.eigh(gram)
         is_nonzero = variances > _NULL_EIGENVALUE * np.maximum(variances[:, -1:], 1.0)
         variances = variances * is_nonzero
         if is_wide:
@@ -66,9 +67,8 @@ class NullModel:
 
     def __init__(self, response: Floats, span: Floats, weights: Floats, sampling: Sampling) -> None:
         self.sampling = sampling
-        self.units = (
-            Rows(len(weights)) if sampling.clusters is None else Clusters(sampling.clusters)
-        )
+        clusters = sampling.clusters
+        self.units = Rows(len(weights)) if clusters is None else Clusters(clusters)
         self._root_weights = np.sqrt(weights)
         self.span = span
         self._axes = span[:0]  # the eigenvectors of V whose eigenvalues are not 1
@@ -83,7 +83,7 @@ class NullModel:
     @cached_property
     def cgf_table(self) -> Floats:
         """The cumulant generating function of the standardized ``residuals``, tabulated."""
-        return tabulate_cgf(self.residuals)
+        return tabulate_cgf(self.residuals, _CGF_POINTS)
 
     def adjusted(self, rows: Floats) -> Floats:
         """Return ``rows``, (..., n), whitened and less their fit on the fixed columns."""
@@ -92,15 +92,30 @@ class NullModel:
             flat = flat - (flat @ self._axes.T * (1.0 - self._eigenvalues**-0.5)) @ self._axes
         return np.asarray(flat - flat @ self.span.T @ self.span).reshape(rows.shape)
 
+    @cached_property
+    def with_equal_variances(self) -> NullModel:
+        """The model in which tests are made: rescaled, if the residuals' size follows the weights.
+
+        Weighted residuals have one variance under precision weights, and a variance proportional to
+        the weight under sampling weights. The power between the two is chosen by the likelihood of
+        the absolute residuals.
+        """
+        if not np.ptp(self._root_weights):
+            return self
+        log_sds = _POWERS[:, None] * np.log(self._root_weights)
+        sds = np.exp(log_sds - log_sds.mean(axis=1, keepdims=True))
+        return _Rescaled(self, sds[np.argmin(np.sum(np.abs(self.residuals) / sds, axis=1))])
+
     def _copy(self) -> NullModel:
         other = copy.copy(self)
-        vars(other).pop("cgf_table", None)
+        for cached in "cgf_table", "with_equal_variances":
+            vars(other).pop(cached, None)
         return other
 
     def with_random_effects(self, columns: Floats) -> NullModel:
         """Return this model of fixed columns with independent effects of ``columns``, (k, n).
 
-        Each effect has the residual variance, so a group's columns must come multiplied by √θ.
+        Each effect has the residual variance.
         """
         other = self._copy()
         (variances,), (axes,) = Spectrum.of(self.adjusted(columns)[None])
@@ -136,3 +151,22 @@ class NullModel:
         other.span = np.vstack([self.span, residual_basis(powers[:1], powers[1:])])
         other.residuals = other.adjusted(self._response)
         return other
+
+
+class _Rescaled(NullModel):
+    """A model whose residuals are divided by ``sds``, and whose columns are multiplied by them.
+
+    That leaves each column's score as it was, so the weights still count in full.
+    """
+
+    def __init__(self, model: NullModel, sds: Floats) -> None:
+        self._model = model
+        self._sds = sds
+        self.sampling = model.sampling
+        self.units = model.units
+        self.span = orthonormal(model.span * sds)
+        self.residuals = model.residuals / sds
+
+    def adjusted(self, rows: Floats) -> Floats:
+        rows = self._model.adjusted(rows) * self._sds
+        return np.asarray(rows - rows @ self.span.T @ self.span)

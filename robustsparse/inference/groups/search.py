@@ -29,14 +29,13 @@ _SHARED = 0.25  # the share of a lead's evidence, -log p, that a rival must lose
 _SWEEPS = 3  # a cap, since exchanges need not converge
 _LEAST_DF = 5  # rows beyond the fixed columns
 
-Leads = Mapping[int, float]  # each lead's variance as a random effect, over the residual variance
+Leads = Mapping[int, Floats]  # each lead as a random effect; see `GlobalTest.random_effect`
 
 
 class GroupTests(NamedTuple):
-    """For each of all groups: its log p-value, and its `RandomEffect`. NaN if it was not tested."""
+    """For each of all groups: its log p-value and gain in likelihood; NaN if it was not tested."""
 
     log_p: Floats
-    ratio: Floats
     gain: Floats
 
 
@@ -65,9 +64,7 @@ class GroupModel:
         """Return the null model that has these leads as random effects."""
         if not leads:
             return self._fixed
-        groups = np.array(list(leads))
-        sds = np.repeat(np.sqrt(list(leads.values())), self._widths[groups])
-        null = self._fixed.with_random_effects(self._columns(groups) * sds[:, None])
+        null = self._fixed.with_random_effects(np.vstack(list(leads.values())))
         return null.with_curvature() if with_curvature else null
 
     def batches(self, null: NullModel, groups: Ints) -> Iterator[tuple[Ints, GlobalTest]]:
@@ -81,17 +78,23 @@ class GroupModel:
 
     def tests(self, null: NullModel, groups: Ints) -> GroupTests:
         """Return the tests of some groups, each on its own beside the null model."""
-        tests = GroupTests(*np.full((3, len(self._widths)), np.nan))
-        for batch, test in self.batches(null, groups):
+        tests = GroupTests(*np.full((2, len(self._widths)), np.nan))
+        for batch, test in self.batches(null.with_equal_variances, groups):
             tests.log_p[batch] = test.log_pvalues()
-            tests.ratio[batch], tests.gain[batch] = test.random_effects()
+            if np.any(tests.log_p[batch] <= _PROMISING):
+                is_rescaled = null.with_equal_variances is not null
+                tests.gain[batch] = (GlobalTest(null, test.columns) if is_rescaled else test).gains
         return tests
 
-    def as_leads(self, groups: Ints) -> dict[int, float]:
-        """Return some groups with their variances, each estimated given those before it."""
-        leads: dict[int, float] = {}
+    def random_effect(self, null: NullModel, group: int) -> Floats:
+        """Return one group as a random effect, whose variance is estimated given the null model."""
+        return GlobalTest(null, self._columns(np.array([group]))[None]).random_effect()
+
+    def as_leads(self, groups: Ints) -> dict[int, Floats]:
+        """Return some groups as random effects, each estimated given those before it."""
+        leads: dict[int, Floats] = {}
         for group in groups[self._widths[groups] > 0].tolist():
-            leads[group] = self.tests(self.given(leads), np.array([group])).ratio[group]
+            leads[group] = self.random_effect(self.given(leads), group)
         return leads
 
 
@@ -103,14 +106,14 @@ class _Search:
     alone, latest
         The tests of the candidates without any lead, and the last that was made of each.
     leads
-        The variance of each lead, in their order of entry.
+        The random effect of each lead, in their order of entry.
     """
 
     def __init__(self, model: GroupModel, candidates: Ints) -> None:
         self._model = model
         self._candidates = candidates
         self._entry_level = np.log(ALPHA / max(len(candidates), 1))
-        self.leads: dict[int, float] = {}
+        self.leads: dict[int, Floats] = {}
         self._near: dict[int, Ints] = {}  # the groups that lost evidence when each lead entered
         self.alone = model.tests(model.given({}), candidates)
         self.latest = GroupTests(*np.array(self.alone))
@@ -128,29 +131,32 @@ class _Search:
         The p-value favours a group whose first component happens to follow the signal.
         """
         log_p = np.nan_to_num(tests.log_p[groups])
-        gains = np.where(log_p <= max(log_p.min(), self._entry_level), tests.gain[groups], -np.inf)
+        is_eligible = log_p <= max(log_p.min(), self._entry_level)
+        gains = np.where(is_eligible, np.nan_to_num(tests.gain[groups]), -np.inf)
         return int(groups[np.argmax(gains >= gains.max() - 1e-6)])  # of ties, the first
+
+    def _add(self, lead: int) -> None:
+        self.leads[lead] = self._model.random_effect(self._model.given(self.leads), lead)
 
     def _add_leads(self, level: float) -> Iterator[int]:
         """Add leads, and yield each, while a group is below the log ``level`` in ``latest``."""
-        promising = np.flatnonzero(self.latest.log_p <= max(_PROMISING, level))
+        promising = np.flatnonzero(self.latest.log_p <= _PROMISING)
         eligible = np.flatnonzero(self.latest.log_p <= level)
         while True:
-            eligible = np.setdiff1d(
-                eligible[self.latest.log_p[eligible] <= level], list(self.leads)
-            )
+            eligible = eligible[self.latest.log_p[eligible] <= level]
+            eligible = eligible[~np.isin(eligible, list(self.leads))]
             if not len(eligible):
                 return
-            lead = self._best(self.latest, eligible.astype(np.int64))
+            lead = self._best(self.latest, eligible)
             before = self.latest.log_p.copy()
-            self.leads[lead] = self.latest.ratio[lead]
+            self._add(lead)
             self._retest(promising)
             lost = np.nan_to_num(self.latest.log_p) - before
             self._near[lead] = np.flatnonzero(lost >= -_SHARED * before[lead])
             yield lead
 
-    def _others(self, lead: int) -> dict[int, float]:
-        return {other: ratio for other, ratio in self.leads.items() if other != lead}
+    def _others(self, lead: int) -> dict[int, Floats]:
+        return {other: effect for other, effect in self.leads.items() if other != lead}
 
     def _tests_instead_of(self, lead: int) -> tuple[Ints, GroupTests]:
         """Return a lead and the groups near it, with their tests given the other leads."""
@@ -168,7 +174,7 @@ class _Search:
             best = self._best(tests, groups)
             self.leads = self._others(lead)
             if tests.log_p[best] <= self._entry_level:
-                self.leads[best] = tests.ratio[best]
+                self._add(best)
                 self._near[best] = groups
             has_changed |= lead not in self.leads
         return has_changed
@@ -183,7 +189,7 @@ class _Search:
 
     def runners_up(self) -> Iterator[int]:
         """Add, and yield, the further leads that pass where one group would by chance."""
-        return self._add_leads(self._entry_level - np.log(ALPHA))
+        return self._add_leads(min(self._entry_level - np.log(ALPHA), _PROMISING))
 
     def set_of(self, lead: int) -> tuple[float, LeadSet]:
         """Return a lead's log p-value given the other leads, and its rivals.
@@ -193,8 +199,10 @@ class _Search:
         groups, tests = self._tests_instead_of(lead)
         rivals = groups[(groups != lead) & (tests.log_p[groups] <= _SHARED * tests.log_p[lead])]
         pvalues = np.ones(len(rivals))
+        others = self._others(lead)
+        without_lead = self._model.given(others)
         for k, rival in enumerate(rivals.tolist()):
-            with_rival = self._others(lead) | {rival: tests.ratio[rival]}
+            with_rival = others | {rival: self._model.random_effect(without_lead, rival)}
             null = self._model.given(with_rival, with_curvature=False)
             log_p = self._model.tests(null, np.array([lead])).log_p[lead]
             pvalues[k] = np.exp(np.nan_to_num(log_p))
@@ -245,7 +253,7 @@ def assess_groups(refitter: Refitter) -> GroupEvidence:
         effects=np.full(len(forced), np.nan),
         heights=search.alone.log_p / -np.log(10.0),
         predictions={
-            lead: model.given({lead: ratio}, with_curvature=False).left_out_predictions()
-            for lead, ratio in leads.items()
+            lead: model.given({lead: effect}, with_curvature=False).left_out_predictions()
+            for lead, effect in leads.items()
         },
     )
