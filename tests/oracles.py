@@ -9,6 +9,18 @@ def huber(r, delta):
     return r**2 if delta is None else np.where(abs(r) <= delta, r**2, 2 * delta * abs(r) - delta**2)
 
 
+def ridged(R, n):
+    """Return the root of (1 - w) R'R + w diag(R'R), and the trace of R'R over that matrix."""
+    share = np.clip(4 * len(R) / n - 1, 0, 1)
+    w = 3 * share**2 - 2 * share**3
+    if not w:
+        return R, len(R)
+    scale = np.linalg.norm(R, axis=0)
+    scale *= scale > 1e-10 * scale.max()
+    root = np.linalg.qr(np.vstack([np.sqrt(1 - w) * R, np.sqrt(w) * np.diag(scale)]))[1]
+    return root, np.sum((R @ np.linalg.pinv(root, 1e-10)) ** 2)
+
+
 @dataclass
 class Objective:
     """An expectile objective, or with ``scale_ratio`` a coupled one, in the user's coefficients."""
@@ -41,11 +53,13 @@ class Objective:
         for label in dict.fromkeys(labels.tolist()):
             columns = np.flatnonzero(labels == label)
             R = np.eye(len(columns))
+            size = len(columns)
             if self.standardize:
                 block = np.sqrt(self.w)[:, None] * self.centred[:, columns]
                 _, s, Vt = np.linalg.svd(block, full_matrices=False)
                 R = (s[:, None] * Vt)[s > 1e-10 * max(s[0], 1.0)]
-            level = (self.penalty_factor or {}).get(label, 1.0) * np.sqrt(len(R))
+                R, size = ridged(R, n)
+            level = (self.penalty_factor or {}).get(label, 1.0) * np.sqrt(size)
             self.terms += [(columns, R, level)] * bool(len(R))
 
     def fit(self, **options):

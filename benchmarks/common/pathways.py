@@ -17,7 +17,7 @@ FOLDER = Path(tempfile.gettempdir(), "robustsparse-pathways")
 
 @cache
 def myoblasts(catalogue: str) -> tuple[pd.DataFrame, dict[str, list[str]]]:
-    """Return the expression of 271 cells, and the sets of "kegg" or "go" that have 10 to 200 genes."""
+    """Return the expression of 271 cells, and the sets of 10 to 200 genes in "kegg" or "go"."""
     if not (FOLDER / "go.gmt").exists():
         FOLDER.mkdir(exist_ok=True)
         script = Path(__file__).with_suffix(".R")

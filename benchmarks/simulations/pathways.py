@@ -1,4 +1,4 @@
-"""Findings among overlapping pathways, on real expression with a planted pathway of 60 genes or more.
+"""Findings among overlapping pathways, on real expression with a planted one of 60 genes or more.
 
 The planted score has variance 1. A set is false if it holds no planted pathway, even if its members
 share genes with one. Findings do not depend on lambda, so the fits are not tuned.
@@ -66,7 +66,7 @@ CASES = {
 
 
 def _score(genes: pd.DataFrame, effects: str, rng: np.random.Generator) -> Floats:
-    """Return a weighted sum of standardized genes: with normal or equal weights, or of only five."""
+    """Return a weighted sum of standardized genes: with normal or equal weights, or of five."""
     width = genes.shape[1]
     weights = np.ones(width) if effects == "equal" else rng.normal(size=width)
     if effects == "five":
@@ -76,7 +76,7 @@ def _score(genes: pd.DataFrame, effects: str, rng: np.random.Generator) -> Float
 
 
 def run(case: Case, rng: np.random.Generator) -> tuple[float, float, bool]:
-    """Return the share of planted pathways in a set, such a set's size, and whether one is false."""
+    """Return the share of planted pathways in a set, that set's size, and if one is false."""
     X, sets = myoblasts("kegg")
     n = len(X)
     planted = rng.choice([name for name in sets if len(sets[name]) >= 60], 2, replace=False)

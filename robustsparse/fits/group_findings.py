@@ -11,6 +11,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -113,29 +114,41 @@ def _weighted_bonferroni(first: pd.Series, second: pd.Series, weight: float) -> 
 
 
 def _combined(first: Evidence, second: Evidence, weight: float) -> Evidence:
-    """Return the evidence of two procedures, of which the first has a share ``weight`` of the level.
+    """Return the evidence of two procedures. The first has a share ``weight`` of the level.
 
     Each term takes its set from the procedure that gives it the smaller p-value.
     """
-    pvalues, sets, set_pvalues, if_sparse = {}, {}, {}, {}
-    by_first = {}
-    for question, of_first in first.pvalues.items():
-        pvalues[question] = _weighted_bonferroni(of_first, second.pvalues[question], weight)
-        by_first[question] = (of_first / weight).clip(upper=1.0) <= pvalues[question]
-        sets[question], set_pvalues[question], if_sparse[question] = {}, {}, {}
-        for part, share in (first, weight), (second, 1.0 - weight):
-            for lead, rivals in part.sets[question].items():
-                if by_first[question][lead] == (part is first):
-                    sets[question][lead] = rivals
-                    set_pvalues[question][lead] = part.set_pvalues[question][lead] / share
-                    if lead in part.if_sparse[question]:
-                        if_sparse[question][lead] = part.if_sparse[question][lead]
+    pvalues = {
+        question: _weighted_bonferroni(of_first, second.pvalues[question], weight)
+        for question, of_first in first.pvalues.items()
+    }
+    is_of_first = {
+        question: (of_first / weight).clip(upper=1.0) <= pvalues[question]
+        for question, of_first in first.pvalues.items()
+    }
+
+    def by_lead(attribute: str) -> dict[str, dict[Hashable, Any]]:
+        """Return an attribute's value for each lead, from the procedure that decides that lead."""
+        return {
+            question: {
+                lead: value
+                for part in (first, second)
+                for lead, value in getattr(part, attribute)[question].items()
+                if is_of_first[question][lead] == (part is first)
+            }
+            for question in pvalues
+        }
+
+    set_pvalues = by_lead("set_pvalues")
+    for question, of_leads in set_pvalues.items():
+        for lead, of_set in of_leads.items():
+            of_leads[lead] = of_set / (weight if is_of_first[question][lead] else 1.0 - weight)
     combined = replace(
         first,
         pvalues=pvalues,
-        sets=sets,
+        sets=by_lead("sets"),
         set_pvalues=set_pvalues,
-        if_sparse=if_sparse,
+        if_sparse=by_lead("if_sparse"),
         effects=second.effects,
         cautions=list(dict.fromkeys([*first.cautions, *second.cautions])),
         apparent={
@@ -147,11 +160,16 @@ def _combined(first: Evidence, second: Evidence, weight: float) -> Evidence:
             for question, of_first in first.explanations.items()
         },
     )
-    # The procedures may choose different leads for one signal. Only the stronger is reported.
     for question, findings in combined.leads_at(ALPHA).items():
-        by_term = pvalues[question]
-        for lead, other in permutations(findings, 2):
-            if other in findings[lead] and by_first[question][lead] != by_first[question][other]:
-                if max(by_term[lead], by_term[other]) < 1:
-                    by_term[max(lead, other, key=by_term.__getitem__)] = 1.0
+        _drop_second_leads(findings, pvalues[question], is_of_first[question])
     return combined
+
+
+def _drop_second_leads(
+    findings: Mapping[Hashable, list[Hashable]], pvalues: pd.Series, is_of_first: pd.Series
+) -> None:
+    """Where the procedures chose different leads for one set, give the weaker a p-value of 1."""
+    for lead, other in permutations(findings, 2):
+        is_one_signal = other in findings[lead] and is_of_first[lead] != is_of_first[other]
+        if is_one_signal and max(pvalues[lead], pvalues[other]) < 1:
+            pvalues[lead if pvalues[lead] > pvalues[other] else other] = 1.0

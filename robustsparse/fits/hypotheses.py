@@ -256,7 +256,7 @@ def without_joint_estimate(spec: ModelSpec, task: Task) -> Bools:
     Those are the groups that overlap, and the collections that are too wide to join a sparse model,
     unless the rows can hold the full model.
     """
-    n = np.count_nonzero(task.weights)
+    n = int(np.count_nonzero(task.weights))
     marked = []
     for block, grouping in enumerate(spec.groupings):
         is_shared = np.bincount(grouping.order)[grouping.order] > 1

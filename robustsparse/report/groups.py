@@ -158,7 +158,7 @@ def _draw_groups(ax: Any, tables: Sequence[pd.DataFrame], labels: Sequence[str |
 def coefficient_plot(
     fits: Sequence[plots.PlottedFit], ax: Any, alpha: float, with_findings: bool
 ) -> Any:
-    """Draw `Results.plot_coef`, by group if the fits selected among wide groups; return the axes."""
+    """Draw `Results.plot_coef`, by group if the fits selected wide groups; return the axes."""
     by_tau = [plotted.fit for plotted in fits]
     if not all(fit.contributions and fit.ignores_selection for fit in by_tau):
         return plots.forest(fits, ax, alpha)

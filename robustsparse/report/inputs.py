@@ -122,7 +122,7 @@ class SummaryInputs:
 
     @cached_property
     def printed(self) -> Bools:
-        """Marks the ``params`` that are printed one by one: none of a spline, variant or wide group."""
+        """Marks the ``params`` that get a printed row: none of a spline, variant or wide group."""
         spec = self.estimates.spec
         printed = self.shown & ~spec.curve_mask & ~self.of_variants
         printed[spec.position[self.printed_as_groups[spec.layout.coefficient_owner]]] = False

@@ -28,7 +28,7 @@ _STD_ERROR_RATIO = 8.0  # beyond this ratio, the narrowest interval is hard to s
 _BLOCK_TITLES = ("Mean", "Scale")
 MOST_VECTOR_POINTS = 2000  # a larger scatter plot is rasterized, to keep its file small
 _STANDARDIZED = "Coefficient × its column's standard deviation"
-CONTRIBUTION = "Standard deviation of the group's part of the fit"
+CONTRIBUTION = "Contribution: the SD of a group's part of the fit"
 GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}  # the style of reference lines
 
 
@@ -150,7 +150,7 @@ def path(fit: Fitted, ax: Any) -> Any:
     paths = paths[shown]
     colours = _group_colours(groups, blocks, paths, sizes, len(axes))
     for block, panel in enumerate(axes):
-        in_block = np.flatnonzero(blocks == block)
+        in_block = np.flatnonzero(blocks == block).tolist()
         block_paths = [(groups[k], paths[:, k]) for k in in_block]
         legend = _draw_paths(panel, lambdas, block_paths, colours)
         panel.axhline(0.0, **GUIDE)

@@ -21,7 +21,7 @@ CONSTANT_TOLERANCE = 1e-13  # a column is constant if its spread is below this f
 RANK_TOLERANCE = 1e-9  # singular values of standardized columns below this count as zero
 _SUBSPACE_RANK_TOLERANCE = 1e-7  # the same, for the columns of a subspace
 _WELL_CONDITIONED = 1e-5  # above this eigenvalue a Gram matrix is accurate enough
-_LARGE = 32  # from this width, a group is checked for a factor's form, or else gets a `GroupMap`
+LARGE_GROUP = 32  # from this width, a group has a factor's sparse map, or else a `GroupMap`
 _CACHED_BASES = 24  # enough for ten folds, in both of their standardizations
 _DENSE_FROM = 16  # a map with over one non-zero in so many is faster as a dense matrix
 
@@ -95,8 +95,9 @@ class Basis:
         if sparse_group:
             is_mixed = np.zeros(len(widths), dtype=bool)
         else:
-            is_orthogonalized = standardize & (self.ridge < 1)
-            is_mixed = widths > np.where(is_orthogonalized, 1, len(sample))
+            # At ω = 1 a rotation only saves columns, and its map is as large as they are.
+            widest_unmixed = np.where(self.ridge < 1, 1, 2 * len(sample))
+            is_mixed = widths > (widest_unmixed if standardize else len(sample))
         is_mixed[constrained] = True
         rescaled = np.flatnonzero((varies | bool(sparse_group)) & ~is_mixed[entry_group])
         multipliers = inverse_scale[rescaled] if standardize else varies[rescaled].astype(float)
@@ -156,7 +157,7 @@ class Basis:
         for g in np.unique(constrained).tolist():
             dense_maps.append((np.array([g]), self._subspace_map(g, inverse_scale)))
             pending[g] = False
-        is_large = (widths >= _LARGE) | (self.ridge > 0)
+        is_large = (widths >= LARGE_GROUP) | (self.ridge > 0)
         for g in np.flatnonzero(pending & is_large & standardize).tolist():
             entries = slice(groups.first[g], groups.first[g + 1])
             indicators = None
@@ -318,7 +319,7 @@ class Basis:
             mapping = sparse.csr_array(
                 (transform.data[stored], local, first), (len(rows), len(entries))
             )
-            is_dense = _DENSE_FROM * len(stored) > len(rows) * len(entries) > _LARGE**2
+            is_dense = _DENSE_FROM * len(stored) > len(rows) * len(entries) > LARGE_GROUP**2
             yield place, self._centred(entries), mapping.toarray() if is_dense else mapping
 
     def fetch(self, chosen: Ints, out: Floats) -> None:

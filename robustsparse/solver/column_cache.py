@@ -11,6 +11,7 @@ from .solution import Solution
 
 _FEW_COLUMNS = 256  # so few get all their room at once: unused room is free, and moving is not
 _WORTH_FREEING = 1 << 26  # bytes
+_WORTH_FREEING_COPIES = 1 << 22
 
 
 class ColumnCache:
@@ -31,7 +32,10 @@ class ColumnCache:
 
     def free_if_large(self) -> None:
         """Free the columns, if they are large, while other paths run. They are refetched later."""
-        if self.fetched.nbytes > _WORTH_FREEING:
+        overlaps = (
+            self.problem.layout.overlaps
+        )  # then every fold would hold many copies of a column
+        if self.fetched.nbytes > (_WORTH_FREEING_COPIES if overlaps else _WORTH_FREEING):
             self._clear()
 
     def _clear(self) -> None:

@@ -21,6 +21,8 @@ def as_indicators(sample: Sample, columns: Ints) -> sparse.csr_array | None:
 
     The result is None if some row of the sample is non-zero in two of the columns.
     """
+    if np.all(sample.columns(columns[:2]) != 0, axis=0).any():  # the quick answer for most groups
+        return None
     level = np.full(len(sample), -1)
     value = np.zeros(len(sample))
     for chunk in sample.chunks(len(columns)):

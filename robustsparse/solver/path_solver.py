@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import passes
+from .basis import LARGE_GROUP
 from .column_cache import ColumnCache
 from .context import Point, SolverContext
 from .kernels import segment
@@ -302,6 +303,9 @@ class PathSolver:
             trend = (latest.gradient_norms - previous.gradient_norms) * steps_ahead
             forecast = np.maximum(forecast + trend, forecast * (lam / last_lambda))
         violations = self._violations_at_zero(forecast, np.array([lam]), levels, slice(None))
+        # The gradient norm of k columns is steadier than one column's, by about √k.
+        widths = np.diff(self.problem.first)
+        violations *= np.where(widths < LARGE_GROUP, 1.0, np.sqrt(widths))
         violations[~self._usable] = -np.inf
         required = self._engine.inside | self.free
         for solution in (latest.solution, self._anchor or previous.solution):

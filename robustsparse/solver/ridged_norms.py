@@ -97,8 +97,8 @@ def cholesky_map(
 ) -> GroupMap | None:
     """Return the map L⁻¹ of a group with fewer columns than rows, where L L′ = (1 - ω) R + ω I.
 
-    ``block`` has the centred columns times √weights, as rows, and ``ridge`` is ω. The result is None
-    if ω is 0 and R may have an eigenvalue below ``least_eigenvalue``.
+    ``block`` has the centred columns times √weights, as rows, and ``ridge`` is ω. The result is
+    None if ω is 0 and R may have an eigenvalue below ``least_eigenvalue``.
     """
     scaled = block * inverse_scale[:, None]
     correlations = scaled @ scaled.T

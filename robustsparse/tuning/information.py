@@ -103,9 +103,9 @@ def _df_saved_by_ridged_norms(
     """Return by how much the df of one block's selected ``groups`` fall short of their ranks.
 
     A wide group's rank would use up the rows, although the penalty leaves it few directions. At the
-    k-th solution the penalty acts as a ridge of P′(‖θ‖) / ‖θ‖ on each group, so a group has its part
-    in the trace of that ridge's hat matrix, and one more df for its norm (after Vaiter et al.,
-    2012). It gets a share ω of those df, where ω is the weight of its ridged norm.
+    k-th solution the penalty acts as a ridge of P′(‖θ‖) / ‖θ‖ on each group. So a group has its
+    part in the trace of that ridge's hat matrix, and one more df for its norm (after Vaiter et al.,
+    2012). Its df move from its rank to that number as its norm's weight ω goes from 0 to 1.
     """
     problem = prepared.problem
     penalty = prepared.task.penalty

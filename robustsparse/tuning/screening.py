@@ -86,7 +86,7 @@ def _as_if_f_test(columns: Floats, span: Floats, residuals: Floats) -> tuple[flo
     if not dimension or np.ptp(eigenvalues) <= _DEPENDENT:
         return np.nan, 0.0, np.nan
     ratio = np.sum((columns @ residuals) ** 2) / (residuals @ residuals)
-    pvalue = np.exp(log_chance_above_zero(eigenvalues - ratio, np.ones(dimension)))
+    pvalue = float(np.exp(log_chance_above_zero(eigenvalues - ratio, np.ones(dimension))))
     df = eigenvalues.sum() ** 2 / np.sum(eigenvalues**2)
     return 1.0 / fdtri(max(dimension - df, 1.0), df, pvalue), df, pvalue
 

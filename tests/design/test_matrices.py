@@ -103,7 +103,6 @@ def test_a_term_names_all_its_columns(births):
     [
         ({"groups": [1, 2]}, "2 labels for 3 columns"),
         ({"groups": [1, None, 2]}, "no missing one"),
-        ({"groups": {"a": ["x0", "x1"], "b": ["x1"]}}, "cannot overlap"),
         ({"groups": {"a": ["x0", "x9"]}}, "'x9'"),
         ({"groups": {"x2": ["x0", "x1"]}}, "name of a term"),
         ({"groups": [1, 1, 2], "unpenalized": ["x0"]}, "whole group 1"),

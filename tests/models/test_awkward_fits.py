@@ -104,8 +104,10 @@ def test_its_own_lambda_gives_the_same_fit(births, fit, penalty):
 
 def test_a_group_wider_than_the_sample():
     X, y = heteroscedastic(0, 20, 60)
-    with pytest.warns(rs.DataWarning, match="standardize=False"):
-        res = rs.gper(X=X, y=y, groups=[0] * 60, lam=0.1, tol=1e-9)
-    shrink = 1 - 0.1 * np.sqrt(19) / y.std()  # the group spans everything, and has rank 19
-    np.testing.assert_allclose(res.fittedvalues, y.mean() + shrink * (y - y.mean()))
+    res = rs.gper(X=X, y=y, groups=[0] * 60, lam=0.1, tol=1e-9)
+    # The norm is that of the columns scaled one by one, and the size is their number.
+    scaled = rs.gper(
+        X=X / X.std(axis=0), y=y, groups=[0] * 60, lam=0.1, tol=1e-9, standardize=False
+    )
+    np.testing.assert_allclose(res.params[1:] * X.std(axis=0), scaled.params[1:], atol=1e-7)
     assert res.bse.isna().all()

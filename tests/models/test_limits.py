@@ -55,21 +55,16 @@ def genes(widths, n=20):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("options", [{}, {"scale_ratio": 0.3}, {"l1_ratio": 0.5}])
-def test_groups_wider_than_the_sample(options):
-    X, y, groups = genes([60, 3, 45, 45])
-    objective = Objective(X, y, 0.8, groups, np.arange(20) % 3 + 1.0, standardize=False, **options)
+@pytest.mark.parametrize("standardize", [False, True])
+def test_groups_wider_than_the_sample(options, standardize):
+    X, y, groups = genes([60, 3, 45, 30, 8])
+    objective = Objective(X, y, 0.8, groups, np.arange(20) % 3 + 1.0, standardize, **options)
     res = objective.fit(select=None, n_lambdas=5)
     for lam, params in res.coef_path.iterrows():
         assert objective.violation(params, lam) < 1.01e-4
     best = objective.value(objective.conic(res.lam), res.lam)
     assert objective.value(res.params, res.lam) <= best * (1 + 1e-6)
     assert res.params["x3"] == 0
-
-
-def test_standardized_groups_that_span_every_response_are_warned_of():
-    X, y, groups = genes([60, 3, 45])
-    with pytest.warns(rs.DataWarning, match="0, 2 .*standardize=False"):
-        rs.gper(X=X, y=y, groups=groups, lam=1.0)
 
 
 @pytest.mark.parametrize(("fit", "engine"), [(rs.sales, smooth), (rs.quantile, kinks)])

@@ -59,7 +59,8 @@ class GlobalTest:
     def _hollowing(self, of_kernel: Floats) -> tuple[Floats, Floats]:
         """Return D and the entries of PDP within units, given those of K.
 
-        This is Richardson's iteration. With the fixed columns S, PDP = D - S′T - T′S for T = SD - ½ SDS′S.
+        This is Richardson's iteration. With the fixed columns S, PDP = D - S′T - T′S, where
+        T = SD - ½ SDS′S.
         """
         span, units = self._null.span, self._null.units
         removed = of_kernel
