@@ -31,6 +31,7 @@ from . import statistical
 from .cells import as_strings, numeric_na_values
 from .column_types import convert_columns
 from .decoding import decode
+from .geo import is_geo, select_geo_table
 from .options import ReadOptions
 from .packing import ZIP_MAGIC, unpack
 from .r_data import read_r
@@ -57,7 +58,7 @@ _ASCII_RDS_START = re.compile(rb"A\r?\n[23]\r?\n\d{6}\r?\n(131840|197888)\r?\n")
 # These options apply to some formats only, and are refused for the others.
 _FORMAT_SPECIFIC_OPTIONS = ("sep", "decimal", "encoding", "header", "sheet")
 _OPTIONS_BY_FORMAT: dict[str, Sequence[str]] = {
-    "text": ("sep", "decimal", "encoding", "header"),
+    "text": ("sep", "decimal", "encoding", "header", "sheet"),  # sheet is for GEO's files only
     "xlsx": ("sheet", "decimal", "header"),
     "xls": ("sheet", "decimal", "header"),
     "xport": ("encoding", "sheet"),
@@ -84,7 +85,7 @@ def read_table(
     text: str | Sequence[str] = (),
     max_bytes: float = MAX_BYTES,
 ) -> pd.DataFrame:
-    """Read delimited text, Excel, Parquet, Stata, SAS, SPSS or R data, as people save them.
+    """Read delimited text, Excel, Parquet, Stata, SAS, SPSS, R or GEO data, as people save them.
 
     The result is a DataFrame. The options are detected from the file; where the file is ambiguous,
     a message names the option to give.
@@ -105,7 +106,8 @@ def read_table(
     na_values : str, number or list of them, optional
         Further spellings of missing. A number, such as -999, matches however it is written.
     sheet : str, optional
-        The sheet of a workbook, the member of a SAS transport file, or the object in an R file.
+        The sheet of a workbook, the member of a SAS transport file, the object in an R file, or the
+        accession of a table in a GEO SOFT file.
     text : str or list of str, optional
         Columns to keep as text, such as codes that look like numbers.
     max_bytes : float
@@ -262,6 +264,10 @@ def _read_untyped_format(
     else:
         _check_memory_for_text(content)
         text = decode(content, options.encoding, file.name)
+        if is_geo(text):
+            text, options = select_geo_table(text, options, file.name)
+        elif options.sheet is not None:
+            raise OptionError(f"sheet has no effect on {file.name}, which is a text file.")
         frame, header, default_mark = read_text(text, options, uncompressed_suffix(file))
     frame = trim_rows(frame, header, file.name, options.keep_blank_rows)
     _check_text_columns(options.text_columns, frame)

@@ -27,6 +27,7 @@ from .options import ReadOptions
 from .sample_ids import PLINK_TABLE_SUFFIXES, leading_id_columns
 
 _SEPARATORS = "\t;|, "  # the first wins a tie; commas come late, as decimal commas split rows too
+_COMMENT_STARTS = ("#", "!", "^", "%", "//")
 _SPACE_DISCOUNT = 0.7  # on the score of the space, which also occurs within cells
 _PREVIEW_COLUMNS = 2000  # searched for decimal commas; the limit keeps very wide files quick
 _LEADING_ZERO = re.compile(r"\x000\d")  # in a row whose cells each follow a zero byte
@@ -51,10 +52,12 @@ def read_text(
         sep = sep or excel_hint[1]
         text = text[excel_hint.end() - 1 :]  # its line end stays, so that lines keep their numbers
     if options.header is None:
-        _refuse_geo_series_matrix(text)
-    sep = sep or _detect_separator(_skip_lines(text, (options.header or 1) - 1))
-
-    names, lines_above = _read_header(text, sep, options.header, is_plink)
+        preamble = _long_preamble(text)
+        sep = sep or _detect_separator(_skip_lines(text, preamble))
+        names, lines_above = _detect_header(text, sep, is_plink, preamble)
+    else:
+        sep = sep or _detect_separator(_skip_lines(text, (options.header or 1) - 1))
+        names, lines_above = _read_header(text, sep, options.header)
     body = _skip_lines(text, lines_above)
     first_rows = [row for row in _preview(body, sep)[0] if nonempty_cells(row)]
     if not first_rows:
@@ -135,17 +138,19 @@ def _preview(
     return rows, last_lines
 
 
-def _refuse_geo_series_matrix(text: str) -> None:
-    """Raise `DataError`, with the header to give, for a Gene Expression Omnibus series matrix."""
-    start = text.find("\n!series_matrix_table_begin")
-    if start >= 0:
-        marker_line = text.count("\n", 0, start) + 2
-        header_line = marker_line + 1
-        raise DataError(
-            f"it is a GEO series matrix, whose names are in line {header_line}; give "
-            f"header={header_line}. It has a sample in each column, which .set_index('ID_REF').T "
-            "turns into rows"
-        )
+def _long_preamble(text: str) -> int:
+    """Return how many lines of comments to pass over, so that the preview reaches the table.
+
+    The last comment stays in view, since it may hold the names, as #CHROM does. A few comments are
+    left to `find_header`, as any titles are.
+    """
+    last_comment = 0
+    for count, line in enumerate(_lines(text)):
+        if line.startswith(_COMMENT_STARTS):
+            last_comment = count
+        elif line.strip():
+            return last_comment if count > PREVIEW_ROWS // 3 else 0
+    return 0
 
 
 def _detect_separator(text: str) -> str:
@@ -165,15 +170,11 @@ def _detect_separator(text: str) -> str:
     return best_sep if 3 * scores.get(best_sep, 0) > len(lines) else ","
 
 
-def _read_header(
-    text: str, sep: str, header: int | None, is_plink: bool
-) -> tuple[list[str] | None, int]:
+def _read_header(text: str, sep: str, header: int) -> tuple[list[str] | None, int]:
     """Return the column names, or None if there are none, and the number of lines above the data.
 
-    ``header`` is the option of `read_table`: a row counted from 1, False, or None to detect it.
+    ``header`` is the option of `read_table`: a row counted from 1, or False.
     """
-    if header is None:
-        return _detect_header(text, sep, is_plink)
     if not header:
         return None, 0
     title_lines = _lines_above_header(text, sep, header)
@@ -194,9 +195,15 @@ def _lines_above_header(text: str, sep: str, header: int) -> int:
     return last_lines[-1] if last_lines and len(last_lines) == rows_above else rows_above
 
 
-def _detect_header(text: str, sep: str, is_plink: bool) -> tuple[list[str] | None, int]:
-    """Return the detected column names, or None, and the number of lines above the data."""
-    rows, last_lines = _preview(text, sep)
+def _detect_header(
+    text: str, sep: str, is_plink: bool, preamble: int
+) -> tuple[list[str] | None, int]:
+    """Return the detected column names, or None, and the number of lines above the data.
+
+    The first ``preamble`` lines are known to be neither.
+    """
+    rows, last_lines = _preview(_skip_lines(text, preamble), sep)
+    last_lines = [preamble + line for line in last_lines]
     position = find_header(rows)
     if not header_may_be_data(rows[position:]) or leading_id_columns(
         nonempty_cells(rows[position])
@@ -207,8 +214,8 @@ def _detect_header(text: str, sep: str, is_plink: bool) -> tuple[list[str] | Non
     if len(typed_names) == len(rows[position]) and (leading_id_columns(typed_names) or is_plink):
         return typed_names, last_lines[position - 1]
     if is_plink:
-        return None, 0
-    warn_doubtful_header(position + 1)
+        return None, (preamble + 1 if preamble else 0)
+    warn_doubtful_header(preamble + position + 1)
     return rows[position], last_lines[position]
 
 

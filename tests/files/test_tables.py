@@ -270,10 +270,7 @@ def test_zeros_that_pandas_misread(read):
 def test_layouts_of_other_programs_are_named(read, tmp_path):
     geo = '!Series_title\t"A"\n!Sample_title\ta\tb\n!series_matrix_table_begin\n'
     geo += "ID_REF\tGSM1\tGSM2\np1\t1.5\t2\np2\t3\t4\n!series_matrix_table_end\n"
-    with pytest.raises(rs.DataError, match=r"GEO series matrix.*header=4"):
-        read(geo)
-    with pytest.warns(rs.DataWarning, match="at the end"):
-        probes = read(geo, header=4)
+    probes = read(geo)
     assert probes.set_index("ID_REF").T["p1"].tolist() == [1.5, 2]
     with pytest.raises(rs.FormulaError, match=r"transposed.*set_index\('ID_REF'\).T"):
         rs.gper("p1 ~ p2", probes)
