@@ -35,6 +35,7 @@ from .models.ra_lasso import ra_lasso
 from .models.scan import scan
 from .models.screen import Screening, screen
 from .report.summary import Summary
+from .report.volcano import plot_scan
 from .results.by_tau import ResultsByTau
 from .results.contrasts import Prediction, ScaleTest, TermTests, TTest, WaldTest
 from .results.findings import Findings
@@ -84,6 +85,7 @@ __all__ = [
     "losses",
     "outlier_lasso",
     "pcql",
+    "plot_scan",
     "pool",
     "quantile",
     "ra_cov",

@@ -9,6 +9,7 @@ that of the scores themselves, by a saddlepoint. That test alone would assume a 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -53,13 +54,19 @@ class FarTails:
     """
 
     def __init__(self, blocks: Sequence[Floats], weights: Floats) -> None:
+        self._blocks = blocks
         self._location = blocks[0]
         self._weights = weights
-        self._span = fixed_span(blocks[0], np.sqrt(weights))
-        self._partial_residuals = np.vstack(
-            [_partial_residuals(block, weights) for block in blocks]
-        )
         self._is_slope = np.ptp(np.vstack(blocks), axis=1) > 0
+
+    # Most fits have no small p-value, so what only the score test needs waits until one does.
+    @cached_property
+    def _span(self) -> Floats:
+        return fixed_span(self._location, np.sqrt(self._weights))
+
+    @cached_property
+    def _partial_residuals(self) -> Floats:
+        return np.vstack([_partial_residuals(block, self._weights) for block in self._blocks])
 
     def pvalues(
         self, loss: ComponentLoss, y: Floats, coefficients: Floats, t_pvalues: Floats

@@ -18,7 +18,6 @@ import pandas as pd
 
 from ..design.design import Design
 from ..design.recipe import formula_of
-from ..design.values import Floats
 from ..errors import DataError
 from ..files.writing import append_and_sync, write_atomically
 
@@ -134,7 +133,7 @@ class Checkpoint:
     def _refuse(self, cause: str) -> None:
         raise DataError(f"The checkpoint {self._folder} {cause}. Use another folder.")
 
-    def finished(self, responses: Mapping[str, Floats]) -> dict[str, TableRows]:
+    def finished(self, responses: Mapping[str, Any]) -> dict[str, TableRows]:
         """Return by name the stored rows of any of ``responses``, skipping damaged lines."""
         done = {}
         try:
@@ -154,7 +153,7 @@ class Checkpoint:
             done[name] = rows
         return done
 
-    def add(self, name: str, values: Floats, rows: TableRows) -> None:
+    def add(self, name: str, values: Any, rows: TableRows) -> None:
         """Append one response's rows to the log, with digests that show damage or changed data."""
         entry = {"response": name, "values": digest(values), "rows": rows}
         line = json.dumps({**entry, "check": digest([name, rows])})

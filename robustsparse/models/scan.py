@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,12 +13,9 @@ import pandas as pd
 
 from ..checks import check_flag, check_jobs, check_progress
 from ..design.design import Design
-from ..design.groups import as_names
-from ..design.labels import RowIndex, row_labels
+from ..design.labels import row_labels
 from ..design.recipe import formula_of
-from ..design.selection import read_vector
-from ..design.table import Table
-from ..design.values import Floats, response_numbers, tidy
+from ..design.values import Floats
 from ..errors import (
     ArgumentError,
     DataError,
@@ -33,13 +30,14 @@ from ..genetics.models.windows import read_windows, restrict_to_window
 from ..progress import Progress
 from .checkpoint import Checkpoint, TableRows, digest
 from .coupled import cogper
-from .options import Options, is_given_by_row
+from .options import Options
+from .scan_responses import PLACEHOLDER_RESPONSE, Response, read_scan
 from .scan_rows import false_discovery_rates, frame_of, rows_of
+from .scan_spread import with_spread_tests
 from .scan_together import can_solve_together, solved_together
-from .setup import SharedDesign, read_design
+from .setup import SharedDesign
 from .workers import Lost, on_cluster, on_processes
 
-_PLACEHOLDER_RESPONSE = "_response_"
 _SKEWED = (
     "The response is skewed and the rows are not independent, so with small groups its p-values "
     "below 0.01 can be too small, and so can its fdr. Transform it."
@@ -74,7 +72,7 @@ class ScanContext:
         """Whether nothing is selected, so that each coefficient has a plain test."""
         return self.options.get("penalty") == "none"
 
-    def rows(self, name: str, y: Floats) -> TableRows:
+    def rows(self, name: str, y: Response) -> TableRows:
         """Fit one response, and return its rows of the scan's table.
 
         Missing values get weight 0, so that the shared design needs no rebuilding.
@@ -131,7 +129,7 @@ def _error_rows(error: Exception) -> TableRows:
     return [{"error": str(error) if is_package_error else f"{type(error).__name__}: {error}"}]
 
 
-def _attempt(shared: ScanContext, name: str, y: Floats, first: bool) -> TableRows:
+def _attempt(shared: ScanContext, name: str, y: Response, first: bool) -> TableRows:
     """Return one response's rows, or a row with its error message.
 
     A mistake in the arguments is raised instead, if this is the ``first`` response.
@@ -142,55 +140,6 @@ def _attempt(shared: ScanContext, name: str, y: Floats, first: bool) -> TableRow
         if first and isinstance(error, ArgumentError | FormulaError | OptionError):
             raise  # it would be the same for every response
         return _error_rows(error)
-
-
-def _read_responses(responses: Any, table: Table | None) -> tuple[pd.DataFrame, bool]:
-    """Return the responses as columns, and whether they came with row labels of their own."""
-    if isinstance(responses, Mapping) or hasattr(responses, "columns"):
-        response_table = Table(responses, "responses")
-        return response_table.frame, response_table.rows.labelled
-    if np.ndim(responses) == 2:
-        return pd.DataFrame(tidy(responses)).add_prefix("y"), False
-    if table is None:
-        raise ArgumentError("responses must be a frame or a matrix, or names of columns in data.")
-    columns = [table.column(str(name)) for name in as_names(responses)]
-    return pd.concat(columns or [pd.DataFrame()], axis=1), False
-
-
-def _read_data(
-    responses: Any, rhs: str | None, data: Any, options: dict[str, Any]
-) -> tuple[pd.DataFrame, Design]:
-    """Return the responses on the design's rows, and the design.
-
-    ``options`` is changed in place: the options that the design has absorbed are removed, and those
-    that name a column are replaced by its values.
-    """
-    table = None if data is None else Table(data)
-    frame, has_row_labels = _read_responses(responses, table)
-    names = [str(label) for label in frame.columns]
-    if not names or len(set(names)) < len(names):
-        raise DataError("responses must hold at least one response, and no name twice.")
-    if rhs is not None and (not isinstance(rhs, str) or "~" in rhs.lstrip().removeprefix("~")):
-        raise FormulaError(f"rhs is a formula's right-hand side, such as 'age + .', not {rhs!r}.")
-    design_options = {
-        name: options[name]
-        for name in ("X", "weights", "subset", "kinship", "missing", "fit_intercept")
-        if name in options
-    }
-    if rhs is None:
-        y = pd.Series(0.0, frame.index) if has_row_labels else np.zeros(len(frame))
-        design = read_design(None, None, Options(y=y, **design_options))[0]
-    else:
-        predictors = None if table is None else table.with_stand_in(names, _PLACEHOLDER_RESPONSE)
-        formula = f"{_PLACEHOLDER_RESPONSE} ~ {rhs.lstrip().removeprefix('~')}"
-        design = read_design(formula, predictors, Options(**design_options))[0]
-    for name in ("X", "weights", "subset", "kinship", "fit_intercept"):
-        options.pop(name, None)
-    for name in ("cluster", "strata", "cv"):
-        if is_given_by_row(options.get(name)):
-            options[name] = read_vector(options[name], table, design.input_rows, name).to_numpy()
-    rows = design.input_rows if has_row_labels else RowIndex(pd.RangeIndex(len(design.kept)))
-    return rows.align(frame, "responses")[design.kept], design
 
 
 def scan(
@@ -211,8 +160,9 @@ def scan(
 
     Parameters
     ----------
-    responses : list of str, DataFrame or array
-        Columns of ``data``, or a matrix with a column for each response.
+    responses : list of str, DataFrame, array or sparse matrix
+        Columns of ``data``, or a matrix with a column for each response. A frame is matched to the
+        data by its sample names, which either may hold in its index or in a column.
     rhs : str, optional
         A formula's right-hand side, in which ``.`` is every column but the responses. ``X=`` can
         replace it or add to it.
@@ -245,9 +195,11 @@ def scan(
         and ``coef``, with its fit's ``lam``, ``nobs``, ``converged`` and any ``warning``. A
         response that failed has one row, with its ``error``. With ``penalty="none"`` a zero has a
         row too, and there are also ``estimate``, ``std_error``, ``df`` and ``p_value`` as in
-        `tidy`, and ``fdr``: Benjamini and Hochberg's adjustment of each coefficient over the
-        responses. A small p-value is raised if a saddlepoint test gives a larger one, and
-        ``corrected`` marks it. For a scale, that is a test of the spread.
+        `tidy`. A small p-value is raised if a saddlepoint test gives a larger one, and
+        ``corrected`` marks it. ``fdr`` is Benjamini and Hochberg's adjustment of ``test_p`` over
+        the responses, for each coefficient. For a slope of the scale, ``test_p`` is a test of
+        differential variability that borrows strength across the responses. Otherwise, and with
+        clusters, related rows or curves, it is ``p_value``.
 
     Examples
     --------
@@ -268,8 +220,7 @@ def scan(
     if client is not None and n_jobs is not None:
         raise OptionError("n_jobs has no effect with client=, whose workers are all used.")
     Options.check_names(fit, options)
-    frame, design = _read_data(responses, rhs, data, options)
-    labels = {str(label): label for label in frame.columns}
+    (labels, values, unusable), design = read_scan(responses, rhs, data, options)
     window_of = {} if windows is None else read_windows(windows, design, labels)
     shared = ScanContext(fit, design, options, findings, window_of)
     settings = {"fit": fit.__name__, **_non_default_options(fit, options)}
@@ -277,7 +228,9 @@ def scan(
         settings["findings"] = findings
     if window_of:
         settings["windows"] = window_of
-    values, done = _response_values(frame, window_of)
+    unusable |= {name: error for name, error in window_of.items() if isinstance(error, DataError)}
+    done = {name: _error_rows(error) for name, error in unusable.items()}
+    values = {name: y for name, y in values.items() if name not in unusable}
 
     with Progress(progress) as bar:
         store = None
@@ -305,26 +258,23 @@ def scan(
         _add_skewness_warnings(done, values, design.weights > 0)
     table = frame_of(labels, done, findings=findings, tests=shared.has_tests)
     if shared.has_tests:
-        table["fdr"] = false_discovery_rates(table)
+        test_p = table["p_value"]
+        if not is_dependent:
+            test_p = with_spread_tests(table, _by_design(shared, values))
+        table["fdr"] = false_discovery_rates(table, test_p)
+        table["test_p"] = test_p
     return table
 
 
-def _response_values(
-    frame: pd.DataFrame, windows: Mapping[str, Any]
-) -> tuple[dict[str, Floats], dict[str, TableRows]]:
-    """Return by name the values of each usable response, and the error row of each other one."""
-    values: dict[str, Floats] = {}
-    failures: dict[str, TableRows] = {}
-    for k, name in enumerate(map(str, frame.columns)):
-        window = windows.get(name)
-        if isinstance(window, DataError):
-            failures[name] = _error_rows(window)
-            continue
-        try:
-            values[name] = response_numbers(frame.iloc[:, k], name)
-        except DataError as error:
-            failures[name] = _error_rows(error)
-    return values, failures
+def _by_design(
+    shared: ScanContext, responses: Mapping[str, Response]
+) -> Iterator[tuple[Design, Mapping[str, Response]]]:
+    """Yield each design with the responses that have it: all at once, unless they have windows."""
+    if not shared.windows:
+        yield shared.design, responses
+        return
+    for name, y in responses.items():
+        yield restrict_to_window(shared.design, shared.windows[name], {})[0], {name: y}
 
 
 def _is_skewed(y: Floats) -> bool:
@@ -337,17 +287,18 @@ def _is_skewed(y: Floats) -> bool:
 
 
 def _add_skewness_warnings(
-    done: Mapping[str, TableRows], responses: Mapping[str, Floats], has_weight: np.ndarray
+    done: Mapping[str, TableRows], responses: Mapping[str, Response], has_weight: np.ndarray
 ) -> None:
     """Add a warning to the rows of each skewed response that was fitted."""
-    for name, y in responses.items():
+    for name, response in responses.items():
+        y = np.asarray(response)
         if _is_skewed(y[has_weight & np.isfinite(y)]) and "error" not in done[name][0]:
             for row in done[name]:
                 row["warning"] = f"{row['warning'] or ''} {_SKEWED}".lstrip()
 
 
 def _solve_in_batch(
-    shared: ScanContext, settings: dict[str, Any], jobs: dict[str, Floats]
+    shared: ScanContext, settings: dict[str, Any], jobs: dict[str, Response]
 ) -> dict[str, TableRows]:
     """Return the rows of the responses that can be solved together, by name.
 
@@ -357,10 +308,7 @@ def _solve_in_batch(
     if not can_solve_together(shared.design, settings):
         return {}
     noise = np.random.default_rng(0).normal(size=len(shared.design.y))
-    template = [
-        {**row, "warning": None}
-        for row in _attempt(shared, _PLACEHOLDER_RESPONSE, noise, first=True)
-    ]
+    template = _attempt(shared, PLACEHOLDER_RESPONSE, noise, first=True)
     return solved_together(shared.design, settings, jobs, template)
 
 
@@ -379,7 +327,7 @@ def _non_default_options(fit: Callable[..., Any], options: Mapping[str, Any]) ->
 
 
 def _fit_on_workers(
-    shared: ScanContext, jobs: dict[str, Floats], n_jobs: int | None, client: Any, singly: bool
+    shared: ScanContext, jobs: dict[str, Response], n_jobs: int | None, client: Any, singly: bool
 ) -> Generator[tuple[str, TableRows], None, None]:
     """Yield each response's name and rows as its fit finishes.
 

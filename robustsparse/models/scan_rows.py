@@ -185,8 +185,8 @@ def frame_of(
     )
 
 
-def false_discovery_rates(table: pd.DataFrame) -> Any:
-    """Return the Benjamini-Hochberg adjustment of each coefficient's p-values over responses."""
+def false_discovery_rates(table: pd.DataFrame, pvalues: pd.Series) -> Any:
+    """Return the Benjamini-Hochberg adjustment of each coefficient's ``pvalues`` over responses."""
     keys = [table["tau"], table["block"], table["column"]]
-    by_coefficient = table["p_value"].groupby(keys, dropna=False)
-    return by_coefficient.transform(lambda pvalues: adjust(pvalues.to_numpy(), "bh"))
+    by_coefficient = pvalues.groupby(keys, dropna=False)
+    return by_coefficient.transform(lambda family: adjust(family.to_numpy(), "bh"))

@@ -27,7 +27,7 @@ def test_they_equal_fits_of_their_own(fit, options, monkeypatch):
     monkeypatch.setattr(SCAN.ScanContext, "rows", lambda *x: alone.append(x[1]) or rows(*x))
     rhs = "age + group + offset(0 * age)"
     table = rs.scan(PROBES, rhs, DATA, fit, penalty="none", **options)
-    assert alone[1:] == ["y1", "y2", "y3"]
+    assert alone[1:] == ["y2"]
     own = fit(f"y7 ~ {rhs}", DATA.join(PROBES), penalty="none", **options)
     mine, columns = table.query("response == 'y7'"), ["estimate", "std_error", "df"]
     np.testing.assert_allclose(mine["coef"], own.params, 1e-6, 1e-12)
@@ -69,7 +69,12 @@ def test_skewed_probes_give_no_false_spread_and_true_ones_are_found():
     # One group carries nearly all of the variance, so the df are about its own, as in Welch's test.
     assert slopes["df"][:40].median() == pytest.approx(33, abs=6)
     assert (slopes["p_value"][:40] < 0.05).sum() >= 32 and not slopes["corrected"][:40].any()
-    assert (slopes["fdr"][:40] < 0.05).any() and (slopes["fdr"][40:] < 0.05).sum() <= 3
+    by_p_value = multipletests(slopes["p_value"].fillna(1.0), method="fdr_bh")[0]
+    assert by_p_value[:40].any() and by_p_value[40:].sum() <= 3
+    # A calibrated test makes 5% of its discoveries falsely on average, and not at most.
+    by_fdr = slopes["fdr"].to_numpy() < 0.05
+    assert by_fdr[:40].sum() >= 36
+    assert by_fdr[40:].sum() <= stats.binom.ppf(0.99, by_fdr.sum(), 0.05)
 
 
 def test_a_skewed_response_in_clusters_gets_a_warning():
