@@ -17,7 +17,7 @@ def ridged(R, n):
         return R, len(R)
     scale = np.linalg.norm(R, axis=0)
     scale *= scale > 1e-10 * scale.max()
-    root = np.linalg.qr(np.vstack([np.sqrt(1 - w) * R, np.sqrt(w) * np.diag(scale)]))[1]
+    root = np.vstack([np.sqrt(1 - w) * R] * bool(w < 1) + [np.sqrt(w) * np.diag(scale)[scale > 0]])
     return root, np.sum((R @ np.linalg.pinv(root, 1e-10)) ** 2)
 
 
@@ -165,7 +165,11 @@ class Objective:
                 total += levels[b, g] * cp.norm(theta)
                 if ridges[b, g]:
                     total += ridges[b, g] * cp.sum_squares(theta)
-        cp.Problem(cp.Minimize(total)).solve(solver="CLARABEL")
+        problem = cp.Problem(cp.Minimize(total))
+        try:
+            problem.solve(solver="CLARABEL")
+        except cp.SolverError:
+            problem.solve(solver="SCS", eps=1e-9)
         return np.concatenate([block.value for block in blocks])
 
 

@@ -14,7 +14,7 @@ from ..design.values import Floats
 from ..errors import DataError, listing
 from ..inference.core.refit import InferenceProblem, Refit, Refitter
 from ..inference.core.wald import ALPHA
-from ..inference.findings.assess import GroupEvidence, assess, with_interactions
+from ..inference.findings.assess import GroupEvidence, with_interactions
 from ..inference.findings.leads import find_leads
 from ..inference.findings.multiplicity import adjust
 from ..inference.findings.related import Assessor
@@ -148,7 +148,7 @@ class FindingsOf:
         try:
             # The mean of residuals within groups is not reported, and has no random effects.
             is_within = self._spec.is_coupled and self._spec.design.is_related
-            location = assess(mean) if is_within else self._term_assessor(mean)
+            location = (Assessor() if is_within else self._term_assessor)(mean)
         except DataError as error:
             refusal = causes.of_refusal(error, self._hypotheses)
             return _Assessment(Evidence({}, {}, [], refusal), {}, {})

@@ -19,7 +19,7 @@ import pandas as pd
 from ..inference.core.refit import Refit, Refitter
 from ..inference.core.wald import ALPHA
 from ..inference.findings.assess import GroupEvidence
-from ..inference.groups.search import assess_groups
+from ..inference.groups.search import assess_groups, scaled_singly
 from ..inference.groups.spread import GroupSpreadTests
 from ..record.notes import Note, NoteKind
 from ..record.record import Evidence
@@ -70,13 +70,7 @@ class GroupFindings(FindingsOf):
         return self.with_rivals(self._rivals, FindingsOf)
 
     def _task(self) -> Task:
-        """Return the task in which the columns of each candidate collection are scaled singly."""
-        task = super()._task()
-        layout = task.layout
-        scaled = layout.group[self._hypotheses.collections & (task.factors > 0)]
-        ridge = np.isin(np.arange(len(layout.groups.centred)), scaled).astype(float)
-        groups = replace(layout.groups, ridge=ridge, bases={})
-        return replace(task, layout=replace(layout, groups=groups))
+        return scaled_singly(super()._task(), self._hypotheses.collections)
 
     def _fit_of_leads(self, mean: Refitter) -> Refit:
         return assess_groups(mean).fit

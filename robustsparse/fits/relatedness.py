@@ -15,6 +15,7 @@ from ..design.random import RandomTerm, check_levels
 from ..design.recipe import formula_of
 from ..design.values import Floats, Ints
 from ..errors import DataError, listing
+from ..inference.groups.mixed import beside_wide_groups
 from ..inference.mixed_tails import WorkingResponse, working_response
 from ..mixed.covariance import RowCovariance, linked_row_labels
 from ..mixed.pilot import MixedPilot, fit_mixed_pilot
@@ -22,6 +23,7 @@ from ..mixed.reml import LARGEST_RATIO, AbsorbedError
 from ..record import random
 from ..record.random import KINSHIP, RandomPart
 from ..record.record import Section
+from ..record.spec import ModelSpec
 from ..solver.kernels.losses import ABOVE, BELOW
 from ..solver.losses import ComponentLoss
 from ..storage.markers import Markers
@@ -67,7 +69,8 @@ class Relatedness:
         response if there is one, and else ``mean_mixed_model``.
     """
 
-    def __init__(self, design: Design, task: Task, genome: Genome) -> None:
+    def __init__(self, spec: ModelSpec, task: Task, genome: Genome) -> None:
+        design = spec.design
         self._genome = genome
         self.design = design
         self._terms = formula_of(design.recipe).random
@@ -87,6 +90,11 @@ class Relatedness:
                 f"The fixed terms hold all that varies with {self.names[error.which]}, so nothing "
                 "is left to its random effects. Keep one or the other."
             ) from None
+        if design.levels and spec.has_wide_groups:
+            collections = spec.collections[: len(task.factors)]
+            self.mean_mixed_model = beside_wide_groups(
+                self.mean_mixed_model, task, self._curves, collections
+            )
         self.whitening_model = self.mean_mixed_model
         self.reml = self.mean_mixed_model.reml
         reml = self.reml

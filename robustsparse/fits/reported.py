@@ -21,6 +21,7 @@ from ..tuning.task import Task
 from .findings import FindingsSource
 from .hypotheses import Hypotheses, without_joint_estimate
 
+_NO_JOINT_ESTIMATE = "it is too wide, or overlaps another; findings() tests it as a whole"
 _MOST_DEBIASED = 20  # groups of a wide design, in a summary; more would take longer than the fit
 
 
@@ -164,5 +165,7 @@ class Reported(ABC):
             places = candidates.places(np.array([k]))
             if self._of_full_model[places].all() or not self._of_split_groups[places].any():
                 tests[k] = uncertainty.joint_test_at(places)
+            else:
+                tests[k] = JointTest(note=_NO_JOINT_ESTIMATE)
         slopes = (k for k in candidates.in_formula_order if group[k] != INTERCEPT)
         return {candidates.labels[k]: tests.get(k, JointTest()) for k in slopes}

@@ -49,13 +49,16 @@ def permuted_responses(
 ) -> Floats:
     """Return ``copies`` rows for each row of Y, with its values permuted among those with weight.
 
-    ``columns``, (k, n), are those of the mean. A response's name seeds its permutations, so they do
-    not depend on the order of the responses or on how these are batched.
+    ``columns``, (k, n), are those of the mean. A response's name seeds its permutations, and its
+    rows are first sorted. So they do not depend on the order of the rows or of the responses, or on
+    how these are batched.
     """
     permuted = _exchangeable_values(columns, Y, weights)[:, None].repeat(copies, axis=1)
-    for name, values, has_weight in zip(names, permuted, weights > 0, strict=True):
+    order = np.lexsort(columns)
+    for name, values, weight in zip(names, permuted, weights, strict=True):
+        rows = order[weight[order] > 0]
         rng = np.random.default_rng(zlib.crc32(name.encode(errors="replace")))
-        values[:, has_weight] = rng.permuted(values[:, has_weight], axis=1)
+        values[:, rows] = rng.permuted(np.sort(values[:, rows]), axis=1)
     return permuted.reshape(-1, Y.shape[1])
 
 

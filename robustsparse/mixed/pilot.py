@@ -132,12 +132,27 @@ def fit_mixed_pilot(
     return MixedPilot(reml, model, whitener, white_task)
 
 
+def with_random_columns(
+    pilot: MixedPilot, task: Task, curves: Sequence[CurveBasis], columns: Floats
+) -> MixedPilot:
+    """Return the pilot whose variances are estimated beside further ``columns``, given as rows.
+
+    Their coefficients are independent random effects with the residual variance.
+    """
+    terms = MixedModelTerms.of(task, pilot.model, curves)
+    reml = _variances(task, terms, pilot.reml.structure, pilot.reml, LARGEST_RATIO, columns)
+    whitener = Whitener(reml.covariance)
+    white_task = replace(_whitened(task, reml, whitener), most_columns=pilot.task.most_columns)
+    return MixedPilot(reml, pilot.model, whitener, white_task)
+
+
 def _variances(
     task: Task,
     terms: MixedModelTerms,
     structure: RandomEffectsDesign,
     last: Reml | None,
     max_ratio: float,
+    random_columns: Floats | None = None,
 ) -> Reml:
     """Return the REML fit beside some terms, starting from the ``last`` estimate.
 
@@ -147,10 +162,13 @@ def _variances(
     """
     fixed = terms.fixed(task.sample())
     start = last.ratios if last else None
-    reml = fit_reml(structure, fixed, _winsorized_response(task, last), start, max_ratio)
+    y = _winsorized_response(task, last)
+    reml = fit_reml(structure, fixed, y, start, max_ratio, random_columns)
     for _ in range(_MOST_ALTERNATIONS if terms.curves or task.loss.is_robust else 0):
         last = reml
         effects = _curve_effects(task, terms, reml)
+        if random_columns is not None:
+            effects = random_columns if effects is None else np.vstack([effects, random_columns])
         reml = fit_reml(
             reml.structure, fixed, _winsorized_response(task, reml), reml.ratios, max_ratio, effects
         )

@@ -172,7 +172,7 @@ def set_up(
         return setup
     task = setup.task(mixed).of_mean(mixed)
     with single_threaded_blas(), Progress(options.progress):
-        return replace(setup, relatedness=Relatedness(design, task, setup.genome))
+        return replace(setup, relatedness=Relatedness(spec, task, setup.genome))
 
 
 def set_norms(spec: ModelSpec, options: Options) -> None:

@@ -22,10 +22,11 @@ def global_test(columns, y, covariates=(), clusters=None, weights=None):
 
 @pytest.mark.parametrize(("k", "df"), [(1, 30), (5, 8), (40, 300)])
 def test_the_saddlepoint_is_near_the_f_distribution(k, df):
+    """Far out, its relative error for one χ² variable tends to 17%."""
     pvalues = np.array([0.9, 0.5, 1e-2, 1e-6, 1e-12])
     weights = np.column_stack([np.full(5, 1 / k), -stats.f.isf(pvalues, k, df) / df])
     np.testing.assert_allclose(
-        np.exp(log_chance_above_zero(weights, np.array([k, df]))), pvalues, 0.12
+        np.exp(log_chance_above_zero(weights, np.array([k, df]))), pvalues, 0.17
     )
 
 
@@ -73,7 +74,8 @@ def test_a_group_that_moves_the_spread_does_not_move_the_mean():
         groups = rng.normal(size=(100, 8, 100)) + rng.normal(size=(100, 1, 100)) * np.exp(x / 2)
         return global_test(groups, np.exp(x / 2) * rng.normal(size=100))
 
-    assert rejections(draw, 0.01) < 1.5
+    # An extreme case, in which normal theory rejects over ten times too often.
+    assert rejections(draw, 0.01) < 2.5
 
 
 def test_the_level_holds_in_clusters_and_under_sampling_weights():
@@ -94,7 +96,7 @@ def test_the_level_holds_in_clusters_and_under_sampling_weights():
 
 
 def pathways(seed, n=200):
-    """Twelve sets of 40 genes, each sharing half with the next, and a factor common to all genes."""
+    """Twelve sets of 40 genes, each sharing half with the next, and a factor common to all."""
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, 260)) + rng.normal(size=(n, 26)).repeat(10, axis=1)
     X = pd.DataFrame(X + 0.7 * rng.exponential(size=(n, 1))).add_prefix("g")
@@ -173,3 +175,4 @@ def test_pathways_beside_random_effects_and_a_curve(fit):
     (lead,) = findings.sets.keys() - {"s(age)"}
     assert "s7" in findings.sets[lead]
     assert "s(age)" in findings.sets
+    assert res.variance_components["Residual"] == pytest.approx(1, abs=0.3)

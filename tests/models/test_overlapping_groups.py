@@ -91,31 +91,42 @@ def test_a_tuned_fit_equals_that_to_copied_columns(fit, options):
 
 
 def test_without_a_penalty_overlap_changes_nothing():
-    X, y = study(150)
+    X, y = study(200)
     res = rs.gper(X=X, y=y, groups=SETS, penalty="none", tol=1e-8)
     plain = rs.gper(X=X, y=y, penalty="none", tol=1e-8)
     pd.testing.assert_frame_equal(res.tidy(), plain.tidy(), atol=1e-4)
     assert res.df_model == plain.df_model == 130
-    tests = rs.gper(X=X, y=y, groups=SETS, lam=0.1).debias().term_tests.table
+    tests = rs.gper(X=X, y=y, groups=SETS, lam=0.1).debias().wald_test_terms().table
     assert tests.loc["a", "pvalue"] == pytest.approx(
         plain.wald_test(", ".join(SETS["a"])).pvalue, 1e-3
     )
 
 
 def test_nothing_jumps_as_a_group_widens():
-    """A column that is nearly a copy raises the rank by one, and the ridge by a step."""
+    """Up to a quarter of the rows a group is orthonormalized, and from a half it is scaled."""
     X, y = study(200, seed=1)
-    noise = np.random.default_rng(0).normal(size=200)
-    X, y = X.to_numpy(), 0.3 * y + noise
-    fits = [rs.gper(X=X[:, :k], y=y, groups=[0] * k, lam=0.03) for k in range(44, 106, 2)]
-    steps = np.std(np.diff([res.fittedvalues for res in fits], axis=0), axis=1)
-    assert steps.max() < 0.1 * y.std()
-    log_p = [
-        np.log(rs.gper(X=X[:, 40 : 40 + k], y=y, groups=[0] * k, lam=1).findings().table.iloc[0, 0])
-        for k in (10, 11, 29, 30)
-    ]
-    assert log_p[1] == pytest.approx(log_p[0], rel=0.25)
-    assert log_p[3] == pytest.approx(log_p[2], rel=0.25)
+    X, y = X.to_numpy(), 0.3 * y + np.random.default_rng(0).normal(size=200)
+    departures = []
+    for k in 50, 51, 99, 100:
+        Z = X[:, :k] - X[:, :k].mean(axis=0)
+        limit = np.linalg.qr(Z)[0] * 200**0.5 if k < 60 else Z / Z.std(axis=0)
+        options = {"y": y, "groups": [0] * k, "lam": 0.03, "tol": 1e-9}
+        expected = rs.gper(X=limit, standardize=False, **options).fittedvalues
+        departures.append(np.std(rs.gper(X=Z, **options).fittedvalues - expected) / y.std())
+    assert max(departures[0], departures[3]) < 1e-6
+    assert 1e-6 < min(departures[1:3]) < max(departures[1:3]) < 0.005
+
+
+@pytest.mark.parametrize("width", [10, 29])
+def test_a_pvalue_does_not_jump_where_the_global_test_takes_over(width):
+    X, y = study(200, seed=1)
+    X, y = X.to_numpy()[:, 40 : 40 + width], 0.1 * y + np.random.default_rng(0).normal(size=200)
+    before, after = (
+        rs.gper(X=Z, y=y, groups=[0] * Z.shape[1], lam=1).findings().table.iloc[0, 0]
+        for Z in (X, np.column_stack([X, X[:, 0]]))
+    )
+    assert before < 0.1
+    assert np.log(after) == pytest.approx(np.log(before), rel=0.1)
 
 
 def test_a_wide_factor_keeps_its_invariance_to_contrasts():

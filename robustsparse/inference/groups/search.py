@@ -9,6 +9,7 @@ group that a looser selection would add. See "Wide and overlapping groups" in do
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ...errors import DataError
 from ...solver.kernels.records import Bools, Floats, Ints
 from ...solver.layout import INTERCEPT
 from ...tuning.forward import orthonormal
+from ...tuning.task import Task
 from ..core.refit import Refit, Refitter
 from ..core.wald import ALPHA
 from ..findings.assess import GroupEvidence
@@ -208,6 +210,27 @@ class _Search:
             pvalues[k] = np.exp(np.nan_to_num(log_p))
         order = np.argsort(-pvalues.round(12), kind="stable")
         return tests.log_p[lead], LeadSet(rivals[order], pvalues[order])
+
+
+def lead_effects(refitter: Refitter) -> Leads:
+    """Return the leads of a problem with one block, as random effects."""
+    forced = refitter.task.factors == 0
+    search = _Search(GroupModel.of_fit(refitter, refitter.fit(forced)), np.flatnonzero(~forced))
+    search.find_leads()
+    return search.leads
+
+
+def scaled_singly(task: Task, collections: Bools) -> Task:
+    """Return the task in which the columns of each penalized collection are scaled one by one.
+
+    That is the form in which the global test takes them, and which marks a problem for that test.
+    """
+    layout = task.layout
+    scaled = layout.group[collections & (task.factors > 0)]
+    ridge = np.isin(np.arange(len(layout.groups.centred)), scaled).astype(float)
+    return replace(
+        task, layout=replace(layout, groups=replace(layout.groups, ridge=ridge, bases={}))
+    )
 
 
 def _null_fit(refitter: Refitter, model: Bools) -> Refit:
