@@ -33,6 +33,7 @@ nav:
       - A survey: survey.md
       - Repeated measures: related.md
       - A genetic study: genomics.md
+      - Pathways and probes: omics.md
       - Coming from R: from-r.md
   - Guide:
       - What to report: inference.md

@@ -104,7 +104,7 @@ def main() -> None:
     parts, runs = arguments(__doc__, list(CASES))
     rows = []
     for name in parts:
-        results = repeat(lambda rng, name=name: run(CASES[name], rng), runs or 100, stream=7)
+        results = repeat(lambda rng, name=name: run(CASES[name], rng), runs or 100, stream=33)
         table = pd.DataFrame(results, columns=["found", "size", "false"])
         row = [100 * table["found"].mean(), table["size"].median(), 100 * table["false"].mean()]
         rows.append([name, *row])

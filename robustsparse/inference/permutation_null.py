@@ -58,7 +58,9 @@ def permuted_responses(
     for name, values, weight in zip(names, permuted, weights, strict=True):
         rows = order[weight[order] > 0]
         rng = np.random.default_rng(zlib.crc32(name.encode(errors="replace")))
-        values[:, rows] = rng.permuted(np.sort(values[:, rows]), axis=1)
+        centred = values[0, rows] - values[0, rows].mean() if len(rows) else values[0, rows]
+        sign = -1.0 if np.sum(centred**3) < 0 else 1.0  # so that -y is sorted as y is
+        values[:, rows] = sign * rng.permuted(np.sort(sign * values[:, rows]), axis=1)
     return permuted.reshape(-1, Y.shape[1])
 
 

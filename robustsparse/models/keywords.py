@@ -117,7 +117,9 @@ class Keywords(PcqlKeywords, OutlierKeywords, total=False):
         Fixes the folds and any resampling.
     groups : {"terms", "columns"}, mapping or labels, optional
         What enters or leaves the model as a whole. A mapping such as ``{"BLK": ["cg1", "cg2"]}``
-        joins terms. With ``X=``, give a label for each column.
+        joins terms. Its groups may overlap, as those of `read_gmt` do; the penalty is then the
+        latent group lasso, and ``params`` holds each column's total. With ``X=``, you can give a
+        label for each column.
     unpenalized : str or list
         Terms that are always kept, such as confounders.
     penalty_factor : mapping, optional

@@ -17,6 +17,7 @@ class Plotting(Estimated):
     def plot_path(self, ax: Any = None) -> Any:
         """Draw the coefficients against lambda, coloured by group, and return the axes.
 
+        A fit of wide or overlapping groups draws each group's contribution in their place.
         A coupled fit has a panel for the mean and another for the scale, so it takes and returns a
         pair of axes.
         """
