@@ -19,7 +19,7 @@ import pandas as pd
 from ..inference.core.refit import Refit, Refitter
 from ..inference.core.wald import ALPHA
 from ..inference.findings.assess import GroupEvidence
-from ..inference.groups.search import assess_groups, scaled_singly
+from ..inference.groups.search import assess_groups, standardize_columns
 from ..inference.groups.spread import GroupSpreadTests
 from ..record.notes import Note, NoteKind
 from ..record.record import Evidence
@@ -61,7 +61,7 @@ class GroupFindings(FindingsOf):
     _spread_tests = GroupSpreadTests
 
     @cached_property
-    def _weight(self) -> float:
+    def _share_of_level(self) -> float:
         return global_test_weight(self._hypotheses)
 
     @cached_property
@@ -70,7 +70,7 @@ class GroupFindings(FindingsOf):
         return self.with_rivals(self._rivals, FindingsOf)
 
     def _task(self) -> Task:
-        return scaled_singly(super()._task(), self._hypotheses.collections)
+        return standardize_columns(super()._task(), self._hypotheses.collections)
 
     def _fit_of_leads(self, mean: Refitter) -> Refit:
         return assess_groups(mean).fit
@@ -90,14 +90,14 @@ class GroupFindings(FindingsOf):
     def evidence(self) -> Evidence:
         """The p-values and sets of every candidate."""
         by_global_test = super().evidence
-        if self._weight == 1 or self._by_coefficients.evidence.refusal:
+        if self._share_of_level == 1 or self._by_coefficients.evidence.refusal:
             return by_global_test
         if by_global_test.refusal:
             return self._by_coefficients.evidence
-        return _combined(by_global_test, self._by_coefficients.evidence, self._weight)
+        return _combined(by_global_test, self._by_coefficients.evidence, self._share_of_level)
 
     def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> pd.DataFrame:
-        if self._weight < 0.5 and not self._by_coefficients.evidence.refusal:
+        if self._share_of_level < 0.5 and not self._by_coefficients.evidence.refusal:
             return self._by_coefficients.explain(term, exposures)
         return super().explain(term, exposures)
 
@@ -116,7 +116,7 @@ def _combined(first: Evidence, second: Evidence, weight: float) -> Evidence:
         question: _weighted_bonferroni(of_first, second.pvalues[question], weight)
         for question, of_first in first.pvalues.items()
     }
-    is_of_first = {
+    first_decides = {
         question: (of_first / weight).clip(upper=1.0) <= pvalues[question]
         for question, of_first in first.pvalues.items()
     }
@@ -128,7 +128,7 @@ def _combined(first: Evidence, second: Evidence, weight: float) -> Evidence:
                 lead: value
                 for part in (first, second)
                 for lead, value in getattr(part, attribute)[question].items()
-                if is_of_first[question][lead] == (part is first)
+                if first_decides[question][lead] == (part is first)
             }
             for question in pvalues
         }
@@ -136,7 +136,7 @@ def _combined(first: Evidence, second: Evidence, weight: float) -> Evidence:
     set_pvalues = by_lead("set_pvalues")
     for question, of_leads in set_pvalues.items():
         for lead, of_set in of_leads.items():
-            of_leads[lead] = of_set / (weight if is_of_first[question][lead] else 1.0 - weight)
+            of_leads[lead] = of_set / (weight if first_decides[question][lead] else 1.0 - weight)
     combined = replace(
         first,
         pvalues=pvalues,
@@ -155,15 +155,15 @@ def _combined(first: Evidence, second: Evidence, weight: float) -> Evidence:
         },
     )
     for question, findings in combined.leads_at(ALPHA).items():
-        _drop_second_leads(findings, pvalues[question], is_of_first[question])
+        _drop_duplicate_leads(findings, pvalues[question], first_decides[question])
     return combined
 
 
-def _drop_second_leads(
-    findings: Mapping[Hashable, list[Hashable]], pvalues: pd.Series, is_of_first: pd.Series
+def _drop_duplicate_leads(
+    findings: Mapping[Hashable, list[Hashable]], pvalues: pd.Series, first_decides: pd.Series
 ) -> None:
-    """Where the procedures chose different leads for one set, give the weaker a p-value of 1."""
+    """Where the procedures chose different leads for one set, set the weaker's p-value to 1."""
     for lead, other in permutations(findings, 2):
-        is_one_signal = other in findings[lead] and is_of_first[lead] != is_of_first[other]
+        is_one_signal = other in findings[lead] and first_decides[lead] != first_decides[other]
         if is_one_signal and max(pvalues[lead], pvalues[other]) < 1:
             pvalues[lead if pvalues[lead] > pvalues[other] else other] = 1.0

@@ -50,8 +50,8 @@ def permuted_responses(
     """Return ``copies`` rows for each row of Y, with its values permuted among those with weight.
 
     ``columns``, (k, n), are those of the mean. A response's name seeds its permutations, and its
-    rows are first sorted. So they do not depend on the order of the rows or of the responses, or on
-    how these are batched.
+    rows are first sorted by those columns. So they do not depend on the order or the batches of the
+    responses. The order of the rows matters only among those that tie in every column.
     """
     permuted = _exchangeable_values(columns, Y, weights)[:, None].repeat(copies, axis=1)
     order = np.lexsort(columns)

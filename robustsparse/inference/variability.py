@@ -82,23 +82,23 @@ def _loss(squares: Floats, log_scale: Floats, weights: Floats) -> Floats:
 
 
 def _fit_log_scale(
-    squares: Floats, weights: Floats, basis: Floats, start: Floats, without: Floats
+    squares: Floats, weights: Floats, basis: Floats, start: Floats, excluded: Floats
 ) -> Floats:
-    """Return the log σ that minimizes the convex `_loss`, by scoring steps from ``start``.
+    """Return the log σ that minimizes the convex `_loss`, by gradient descent from ``start``.
 
-    The steps lie in the span of ``basis``, less the unit direction ``without``. Each response stops
-    on its own, so that its fit does not depend on the others.
+    The steps lie in the span of ``basis``, less the unit direction ``excluded``. Each response
+    stops on its own, so that its fit does not depend on the others.
     """
     log_scale = start.copy()
     active = np.arange(len(squares))
     for _ in range(_MOST_SCALE_STEPS):
         scores = weights * ((T_DF + 1.0) * _saturation(squares, log_scale[active]) - 1.0)
-        step = projection(basis, scores) - projection(without[:, None], scores)
+        step = projection(basis, scores) - projection(excluded[:, None], scores)
         log_scale[active] += _STEP * step
         is_moving = np.abs(step).max(axis=1) > _TOLERANCE
         if not is_moving.all():
-            active, squares, weights, basis, without = (
-                array[is_moving] for array in (active, squares, weights, basis, without)
+            active, squares, weights, basis, excluded = (
+                array[is_moving] for array in (active, squares, weights, basis, excluded)
             )
         if not len(active):
             break
@@ -120,7 +120,8 @@ def _residual_variances(basis: Floats, weights: Floats) -> tuple[Floats, Floats]
 def _dispersion_df(weights: Floats, scale_basis: Floats) -> tuple[Floats, Floats]:
     """Return the share of the scores' variance that the scale's fit leaves, and the df left.
 
-    With equal weights those are (n - k) / n and n - k. Otherwise n is Kish's effective number.
+    With equal weights those are (n - k) / n and n - k. Otherwise n is Kish's effective number: of
+    the weights for the share, and of their squares for the df, which belong to a mean of squares.
     """
 
     def effective_rows(weights: Floats) -> Floats:
@@ -183,14 +184,14 @@ def _deviances_of_residuals(
     counts = weights * one_minus_h
     basis, partial = span_of(scale_columns, counts)
     zeros = np.zeros(squares.shape)
-    log_scale = _fit_log_scale(squares, counts, basis, zeros, without=zeros)
+    log_scale = _fit_log_scale(squares, counts, basis, zeros, excluded=zeros)
     full_loss = _loss(squares, log_scale, counts)
 
     deviance = np.full((len(squares), len(scale_columns)), np.nan)
     for k in np.flatnonzero(is_contrast(scale_columns)):
         column = partial[:, k]
         start = log_scale - projection(column[:, None], counts * log_scale)
-        null_fit = _fit_log_scale(squares, counts, basis, start, without=column)
+        null_fit = _fit_log_scale(squares, counts, basis, start, excluded=column)
         saved = np.maximum(_loss(squares, null_fit, counts) - full_loss, 0.0)
         # Rao and Scott's (1984) design effect, Σ w²d² / Σ wd², is 1 if the weights are equal.
         design_effect = np.sum(weights * counts * column**2, axis=1)
@@ -205,7 +206,8 @@ def _deviances_of_residuals(
     centre_slope = average(delta**2 / (sizes * sizes * sizes), weights)
     scores = (T_DF + 1.0) * u - 1.0 - score_slope / centre_slope * residuals / sizes
     share, df = _dispersion_df(weights, basis)
-    dispersion = (average(scores**2, weights * counts) / average(curvature, counts))[:, 0] / share
+    score_variance = average(scores**2, weights * counts)[:, 0] / share
+    dispersion = score_variance / average(curvature, counts)[:, 0]
     is_known = dispersion > NEGLIGIBLE  # not so if all of a group's residuals have one size
     return SpreadDeviances(deviance, *np.where(is_known, [dispersion, df], np.nan))
 

@@ -115,14 +115,19 @@ def group_tables_by_tau(by_tau: Sequence[SummaryInputs]) -> list[Section]:
         tables = {f"{x.estimates.tau:g}": _of_collections(x, block) for x in by_tau}
         values = {tau: table.reindex(columns=[shown])[shown] for tau, table in tables.items()}
         table = pd.concat(values, axis=1, sort=False)
-        table = table.iloc[np.argsort(table.min(axis=1) * (shown == "adjusted p"), kind="stable")]
+        found_count = 0
+        if shown == "adjusted p":
+            least = table.min(axis=1).to_numpy()
+            table = table.iloc[np.argsort(least, kind="stable")]
+            found_count = int(np.sum(least < ALPHA))
         table.insert(0, "size", [len(spec.groupings[block].positions(x)) for x in table.index])
         formats = [
             "{:,.0f}".format,
             *[number if shown == "contribution" else _pvalue] * len(tables),
         ]
         title = f"{_title(spec, block)}: the {shown} at each tau"
-        sections.append(section(title, table, formats, np.arange(min(_MOST_ROWS, len(table)))))
+        on_screen = np.arange(min(found_count + _MOST_ROWS, len(table)))
+        sections.append(section(title, table, formats, on_screen))
     return sections
 
 

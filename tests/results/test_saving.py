@@ -293,6 +293,17 @@ def test_a_file_of_format_7_opens_whole():
         binary.scale_test()
 
 
+def test_a_file_of_format_8_opens_whole():
+    folder = REFERENCE.with_name("saved-8")
+    expected = json.loads((folder / "expected.json").read_text(encoding="utf-8"))
+    loaded = rs.load(folder / "overlap.zip")
+    assert str(loaded.summary()) == expected["text"]
+    assert loaded.summary().as_csv() == expected["csv"]
+    new = pd.DataFrame(expected["new"])
+    np.testing.assert_allclose(loaded.predict(X=new), expected["predicted"], rtol=1e-12)
+    assert loaded.findings().found["effect"] == expected["found"]
+
+
 def test_saved_loadings_project_new_people():
     few = rs.read_plink(REFERENCE.with_name("saved-2") / "study")[:3]
     found = rs.load(THIRD / "projected.zip").predict(pd.DataFrame(index=few.index), X=few)

@@ -1,13 +1,13 @@
 """The global test: whether a group of any width is associated with a response.
 
 This is the score test that the variance of the group's effects is zero (Goeman et al., 2004; SKAT,
-Wu et al., 2011). With adjusted columns Z and residuals s, its statistic is s′Ks for K = Z′Z. We
+Wu et al., 2011). With adjusted columns Z and residuals s, it is s′Ks for the kernel K = ZZ′. We
 leave out the products of each row or cluster with itself (Zhong and Chen, 2011), which reflect the
 spread and not the mean. That gives a *hollow* matrix A, and the ratio q = s′As / s′s.
 
 Under normal errors of one variance, q has the tail of a weighted sum of χ² variables. For other
 errors, q is first divided by a design effect. See "Wide and overlapping groups" in docs/methods.md.
-Every array has a leading axis for a batch of groups.
+Every array has a leading axis for a batch of groups, and Z is stored transposed.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from ...solver.quadratic_forms import log_chance_above_zero
 from ..core.saddlepoint import skewness_factors
 from .null_model import NullModel, Spectrum
 
-_MOST_STEPS = 30  # of the iteration that makes a matrix hollow
+_MOST_STEPS = 100  # of the iteration that makes a matrix hollow; enough for leverages up to 0.7
 _HOLLOW = 1e-5  # the relative error at which that iteration ends
 _NEGLIGIBLE = 1e-8  # tr A² over tr K², below which nothing links two units
 # What REML tries for a random effect: its first component's variance over the residual variance,
@@ -46,40 +46,40 @@ class GlobalTest:
         self._null = null
         self.columns = columns
         self._adjusted = columns = null.adjusted(columns)
-        self._variances, self._axes = Spectrum.of(columns)
-        of_kernel = null.units.within(columns, columns)
-        self._removed, of_projected = self._hollowing(of_kernel)
+        self._kernel_eigenvalues, self._axes = Spectrum.of(columns)
+        K_within = null.units.within(columns, columns)
+        self._D, PDP_within = self._hollowing(K_within)
         is_diagonal = null.units.is_diagonal
-        self._trace = np.sum((of_kernel - of_projected)[:, is_diagonal], axis=1)
-        kernel_squares = np.sum(self._variances**2, axis=1)
-        removed_squares = np.sum(self._removed * (2.0 * of_kernel - of_projected), axis=1)
+        self._trace = np.sum((K_within - PDP_within)[:, is_diagonal], axis=1)
+        kernel_squares = np.sum(self._kernel_eigenvalues**2, axis=1)
+        removed_squares = np.sum(self._D * (2.0 * K_within - PDP_within), axis=1)
         self._trace_of_square = kernel_squares - removed_squares
         self._is_testable = self._trace_of_square > _NEGLIGIBLE * kernel_squares
 
-    def _hollowing(self, of_kernel: Floats) -> tuple[Floats, Floats]:
+    def _hollowing(self, K_within: Floats) -> tuple[Floats, Floats]:
         """Return D and the entries of PDP within units, given those of K.
 
         This is Richardson's iteration. With the fixed columns S, PDP = D - S′T - T′S, where
         T = SD - ½ SDS′S.
         """
         span, units = self._null.span, self._null.units
-        removed = of_kernel
+        D = K_within
         for steps_left in range(_MOST_STEPS)[::-1]:
-            half = units.times(removed, span)
-            half -= 0.5 * (half @ span.T) @ span
-            of_projected = removed - units.within(span, half) - units.within(half, span)
-            error = of_kernel - of_projected
-            is_open = np.sum(error**2, axis=1) > _HOLLOW**2 * np.sum(of_kernel**2, axis=1)
+            T = units.times(D, span)
+            T -= 0.5 * (T @ span.T) @ span
+            PDP_within = D - units.within(span, T) - units.within(T, span)
+            error = K_within - PDP_within
+            is_open = np.sum(error**2, axis=1) > _HOLLOW**2 * np.sum(K_within**2, axis=1)
             if not (steps_left and is_open.any()):
                 break
-            removed = removed + error * is_open[:, None]
-        return removed, of_projected
+            D = D + error * is_open[:, None]
+        return D, PDP_within
 
     def hollow_products(self, residuals: Floats) -> Floats:
         """Return As for each group and each row s of ``residuals``, as (groups, rows, n)."""
         span = self._null.span
-        coordinates = residuals @ self._axes.swapaxes(1, 2) * self._variances[:, None]
-        removed = self._null.units.times(self._removed, residuals)
+        coordinates = residuals @ self._axes.swapaxes(1, 2) * self._kernel_eigenvalues[:, None]
+        removed = self._null.units.times(self._D, residuals)
         return np.asarray(coordinates @ self._axes - removed + removed @ span.T @ span)
 
     @cached_property
@@ -95,12 +95,12 @@ class GlobalTest:
         replaced by two values that have their sum and their sum of squares.
         """
         axes = self._axes
-        is_null = self._variances == 0
-        compressed = -self._null.units.times(self._removed, axes) @ axes.swapaxes(1, 2)
+        is_null = self._kernel_eigenvalues == 0
+        compressed = -self._null.units.times(self._D, axes) @ axes.swapaxes(1, 2)
         diagonal = np.arange(axes.shape[1])
         # The components beyond the rank come first, and a low value keeps them there.
-        lowest = -1.0 - 4.0 * self._variances.sum(axis=1, keepdims=True)
-        compressed[:, diagonal, diagonal] += np.where(is_null, lowest, self._variances)
+        lowest = -1.0 - 4.0 * self._kernel_eigenvalues.sum(axis=1, keepdims=True)
+        compressed[:, diagonal, diagonal] += np.where(is_null, lowest, self._kernel_eigenvalues)
         ritz = np.linalg.eigvalsh(compressed) * ~is_null
         remaining = np.maximum(self._null.df - np.sum(~is_null, axis=1), 0)
         mean = (self._trace - ritz.sum(axis=1)) / np.maximum(remaining, 1)
@@ -128,21 +128,24 @@ class GlobalTest:
 
     @cached_property
     def _reml(self) -> tuple[Floats, Floats]:
-        """The variance of each component as a random effect, and each group's gain in likelihood.
+        """The variance of each component as a random effect, and its log likelihood ratio.
 
-        The j-th component has the variance v (λⱼ / λ₁)^γ, and REML chooses v and γ on a grid. γ = 1
+        If the j-th component has the variance vⱼ and the share cⱼ of s′s, that ratio is
+        -½ [Σ log(1 + vⱼ) + df log(1 - Σ cⱼvⱼ / (1 + vⱼ))].
+
+        Here vⱼ = v (λⱼ / λ₁)^γ, and REML chooses v and γ on a grid. γ = 1
         stands for independent effects of the columns, and a larger γ for effects that follow what
-        the columns share. v is at least a quarter of its moment estimate, so a significant group is
-        adjusted for even where a few rows decide the likelihood.
+        the columns share. v is at least a quarter of its moment estimate, λ₁ df q / tr A², so a
+        significant group is adjusted for even where a few rows decide the likelihood.
         """
         residuals, df = self._null.residuals, self._null.df
         squares = residuals @ residuals
         shares = (self._axes @ residuals) ** 2 / squares
-        largest = self._variances[:, -1].clip(1e-100)
+        largest = self._kernel_eigenvalues[:, -1].clip(1e-100)
         by_moments = self.directions @ residuals * df / squares / self._trace_of_square.clip(1e-100)
         least = _LEAST_OF_MOMENTS * by_moments * largest * self._is_testable
         leading = np.maximum(_LEADING_VARIANCES, least[:, None])
-        shapes = (self._variances / largest[:, None])[:, None] ** _EXPONENTS[:, None]
+        shapes = (self._kernel_eigenvalues / largest[:, None])[:, None] ** _EXPONENTS[:, None]
         signal = leading[:, :, None, None] * shapes[:, None]
         signal = signal.reshape(len(signal), -1, signal.shape[-1])
         unexplained = 1.0 - np.einsum("gtk,gk->gt", signal / (1.0 + signal), shares)
@@ -150,7 +153,7 @@ class GlobalTest:
         return signal[np.arange(len(signal)), np.argmax(gains, axis=1)], gains.max(axis=1)
 
     @property
-    def gains(self) -> Floats:
+    def log_likelihood_ratios(self) -> Floats:
         """Each group's gain in the restricted log-likelihood, as a random effect."""
         return self._reml[1]
 
@@ -159,7 +162,9 @@ class GlobalTest:
         variances = self._reml[0][0]
         kept = variances > _LEAST_VARIANCE * min(variances.max(), 1.0)
         # These combinations of the columns are the components once they are adjusted.
-        loadings = self._axes[0, kept] @ self._adjusted[0].T / self._variances[0, kept, None]
+        loadings = (
+            self._axes[0, kept] @ self._adjusted[0].T / self._kernel_eigenvalues[0, kept, None]
+        )
         return np.asarray(np.sqrt(variances[kept, None]) * loadings @ self.columns[0])
 
 
@@ -169,7 +174,7 @@ def _design_effects(null: NullModel, directions: Floats) -> Floats:
     The statistic s′As is the linear statistic a′s in the observed direction a = As. That regression
     of s on a is tested by a sandwich, and by a saddlepoint for the residuals' own distribution. The
     design effect is its R² over the R² that would give the larger of those two p-values. Clusters
-    multiply it by their own design effect.
+    multiply it by their own design effect. This correction is our own.
     """
     a = directions / np.linalg.norm(directions, axis=1, keepdims=True)
     slopes = a @ null.residuals
@@ -184,17 +189,19 @@ def _design_effects(null: NullModel, directions: Floats) -> Floats:
     leverages = np.sum(null.span**2, axis=0) + a**2
     hc2 = np.sum(contributions**2 / (1.0 - leverages).clip(_LEAST_RESIDUAL_SHARE), axis=1)
     # The df fall below the rows' as far as the direction has heavier tails than a normal one.
-    of_rows = of_sandwich(hc2, np.minimum(_NORMAL_KURTOSIS / np.sum(a**4, axis=1), null.df - 1))
-    of_skew = skewness_factors(null.cgf_table, a, np.sqrt(null.df * r_squared))
-    design_effects = np.maximum(of_rows, of_skew)
+    hc2_df = np.minimum(_NORMAL_KURTOSIS / np.sum(a**4, axis=1), null.df - 1)
+    hc2_inflation = of_sandwich(hc2, hc2_df)
+    skewness_inflation = skewness_factors(null.cgf_table, a, np.sqrt(null.df * r_squared))
+    design_effects = np.maximum(hc2_inflation, skewness_inflation)
     sampling = null.sampling
     if sampling.clusters is None:
         return design_effects
     # Each cluster's total is inflated by what the fit takes from its variance, as in CR2.
     shares = sampling.totals(a**2)
     fitted = shares**2 + sum(sampling.totals(a * column) ** 2 for column in null.span)
-    left = (1.0 - fitted / shares.clip(1e-300)).clip(_LEAST_RESIDUAL_SHARE)
-    totals = sampling.deviations(contributions / np.sqrt(left)[:, sampling.clusters])
+    one_minus_leverage = (1.0 - fitted / shares.clip(1e-300)).clip(_LEAST_RESIDUAL_SHARE)
+    totals = sampling.deviations(contributions / np.sqrt(one_minus_leverage)[:, sampling.clusters])
     most_df = max(min(sampling.design_df, shares.shape[1] - 2), 1)
     df = np.minimum(1.0 / np.sum(shares**2, axis=1), most_df)  # Satterthwaite's
-    return np.asarray(design_effects * of_sandwich(np.sum(totals**2, axis=1), df) / of_rows)
+    cluster_inflation = of_sandwich(np.sum(totals**2, axis=1), df)
+    return np.asarray(design_effects * cluster_inflation / hc2_inflation)

@@ -13,7 +13,7 @@ from ...tuning.curves import CurveBasis
 from ...tuning.task import Task
 from ..core.refit import InferenceProblem, Refitter
 from ..core.sampling import Sampling
-from .search import lead_effects, scaled_singly
+from .search import lead_effects, standardize_columns
 
 
 def beside_wide_groups(
@@ -28,7 +28,7 @@ def beside_wide_groups(
     factors = np.where(pilot.model, 0.0, white.factors)
     if not np.any(collections & (factors > 0)):
         return pilot
-    white = scaled_singly(replace(white, factors=factors), collections)
+    white = standardize_columns(replace(white, factors=factors), collections)
     leads = lead_effects(Refitter(InferenceProblem(white, Sampling("HC2"), {})))
     if not leads:
         return pilot

@@ -1,7 +1,7 @@
 """The model under which a group is tested: fixed covariates, and other groups as random effects.
 
 A group with many columns cannot be adjusted for by least squares, which would use up the rows. As
-a random effect with columns Z, it adds Z′Z to the rows' covariance V, in units of the residual
+a random effect with columns Z, it adds ZZ′ to the rows' covariance V, in units of the residual
 variance. Multiplying by V^(-½) then leaves independent rows. Every vector here has been multiplied
 by the roots of the weights.
 """
@@ -30,13 +30,13 @@ class Spectrum(NamedTuple):
 
     Attributes
     ----------
-    variances
-        The eigenvalues of Z′Z, (groups, components); exactly 0 beyond the rank.
+    eigenvalues
+        The eigenvalues of ZZ′, (groups, components); exactly 0 beyond the rank.
     axes
         Its eigenvectors, (groups, components, n); zero beyond the rank.
     """
 
-    variances: Floats
+    eigenvalues: Floats
     axes: Floats
 
     @classmethod
@@ -45,13 +45,13 @@ class Spectrum(NamedTuple):
         transposed = columns.swapaxes(1, 2)
         is_wide = columns.shape[1] > columns.shape[2]
         gram = transposed @ columns if is_wide else columns @ transposed
-        variances, vectors = np.linalg.eigh(gram)
-        is_nonzero = variances > _NULL_EIGENVALUE * np.maximum(variances[:, -1:], 1.0)
-        variances = variances * is_nonzero
+        eigenvalues, vectors = np.linalg.eigh(gram)
+        is_nonzero = eigenvalues > _NULL_EIGENVALUE * np.maximum(eigenvalues[:, -1:], 1.0)
+        eigenvalues = eigenvalues * is_nonzero
         if is_wide:
-            return cls(variances, vectors.swapaxes(1, 2) * is_nonzero[:, :, None])
-        vectors /= np.sqrt(np.where(is_nonzero, variances, np.inf))[:, None]
-        return cls(variances, vectors.swapaxes(1, 2) @ columns)
+            return cls(eigenvalues, vectors.swapaxes(1, 2) * is_nonzero[:, :, None])
+        vectors /= np.sqrt(np.where(is_nonzero, eigenvalues, np.inf))[:, None]
+        return cls(eigenvalues, vectors.swapaxes(1, 2) @ columns)
 
 
 class NullModel:
@@ -118,9 +118,9 @@ class NullModel:
         Each effect has the residual variance.
         """
         other = self._copy()
-        (variances,), (axes,) = Spectrum.of(self.adjusted(columns)[None])
-        other._axes = axes[variances > 0]
-        other._eigenvalues = 1.0 + variances[variances > 0]
+        (eigenvalues,), (axes,) = Spectrum.of(self.adjusted(columns)[None])
+        other._axes = axes[eigenvalues > 0]
+        other._eigenvalues = 1.0 + eigenvalues[eigenvalues > 0]
         other.residuals = other.adjusted(self._response)
         return other
 
@@ -132,10 +132,11 @@ class NullModel:
     def left_out_predictions(self) -> Floats:
         """Return the random effects' sum in each row, as the other rows predict it; unweighted."""
         hat_diagonal = (1.0 - 1.0 / self._eigenvalues) @ self._axes**2
+        hat_diagonal += np.sum(self.span**2, axis=0)
         residuals = (self._response - self._predicted_effects()) / (1.0 - hat_diagonal).clip(1e-9)
         return np.asarray((self._response - residuals) / self._root_weights)
 
-    def with_curvature(self) -> NullModel:
+    def with_reset_terms(self) -> NullModel:
         """Return the model that also has the square and cube of its predicted random effects.
 
         The scores of a tail or of the spread, and a response of 0 and 1, are not linear in a strong

@@ -27,15 +27,15 @@ from .global_test import GlobalTest
 from .null_model import NullModel
 
 _PROMISING = np.log(0.05)  # a group with a larger log p-value waits for the next test of all groups
-_SHARED = 0.25  # the share of a lead's evidence, -log p, that a rival must lose to it
-_SWEEPS = 3  # a cap, since exchanges need not converge
+_SHARED = 0.25  # when a lead enters, a rival's -log p falls by this share of the lead's or more
+_SWEEPS = 3  # that change the leads, in a whole search: exchanges need not converge
 _LEAST_DF = 5  # rows beyond the fixed columns
 
 Leads = Mapping[int, Floats]  # each lead as a random effect; see `GlobalTest.random_effect`
 
 
 class GroupTests(NamedTuple):
-    """For each of all groups: its log p-value and gain in likelihood; NaN if it was not tested."""
+    """For each of all groups: its log p-value and log likelihood ratio; NaN if not tested."""
 
     log_p: Floats
     gain: Floats
@@ -62,12 +62,12 @@ class GroupModel:
     def _columns(self, groups: Ints) -> Floats:
         return self._problem.basis.weighted_columns_of(self._problem.layout.group[groups])
 
-    def given(self, leads: Leads, with_curvature: bool = True) -> NullModel:
+    def given(self, leads: Leads, with_reset_terms: bool = True) -> NullModel:
         """Return the null model that has these leads as random effects."""
         if not leads:
             return self._fixed
         null = self._fixed.with_random_effects(np.vstack(list(leads.values())))
-        return null.with_curvature() if with_curvature else null
+        return null.with_reset_terms() if with_reset_terms else null
 
     def batches(self, null: NullModel, groups: Ints) -> Iterator[tuple[Ints, GlobalTest]]:
         """Yield the groups that have any columns, a few of one width at a time, with their test."""
@@ -85,7 +85,8 @@ class GroupModel:
             tests.log_p[batch] = test.log_pvalues()
             if np.any(tests.log_p[batch] <= _PROMISING):
                 is_rescaled = null.with_equal_variances is not null
-                tests.gain[batch] = (GlobalTest(null, test.columns) if is_rescaled else test).gains
+                unscaled = GlobalTest(null, test.columns) if is_rescaled else test
+                tests.gain[batch] = unscaled.log_likelihood_ratios
         return tests
 
     def random_effect(self, null: NullModel, group: int) -> Floats:
@@ -116,7 +117,8 @@ class _Search:
         self._candidates = candidates
         self._entry_level = np.log(ALPHA / max(len(candidates), 1))
         self.leads: dict[int, Floats] = {}
-        self._near: dict[int, Ints] = {}  # the groups that lost evidence when each lead entered
+        # For each lead, the groups that lost evidence when it entered.
+        self._possible_rivals: dict[int, Ints] = {}
         self.alone = model.tests(model.given({}), candidates)
         self.latest = GroupTests(*np.array(self.alone))
 
@@ -154,16 +156,18 @@ class _Search:
             self._add(lead)
             self._retest(promising)
             lost = np.nan_to_num(self.latest.log_p) - before
-            self._near[lead] = np.flatnonzero(lost >= -_SHARED * before[lead])
+            self._possible_rivals[lead] = np.flatnonzero(lost >= -_SHARED * before[lead])
             yield lead
 
     def _others(self, lead: int) -> dict[int, Floats]:
         return {other: effect for other, effect in self.leads.items() if other != lead}
 
     def _tests_instead_of(self, lead: int) -> tuple[Ints, GroupTests]:
-        """Return a lead and the groups near it, with their tests given the other leads."""
+        """Return a lead and its possible rivals, with their tests given the other leads."""
         others = self._others(lead)
-        groups = np.setdiff1d(np.append(self._near[lead], lead), list(others)).astype(np.int64)
+        groups = np.setdiff1d(np.append(self._possible_rivals[lead], lead), list(others)).astype(
+            np.int64
+        )
         if not others:
             return groups, self.alone
         return groups, self._model.tests(self._model.given(others), groups)
@@ -177,7 +181,7 @@ class _Search:
             self.leads = self._others(lead)
             if tests.log_p[best] <= self._entry_level:
                 self._add(best)
-                self._near[best] = groups
+                self._possible_rivals[best] = groups
             has_changed |= lead not in self.leads
         return has_changed
 
@@ -190,13 +194,14 @@ class _Search:
             self._retest(self._candidates)
 
     def runners_up(self) -> Iterator[int]:
-        """Add, and yield, the further leads that pass where one group would by chance."""
+        """Add, and yield, further leads with p ≤ min(1/G, 0.05), for G candidates."""
         return self._add_leads(min(self._entry_level - np.log(ALPHA), _PROMISING))
 
     def set_of(self, lead: int) -> tuple[float, LeadSet]:
         """Return a lead's log p-value given the other leads, and its rivals.
 
-        Each rival comes with the lead's p-value given that rival too.
+        A rival has a quarter of the lead's -log p or more. It comes with the lead's p-value given
+        that rival too, whose powers are left out, since they could stand in for the lead.
         """
         groups, tests = self._tests_instead_of(lead)
         rivals = groups[(groups != lead) & (tests.log_p[groups] <= _SHARED * tests.log_p[lead])]
@@ -205,7 +210,7 @@ class _Search:
         without_lead = self._model.given(others)
         for k, rival in enumerate(rivals.tolist()):
             with_rival = others | {rival: self._model.random_effect(without_lead, rival)}
-            null = self._model.given(with_rival, with_curvature=False)
+            null = self._model.given(with_rival, with_reset_terms=False)
             log_p = self._model.tests(null, np.array([lead])).log_p[lead]
             pvalues[k] = np.exp(np.nan_to_num(log_p))
         order = np.argsort(-pvalues.round(12), kind="stable")
@@ -220,7 +225,7 @@ def lead_effects(refitter: Refitter) -> Leads:
     return search.leads
 
 
-def scaled_singly(task: Task, collections: Bools) -> Task:
+def standardize_columns(task: Task, collections: Bools) -> Task:
     """Return the task in which the columns of each penalized collection are scaled one by one.
 
     That is the form in which the global test takes them, and which marks a problem for that test.
@@ -242,6 +247,24 @@ def _null_fit(refitter: Refitter, model: Bools) -> Refit:
     return fit
 
 
+def _log_pvalue_of_forced(refitter: Refitter, group: int, leads: Leads) -> float:
+    """Return the log p-value of an unpenalized group, given the other ones and the leads."""
+    others = refitter.task.factors == 0
+    others[group] = False
+    model = GroupModel.of_fit(refitter, refitter.fit(others))
+    return float(model.tests(model.given(leads), np.array([group])).log_p[group])
+
+
+def _fit_with_leads(fit: Refit, model: GroupModel, leads: Leads, weights: Floats) -> Refit:
+    """Return the fit of the unpenalized groups, with the leads' part taken from its residuals.
+
+    The part of a residual that a robust loss clipped stays in it.
+    """
+    explained = (model.given({}).residuals - model.given(leads).residuals) / np.sqrt(weights)
+    is_lead = np.isin(np.arange(len(fit.model)), list(leads))
+    return fit._replace(model=fit.model | is_lead, residuals=fit.residuals - explained)
+
+
 def assess_groups(refitter: Refitter) -> GroupEvidence:
     """Return the p-values, leads and sets of the groups of a problem with one block."""
     layout = refitter.task.layout
@@ -258,25 +281,20 @@ def assess_groups(refitter: Refitter) -> GroupEvidence:
     log_p[np.isnan(log_p) & np.isfinite(search.alone.log_p)] = 0.0  # the leads leave nothing of it
     log_p[list(of_leads)] = [of_lead for of_lead, _ in of_leads.values()]
     for group in np.flatnonzero(forced & (layout.group != INTERCEPT)).tolist():
-        others = refitter.fit(forced & (np.arange(len(forced)) != group))
-        without = GroupModel.of_fit(refitter, others)
-        log_p[group] = without.tests(without.given(leads), np.array([group])).log_p[group]
+        log_p[group] = _log_pvalue_of_forced(refitter, group, leads)
 
-    # What the leads explain leaves the residuals, and the part that a robust loss clipped stays.
-    root_weights = np.sqrt(refitter.problem.sample.weights)
-    explained = (model.given({}).residuals - model.given(leads).residuals) / root_weights
-    is_lead = np.isin(np.arange(len(forced)), list(leads))
+    # There is no test in the full model, so no second kind of set; and a group has no one effect.
     return GroupEvidence(
         pvalues=np.exp(log_p),
         rivals={lead: rivals for lead, (_, rivals) in of_leads.items()},
         if_sparse={},
         full_model_weight=np.zeros(len(forced)),
-        fit=fit._replace(model=forced | is_lead, residuals=fit.residuals - explained),
+        fit=_fit_with_leads(fit, model, leads, refitter.problem.sample.weights),
         is_sparse=True,
         effects=np.full(len(forced), np.nan),
         heights=search.alone.log_p / -np.log(10.0),
         predictions={
-            lead: model.given({lead: effect}, with_curvature=False).left_out_predictions()
+            lead: model.given({lead: effect}, with_reset_terms=False).left_out_predictions()
             for lead, effect in leads.items()
         },
     )

@@ -42,7 +42,7 @@ class GroupSpreadTests(SpreadTests):
     def _reset_test(
         self, hypotheses: list[Ints], stronger: list[Ints], model: Bools, scores: Floats
     ) -> Floats:
-        return np.zeros(len(hypotheses))  # every null model has the powers of its leads' fit
+        return np.zeros(len(hypotheses))  # `_pvalues` has adjusted for the leads' powers
 
     def _is_wide(self, model: Bools) -> Bools:
         """Mark the groups of a model that cannot be fixed effects."""
@@ -69,6 +69,8 @@ class GroupSpreadTests(SpreadTests):
         return columns, owners
 
     def _pvalues_of_permuted(self, permuted: Floats, tested: Ints) -> Floats:
+        """Return each group's p-value for each permuted row s. It has length 1, so q = s′As."""
+        # Only the model's columns are used, so any response will do.
         model = self._model_of(self._root_weights, self.refitter.task.layout.group == INTERCEPT)
         log_p = np.zeros((len(self.refitter.task.factors), len(permuted)))
         null = model.given({})
