@@ -12,10 +12,9 @@ from ..checks import checked_number, checked_positive
 from ..errors import DataError, check_choice
 from ..report.summary import Summary
 from .design.genotypes import resolve_indices
-from .inference.association import in_blocks
 from .record import GENOME_WIDE, GwasRecord
 from .report import associations, manhattan
-from .storage.blocks import VariantBlock
+from .storage.blocks import VariantBlock, in_blocks
 from .storage.calls import Calls
 
 if TYPE_CHECKING:

@@ -242,7 +242,7 @@ def test_an_unpenalized_covariate_is_no_locus(study):
 
 def test_threads_a_cluster_and_a_checkpoint_change_nothing(study, tmp_path, monkeypatch):
     *_, G, people, _ = study
-    monkeypatch.setattr(sys.modules[SingleVariantTests.__module__], "BLOCK_SIZE", 16)
+    monkeypatch.setattr("robustsparse.genetics.storage.blocks.BLOCK_SIZE", 16)
     run = lambda **more: rs.gwas("y ~ age", people, X=G, **more).table  # noqa: E731
     table = run()
     pd.testing.assert_frame_equal(run(n_jobs=2, checkpoint=tmp_path), table, check_exact=True)

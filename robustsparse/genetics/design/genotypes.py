@@ -47,10 +47,11 @@ class Genotypes(MatrixByPerson):
     _matrix: Calls
 
     def __init__(
-        self, matrix: Calls, samples: pd.MultiIndex, variants: pd.DataFrame, codes: np.ndarray
+        self, matrix: Calls, male: pd.Series, variants: pd.DataFrame, codes: np.ndarray
     ) -> None:
         self._matrix = matrix
-        self._samples = samples
+        self._male = male  # on the index (FID, IID)
+        self._samples = samples = male.index
         self.variants = variants
         self.shape = matrix.shape
         self.columns = variants.index
@@ -91,7 +92,7 @@ class Genotypes(MatrixByPerson):
             matrix = matrix.take(rows)
             means, missing = matrix.means_and_missing_rates()
             table = table.assign(frequency=means / 2, missing=missing)
-        view = Genotypes(matrix, self._samples[rows], table, self._codes[columns])
+        view = Genotypes(matrix, self._male.iloc[rows], table, self._codes[columns])
         view._components = self._components
         return view
 

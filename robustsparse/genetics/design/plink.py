@@ -286,7 +286,7 @@ def read_plink(
     table = variants.drop(columns="ID").set_axis(_unique_ids(variants))[chosen]
     means, missing = matrix.file_tally
     table = table.assign(frequency=means / 2, missing=missing)
-    genotypes = Genotypes(matrix, male.index, table, code.to_numpy()[chosen])
+    genotypes = Genotypes(matrix, male, table, code.to_numpy()[chosen])
     rows = np.arange(len(genotypes)) if keep is None else np.unique(genotypes._rows(_people(keep)))
     if remove is not None:
         rows = rows[~_removed(genotypes, remove)[rows]]

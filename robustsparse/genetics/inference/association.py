@@ -19,11 +19,11 @@ from ...inference.core.saddlepoint import log_pvalues, saddlepoint_log_pvalues, 
 from ...inference.findings.scores import resistant_residuals
 from ...solver.kernels.records import Floats, Ints
 from ...storage.matrix import chunks
-from ..mixed.relatives import NO_CHROMOSOME, ExactKinship, IterativeKinship, project_out
-from ..storage.blocks import VariantBlock
+from ..mixed.relatives import ExactKinship, IterativeKinship, project_out
+from ..storage.blocks import VariantBlock, in_blocks
 from ..storage.calls import Calls
-from ..storage.packed import BLOCK_SIZE
 from . import traits
+from .null_models import NullModel, NullModels
 from .traits import Trait
 
 # The results for each trait: the effect, its standard error, the natural logarithm of the p-value,
@@ -40,40 +40,6 @@ _NOTABLE = 3.0
 _CLEAR_MEAN = np.log(100.0)
 _SLACK = np.log(1.25)
 _TINY_T = 1e-6  # stands in for a smaller t statistic, since the standard error is effect / t
-
-
-def in_blocks(columns: Ints) -> list[Ints]:
-    """Split variants into runs that are read at once."""
-    return np.split(columns, range(BLOCK_SIZE, len(columns), BLOCK_SIZE))
-
-
-class _NullModel(NamedTuple):
-    """The fit of one trait's scores s without any variant, for one chromosome.
-
-    Attributes
-    ----------
-    Ps, sPs
-        The vector Ps, whose product with a variant d is its score, and the sum of squares s'Ps.
-    cumulant_table
-        The empirical cumulant generating function of Ps, for the saddlepoint.
-    calibration
-        The factor d'Pd / d'd for a variant that is a residual on the covariates, if P is None.
-    P
-        The n × n matrix, if the kinship is exact.
-    """
-
-    Ps: Floats
-    sPs: float
-    cumulant_table: Floats
-    calibration: float = 1.0
-    P: Floats | None = None
-
-    @classmethod
-    def of(
-        cls, scores: Floats, Ps: Floats, calibration: float = 1.0, P: Floats | None = None
-    ) -> _NullModel:
-        """Return the null model of the ``scores`` s, given the vector Ps."""
-        return cls(Ps, float(scores @ Ps), tabulate_cgf(Ps), calibration, P)
 
 
 class _Variants(NamedTuple):
@@ -130,73 +96,30 @@ class SingleVariantTests:
         kinship: ExactKinship | IterativeKinship | None = None,
     ) -> None:
         self._calls = calls
-        self._chromosomes = chromosomes
         self._span = span
         self.df = len(y) - len(span) - 1
         residuals = project_out(span, y - y.mean())
         if np.linalg.norm(residuals) <= 1e-10 * np.linalg.norm(y):
             raise DataError("The covariates fit the response exactly, so there is nothing to test.")
-        self.ratios = [] if kinship is None else kinship.reml_ratios(residuals[None])
-        self._exact = kinship if isinstance(kinship, ExactKinship) else None
-        self._leave_one_out: Floats | None = None  # maps residuals to leave-one-out residuals
+        self._nulls = NullModels(calls, chromosomes, span, residuals, kinship)
 
         self._traits = [Trait(residuals)]
         # The unit vector of the robust score test for a shift in the mean, if the spread is tested.
         self._shift_scores: list[Floats] = []
         if with_spread:
-            spread = traits.spread_trait(self._spread_residuals(residuals, kinship))
+            weights = np.full(len(y), 1.0 / len(y))
+            spread = traits.spread_trait(
+                resistant_residuals(span, self._nulls.own_residuals(), weights)
+            )
             assert spread.scaled_residuals is not None
             self._traits.append(spread)
             psi = project_out(span, traits.spread_psi(spread.scaled_residuals))
             self._shift_scores.append(psi / np.linalg.norm(psi))
         self._traits += [traits.quantile_trait(r, tau) for tau, r in quantiles.items()]
-        self._scores = project_out(span, np.array([trait.scores for trait in self._traits]))
-        if kinship is not None and len(self._scores) > 1:
-            self.ratios += kinship.reml_ratios(self._scores[1:])
-
-        # Each chromosome's null models, by trait. Those of an exact kinship are made in each job.
-        self._nulls: dict[int, list[_NullModel]] = {}
-        self.calibration_cv = 0.0
-        if kinship is None:
-            self._nulls[NO_CHROMOSOME] = [_NullModel.of(scores, scores) for scores in self._scores]
-        elif isinstance(kinship, IterativeKinship):
-            self._fit_loco_nulls(kinship)
-
-    def _fit_loco_nulls(self, kinship: IterativeKinship) -> None:
-        """Store every trait's null model without each chromosome, with its calibration factor."""
-        numbers = np.unique(self._chromosomes).tolist()
-        for scores, ratio in zip(self._scores, self.ratios, strict=True):
-            vectors, factors = kinship.solve_loco(scores, ratio, self._calls, self._chromosomes)
-            self.calibration_cv = max(self.calibration_cv, float(factors.std() / factors.mean()))
-            for number, Ps in zip(numbers, vectors, strict=True):
-                self._nulls.setdefault(number, []).append(_NullModel.of(scores, Ps, factors.mean()))
-
-    def _spread_residuals(
-        self, residuals: Floats, kinship: ExactKinship | IterativeKinship | None
-    ) -> Floats:
-        """Return the residuals whose spread is tested, about Huber's fit of the covariates.
-
-        With a kinship they are the leave-one-out residuals (Py)ᵢ / √Pᵢᵢ. An iterative kinship takes
-        the diagonal of P as constant.
-        """
-        if isinstance(kinship, ExactKinship):
-            P = kinship.precision(self.ratios[0])
-            self._leave_one_out = P / np.sqrt(np.maximum(np.diag(P), 1e-12))
-            residuals = residuals @ self._leave_one_out
-        elif kinship is not None:
-            residuals = kinship.solve(residuals[None], self.ratios[0], np.full(1, NO_CHROMOSOME))[0]
-        weights = np.full(len(residuals), 1.0 / len(residuals))
-        return resistant_residuals(self._span, residuals, weights)
-
-    def jobs(self) -> list[Ints]:
-        """Split the variants into sets that share a null model."""
-        if not self.ratios:
-            sets = [np.arange(len(self._chromosomes))]
-        else:
-            sets = [np.flatnonzero(self._chromosomes == k) for k in np.unique(self._chromosomes)]
-        if self._exact:  # whose null models are too costly to make twice
-            return sets
-        return [block for columns in sets for block in in_blocks(columns)]
+        self._nulls.fit(project_out(span, np.array([trait.scores for trait in self._traits])))
+        self.ratios = self._nulls.ratios
+        self.calibration_cv = self._nulls.calibration_cv
+        self.jobs = self._nulls.jobs
 
     def __call__(self, columns: Ints) -> Floats:
         """Test the variants of one job, and return a row for each.
@@ -204,20 +127,12 @@ class SingleVariantTests:
         A row holds the number of calls, their mean, and then the `FIELDS` of each trait. The fields
         are NaN for a variant that does not vary beside the covariates.
         """
-        number = int(self._chromosomes[columns[0]]) if self.ratios else NO_CHROMOSOME
-        if self._exact:
-            precisions = self._exact.loco_precisions(number, self.ratios)
-            nulls = [
-                _NullModel.of(scores, P @ scores, P=P)
-                for scores, P in zip(self._scores, precisions, strict=True)
-            ]
-        else:
-            nulls = self._nulls[number]
+        nulls = self._nulls.of_job(columns)
         return np.vstack(
             [self._test_block(VariantBlock(self._calls, run), nulls) for run in in_blocks(columns)]
         )
 
-    def _testable(self, block: VariantBlock, nulls: list[_NullModel]) -> _Variants:
+    def _testable(self, block: VariantBlock, nulls: list[NullModel]) -> _Variants:
         """Multiply a block by all the vectors that its tests need, and drop collinear variants."""
         vectors = [self._span, *(null.Ps for null in nulls), *self._shift_scores]
         products = block.products(np.vstack(vectors))
@@ -233,7 +148,7 @@ class SingleVariantTests:
             sizes=block.sizes[rows],
         )
 
-    def _test_block(self, block: VariantBlock, nulls: list[_NullModel]) -> Floats:
+    def _test_block(self, block: VariantBlock, nulls: list[NullModel]) -> Floats:
         """Return the rows of `__call__` for one block, given each trait's null model."""
         variants = self._testable(block, nulls)
         out = np.full((len(block), 2 + len(nulls) * len(FIELDS)), np.nan)
@@ -241,7 +156,7 @@ class SingleVariantTests:
         out[:, 1] = np.where(block.called, block.mean, np.nan)
         for j, (trait, null) in enumerate(zip(self._traits, nulls, strict=True)):
             dPs = variants.products[:, len(self._span) + j].copy()
-            dPd = self._information(variants, null)
+            dPd = null.information(block, variants.rows, variants.residual_squares)
             t = self._t_statistics(dPs, dPd, null.sPs)
             log_p, is_corrected = self._log_pvalues(t, null, variants, slice(None))
             if j == 0:  # the mean, which always precedes the spread
@@ -273,26 +188,18 @@ class SingleVariantTests:
             )
         return out
 
-    def _information(self, variants: _Variants, null: _NullModel) -> Floats:
-        """Return d'Pd for each variant d: exactly, or from the calibration factor."""
-        block, rows = variants.block, variants.rows
-        if null.P is None or not len(rows):
-            return null.calibration * variants.residual_squares
-        pieces = (block.centred(rows[chunk]) for chunk in chunks(len(rows), len(self._calls) // 8))
-        return np.concatenate([np.einsum("vi,vi->v", d @ null.P, d) for d in pieces])
-
     def _t_statistics(self, dPs: Floats, dPd: Floats, sPs: Floats | float) -> Floats:
         """Return t = d'Ps / √(d'Pd · RSS / df), where RSS = s'Ps - (d'Ps)² / d'Pd."""
         rss = np.maximum(sPs - dPs**2 / dPd, 1e-30 * sPs)
         return np.asarray(dPs / np.sqrt(dPd * rss / self.df))
 
     def _log_pvalues(
-        self, t: Floats, null: _NullModel, variants: _Variants, subset: Ints | slice
+        self, t: Floats, null: NullModel, variants: _Variants, subset: Ints | slice
     ) -> tuple[Floats, np.ndarray]:
         """Return log p for a subset's t statistics, and a mask of where the saddlepoint gave it."""
         return saddlepoint_log_pvalues(
             log_pvalues(t, self.df),
-            null.cumulant_table,
+            tabulate_cgf(null.Ps),
             variants.values[subset],
             variants.sizes[subset],
             variants.residual_share[subset],
@@ -306,11 +213,9 @@ class SingleVariantTests:
             np.sqrt(np.sum(variants.sizes * variants.values**4, axis=1)) / variants.residual_squares
         )
         matters = ((1.0 + mean_chi2) * rarity > _NEGLIGIBLE) | (np.abs(spread_t) > _NOTABLE)
-        return np.flatnonzero(matters | (self._exact is not None))
+        return np.flatnonzero(matters | self._nulls.is_exact_kinship)
 
-    def _refit_means(
-        self, variants: _Variants, subset: Ints, u: Floats, null: _NullModel
-    ) -> Floats:
+    def _refit_means(self, variants: _Variants, subset: Ints, u: Floats, null: NullModel) -> Floats:
         """Return two rows for a subset of the variants: the change in d'Ps, and the ratio of s'Ps.
 
         Both come from `traits.mean_refit_correction`. Single precision is enough for a correction.
@@ -318,16 +223,11 @@ class SingleVariantTests:
         rows = variants.rows[subset]
         on_covariates = variants.products[subset, : len(self._span)]
         span = self._span.astype(np.float32)
-        # With an exact kinship, these map a variant to its shift of u and to its weights Pd.
-        maps = [M.astype(np.float32) for M in (self._leave_one_out, null.P) if M is not None]
         corrections = np.empty((2, len(rows)))
-        for chunk in chunks(len(rows), len(self._calls) // (8 if maps else 1)):
+        for chunk in chunks(len(rows), len(self._calls)):
             d = variants.block.centred(rows[chunk], np.float32)
-            if maps:
-                shifts, weights = (d @ M for M in maps)
-            else:
-                d -= on_covariates[chunk].astype(np.float32) @ span
-                shifts = weights = d
+            d -= on_covariates[chunk].astype(np.float32) @ span
+            shifts = self._nulls.shifts_of_own_residuals(d)
+            weights = self._nulls.score_weights(null, d)
             corrections[:, chunk] = traits.mean_refit_correction(u, shifts, weights)
-        corrections[0] *= null.calibration
         return corrections

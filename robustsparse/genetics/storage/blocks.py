@@ -8,8 +8,14 @@ from ...jit import entry_kernel
 from ...storage.matrix import Floats, Ints, chunks
 from .calls import Calls
 from .genotype_files import MISSING
+from .packed import BLOCK_SIZE
 
 _CLASSES = 9  # dosages from 0 to 2 are rounded to the nearest quarter
+
+
+def in_blocks(columns: Ints) -> list[Ints]:
+    """Split variants into runs that are read at once."""
+    return np.split(columns, range(BLOCK_SIZE, len(columns), BLOCK_SIZE))
 
 
 @entry_kernel
