@@ -33,21 +33,28 @@ def _numbered_markers(kinship: Kinship) -> tuple[Markers, Ints, pd.Index]:
 
 
 def scan_kinship(
-    kinship: Kinship | None, span: Floats, codes: pd.Series | np.ndarray
+    kinship: Kinship | None, span: Floats, codes: pd.Series | np.ndarray, root: Floats | None = None
 ) -> tuple[ExactKinship | IterativeKinship | None, Ints]:
-    """Return the mixed model of a scan, and the number in it of each variant's chromosome."""
+    """Return the mixed model of a scan, and the number in it of each variant's chromosome.
+
+    ``root`` has the square roots of the people's weights, by which ``span`` is already multiplied.
+    The covariance is then I + h · diag(root) K diag(root).
+    """
+    factor = 1.0 if root is None else root
     numbers = np.full(len(codes), NO_CHROMOSOME)
     if kinship is None:
         return None, numbers
     if kinship.variants is None:
         people, places = np.unique(kinship.rows, return_inverse=True)
-        exact = ExactKinship(kinship.among(people)[np.ix_(places, places)], span, None, numbers[:0])
+        exact = ExactKinship(
+            kinship.among(people)[np.ix_(places, places)], span, None, numbers[:0], factor
+        )
     else:
         markers, of_marker, names = _numbered_markers(kinship)
         numbers = names.get_indexer(codes)
         if len(kinship.rows) > EXACT_LIMIT:
-            return IterativeKinship(markers, span, of_marker), numbers
-        exact = ExactKinship(markers.kinship(), span, markers, of_marker)
+            return IterativeKinship(markers, span, of_marker, factor), numbers
+        exact = ExactKinship(markers.kinship(), span, markers, of_marker, factor)
     check_semidefinite(exact.least)
     return exact, numbers
 

@@ -88,6 +88,7 @@ class ExactKinship:
     """A mixed model that holds the n × n kinship ``matrix`` and its eigendecomposition.
 
     If the matrix was made from genotypes, ``markers`` are those and ``chromosomes`` their numbers.
+    With the square roots ``root`` of the people's weights, K stands for diag(root) K diag(root).
 
     Attributes
     ----------
@@ -98,8 +99,14 @@ class ExactKinship:
     """
 
     def __init__(
-        self, matrix: Floats, span: Floats, markers: Markers | None, chromosomes: Ints
+        self,
+        matrix: Floats,
+        span: Floats,
+        markers: Markers | None,
+        chromosomes: Ints,
+        root: Floats | float = 1.0,
     ) -> None:
+        self._root = root
         self._matrix = self._projected(matrix, span)
         self._span = span
         self._markers = markers
@@ -111,10 +118,9 @@ class ExactKinship:
         self._eigenvalues = np.maximum(values, 0.0)
         self.unit = float(self._eigenvalues.sum() / (len(matrix) - len(span)))
 
-    @staticmethod
-    def _projected(matrix: Floats, span: Floats) -> Floats:
-        """Return the matrix with the covariates projected out of its rows and its columns."""
-        return project_out(span, project_out(span, matrix).T)
+    def _projected(self, matrix: Floats, span: Floats) -> Floats:
+        """Return the weighted matrix, with the covariates projected out of both its sides."""
+        return project_out(span, project_out(span, matrix * self._root).T * self._root)
 
     def reml_ratios(self, scores: Floats) -> list[float]:
         """Return the REML estimate of h for each row of ``scores``, which are residuals on X."""
@@ -172,7 +178,9 @@ class IterativeKinship:
 
     @property
     def unit(self) -> float:
-        """The trace of the projected kinship over the residual df, once `reml_ratios` has run."""
+        """The trace of the projected kinship over the residual df."""
+        if self._trace is None:
+            self.reml_ratios(self._span[:0])
         assert self._trace is not None
         return float(self._trace.weights @ self._trace.values / self._df)
 
