@@ -8,7 +8,7 @@ adjustment for multiplicity. An *expansion* is an estimate with its influence fu
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,13 +16,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design.values import Bools, Floats, Ints
-from ..errors import DataError, listing
+from ..errors import DataError, DataWarning, listing, warn
 from ..inference.core.estimators import Estimate, Estimator, Linearized, Shrunken
 from ..inference.core.influence import InfluenceExpansion, joint_test
 from ..inference.core.refit import InferenceProblem, Refit, Refitter
 from ..inference.core.sampling import Related
-from ..inference.core.wald import JointTest
-from ..inference.debias import debiased_estimates
+from ..inference.core.wald import ALPHA, JointTest
+from ..inference.debias import adjustable_columns, debiased_estimates
 from ..inference.findings.related import Assessor
 from ..inference.tails import TailEstimator, spread_groups
 from ..progress import Progress
@@ -41,6 +41,7 @@ from .misfit import curved_variables
 from .reported import Reported
 from .request import Request
 
+_SHARE_FOR_FINDINGS = 0.9  # of the columns that are adjusted for; the rest is for neighbours
 _NAMED_IN_ADVANCE = Note(
     "Each interval holds for a term named in advance. For terms picked because they stand out, the "
     "sizes are overstated and only the adjusted p-values hold.",
@@ -146,11 +147,52 @@ class Inference(Reported):
             return curved_variables(self._spec, mean, pilot.whitener if pilot else np.asarray)
 
     @cached_property
+    def _found_groups(self) -> tuple[Bools, list[Hashable]]:
+        """The terms of the findings that have no joint estimate, and the findings with no room.
+
+        Selection term by term misses a pathway of many small effects, which would then confound
+        every estimate. So each such finding is adjusted for as a whole, the clearest first.
+        """
+        marked = np.zeros(len(self._problem.task.factors), dtype=bool)
+        left_out: list[Hashable] = []
+        if self.candidates is self.hypotheses or self.findings.evidence.refusal:
+            return marked, left_out
+        refitter = self._refitter()
+        room = _SHARE_FOR_FINDINGS * adjustable_columns(refitter)
+        evidence = self.findings.evidence
+        question = next(iter(evidence.pvalues))
+        for lead in sorted(evidence.leads_at(ALPHA)[question], key=evidence.pvalues[question].get):
+            places = self.candidates.of_terms([lead], MEAN) & self._of_split_groups
+            enlarged = marked.copy()
+            enlarged[self.hypotheses.penalty_groups(places)] = True
+            if refitter.problem.widest_block(enlarged | (refitter.task.factors == 0)) <= room:
+                marked = enlarged
+            else:
+                left_out.append(lead)
+        return marked, left_out
+
+    def _about_confounding(self, targets: Ints) -> list[str]:
+        """Return a caution if a finding is too wide to adjust for. An exposure gets a warning."""
+        _, left_out = self._found_groups
+        if not left_out:
+            return []
+        message = (
+            f"The rows are too few to adjust for all the columns of {listing(left_out)}. The "
+            "estimate and the test of any term that goes with those columns may be confounded."
+        )
+        task = self._problem.task
+        if np.any((task.factors[targets] == 0) & (task.layout.group[targets] != INTERCEPT)):
+            warn(message, DataWarning)
+        return [message]
+
+    @cached_property
     def _base_fit(self) -> Refit | str:
         """The sparse fit from which each term is debiased, or why nothing can be tested."""
         refitter = self._refitter()
+        of_found, _ = self._found_groups
+        exempt = refitter.problem.widest_block(of_found)
         try:
-            fit = refitter.sparse_fit(refitter.task.factors == 0)
+            fit = refitter.sparse_fit((refitter.task.factors == 0) | of_found, exempt=exempt)
             refitter.check_testable(fit)
         except DataError as error:
             return causes.of_refusal(error, self.hypotheses)
@@ -238,6 +280,7 @@ class Inference(Reported):
                 cause = self._base_fit[0].lower() + self._base_fit[1:].rstrip(".")
             else:
                 self._debias_new(self._base_fit, to_debias)
+                cautions += self._about_confounding(to_debias)
                 cautions.append(self._about_sparsity(self._base_fit))
             parts += self._debiased_parts(to_debias, places, len(covered), cause)
             covered = np.append(covered, places)

@@ -26,6 +26,11 @@ _FALSE_ALARMS = 0.5  # the level of nodewise selection; a needless neighbour cos
 _FAR = 4.0  # standard errors, beyond which one step is not trusted
 
 
+def adjustable_columns(refitter: Refitter) -> float:
+    """Return the most columns that a term is adjusted for: half of the effective rows."""
+    return 2.0 * refitter.max_columns
+
+
 def debiased_estimates(
     refitter: Refitter, base: Refit, targets: Ints, progress: Progress
 ) -> Iterator[tuple[Ints, Estimate]]:
@@ -41,7 +46,7 @@ def debiased_estimates(
         progress.tick()
         if neighbours is not None:
             model = base.model | refitter.twins(neighbours)
-            if refitter.problem.widest_block(model) <= 2 * refitter.max_columns:
+            if refitter.problem.widest_block(model) <= adjustable_columns(refitter):
                 yield targets[group[targets] == k], _one_step_estimate(refitter, base, model)
 
 

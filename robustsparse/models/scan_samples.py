@@ -79,6 +79,26 @@ def _with_named_index(samples: pd.DataFrame, responses: pd.DataFrame) -> pd.Data
     return samples
 
 
+def _with_index_named_as_id(responses: pd.DataFrame, samples: pd.DataFrame) -> pd.DataFrame:
+    """Return ``responses``, with its index of numbers named after the ID column that holds them.
+
+    That column is one of ``samples``, whose own rows must be merely numbered.
+    """
+    index = responses.index
+    is_unnamed = index.dtype.kind in "iu" and index.name is None and not is_default(index)
+    if is_unnamed and is_default(samples.index):
+        for label in _id_labels(samples):
+            if samples[label].is_unique and samples[label].isin(index).all():
+                return responses.rename_axis(label)
+    return responses
+
+
+def _id_labels(frame: pd.DataFrame) -> list[Hashable]:
+    """Return the labels of a frame's columns that are words such as "id" or "sample"."""
+    labels = frame.columns[~frame.columns.duplicated(keep=False)]
+    return [label for label in labels if _ID_LABEL.fullmatch(str(label))]
+
+
 def _number_labels(responses: pd.DataFrame, samples: pd.DataFrame) -> set[Hashable]:
     """Return the labels under which whole numbers may name the samples.
 
@@ -146,6 +166,7 @@ def matched_by_name(responses: pd.DataFrame, samples: pd.DataFrame | None) -> pd
     that the other has too, which leaves the matching to their indexes.
     """
     samples = pd.DataFrame() if samples is None else _with_named_index(samples, responses)
+    responses = _with_index_named_as_id(responses, samples)
     number_labels = _number_labels(responses, samples)
     ours = _possible_names(responses, number_labels)
     theirs = _possible_names(samples, number_labels)
@@ -168,4 +189,11 @@ def matched_by_name(responses: pd.DataFrame, samples: pd.DataFrame | None) -> pd
             if is_text and names.values.is_unique:
                 _report_unmatched(names, theirs)
                 break
+    elif responses.index.dtype.kind == "O" and is_default(samples.index):
+        for label in _id_labels(samples):
+            raise DataError(
+                f"The index of responses names the samples ({listing(responses.index[:3])}), but "
+                f"the data's column {label!r} has other names ({listing(samples[label][:3])}). "
+                "Make them agree."
+            )
     return None

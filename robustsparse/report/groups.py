@@ -79,7 +79,11 @@ def _of_collections(inputs: SummaryInputs, block: int) -> pd.DataFrame:
     assert inputs.contributions is not None
     spec = inputs.estimates.spec
     table = _by_group(spec, block, inputs.contributions, inputs.evidence)
-    return table[table.index.isin(spec.labels(inputs.printed_as_groups, block))]
+    is_collection = table.index.isin(spec.labels(inputs.printed_as_groups, block))
+    # A set of one gene has a name of its own, which no row of coefficients shows.
+    grouping = spec.groupings[block]
+    is_term = table.index.isin([*grouping.side.terms, *grouping.names])
+    return table[is_collection | ((table["size"] == 1) & ~is_term)]
 
 
 def _title(spec: ModelSpec, block: int) -> str:

@@ -166,7 +166,7 @@ def path(fit: Fitted, ax: Any) -> Any:
                 frameon=False,
                 loc="upper center",
                 bbox_to_anchor=(0.5, -0.16),
-                ncols=3,
+                ncols=3 if max(map(len, legend)) <= 16 else 2,
             )
     return one_or_array(axes)
 

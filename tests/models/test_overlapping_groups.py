@@ -222,3 +222,47 @@ def test_without_tests_the_largest_coefficients_are_drawn():
     ax = rs.sales(X=X, y=y, l1_ratio=0, lam=0.1).plot_coef(inference="naive")
     assert "30 largest" in ax.get_title()
     assert "g129" in [label.get_text().split(",")[0] for label in ax.get_yticklabels()]
+
+
+def confounded(seed, n=150):
+    """The exposure has no effect, but goes with the pathway that has one."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(n, 200)) + rng.normal(size=(n, 20)).repeat(10, axis=1))
+    X = X.add_prefix("g")
+    sets = {f"P{k}": list(X.columns[20 * k : 20 * k + 40]) for k in range(9)}
+    score = X[sets["P4"]] @ rng.normal(size=40)
+    score /= score.std()
+    data = pd.DataFrame({"trt": score + rng.normal(size=n), "y": 2 * score + rng.normal(size=n)})
+    return data, X, sets
+
+
+def test_an_exposure_is_adjusted_for_all_of_a_pathway_that_is_found():
+    rows = []
+    for seed in range(8):
+        data, X, sets = confounded(seed)
+        for effect in 0.0, 0.8:
+            data = data.assign(y=data["y"] + effect * data["trt"])
+            res = rs.gper("y ~ trt", data, X=X, groups=sets, unpenalized="trt", lam=1.0)
+            row, findings = res.tidy(terms="trt").loc["trt"], res.findings()
+            z = (row["estimate"] - effect) / row["std_error"]
+            is_lead = any("P4" in members for members in findings.sets.values())
+            rows.append([effect, z, "trt" in findings.found["effect"], is_lead])
+    table = pd.DataFrame(rows, columns=["effect", "z", "is_found", "is_lead"]).query("is_lead")
+    assert len(table) >= 12 and abs(table["z"].mean()) < 1
+    by_effect = table.groupby("effect")["is_found"].mean()
+    assert by_effect[0.0] <= 0.25 and by_effect[0.8] == 1
+
+
+def test_a_pathway_that_is_too_wide_to_adjust_for_is_named():
+    data, X, sets = confounded(0)
+    sets = {"wide": [*sets["P3"], *sets["P5"]], "other": sets["P0"], "third": sets["P1"]}
+    data["y"] += 10 * X[sets["wide"]].mean(axis=1)
+    res = rs.gper("y ~ trt", data, X=X, groups=sets, unpenalized="trt", lam=1.0)
+    with pytest.warns(rs.DataWarning, match="too few to adjust for all the columns of wide"):
+        res.tidy(terms="trt")
+
+
+def test_a_set_of_one_gene_has_a_row():
+    X, _ = study()
+    res = rs.gper(X=X, y=X["g45"] / X["g45"].std() + 0.1 * X["g0"], groups=SETS | {"one": ["g45"]})
+    assert res.summary().tables[-1].loc["one", "finding"] == "yes"

@@ -95,6 +95,16 @@ def test_sample_names_are_matched(responses, data):
     pd.testing.assert_frame_equal(scanned(responses, data, "case + age"), scanned(PROBES))
 
 
+@pytest.mark.parametrize("first", [0, 101])
+def test_an_index_of_numbers_is_matched_to_a_column_of_ids(first):
+    ids = first + np.random.default_rng(0).permutation(len(SHEET))
+    responses = PROBES.set_axis(ids).sample(frac=1, random_state=1)
+    table = scanned(responses, SHEET.assign(sample=ids), "case + age")
+    pd.testing.assert_frame_equal(table, scanned(PROBES))
+    with pytest.raises(rs.DataError, match="column 'sample' has other names"):
+        scanned(PROBES.set_axis("X" + NAMES), SHEET.assign(sample=NAMES), "case + age")
+
+
 def test_sample_names_are_matched_to_x_and_are_no_term():
     expected = scanned(PROBES)
     responses = shuffled(sample=NAMES)

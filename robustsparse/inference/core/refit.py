@@ -350,16 +350,17 @@ class Refitter:
         values = np.pad(start, (0, len(column) - len(start))) + sandwich.first_step
         return Estimate(values, layout.coefficient_owner, sandwich, self._lines)
 
-    def sparse_fit(self, start: Bools, may_fill: bool = False) -> Refit:
+    def sparse_fit(self, start: Bools, may_fill: bool = False, exempt: int = 0) -> Refit:
         """Return the fit from alternating refits with forward selection on the scores.
 
         The search begins with the groups in ``start``, and ends when no group is added. A tuned
         lasso would be a poor base for inference: its many false terms absorb noise, and its
         shrinkage passes for spread. This fit has neither, and does not depend on lambda. Reaching
-        ``max_columns`` raises `DataError`, unless ``may_fill`` is set.
+        ``max_columns`` raises `DataError`, unless ``may_fill`` is set. So many ``exempt``
+        columns of ``start`` do not count towards it.
         """
         fit = self.fit(start)
-        rule = ForwardRule(SPARSE_FIT_LEVEL, self.max_columns)
+        rule = ForwardRule(SPARSE_FIT_LEVEL, self.max_columns + exempt)
         while True:
             added = np.zeros(0, np.int64)
             crowded = False

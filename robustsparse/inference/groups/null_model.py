@@ -112,6 +112,18 @@ class NullModel:
             vars(other).pop(cached, None)
         return other
 
+    def with_fixed_effects(self, columns: Floats, most: int) -> NullModel:
+        """Return this model of fixed columns with the principal components of ``columns``, (k, n).
+
+        The leading ones are added, up to ``most`` fixed columns in all.
+        """
+        other = self._copy()
+        (eigenvalues,), (axes,) = Spectrum.of(self.adjusted(columns)[None])
+        leading = axes[eigenvalues > 0][::-1][: max(most - len(self.span), 0)]
+        other.span = np.vstack([self.span, leading])
+        other.residuals = other._response = other.adjusted(self._response)
+        return other
+
     def with_random_effects(self, columns: Floats) -> NullModel:
         """Return this model of fixed columns with independent effects of ``columns``, (k, n).
 

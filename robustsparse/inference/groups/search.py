@@ -8,6 +8,7 @@ group that a looser selection would add. See "Wide and overlapping groups" in do
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from ...tuning.forward import orthonormal
 from ...tuning.task import Task
 from ..core.refit import Refit, Refitter
 from ..core.wald import ALPHA
+from ..debias import adjustable_columns
 from ..findings.assess import GroupEvidence
 from ..findings.nested import LeadSet
 from .global_test import GlobalTest
@@ -61,6 +63,17 @@ class GroupModel:
 
     def _columns(self, groups: Ints) -> Floats:
         return self._problem.basis.weighted_columns_of(self._problem.layout.group[groups])
+
+    def beside_columns_of(self, groups: Ints, most: int) -> GroupModel:
+        """Return this model with some groups' columns as fixed effects too.
+
+        Beyond ``most`` fixed columns in all, only their leading principal components are added.
+        """
+        if not len(groups):
+            return self
+        other = copy.copy(self)
+        other._fixed = self._fixed.with_fixed_effects(self._columns(groups), most)
+        return other
 
     def given(self, leads: Leads, with_reset_terms: bool = True) -> NullModel:
         """Return the null model that has these leads as random effects."""
@@ -247,12 +260,18 @@ def _null_fit(refitter: Refitter, model: Bools) -> Refit:
     return fit
 
 
-def _log_pvalue_of_forced(refitter: Refitter, group: int, leads: Leads) -> float:
-    """Return the log p-value of an unpenalized group, given the other ones and the leads."""
-    others = refitter.task.factors == 0
-    others[group] = False
-    model = GroupModel.of_fit(refitter, refitter.fit(others))
-    return float(model.tests(model.given(leads), np.array([group])).log_p[group])
+def _log_pvalue_of_term(refitter: Refitter, term: int, leads: Leads) -> float:
+    """Return the log p-value of a term, given the unpenalized ones and the other leads.
+
+    A random effect is shrunken, and an exposure that goes with a pathway would be credited with
+    what that leaves. So here the leads are fixed effects too, as far as the rows allow.
+    """
+    forced = refitter.task.factors == 0
+    forced[term] = False
+    others = np.array([lead for lead in leads if lead != term], dtype=np.int64)
+    model = GroupModel.of_fit(refitter, refitter.fit(forced))
+    model = model.beside_columns_of(others, int(adjustable_columns(refitter)))
+    return float(model.tests(model.given(model.as_leads(others)), np.array([term])).log_p[term])
 
 
 def _fit_with_leads(fit: Refit, model: GroupModel, leads: Leads, weights: Floats) -> Refit:
@@ -280,8 +299,11 @@ def assess_groups(refitter: Refitter) -> GroupEvidence:
     log_p = search.latest.log_p
     log_p[np.isnan(log_p) & np.isfinite(search.alone.log_p)] = 0.0  # the leads leave nothing of it
     log_p[list(of_leads)] = [of_lead for of_lead, _ in of_leads.values()]
-    for group in np.flatnonzero(forced & (layout.group != INTERCEPT)).tolist():
-        log_p[group] = _log_pvalue_of_forced(refitter, group, leads)
+    for term in np.flatnonzero(forced & (layout.group != INTERCEPT)).tolist():
+        log_p[term] = _log_pvalue_of_term(refitter, term, leads)
+    is_collection = layout.by_penalty_group(refitter.problem.basis.ridge, 0.0) > 0
+    for term in [lead for lead in of_leads if not is_collection[lead]]:
+        log_p[term] = max(log_p[term], np.nan_to_num(_log_pvalue_of_term(refitter, term, leads)))
 
     # There is no test in the full model, so no second kind of set; and a group has no one effect.
     return GroupEvidence(
