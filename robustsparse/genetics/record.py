@@ -13,6 +13,7 @@ from ..design.values import Floats
 from .inference.association import FIELDS
 
 GENOME_WIDE = 5e-8  # the conventional threshold of genome-wide significance
+HAPLOID = "Y", "MT"
 
 
 def prefix(test: str) -> str:
@@ -37,6 +38,10 @@ class GwasRecord:
     calibration_cv
         If the kinship was never formed: the coefficient of variation of d'Pd / d'd among variants,
         for which one calibration factor stands.
+    reweight, interaction
+        The options of those names.
+    is_sum
+        Whether the response was written as a sum, which a user may have meant as several traits.
     """
 
     formula: str
@@ -48,6 +53,9 @@ class GwasRecord:
     heritability: float | None = None
     is_loco: bool = False
     calibration_cv: float | None = None
+    reweight: bool = False
+    interaction: str | None = None
+    is_sum: bool = False
 
     @classmethod
     def of(
@@ -58,28 +66,36 @@ class GwasRecord:
         variants: pd.DataFrame,
         tests: Sequence[str],
         values: Floats,
+        has_spread: bool,
     ) -> GwasRecord:
-        """Label the ``values`` that an `SingleVariantTests` returned, for traits named ``tests``.
+        """Label a scan's ``values``: by variant, the calls, their mean, and the ``tests``' fields.
 
         The table always has columns for the spread, which are NaN if it was not tested.
         """
         columns = {"frequency": values[:, 1] / 2.0, "n": values[:, 0].astype(np.int64)}
         fields = values[:, 2:].T.reshape(len(tests), len(FIELDS), -1)
-        fields_of = dict(zip(tests, fields, strict=True))
-        untested = np.full((len(FIELDS), len(values)), np.nan)
+        per_copy = np.where(variants["code"].isin(HAPLOID), 2.0, 1.0)  # the file counts 0 or 2
         heights = {}
-        for test in dict.fromkeys(["mean", "spread", *tests]):
-            beta, se, log_p, corrected = fields_of.get(test, untested)
-            estimates = {"beta": beta, "se": se, "p": np.exp(log_p), "corrected": corrected == 1}
+        for test, (beta, se, log_p, last) in zip(tests, fields, strict=True):
+            estimates = {"beta": beta * per_copy, "se": se * per_copy, "p": np.exp(log_p)}
             columns |= {prefix(test) + name: column for name, column in estimates.items()}
             heights[test] = log_p / -np.log(10.0)
+            if test == "interaction":
+                columns["joint_p"] = np.exp(last)
+                heights["joint"] = last / -np.log(10.0)
+            else:
+                columns[f"{prefix(test)}corrected"] = last == 1
+        if not has_spread:
+            del heights["spread"]
         names = {"counted": "effect_allele", "other": "other_allele"}
-        table = variants[["chromosome", "position", *names]].rename(columns=names).assign(**columns)
-        height_table = pd.DataFrame({test: heights[test] for test in tests}, variants.index)
+        described = variants[["chromosome", "position", *names]].rename(columns=names)
+        table = pd.concat([described, pd.DataFrame(columns, variants.index)], axis=1)
+        height_table = pd.DataFrame(heights, variants.index)
         return cls(formula, response, nobs, table, height_table, variants["code"])
 
     @property
     def inflation(self) -> pd.Series:
-        """λ_GC of each test: the χ² of its median p-value, over the median of χ² with 1 df."""
+        """λ_GC of each test: the χ² of its median p-value, over the median of that χ²."""
         median_p = 10.0 ** -self.heights.median()
-        return pd.Series(chdtri(1, median_p) / chdtri(1, 0.5), median_p.index, name="lambda_gc")
+        df = np.where(median_p.index == "joint", 2, 1)
+        return pd.Series(chdtri(df, median_p) / chdtri(df, 0.5), median_p.index, name="lambda_gc")

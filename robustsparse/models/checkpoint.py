@@ -2,7 +2,7 @@
 
 ``scan.json`` describes the design and the options. ``responses.jsonl`` gains a line for each
 response, so a killed run can damage at most its last line, and that response is fitted again.
-For `gwas` a line is a block of variants, with its numbers as little-endian doubles in base64.
+For `gwas`, `genetics.models.jobs` describes the lines.
 """
 
 from __future__ import annotations
@@ -64,18 +64,29 @@ class Checkpoint:
     """A folder of finished results, which is created if it does not exist.
 
     A folder that was made with another design or other ``settings`` is refused. ``unit`` is what
-    error messages call the subject of one stored result.
+    error messages call the subject of one stored result, and ``version`` is its format.
+
+    Attributes
+    ----------
+    older_format
+        Whether the folder had an older format. It has ``version`` from now on.
     """
 
     def __init__(
-        self, folder: Any, design: Design, settings: Mapping[str, Any], unit: str = "response"
+        self,
+        folder: Any,
+        design: Design,
+        settings: Mapping[str, Any],
+        unit: str = "response",
+        version: int = FORMAT,
     ) -> None:
         self._folder = Path(folder).expanduser()
         self._unit = unit
+        self.older_format = False
         self._log = self._folder / "responses.jsonl"
         sides = [[side.terms, side.columns, side.intercept] for side in design.sides]
         description: dict[str, Any] = {
-            "format": FORMAT,
+            "format": version,
             "design": digest([design.names, sides, design.kept, design.weights, design.offset]),
             "sketch": _sketch(design),
             "settings": {name: digest(value) for name, value in settings.items()},
@@ -113,7 +124,7 @@ class Checkpoint:
         """Raise unless the file ``header`` describes the same design and options."""
         try:
             stored = json.loads(header.read_bytes())
-            is_newer = stored["format"] > FORMAT
+            is_newer = stored["format"] > description["format"]
             if not is_newer:
                 is_same_design = len(stored["sketch"]) == len(description["sketch"])
                 is_same_design = is_same_design and np.allclose(
@@ -129,6 +140,9 @@ class Checkpoint:
             self._refuse(f"was made with other options: {', '.join(sorted(changed_options))}")
         if not is_same_design:
             self._refuse("was made from other data, terms or weights")
+        self.older_format = stored["format"] < description["format"]
+        if self.older_format:
+            write_atomically(header, json.dumps(description, indent=1).encode())
 
     def _refuse(self, cause: str) -> None:
         raise DataError(f"The checkpoint {self._folder} {cause}. Use another folder.")

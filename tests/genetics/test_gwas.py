@@ -17,7 +17,8 @@ from scipy import optimize, stats
 import robustsparse as rs
 from robustsparse.cli import main
 from robustsparse.genetics.fits import kinships
-from robustsparse.genetics.inference.association import SingleVariantTests
+from robustsparse.genetics.inference import association
+from robustsparse.genetics.models.jobs import Scan
 
 MODULE = sys.modules["robustsparse.genetics.models.gwas"]
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -64,8 +65,8 @@ def test_the_mean_is_least_squares(study):
             np.isfinite(g).sum(),
             pytest.approx(np.nanmean(g) / 2),
         )
-        X = np.column_stack([np.nan_to_num(g, nan=np.nanmean(g)), some["age"], some["site"] == "a"])
-        fit = sm.OLS(some["y"].to_numpy(), sm.add_constant(X, prepend=False)).fit()
+        X = np.column_stack([g, some["age"], some["site"] == "a"])
+        fit = sm.OLS(some["y"].to_numpy(), sm.add_constant(X, prepend=False), "drop").fit()
         np.testing.assert_allclose([row["beta"], row["se"]], [fit.params[0], fit.bse[0]], 1e-9)
         assert row["corrected"] or row["p"] == pytest.approx(fit.pvalues[0], 1e-8)
     assert res.table.loc["rs5", ["beta", "se", "p", "spread_p"]].isna().all()
@@ -126,7 +127,7 @@ def test_skipping_a_refit_hardly_moves_the_spread_and_never_a_notable_one(tmp_pa
     G = written(tmp_path, calls := rng.binomial(2, np.geomspace(0.002, 0.5, 600), (n, 600)))
     data = {"IID": G.index, "y": np.exp(0.2 * calls[:, -1]) * rng.normal(size=n)}
     usual = rs.gwas("y ~ 1", data, X=G).table
-    monkeypatch.setattr(sys.modules[SingleVariantTests.__module__], "_NEGLIGIBLE", 0.0)
+    monkeypatch.setattr(association, "_NEGLIGIBLE", 0.0)
     every = rs.gwas("y ~ 1", data, X=G).table
     ours, theirs = (x["spread_beta"] / x["spread_se"] for x in (usual, every))
     assert 0 < (ours - theirs).abs().max() < 0.15
@@ -249,24 +250,33 @@ def test_threads_a_cluster_and_a_checkpoint_change_nothing(study, tmp_path, monk
     distributed = pytest.importorskip("distributed")
     with distributed.Client(processes=False, dashboard_address=None, n_workers=2) as client:
         pd.testing.assert_frame_equal(run(client=client), table, check_exact=True)
-    log, calls, call = tmp_path / "responses.jsonl", [], SingleVariantTests.__call__
+    log, calls, call = tmp_path / "responses.jsonl", [], Scan.__call__
     log.write_bytes(log.read_bytes()[:-30])
-    monkeypatch.setattr(SingleVariantTests, "__call__", lambda *x: calls.append(x[1]) or call(*x))
+    monkeypatch.setattr(Scan, "__call__", lambda *x: calls.append(x[1]) or call(*x))
     pd.testing.assert_frame_equal(run(checkpoint=tmp_path), table, check_exact=True)
-    assert [list(x) for x in calls] == [list(range(48, 60))]
+    assert [list(x.columns) for x in calls] == [list(range(48, 60))]
     with pytest.raises(rs.DataError, match="other options: response"):
         rs.gwas("I(-y) ~ age", people, X=G, checkpoint=tmp_path)
 
 
-def test_a_checkpoint_of_format_1_is_resumed(tmp_path, monkeypatch):
-    shutil.copytree(REFERENCE / "gwas-1", tmp_path / "kept")
+def birthwt_study():
     G = rs.read_plink(REFERENCE / "saved-2" / "study")
-    people = rs.datasets.load("birthwt").set_axis(G.index)
+    return G, rs.datasets.load("birthwt").set_axis(G.index)
+
+
+def test_a_checkpoint_of_format_1_opens_and_is_corrected(tmp_path, monkeypatch):
+    shutil.copytree(REFERENCE / "gwas-1", tmp_path / "kept")
+    G, people = birthwt_study()
     fresh = rs.gwas("bwt ~ age", people, X=G).table
-    monkeypatch.delattr(SingleVariantTests, "__call__")
-    kept = rs.gwas("bwt ~ age", people, X=G, checkpoint=tmp_path / "kept").table
-    np.testing.assert_allclose(kept[["beta", "se"]], fresh[["beta", "se"]])
-    assert json.loads((tmp_path / "kept" / "scan.json").read_text())["format"] == 1
+    with pytest.warns(rs.DataWarning, match="tested again"):
+        kept = rs.gwas("bwt ~ age", people, X=G, checkpoint=tmp_path / "kept").table
+    pd.testing.assert_frame_equal(kept, fresh)
+    assert json.loads((tmp_path / "kept" / "scan.json").read_text())["format"] == 2
+    old_lines = (REFERENCE / "gwas-1" / "responses.jsonl").read_bytes()
+    assert (tmp_path / "kept" / "responses.jsonl").read_bytes().startswith(old_lines)
+    monkeypatch.delattr(Scan, "__call__")
+    again = rs.gwas("bwt ~ age", people, X=G, checkpoint=tmp_path / "kept").table
+    pd.testing.assert_frame_equal(again, fresh)
 
 
 def test_a_kinship_gives_generalized_least_squares_without_each_chromosome(tmp_path, monkeypatch):

@@ -13,7 +13,8 @@ from ...record.spec import ModelSpec
 from ...solver.kernels.losses import ABOVE, BELOW
 from ...tuning.forward import orthonormal
 from ..inference import traits
-from ..inference.association import FIELDS, MIN_RESIDUAL_DF, SingleVariantTests
+from ..inference.association import FIELDS, Questions, ResponseTests, run_tests
+from ..inference.variants import MIN_RESIDUAL_DF, Cohort
 from ..storage.calls import Calls
 from .kinships import scan_kinship
 
@@ -68,11 +69,14 @@ def scan_neg_log10_p(design: Design, mean: Refitter, with_spread: bool) -> Float
         tau = above / (below + above)
         quantiles[tau] = null_fit.residuals[0]
     kinship, numbers = scan_kinship(design.kinship, span, design.variants["code"])
-    tests = SingleVariantTests(calls, numbers, span, y, with_spread, quantiles, kinship)
-    rows = np.vstack([tests(columns) for columns in tests.jobs()])
-    rows = rows[np.argsort(np.concatenate(tests.jobs()))]
-    log_p = rows[:, 2 + FIELDS.index("log_p") :: len(FIELDS)].T
-    return np.asarray(log_p[len(quantiles) :] / -np.log(10.0))  # a quantile replaces the mean
+    cohort = Cohort(calls, span, span)
+    tests = ResponseTests(cohort, y, Questions(with_spread, quantiles), kinship, numbers)
+    names = tests.names[len(quantiles) :]  # a quantile replaces the mean
+    log_p = np.empty((len(names), calls.shape[1]))
+    for columns in tests.nulls.jobs():
+        (results,) = run_tests(cohort, [tests], columns)
+        log_p[:, columns] = [results[name][:, FIELDS.index("log_p")] for name in names]
+    return np.asarray(log_p / -np.log(10.0))
 
 
 def lead_effects(

@@ -1,233 +1,311 @@
 """Single-variant association tests: each variant's effects, standard errors and p-values.
 
-A *trait* here is a feature of the response: its mean, its spread or a quantile.
-The scores s of each trait are regressed on the covariates and one variant d. The slope d'Ps / d'Pd
-gets a t test with a saddlepoint correction. P is defined in `genetics.mixed.relatives`; without a
-kinship it only projects out the covariates.
+A *test* is of one feature of a response: its mean, its spread or a quantile. That feature's scores
+s are regressed on the covariates and one variant d, among the people who have a call. The slope
+d'Ps / d'Pd gets a t test, which `pvalues` corrects. P is defined in `genetics.mixed.relatives`;
+without a kinship it only projects out the covariates.
 See "Each variant on its own" in docs/methods.md.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import DataError
-from ...inference.core.saddlepoint import log_pvalues, saddlepoint_log_pvalues, tabulate_cgf
 from ...inference.findings.scores import resistant_residuals
-from ...solver.kernels.records import Floats, Ints
+from ...solver.kernels.records import Bools, Floats, Ints
 from ...storage.matrix import chunks
 from ..mixed.relatives import ExactKinship, IterativeKinship, project_out
 from ..storage.blocks import VariantBlock, in_blocks
-from ..storage.calls import Calls
 from . import traits
-from .null_models import NullModel, NullModels
-from .traits import Trait
+from .interaction import interaction_tests
+from .mean_refit import RefitColumns, gain_by_chance, mean_refit_correction, spread_psi
+from .null_models import NullModel, NullModels, Remember
+from .predicted_spread import relative_sds
+from .pvalues import ScoreDistribution
+from .variants import Cohort, Variants, multiply_block
 
-# The results for each trait: the effect, its standard error, the natural logarithm of the p-value,
-# and whether that p-value differs from the t test's.
+# The results of each test: the effect, its standard error, the natural logarithm of the p-value,
+# and whether that p-value differs from the t test's. For the interaction, the last is the joint
+# test's log p.
 FIELDS = "effect", "error", "log_p", "corrected"
-MIN_RESIDUAL_DF = 20  # rows that the covariates must leave
-_COLLINEAR = 1e-8  # a variant is not tested if the covariates leave less of its variance than this
-# A variant's mean is refitted if that could move its spread by a tenth of a standard error, or if
-# the spread's own t statistic passes 3.
-_NEGLIGIBLE = 0.1
+# A variant's mean is refitted if that could move its spread by 0.3 of a standard error, or if the
+# spread's own t statistic passes 3. A smaller change is taken from a quadratic approximation.
+_NEGLIGIBLE = 0.3
 _NOTABLE = 3.0
-# After that refit, the spread's p-value is at least min(p before / 1.25, 100 × the mean's p).
+# After that, the spread's p-value is at least min(p before / 1.25, 100 × the mean's p).
 # Without the slack of 1.25, λ_GC would fall below 1.
 _CLEAR_MEAN = np.log(100.0)
 _SLACK = np.log(1.25)
 _TINY_T = 1e-6  # stands in for a smaller t statistic, since the standard error is effect / t
 
+# By name, a response's results for some variants: "calls" has their number and their mean, and
+# each test has its `FIELDS`, which are NaN for a variant that cannot be tested.
+Columns = dict[str, Floats]
 
-class _Variants(NamedTuple):
-    """The variants of a block that are not collinear with the covariates, and so can be tested.
+
+class Questions(NamedTuple):
+    """What is asked of a response, besides its mean.
 
     Attributes
     ----------
-    rows
-        Their indices in the ``block``. The other arrays have a row for each.
-    products
-        Their inner products with the covariates' basis, each trait's Ps, and any shift's scores.
-    residual_squares, residual_share
-        The sum of squares that the covariates leave, and its share of the variant's total.
-    values, sizes
-        The centred dose of each genotype class, and the number of people in it.
+    quantiles
+        For each tau, the residuals of the response's quantile regression on the covariates.
+    exposure
+        The covariate whose interaction with each variant is tested.
     """
 
-    block: VariantBlock
-    rows: Ints
-    products: Floats
-    residual_squares: Floats
-    residual_share: Floats
-    values: Floats
-    sizes: Floats
+    spread: bool = True
+    quantiles: Mapping[float, Floats] = {}
+    exposure: Floats | None = None
 
 
-class SingleVariantTests:
-    """The single-variant tests of one response. Call it on each of its `jobs`.
+class _Regression(NamedTuple):
+    """One test's sums by variant: d'Ps, d'Pd and s'Ps among the called, and the design effect."""
 
-    The traits are the mean, the spread if it is asked for, and a quantile for each tau in
-    ``quantiles``, which holds the residuals of its fit to the covariates. The rows of ``span`` are
-    an orthonormal basis of the covariates, and ``chromosomes`` has the number in the ``kinship`` of
-    each variant's chromosome.
+    dPs: Floats
+    dPd: Floats
+    sPs: Floats
+    df: Floats
+    design_effects: Floats
+
+    def t(self) -> Floats:
+        """Return t = d'Ps / √(d'Pd · RSS / df), over the root of the design effect."""
+        rss = np.maximum(self.sPs - self.dPs**2 / self.dPd, 1e-30 * self.sPs)
+        return np.asarray(self.dPs / np.sqrt(self.dPd * rss / self.df * self.design_effects))
+
+
+class _Fitted(NamedTuple):
+    """One test's null model on one chromosome, and the distribution of its scores Ps."""
+
+    null: NullModel
+    distribution: ScoreDistribution
+
+
+class ResponseTests:
+    """The tests of one response y in a cohort.
+
+    ``chromosomes`` has the number in the ``kinship`` of each variant's chromosome.
 
     Attributes
     ----------
-    df
-        The degrees of freedom of the t tests.
-    ratios
-        With a kinship: each trait's genetic variance over its residual variance.
-    calibration_cv
-        With an `IterativeKinship`: the coefficient of variation of d'Pd / d'd among variants, for
-        the trait in which it is largest.
+    nulls
+        The null models of the tests: the mean, any spread, and then the quantiles.
     """
 
     def __init__(
         self,
-        calls: Calls,
-        chromosomes: Ints,
-        span: Floats,
+        cohort: Cohort,
         y: Floats,
-        with_spread: bool,
-        quantiles: Mapping[float, Floats],
-        kinship: ExactKinship | IterativeKinship | None = None,
+        questions: Questions,
+        kinship: ExactKinship | IterativeKinship | None,
+        chromosomes: Ints,
+        remember: Remember | None = None,
     ) -> None:
-        self._calls = calls
-        self._span = span
-        self.df = len(y) - len(span) - 1
-        residuals = project_out(span, y - y.mean())
+        self._cohort = cohort
+        self._exposure = questions.exposure
+        self._chromosomes = chromosomes
+        span = cohort.span
+        root = 1.0 if cohort.root is None else cohort.root
+        residuals = project_out(span, (y - y.mean()) * root)
         if np.linalg.norm(residuals) <= 1e-10 * np.linalg.norm(y):
             raise DataError("The covariates fit the response exactly, so there is nothing to test.")
-        self._nulls = NullModels(calls, chromosomes, span, residuals, kinship)
-
-        self._traits = [Trait(residuals)]
-        # The unit vector of the robust score test for a shift in the mean, if the spread is tested.
+        self.nulls = NullModels(
+            cohort.calls, chromosomes, span, residuals, kinship, cohort.root, remember
+        )
+        self._traits = {"mean": traits.Trait(residuals)}
+        # If the spread is tested, the scores of a robust test for a shift in the mean.
         self._shift_scores: list[Floats] = []
-        if with_spread:
-            weights = np.full(len(y), 1.0 / len(y))
-            spread = traits.spread_trait(
-                resistant_residuals(span, self._nulls.own_residuals(), weights)
+        if questions.spread:
+            self._add_spread()
+        for tau, of_quantile in questions.quantiles.items():
+            self._traits[f"q{tau:g}"] = traits.quantile_trait(of_quantile * root, tau)
+        mean, *others = (trait.scores for trait in self._traits.values())
+        self.nulls.fit(project_out(span, np.array([mean, *(s - s.mean() for s in others)])))
+        self._distributions: dict[int, list[ScoreDistribution]] = {}  # by chromosome
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the tests: "mean", "spread", "q0.9" and so on."""
+        return list(self._traits)
+
+    def _add_spread(self) -> None:
+        """Add the spread of the residuals about Huber's fit, relative to what is predicted."""
+        span = self._cohort.span
+        own = self.nulls.own_residuals()
+        residuals = resistant_residuals(span, own, np.full(len(own), 1.0 / len(own)))
+        self._sds = relative_sds(span, own)
+        self._traits["spread"] = spread = traits.spread_trait(residuals / self._sds)
+        assert spread.scaled_residuals is not None
+        self._u = spread.scaled_residuals
+        self._by_chance = gain_by_chance(self._u)
+        self._shift_scores.append(project_out(span, spread_psi(self._u)))
+
+    def fitted(self, columns: Ints) -> list[_Fitted]:
+        """Return what each test needs for some variants, which share their null models."""
+        nulls = self.nulls.of_job(columns)
+        number = int(self._chromosomes[columns[0]])
+        if number not in self._distributions:
+            spans = self._cohort.span, self._cohort.unweighted_span
+            self._distributions[number] = [ScoreDistribution.of(x.Ps, *spans) for x in nulls]
+        return list(map(_Fitted, nulls, self._distributions[number]))
+
+    def vectors(self, fitted: Sequence[_Fitted]) -> tuple[list[Floats], list[Floats]]:
+        """Return the scores and the excess variances by which a block must be multiplied."""
+        excesses = [x.distribution.excess for x in fitted if x.distribution.excess is not None]
+        return [*(x.null.Ps for x in fitted), *self._shift_scores], excesses
+
+    def test(
+        self,
+        variants: Variants,
+        fitted: Sequence[_Fitted],
+        products: Iterator[tuple[Floats, Floats]],
+        excess_sums: Iterator[tuple[Floats, Floats]],
+    ) -> Columns:
+        """Return each test's `FIELDS`. The iterators give the block's sums for the `vectors`."""
+        regressions = [_regression(variants, x, next(products), excess_sums) for x in fitted]
+        results: Columns = {}
+        for name, of_test, regression in zip(self._traits, fitted, regressions, strict=True):
+            log_p, is_corrected = of_test.distribution.log_pvalues(
+                regression.t(), variants, slice(None)
             )
-            assert spread.scaled_residuals is not None
-            self._traits.append(spread)
-            psi = project_out(span, traits.spread_psi(spread.scaled_residuals))
-            self._shift_scores.append(psi / np.linalg.norm(psi))
-        self._traits += [traits.quantile_trait(r, tau) for tau, r in quantiles.items()]
-        self._nulls.fit(project_out(span, np.array([trait.scores for trait in self._traits])))
-        self.ratios = self._nulls.ratios
-        self.calibration_cv = self._nulls.calibration_cv
-        self.jobs = self._nulls.jobs
+            if name == "spread":
+                mean_log_p = results["mean"][:, FIELDS.index("log_p")]
+                before = regression.t(), log_p
+                regression = self._without_shifts(variants, of_test, regression, next(products))
+                log_p, is_corrected = _agreed(variants, of_test, regression, before, mean_log_p)
+            if name == "mean":  # its standard error stays that of least squares
+                is_corrected |= regression.design_effects != 1.0
+                regression = regression._replace(design_effects=np.ones(len(log_p)))
+            effects = _effects(self._traits[name], variants, regression)
+            results[name] = np.column_stack([*effects, log_p, is_corrected])
+        if self._exposure is not None:
+            results["interaction"] = self._interactions(variants, fitted[0], results["mean"])
+        return results
 
-    def __call__(self, columns: Ints) -> Floats:
-        """Test the variants of one job, and return a row for each.
+    def _interactions(self, variants: Variants, mean: _Fitted, of_mean: Floats) -> Floats:
+        """Return the `interaction_tests`, given the `FIELDS` of the mean."""
+        assert self._exposure is not None
+        null, excess = mean.null, mean.distribution.excess
+        # With a kinship, Ps over P's average diagonal stands in for independent residuals.
+        residuals = null.Ps * null.sPs / (null.Ps @ null.Ps)
+        variances = np.ones(len(residuals)) if excess is None else 1.0 + excess
+        effect, _, log_p, _ = of_mean.T
+        main_effect = -np.sign(effect) * log_p
+        return interaction_tests(variants, self._exposure, residuals, variances, main_effect)
 
-        A row holds the number of calls, their mean, and then the `FIELDS` of each trait. The fields
-        are NaN for a variant that does not vary beside the covariates.
+    def _without_shifts(
+        self, variants: Variants, spread: _Fitted, sums: _Regression, shift: tuple[Floats, Floats]
+    ) -> _Regression:
+        """Return the spread's sums with each variant's effect on the mean taken out.
+
+        ``shift`` has the cross product and the sum of squares of the shift's scores.
         """
-        nulls = self._nulls.of_job(columns)
-        return np.vstack(
-            [self._test_block(VariantBlock(self._calls, run), nulls) for run in in_blocks(columns)]
-        )
+        shift_chi2 = shift[0] ** 2 / variants.residual_squares * variants.df / shift[1]
+        rarity = np.sqrt(variants.kurtosis) / variants.residual_share
+        matters = ((1.0 + shift_chi2) * rarity > _NEGLIGIBLE) | (np.abs(sums.t()) > _NOTABLE)
+        refit = np.flatnonzero(matters | self.nulls.is_exact_kinship)
 
-    def _testable(self, block: VariantBlock, nulls: list[NullModel]) -> _Variants:
-        """Multiply a block by all the vectors that its tests need, and drop collinear variants."""
-        vectors = [self._span, *(null.Ps for null in nulls), *self._shift_scores]
-        products = block.products(np.vstack(vectors))
-        squares = block.squares - np.sum(products[:, : len(self._span)] ** 2, axis=1)
-        rows = np.flatnonzero(squares > np.maximum(_COLLINEAR * block.squares, 1e-9))
-        return _Variants(
-            block,
-            rows,
-            products[rows],
-            residual_squares=squares[rows],
-            residual_share=squares[rows] / block.squares[rows],
-            values=block.values[rows],
-            sizes=block.sizes[rows],
-        )
-
-    def _test_block(self, block: VariantBlock, nulls: list[NullModel]) -> Floats:
-        """Return the rows of `__call__` for one block, given each trait's null model."""
-        variants = self._testable(block, nulls)
-        out = np.full((len(block), 2 + len(nulls) * len(FIELDS)), np.nan)
-        out[:, 0] = block.called
-        out[:, 1] = np.where(block.called, block.mean, np.nan)
-        for j, (trait, null) in enumerate(zip(self._traits, nulls, strict=True)):
-            dPs = variants.products[:, len(self._span) + j].copy()
-            dPd = null.information(block, variants.rows, variants.residual_squares)
-            t = self._t_statistics(dPs, dPd, null.sPs)
-            log_p, is_corrected = self._log_pvalues(t, null, variants, slice(None))
-            if j == 0:  # the mean, which always precedes the spread
-                mean_log_p = log_p
-            if trait.scaled_residuals is not None:
-                # A shift in the mean could pass for spread, so take it out and test again.
-                refit = self._worth_refitting(variants, t)
-                change, variance_ratio = self._refit_means(
-                    variants, refit, trait.scaled_residuals, null
-                )
-                dPs[refit] += change
-                new_t = self._t_statistics(dPs[refit], dPd[refit], variance_ratio * null.sPs)
-                # Few carriers lie close to their own mean more often than the saddlepoint allows.
-                # So the test before the refit must agree, unless the mean clearly differs.
-                old_log_p = np.where(new_t * t[refit] > 0, log_p[refit], 0.0)
-                floor = np.minimum(old_log_p - _SLACK, mean_log_p[refit] + _CLEAR_MEAN)
-                new_log_p, is_saddlepoint = self._log_pvalues(new_t, null, variants, refit)
-                t[refit] = new_t
-                log_p[refit] = np.maximum(new_log_p, floor)
-                is_corrected[refit] = is_saddlepoint | (floor > new_log_p)
-            # The standard error is the effect over t. Where t is zero, take the limit.
-            is_zero = np.abs(t) < _TINY_T
-            slopes = np.where(is_zero, _TINY_T * np.sqrt(null.sPs / dPd / self.df), dPs / dPd)
-            effects = trait.effects(slopes, variants.values, variants.sizes)
-            standard_errors = effects / np.where(is_zero, _TINY_T, t)
-            first = 2 + len(FIELDS) * j
-            out[variants.rows, first : first + len(FIELDS)] = np.column_stack(
-                [t * standard_errors, standard_errors, log_p, is_corrected]
+        # The fit lowers the scores by χ² times the chance gain, shared out in proportion to d².
+        mean_weight = variants.skewness * np.sqrt(variants.squares) * sums.dPd / variants.squares
+        change = (1.0 - shift_chi2) * self._by_chance * mean_weight
+        variance_ratio = np.ones(len(change))
+        for chunk in chunks(len(refit), 4 * len(self._u)):
+            columns = self._refit_columns(variants, refit[chunk], spread.null)
+            change[refit[chunk]], variance_ratio[refit[chunk]] = mean_refit_correction(
+                self._u, columns, self._by_chance
             )
-        return out
+        return sums._replace(dPs=sums.dPs + change, sPs=sums.sPs * variance_ratio)
 
-    def _t_statistics(self, dPs: Floats, dPd: Floats, sPs: Floats | float) -> Floats:
-        """Return t = d'Ps / √(d'Pd · RSS / df), where RSS = s'Ps - (d'Ps)² / d'Pd."""
-        rss = np.maximum(sPs - dPs**2 / dPd, 1e-30 * sPs)
-        return np.asarray(dPs / np.sqrt(dPd * rss / self.df))
-
-    def _log_pvalues(
-        self, t: Floats, null: NullModel, variants: _Variants, subset: Ints | slice
-    ) -> tuple[Floats, np.ndarray]:
-        """Return log p for a subset's t statistics, and a mask of where the saddlepoint gave it."""
-        return saddlepoint_log_pvalues(
-            log_pvalues(t, self.df),
-            tabulate_cgf(null.Ps),
-            variants.values[subset],
-            variants.sizes[subset],
-            variants.residual_share[subset],
+    def _refit_columns(self, variants: Variants, subset: Ints, null: NullModel) -> RefitColumns:
+        """Return the columns on which the scaled residuals are regressed, for some variants."""
+        span = self._cohort.span.astype(np.float32)
+        d = variants.residuals(subset, np.float32)
+        homozygotes, called = variants.block.rarer_homozygotes(variants.rows[subset])
+        homozygotes -= homozygotes @ span.T @ span
+        inverse_sds = (1.0 / self._sds).astype(np.float32)
+        return RefitColumns(
+            additive=self.nulls.shifts_of_own_residuals(d) * inverse_sds,
+            dominance=self.nulls.shifts_of_own_residuals(homozygotes) * inverse_sds,
+            weights=self.nulls.score_weights(null, d),
+            called=called,
         )
 
-    def _worth_refitting(self, variants: _Variants, spread_t: Floats) -> Ints:
-        """Return the variants whose mean is refitted: under an exact kinship, all of them."""
-        mean_chi2 = variants.products[:, -1] ** 2 / variants.residual_squares * self.df
-        # For a rare allele this is about 1 / √carriers.
-        rarity = (
-            np.sqrt(np.sum(variants.sizes * variants.values**4, axis=1)) / variants.residual_squares
-        )
-        matters = ((1.0 + mean_chi2) * rarity > _NEGLIGIBLE) | (np.abs(spread_t) > _NOTABLE)
-        return np.flatnonzero(matters | self._nulls.is_exact_kinship)
 
-    def _refit_means(self, variants: _Variants, subset: Ints, u: Floats, null: NullModel) -> Floats:
-        """Return two rows for a subset of the variants: the change in d'Ps, and the ratio of s'Ps.
+def _regression(
+    variants: Variants,
+    fitted: _Fitted,
+    products: tuple[Floats, Floats],
+    excess_sums: Iterator[tuple[Floats, Floats]],
+) -> _Regression:
+    """Return a test's sums. Those with a kinship shrink as the missing calls shrink plain ones."""
+    null, distribution = fitted
+    cross, squares = products
+    imputed_squares = variants.squares - np.sum(variants.on_span**2, axis=1)
+    dPd = null.information(variants.block, variants.rows, imputed_squares)
+    design_effects = np.ones(len(cross))
+    if distribution.excess is not None:
+        design_effects = distribution.design_effects(variants, *next(excess_sums))
+    called_share = squares / (null.Ps @ null.Ps)
+    return _Regression(
+        cross,
+        dPd * variants.residual_squares / imputed_squares,
+        null.sPs * np.where(called_share > 1e-10, called_share, np.nan),
+        variants.df,
+        design_effects,
+    )
 
-        Both come from `traits.mean_refit_correction`. Single precision is enough for a correction.
-        """
-        rows = variants.rows[subset]
-        on_covariates = variants.products[subset, : len(self._span)]
-        span = self._span.astype(np.float32)
-        corrections = np.empty((2, len(rows)))
-        for chunk in chunks(len(rows), len(self._calls)):
-            d = variants.block.centred(rows[chunk], np.float32)
-            d -= on_covariates[chunk].astype(np.float32) @ span
-            shifts = self._nulls.shifts_of_own_residuals(d)
-            weights = self._nulls.score_weights(null, d)
-            corrections[:, chunk] = traits.mean_refit_correction(u, shifts, weights)
-        return corrections
+
+def _agreed(
+    variants: Variants,
+    spread: _Fitted,
+    refitted: _Regression,
+    before: tuple[Floats, Floats],
+    mean_log_p: Floats,
+) -> tuple[Floats, Bools]:
+    """Return the spread's log p after the mean's refit, and a mask of where it is not the t test's.
+
+    Few carriers lie close to their own mean more often than the saddlepoint allows. So the test
+    ``before`` the refit, given by its t and log p, must agree, unless the mean clearly differs.
+    """
+    t = refitted.t()
+    log_p, is_corrected = spread.distribution.log_pvalues(t, variants, slice(None))
+    old_t, old_log_p = before
+    floor = np.minimum(np.where(t * old_t > 0, old_log_p, 0.0) - _SLACK, mean_log_p + _CLEAR_MEAN)
+    return np.maximum(log_p, floor), is_corrected | (floor > log_p)
+
+
+def _effects(trait: traits.Trait, variants: Variants, sums: _Regression) -> tuple[Floats, Floats]:
+    """Return the effects, and the effects over t as their standard errors; at t = 0, the limit."""
+    t = sums.t()
+    is_zero = np.abs(t) < _TINY_T
+    null_errors = np.sqrt(sums.sPs / sums.dPd / sums.df * sums.design_effects)
+    slopes = np.where(is_zero, _TINY_T * null_errors, sums.dPs / sums.dPd)
+    effects = trait.effects(np.nan_to_num(slopes), variants.values, variants.sizes)
+    standard_errors = effects / np.where(is_zero, _TINY_T, t)
+    return t * standard_errors, standard_errors
+
+
+def run_tests(cohort: Cohort, responses: Sequence[ResponseTests], columns: Ints) -> list[Columns]:
+    """Return the results of each of a cohort's responses, for variants that share null models."""
+    fitted = [response.fitted(columns) for response in responses]
+    vectors = [response.vectors(x) for response, x in zip(responses, fitted, strict=True)]
+    scores, excesses = (
+        np.reshape([row for rows in of_kind for row in rows], (-1, len(cohort.calls)))
+        for of_kind in zip(*vectors, strict=True)
+    )
+    results: list[Columns] = [{"calls": np.empty((len(columns), 2))} for _ in responses]
+    for places in in_blocks(np.arange(len(columns))):
+        block = VariantBlock(cohort.calls, columns[places])
+        variants, *sums = multiply_block(cohort, block, scores, excesses)
+        products, excess_sums = (zip(a.T.copy(), b.T.copy(), strict=True) for a, b in sums)
+        calls = np.column_stack([block.called, np.where(block.called, block.mean, np.nan)])
+        for response, of_tests, result in zip(responses, fitted, results, strict=True):
+            result["calls"][places] = calls
+            for name, fields in response.test(variants, of_tests, products, excess_sums).items():
+                untested = np.full((len(columns), len(FIELDS)), np.nan)
+                result.setdefault(name, untested)[places[variants.rows]] = fields
+    return results

@@ -92,6 +92,41 @@ class VariantBlock:
         pieces = chunks(len(self), len(self._calls))
         return np.vstack([self.centred(chunk) @ vectors.T for chunk in pieces])
 
+    def products_and_squares(self, linear: Floats, squared: Floats) -> tuple[Floats, Floats]:
+        """Return the `products` with ``linear``, and the squared variants' with ``squared``."""
+        if not self._packed:
+            pieces = (self.centred(chunk) for chunk in chunks(len(self), len(self._calls)))
+            sums = np.vstack([np.hstack([d @ linear.T, (d * d) @ squared.T]) for d in pieces])
+            return sums[:, : len(linear)], sums[:, len(linear) :]
+        mean = self.mean[:, None]
+        sums = self._packed.products(np.vstack([linear, squared, squared]), self.mean, len(squared))
+        of_linear, of_counts, of_squares = np.hsplit(
+            sums, [len(linear), len(linear) + len(squared)]
+        )
+        return (
+            of_linear - mean * linear.sum(axis=1),
+            of_squares - 2.0 * mean * of_counts + mean**2 * squared.sum(axis=1),
+        )
+
+    def missing(self, variants: slice) -> tuple[Ints, Ints]:
+        """Return where each variant's run begins, and the runs of the people who lack its call."""
+        first = np.append(0, np.cumsum(len(self._calls) - self.called[variants])).astype(np.int64)
+        if self._packed:
+            return first, self._packed.missing(variants)
+        indices = np.arange(len(self))[variants]
+        pieces = (self._counts(indices[chunk]) for chunk in chunks(len(indices), len(self._calls)))
+        return first, np.concatenate([np.nonzero(counts == MISSING)[1] for counts in pieces])
+
+    def rarer_homozygotes(self, variants: Ints) -> tuple[np.ndarray, np.ndarray]:
+        """Return indicators of two copies of the rarer allele, and of a call, in single precision.
+
+        A dosage counts as a homozygote as far as it exceeds one copy.
+        """
+        counts = self._counts(variants)
+        called = (counts != MISSING).astype(np.float32)
+        signs = np.where(self.mean[variants, None] > 1.0, -1.0, 1.0).astype(np.float32)
+        return np.maximum(signs * (counts.astype(np.float32) - 1), 0) * called, called
+
     def combined(self, weights: Floats) -> Floats:
         """Return a weighted sum of the variants for each column of ``weights``: (sums, people)."""
         if self._packed:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -95,6 +96,16 @@ class Calls(Tiled):
         if self._probed is None or self._probed[0] != stamps:
             self._probed = stamps, super().column_checksums()
         return self._probed[1]
+
+    def checksum(self, columns: Ints) -> int:
+        """Return an exact checksum of a block's genotypes, and of which samples the rows are."""
+        if self.is_packed:
+            of_genotypes = self.packed(columns).checksum()
+        else:
+            of_genotypes = 0
+            for chunk in chunks(len(columns), len(self)):
+                of_genotypes = zlib.crc32(self.counts(columns[chunk]).tobytes(), of_genotypes)
+        return zlib.crc32(self.rows.astype("<i8").tobytes(), of_genotypes)
 
     def _power_sums(self, weights: Floats) -> Floats:
         if not self.is_packed:

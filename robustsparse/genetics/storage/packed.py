@@ -11,6 +11,7 @@ call, one copy and no copy.
 
 from __future__ import annotations
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -178,6 +179,19 @@ def _missing_calls(
 
 
 @entry_kernel
+def _list_missing(words: np.ndarray, mask: np.ndarray, samples: Ints) -> None:
+    """Fill ``samples`` with those who lack a call, variant after variant."""
+    k = 0
+    for v in range(len(words)):
+        for j in range(words.shape[1]):
+            missing = words[v, j] & ~(words[v, j] >> 1) & mask[j]
+            while missing:
+                samples[k] = 32 * j + _popcount(((missing & -missing) - 1) & _LOW_BITS)
+                missing &= missing - 1
+                k += 1
+
+
+@entry_kernel
 def _count_genotypes(words: np.ndarray, mask: np.ndarray, counts: Floats) -> None:
     """Count the people with 0, 1 and 2 copies of each variant."""
     for v in range(len(words)):
@@ -231,16 +245,37 @@ class PackedVariants:
         _gather(self._words, people, second_copies, _panel(8 * _TABLE, width), sums)
         return _as_matrix(sums)[:, :width]
 
-    def products(self, vectors: Floats, fill: Floats) -> Floats:
-        """Return each variant's inner product with each row of ``vectors``: (variants, vectors)."""
-        batches = np.split(vectors, range(_WIDE, len(vectors), _WIDE))
-        return np.hstack([self._gathered(batch, fill[:, None]) for batch in batches])
+    def products(self, vectors: Floats, fill: Floats, squared: int = 0) -> Floats:
+        """Return each variant's inner product with each row of ``vectors``: (variants, vectors).
+
+        The last ``squared`` rows are multiplied by the squares of the counts.
+        """
+        is_squared = np.arange(len(vectors)) >= len(vectors) - squared
+        sums = []
+        for first in range(0, max(len(vectors), 1), _WIDE):
+            marked = is_squared[first : first + _WIDE]
+            # A second copy adds 1 to the count, and 4 - 1 = 3 to its square.
+            second = 1.0 + 2.0 * marked if marked.any() else None
+            fills = np.where(marked, fill[:, None] ** 2, fill[:, None])
+            sums.append(self._gathered(vectors[first : first + _WIDE], fills, second))
+        return np.hstack(sums)
 
     def powers(self, weights: Floats, fill: Floats) -> Floats:
         """Return the weighted sums of the counts and of their squares, of shape (variants, 2)."""
-        both = np.array([weights, weights])
-        # A second copy adds 1 to the count, and 4 - 1 = 3 to its square.
-        return self._gathered(both, fill[:, None] ** [1, 2], np.array([1.0, 3.0]))
+        return self.products(np.array([weights, weights]), fill, squared=1)
+
+    def missing(self, variants: slice) -> Ints:
+        """Return the positions in ``rows`` of the people who lack a call, variant after variant."""
+        count = np.sum(len(self._rows) - self.genotype_counts[variants].sum(axis=1))
+        samples = np.empty(int(count), np.int64)
+        _list_missing(self._words[variants], self._mask, samples)
+        places = np.empty(32 * len(self._mask), np.int64)
+        places[self._rows] = np.arange(len(self._rows))
+        return places[samples]
+
+    def checksum(self) -> int:
+        """Return a checksum of the codes of all the file's samples."""
+        return zlib.crc32(np.ascontiguousarray(self._words).data)
 
     def combined(self, weights: Floats, fill: Floats) -> Floats:
         """Return a weighted sum of the variants for each column of ``weights``: (sums, people)."""

@@ -161,7 +161,7 @@ def skewness_factors(table: Floats, multipliers: Floats, z: Floats) -> Floats:
     return np.asarray(np.fmax((z / deviates.clip(_CENTRAL)) ** 2, 1.0))
 
 
-def log_pvalues(t: Floats, df: float) -> Floats:
+def log_pvalues(t: Floats, df: Floats | float) -> Floats:
     """Return the natural logarithms of the two-sided p-values of t statistics.
 
     Where a p-value would underflow, Wallace's (1959) normal approximation is used.

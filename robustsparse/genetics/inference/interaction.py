@@ -1,0 +1,81 @@
+"""Each variant's interaction with one exposure, with a robust standard error.
+
+The model has the covariates, which include the exposure E, the variant d and the product dE. A
+variance locus is where such a test is made, so no test here may assume one spread.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri_exp
+
+from ...inference.core.saddlepoint import log_pvalues
+from ...solver.kernels.records import Floats
+from ...storage.matrix import chunks
+from .variants import Variants
+
+_LEAST_RESIDUAL_SHARE = 0.01  # of a person's variance, however high their leverage
+_COLLINEAR = 1e-8  # the product is not tested if the other terms leave less of it than this
+_TAIL = 4.0  # the χ² from which the larger of two variances is used in full
+
+
+def _dots(a: Floats, b: Floats) -> Floats:
+    """Return the inner product of each row of ``a`` with that of ``b``."""
+    return np.asarray(np.einsum("vi,vi->v", a, b))
+
+
+def _tests_of_chunk(
+    variants: Variants, chunk: slice, exposure: Floats, scores: Floats, variances: Floats
+) -> Floats:
+    """Return four rows: the interaction, its standard error, t, and t's correlation with d's."""
+    span = variants.cohort.span
+    d = variants.weighted(chunk)
+    product = d * exposure
+    whole_squares = _dots(product, product)
+    product -= product @ span.T @ span
+    d -= variants.on_span[chunk] @ span
+    d /= np.sqrt(_dots(d, d))[:, None]
+    product -= _dots(product, d)[:, None] * d
+    squares = _dots(product, product)
+    squares[squares <= _COLLINEAR * whole_squares] = np.nan
+    weights = product * product
+
+    # The residuals without the interaction serve the test, and those with it the standard error.
+    residuals = scores - (d @ scores)[:, None] * d
+    score = product @ scores
+    one_minus_h = 1.0 - np.einsum("ki,ki->i", span, span) - d * d
+    sandwich = _dots(weights, residuals**2 / one_minus_h.clip(_LEAST_RESIDUAL_SHARE))
+    predicted = weights @ variances * _dots(residuals, residuals) / (len(scores) - len(span) - 1)
+    residuals -= (score / squares)[:, None] * product
+    one_minus_h -= weights / squares[:, None]
+    hc2 = _dots(weights, residuals**2 / one_minus_h.clip(_LEAST_RESIDUAL_SHARE))
+
+    # Under skew, the sandwich is too small in one tail and the predicted variance in the other.
+    chi_squared = score**2 / sandwich
+    in_tail = np.minimum(chi_squared / _TAIL, 1.0)
+    t = score / np.sqrt(sandwich * np.maximum(predicted / sandwich, 1.0) ** in_tail)
+    correlation = d * product @ variances / np.sqrt(weights @ variances * (d * d @ variances))
+    t[np.isnan(squares)] = np.nan
+    return np.array([score / squares, np.sqrt(hc2) / squares, t, correlation])
+
+
+def interaction_tests(
+    variants: Variants, exposure: Floats, scores: Floats, variances: Floats, main_effect: Floats
+) -> Floats:
+    """Return by variant the interaction, its standard error, its log p, and the joint log p.
+
+    ``scores`` are the response's residuals, and ``variances`` their predicted relative variances.
+    ``main_effect`` has each variant's own log p, with the sign of its effect. The joint test of the
+    two refers their normal deviates to χ² with 2 df.
+    """
+    exposure = exposure - exposure.mean()
+    results = np.empty((4, len(variants.rows)))
+    with np.errstate(divide="ignore", invalid="ignore"):  # for a product that is not tested
+        for chunk in chunks(len(variants.rows), 16 * len(scores)):
+            results[:, chunk] = _tests_of_chunk(variants, chunk, exposure, scores, variances)
+    effects, errors, t, correlation = results
+    log_p = log_pvalues(t, variants.df - 1.0)
+    z = -np.sign(t) * ndtri_exp(log_p - np.log(2.0))
+    main_z = -np.sign(main_effect) * ndtri_exp(-np.abs(main_effect) - np.log(2.0))
+    joint = main_z**2 + (z - correlation * main_z) ** 2 / (1.0 - correlation**2).clip(1e-6)
+    return np.column_stack([effects, errors, log_p, -0.5 * joint])

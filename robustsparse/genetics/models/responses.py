@@ -1,0 +1,141 @@
+"""The responses of a genome-wide scan: one, or several in ``cbind()``, each with its own people."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...design.design import Design
+from ...design.kinship import Kinship, read_kinship_option
+from ...design.tokens import Token, spelling, split, tokenize
+from ...design.values import Floats, Ints
+from ...errors import (
+    ArgumentError,
+    DataError,
+    DataWarning,
+    FormulaError,
+    OptionError,
+    collected_warnings,
+    listing,
+    warn,
+)
+from ...models.setup import warn_of_missing_codes
+from ..design.genotypes import Genotypes
+from .cohorts import People, centred
+from .covariates import covariate_design
+
+
+class Response(NamedTuple):
+    """One response, with the formula and the design that it would have in a scan of its own.
+
+    Attributes
+    ----------
+    data, rows
+        Its people's rows of the data, and their positions in the genotypes.
+    """
+
+    formula: str
+    design: Design
+    data: pd.DataFrame
+    rows: Ints
+
+
+def _sides(formula: str) -> list[Sequence[Token]]:
+    """Return the tokens to each side of a formula's ``~``."""
+    return [tokens for _, tokens in split(tokenize(formula), "~")]
+
+
+def bound_responses(formula: Any) -> list[str]:
+    """Return the arguments of a formula's response ``cbind(...)``; none if it is anything else."""
+    if not isinstance(formula, str):
+        return []
+    left = _sides(formula)[0]
+    is_call = [token.text for token in left[:2]] == ["cbind", "("] and left[-1].text == ")"
+    if not is_call or len(list(split(left, "+", "-", "*", "/"))) > 1:
+        return []
+    names = [spelling(tokens) for _, tokens in split(left[2:-1], ",")]
+    if "" in names or len(set(names)) < len(names):
+        raise FormulaError(f"cbind() must name each trait once, unlike {spelling(left)}.")
+    return names
+
+
+def is_sum(formula: str) -> bool:
+    """Whether a formula's response is a sum, as in ``ldl + crp ~ age``."""
+    return len(list(split(_sides(formula)[0], "+"))) > 1
+
+
+def _with_exposure(formula: Any, interaction: Any) -> Any:
+    """Return the formula with the exposure of ``interaction=`` as a term, which it may repeat."""
+    if interaction is None or not isinstance(formula, str):
+        return formula
+    if not isinstance(interaction, str):
+        raise ArgumentError(f"interaction must name one exposure, not {interaction!r}.")
+    terms = [spelling(tokens) for _, tokens in split(_sides(formula)[-1], "+")]
+    return formula if interaction in terms else f"{formula} + {interaction}"
+
+
+def read_responses(
+    formula: Any, data: Any, X: Genotypes, subset: Any, interaction: Any
+) -> list[Response]:
+    """Return the responses of a formula. A warning that several of them share is given once."""
+    formula = _with_exposure(formula, interaction)
+    names = bound_responses(formula)
+    if not names:
+        responses = [Response(formula, *covariate_design(formula, data, X, subset))]
+    else:
+        right = " ~ ".join(map(spelling, _sides(formula)[1:]))
+        with collected_warnings() as messages:
+            formulas = [f"{name} ~ {right}" for name in names]
+            responses = [Response(x, *covariate_design(x, data, X, subset)) for x in formulas]
+        for message in dict.fromkeys(messages):
+            warn(message, DataWarning)
+    for response in responses:
+        warn_of_missing_codes(response.design.y, response.design.response)
+    return responses
+
+
+def _exposure(response: Response, X: Genotypes, interaction: str | None) -> Floats | None:
+    """Return the one column that the term ``interaction`` has."""
+    if interaction is None:
+        return None
+    left = spelling(_sides(response.formula)[0])
+    with collected_warnings():
+        design = covariate_design(f"{left} ~ {interaction}", response.data, X, None)[0]
+    if design.X.shape[1] != 1:
+        raise OptionError(
+            f"interaction={interaction!r} has the columns {listing(design.names) or 'none'}. It "
+            "must be one number, or a factor of two levels. Compare one level with the rest, as in "
+            "\"I(site == 'a')\"."
+        )
+    values = design.X.columns(np.arange(1))[0]
+    if not np.ptp(values):
+        raise DataError(f"The exposure {interaction} is the same for everyone who is studied.")
+    return np.asarray(values)
+
+
+def _has_own_spread(y: Floats) -> bool:
+    """Whether a trait has more than two values, none of which most people share."""
+    counts = np.unique(y, return_counts=True)[1]
+    return bool(len(counts) > 2 and 2 * counts.max() <= len(y))
+
+
+def group_by_people(
+    responses: Sequence[Response], X: Genotypes, kinship: Any, interaction: str | None
+) -> list[People]:
+    """Return each set of people that some responses share, in the order of the responses."""
+    groups: dict[bytes, People] = {}
+    for number, response in enumerate(responses):
+        design, key = response.design, response.rows.tobytes()
+        if key not in groups:
+            related: Kinship | None = None
+            if kinship is not None and kinship is not False:
+                related = read_kinship_option(kinship, X, None, response.data)
+            covariates = centred(design.X.columns(np.arange(design.X.shape[1])))
+            exposure = _exposure(response, X, interaction)
+            groups[key] = People(response.rows, covariates, {}, {}, exposure, related)
+        groups[key].responses[number] = design.y - design.offset
+        groups[key].is_continuous[number] = _has_own_spread(design.y)
+    return list(groups.values())
