@@ -26,7 +26,7 @@ from ..errors import (
     user_frame,
     warn,
 )
-from . import functions
+from . import functions, ranks
 from .factors import Contrasted, plain_values
 from .formula import Atom
 from .operators import HELPERS, Rewriter
@@ -77,6 +77,7 @@ class Expression:
 
     refusal: str | None = None
     _skipped = ""  # a summary that left out missing values without being told to
+    _ranked_rows: Bools | None = None  # set while `ranked_among` runs
 
     def __init__(self, atom: Atom, table: Table, scope: Mapping[str, Any]) -> None:
         self.label = atom.label
@@ -100,6 +101,29 @@ class Expression:
             isinstance(learnt, dict) and "bounds" in learnt for learnt in self.state.values()
         )
         return has_spline and not ("Boundary_knots" in self.source and "ns(" in self.label)
+
+    @property
+    def has_ranks(self) -> bool:
+        """Whether the atom calls ``rint()``."""
+        return ("ours", "rint") in self.names
+
+    def ranked_among(self, rows: Bools, table: Table, scope: Mapping[str, Any]) -> Any:
+        """Learn the atom afresh, with ``rint()`` ranking only the mask ``rows``; return its value.
+
+        The atom has been evaluated on ``table`` before, so its warnings are not repeated.
+        """
+        self.state = {}
+        self.summaries = {}
+        self.rowwise = None
+        self._ranked_rows = rows
+        with collected_warnings():
+            value = self.evaluate(table, scope)[0]
+        del self._ranked_rows
+        if missing(plain_values(value))[rows].any():
+            raise FormulaError(
+                f"{self.label} is undefined for some ranks. Compute it as a column of the data."
+            )
+        return value
 
     def columns(self) -> list[str]:
         """Return the names of the data's columns that the atom reads."""
@@ -201,6 +225,9 @@ class Expression:
             state = (
                 self.state.setdefault(call_number, {}) if function in functions.STATEFUL else None
             )
+            if function is ranks.rint and not state and self._ranked_rows is not None:
+                ranked = [column[self._ranked_rows] for column in inputs]
+                functions.call(function, ranked, {}, state)
             result = functions.call(function, args, kwargs, state)
             if (
                 function in functions.SUMMARIES

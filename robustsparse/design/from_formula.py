@@ -34,7 +34,7 @@ from .smooths import is_smooth, knots_of
 from .spellings import check_bare_bar, check_tensor, surface
 from .table import Table
 from .translate import resolve
-from .values import Bools, Floats, Ints, is_factor, is_text, missing, numbers
+from .values import Bools, Floats, Ints, is_factor, is_text, missing, numbers, response_numbers
 
 _MOST_VARIABLES = 100  # up to this many, a fit keeps a copy of them for plots and marginal effects
 _BYTES_PER_NAME = 300  # roughly the memory of a column's name, with its entries in lookups
@@ -47,11 +47,13 @@ def from_formula(
     on_missing: str,
     intercept: bool,
     extra_matrix: Given | None = None,
+    not_in_dot: Collection[str] = (),
 ) -> Design:
     """Return the design of the formula ``text``. ``intercept=False`` acts as ``- 1`` on every side.
 
     ``on_missing`` is "drop" or "raise". ``extra_matrix`` is the ``X=`` that accompanies the
     formula, if any: its incomplete rows are left out too, but its columns are not added here.
+    ``not_in_dot`` names columns of ``table`` that ``.`` does not stand for.
     """
     scope = calling_scope()
     s_is_smooth = resolve("s", True, table, scope) == ("ours", "s")
@@ -60,7 +62,7 @@ def from_formula(
     table = table.with_index_columns(formula.groupings())
     check_bare_bar(formula.sides)
     response = Expression(formula.response, table, scope)
-    not_in_dot = set(response.columns()) | formula.groupings()
+    not_in_dot = {*not_in_dot, *response.columns(), *formula.groupings()}
     dot_columns = [name for name in (*table.names, *table.matrices) if name not in not_in_dot]
     parts = formula.read(dot_columns)
     for part in parts:
@@ -154,6 +156,15 @@ def build(
     usable = selection.kept(completeness, on_missing)
     kept = usable & selection.studied  # a mask over all the input rows
     fitted = usable[selection.studied]  # the same rows, as a mask over the studied ones
+    if not fitted.all():
+        # Normal scores are normal only among the rows that were ranked, so rank the fitted ones.
+        if recipe.response is not None and recipe.response.has_ranks:
+            ranked = plain_values(recipe.response.ranked_among(fitted, studied, scope))
+            y = selection.lifted(response_numbers(ranked, response_name).ravel())
+        for k, expression in recipe.expressions.items():
+            if expression.has_ranks:
+                ranked = expression.ranked_among(fitted, studied, scope)
+                values[k] = ranked if k in factors else numbers(ranked, expression.label)
 
     widths = recipe.widths | {k: count_levels(values[k], fitted) for k in factors}
     _check_size(computed, atoms, widths, factors, kept.sum())

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import RobustSparseError, listing, suggestion
-from . import factors, smooths, splines
+from . import factors, ranks, smooths, splines
 from .contrasts import CONTRASTS
 from .splines import State
 from .values import Floats, Unusable, is_categorical, level_text, missing, numbers, tidy
@@ -265,6 +265,7 @@ FUNCTIONS: dict[str, Any] = {
     "scale": scale,
     "center": center,
     "standardize": standardize,
+    "rint": ranks.rint,
     "bs": splines.bs,
     "ns": splines.ns,
     "poly": splines.poly,
@@ -280,6 +281,7 @@ STATEFUL = (
     scale,
     center,
     standardize,
+    ranks.rint,
     splines.bs,
     splines.ns,
     splines.poly,
