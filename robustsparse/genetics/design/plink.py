@@ -76,17 +76,16 @@ def _open_fileset(path: FilePath) -> _Fileset:
             raise DataError(message)
     variants = read_variants(variants_path)
     male = read_samples(samples_path)
-    is_bed = calls_path.endswith(".bed")
-    if not is_bed:
-        n_multiallelic = variants["counted"].str.contains(",").sum()
-        if n_multiallelic:
-            raise DataError(
-                f"{n_multiallelic:,} variants of {calls_path} have more than two alleles. "
-                f"Leave them out: plink2 --pfile {calls_path.removesuffix('.pgen')} "
-                "--max-alleles 2 --make-pgen --out two"
-            )
+    file: GenotypeFile
     try:
-        file = (BedFile if is_bed else PgenFile)(calls_path, len(male), len(variants))
+        if calls_path.endswith(".bed"):
+            file = BedFile(calls_path, len(male), len(variants))
+        else:
+            n_alleles = 2 + variants["counted"].str.count(",").to_numpy()
+            allele_counts = n_alleles if n_alleles.max() > 2 else None
+            file = PgenFile(calls_path, len(male), len(variants), allele_counts)
+    except DataError:
+        raise
     except (OSError, ValueError) as error:
         suffixes = f"{Path(variants_path).suffix} and {Path(samples_path).suffix}"
         raise DataError(f"Cannot read {calls_path} with its {suffixes}: {error}") from error
@@ -186,6 +185,34 @@ def _unique_ids(variants: pd.DataFrame) -> pd.Index:
     return pd.Index(names, name="variant")
 
 
+def _by_fileset(filesets: Sequence[_Fileset], values: Any) -> list[Any]:
+    """Split an array that runs through all the filesets' variants into a part for each."""
+    return np.split(values, np.cumsum([len(fileset.variants) for fileset in filesets])[:-1])
+
+
+def _check_biallelic(filesets: Sequence[_Fileset], chosen: Bools) -> None:
+    """Raise if one of the ``chosen`` variants of a .pgen file has more than two alleles."""
+    for (file, variants, _), wanted in zip(filesets, _by_fileset(filesets, chosen), strict=True):
+        if not isinstance(file, PgenFile):
+            continue
+        ids = variants["ID"][wanted & variants["counted"].str.contains(",")]
+        if len(ids):
+            raise DataError(
+                f"{len(ids):,} variants of {file.path} have more than two alleles: {listing(ids)}. "
+                f"Leave them out with exclude=, or with plink2 --pfile "
+                f"{file.path.removesuffix('.pgen')} --max-alleles 2 --make-pgen --out two"
+            )
+
+
+def _note_shared_ids(filesets: Sequence[_Fileset], unique_ids: pd.Index) -> None:
+    """Tell each file which of its variants were renamed, and what their IDs were."""
+    parts = _by_fileset(filesets, unique_ids.to_numpy())
+    for (file, variants, _), names in zip(filesets, parts, strict=True):
+        ids = variants["ID"].to_numpy()
+        is_shared = (ids != names) & (ids != codes.NO_ID)
+        file.shared_ids = dict(zip(names[is_shared], ids[is_shared], strict=True))
+
+
 def _allele_frequency(genotypes: Genotypes, male: Bools) -> Floats:
     """Return the counted alleles' frequencies for ``maf``: a man's X counts once, Y only in men."""
     frequency = genotypes.variants["frequency"].to_numpy(copy=True)
@@ -282,8 +309,11 @@ def read_plink(
     )
     if not chosen.any():
         raise none_left
+    _check_biallelic(filesets, chosen)
+    unique_ids = _unique_ids(variants)
+    _note_shared_ids(filesets, unique_ids)
     matrix = Calls(files, np.flatnonzero(chosen))
-    table = variants.drop(columns="ID").set_axis(_unique_ids(variants))[chosen]
+    table = variants.drop(columns="ID").set_axis(unique_ids)[chosen]
     means, missing = matrix.file_tally
     table = table.assign(frequency=means / 2, missing=missing)
     genotypes = Genotypes(matrix, male, table, code.to_numpy()[chosen])

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+import struct
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from io import FileIO
 from typing import Any
@@ -21,12 +22,32 @@ _MAGIC = bytes([0x6C, 0x1B, 0x01])  # the start of a variant-major .bed file
 _CODES = (np.arange(256)[:, None] >> np.array([0, 2, 4, 6])) & 3
 BYTE_COUNTS = np.array([2, MISSING, 1, 0], np.int8)[_CODES]
 _DECODING_TABLE = BYTE_COUNTS.view(np.uint32).ravel()  # four counts in each entry
+# A .pgen file starts with two magic bytes, its mode, and its numbers of variants and of samples.
+_PGEN_HEADER = struct.Struct("<2sBII")
+
+# Replaced after every fork. An open reader then shares its file offset with the other process,
+# and even closing it there can move that offset, so both processes open new readers.
+_fork_token = object()
+
+
+def _note_fork() -> None:
+    """Make every open .pgen reader of this process stale."""
+    global _fork_token
+    _fork_token = object()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_parent=_note_fork, after_in_child=_note_fork)
 
 
 class _File:
-    """A genotype file at ``path``, with its numbers of ``samples`` and ``variants``."""
+    """A genotype file at ``path``, with its numbers of ``samples`` and ``variants``.
+
+    ``shared_ids`` maps the name of each variant that shares its ID with another to that ID.
+    """
 
     def __init__(self, path: str, samples: int, variants: int) -> None:
+        self.shared_ids: dict[str, str] = {}
         self.path = path
         self.samples = samples
         self.variants = variants
@@ -94,42 +115,76 @@ class BedFile(_File):
 
 
 class PgenFile(_File):
-    """A .pgen file of alternate-allele dosages. Each thread has its own pgenlib reader."""
+    """A .pgen file of alternate-allele dosages. Each thread and process has its own reader.
 
-    def __init__(self, path: str, samples: int, variants: int) -> None:
+    ``allele_counts`` has each variant's number of alleles, if any has more than two. Such variants
+    can be skipped, but not read.
+    """
+
+    def __init__(
+        self, path: str, samples: int, variants: int, allele_counts: Ints | None = None
+    ) -> None:
         super().__init__(path, samples, variants)
+        self._allele_offsets = None
+        if allele_counts is not None:
+            self._allele_offsets = np.append(0, np.cumsum(allele_counts)).astype(np.uintp)
         self._local = threading.local()
-        try:
-            self._reader()
-        except RuntimeError as error:
-            raise ValueError(str(error).strip()) from error
+        self._check_header()
+        self.counts(np.array([variants - 1]))  # fails if the file was cut short
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unopened, (self.path, self.samples, self.variants, self._size)
+    def _check_header(self) -> None:
+        """Raise a ValueError unless the file starts as a .pgen file of this shape does."""
+        with open(self.path, "rb") as file:
+            header = file.read(_PGEN_HEADER.size)
+        if header.startswith(_MAGIC):  # a .bed file is a valid .pgen file, and has no such numbers
+            return
+        if len(header) < _PGEN_HEADER.size or not header.startswith(_MAGIC[:2]):
+            raise ValueError("it does not start as a .pgen file does")
+        *_, variants, samples = _PGEN_HEADER.unpack(header)
+        if (samples, variants) != (self.samples, self.variants):
+            raise ValueError(
+                f"it holds {samples:,} samples and {variants:,} variants, but they list "
+                f"{self.samples:,} and {self.variants:,}"
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_local"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _local=threading.local())
 
     def _reader(self) -> Any:
-        if not hasattr(self._local, "reader"):
-            reader = import_optional("pgenlib", "pgen").PgenReader
-            self._local.reader = reader(os.fsencode(self.path), self.samples, self.variants)
+        """Return this thread's reader, which is opened on first use and again after a fork."""
+        if getattr(self._local, "token", None) is not _fork_token:
+            self._local.reader = import_optional("pgenlib", "pgen").PgenReader(
+                os.fsencode(self.path),
+                self.samples,
+                self.variants,
+                allele_idx_offsets=self._allele_offsets,
+            )
+            self._local.token = _fork_token
         return self._local.reader
 
     def counts(self, variants: Ints) -> np.ndarray:
         """Return dosages by variant and sample, in single precision, which holds them exactly."""
         out = np.empty((len(variants), self.samples), np.float32)
         with self._unchanged():
-            if len(variants):
-                self._reader().read_dosages_list(variants.astype(np.uint32), out)
+            try:
+                if len(variants):
+                    self._reader().read_dosages_list(variants.astype(np.uint32), out)
+            except RuntimeError as error:
+                self._local.token = None  # the reader's state is now unknown
+                raise OSError(
+                    "it is damaged or cut short, or is not the file that its .pvar describes. "
+                    "Copy it again, or check it with plink2 --validate"
+                ) from error
         out[out < 0] = MISSING
         return out
 
 
-def _unopened(path: str, samples: int, variants: int, size: int) -> PgenFile:
-    """Rebuild a pickled `PgenFile`. Its reader is opened on first use."""
-    file = PgenFile.__new__(PgenFile)
-    vars(file).update(
-        path=path, samples=samples, variants=variants, _size=size, _local=threading.local()
-    )
-    return file
-
-
 GenotypeFile = BedFile | PgenFile
+
+
+def shared_ids(files: Iterable[GenotypeFile]) -> dict[str, str]:
+    """Return the ID in its file of each variant that was renamed because another has that ID."""
+    return {name: in_file for file in files for name, in_file in file.shared_ids.items()}
