@@ -11,6 +11,7 @@ import pandas as pd
 from ..storage.markers import Markers
 from ..storage.matrix import Matrix
 from .table import Table
+from .values import Bools, Floats
 
 
 class NeededColumns(NamedTuple):
@@ -36,6 +37,7 @@ class MatrixByPerson(ABC):
     """
 
     index: pd.Index
+    columns: pd.Index
     _matrix: Matrix
     _samples: pd.MultiIndex
 
@@ -52,6 +54,22 @@ class MatrixByPerson(ABC):
         self, names: Sequence[str], variants: pd.DataFrame | None, needed: NeededColumns | None
     ) -> Matrix:
         """Return the columns ``names``, counting the alleles of a fit's table of ``variants``."""
+
+    @abstractmethod
+    def _variants_named(self, names: Sequence[str]) -> pd.DataFrame:
+        """Return the rows of `_described` for those ``names`` that are IDs of variants."""
+
+    @abstractmethod
+    def _counts_of(self, variants: pd.DataFrame, imputes: bool = False) -> Floats:
+        """Return the counts of a fit's ``variants``, (variants, samples), with NaN for no call."""
+
+    @abstractmethod
+    def _without(self, names: Collection[str]) -> MatrixByPerson:
+        """Return a view without the variants ``names``."""
+
+    @abstractmethod
+    def _lacks_calls(self, variants: pd.DataFrame, least_rate: float) -> Bools:
+        """Mark the samples whose share of calls among a fit's ``variants`` is below a rate."""
 
     @abstractmethod
     def _projection(self, table: Table, variables: set[str]) -> DerivedCovariates | None:

@@ -226,7 +226,7 @@ class Expression:
                 self.state.setdefault(call_number, {}) if function in functions.STATEFUL else None
             )
             if function is ranks.rint and not state and self._ranked_rows is not None:
-                ranked = [column[self._ranked_rows] for column in inputs]
+                ranked = [numbers(column)[self._ranked_rows] for column in inputs]
                 functions.call(function, ranked, {}, state)
             result = functions.call(function, args, kwargs, state)
             if (

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..errors import ArgumentError, DataError, listing
+from ..errors import ArgumentError, DataError, DataWarning, listing, warn
 from ..storage.dense import Dense
 from ..storage.matrix import Matrix
 from .by_person import MatrixByPerson, NeededColumns
@@ -22,7 +22,11 @@ from .given import Given, column_names, is_described, is_frame, matched, stored
 from .labels import RowIndex, as_series, index_of, is_default
 from .selection import RowSelection, read_vector
 from .table import Table, rows_to_predict
-from .values import Floats, Ints, response_numbers
+from .values import Bools, Floats, Ints, response_numbers
+
+# Shares of a score's variants that a person has calls for.
+_LOW_CALL_RATE = 0.5  # below this, a prediction warns
+_LEAST_CALL_RATE = 0.2  # and below this it is NaN
 
 
 def as_frame(X: Any) -> Any:
@@ -95,14 +99,43 @@ class MatrixRecipe:
         elif isinstance(data, Mapping | str | os.PathLike) and not sparse.issparse(data):
             table = rows_to_predict(data)
             return NewRows(Dense(table.block(self.names)), np.zeros(len(table)), table.rows)
-        X = self._matrix(data, needed)
-        return NewRows(X, np.zeros(len(X)), RowIndex.of(len(X), data))
+        X = self.columns_from(data, needed)
+        labels = RowIndex.of(len(X), data)
+        unscored = self.unscored(data, needed, np.arange(len(X)))
+        return NewRows(X, np.where(unscored, np.nan, 0.0), labels)
+
+    def unscored(self, X: Any, needed: NeededColumns | None, rows: Ints) -> Bools:
+        """Mark those ``rows`` of new genotypes that get no prediction, and warn of them.
+
+        A missing call counts as the mean, so a failed sample would pass for an average person.
+        """
+        unscored = np.zeros(len(rows), dtype=bool)
+        if not isinstance(X, MatrixByPerson) or self.variants is None or needed is None:
+            return unscored
+        used = self.variants[self.variants.index.isin(needed.names)]
+        is_doubtful = X._lacks_calls(used, _LOW_CALL_RATE)[rows] & (rows >= 0)
+        if not is_doubtful.any():
+            return unscored
+        people = X.index[rows[is_doubtful]].unique()
+        message = (
+            f"{len(people):,} sample(s) have no call for most of the variants that the fit uses: "
+            f"{listing(people)}. That pulls their predictions towards an average person's."
+        )
+        if not needed.imputes:
+            unscored = is_doubtful & X._lacks_calls(used, _LEAST_CALL_RATE)[rows]
+        if unscored.any():
+            message += (
+                f" The {len(np.unique(rows[unscored])):,} with under {_LEAST_CALL_RATE:.0%} of the "
+                "calls get NaN, unless you give predict(absent='mean')."
+            )
+        warn(message, DataWarning)
+        return unscored
 
     def _is_one_row(self, data: pd.Series) -> bool:
         """Whether a Series is one row of X, rather than the only column of X."""
         return self.width > 1 or (data.index.dtype.kind == "O" and self.names[0] in data.index)
 
-    def _matrix(self, data: Any, needed: NeededColumns | None) -> Matrix:
+    def columns_from(self, data: Any, needed: NeededColumns | None) -> Matrix:
         """Return the fit's columns from a new array, frame, sparse matrix or set of genotypes."""
         if isinstance(data, MatrixByPerson) and self.named:
             return data._aligned(self.names, self.variants, needed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -104,7 +105,7 @@ class Given:
     width
         The number of columns of X, with any intercept.
     used
-        The positions in X of the matrix's columns; None if there was no intercept to remove.
+        The positions in X of the matrix's columns; None if none of X's was removed.
     named
         Whether the names are the caller's, rather than x0, x1, ...
     variants
@@ -163,6 +164,18 @@ class Given:
         """Return a copy whose rows follow the data's; the arguments are as in the function."""
         matrix, absent = matched(self.matrix, X, rows, frame, name, counted)
         return replace(self, matrix=matrix, absent=absent)
+
+    def without_variants(self, X: MatrixByPerson, names: Collection[str], rows: Ints) -> Given:
+        """Return a copy without the variants ``names`` of X; ``rows`` are its rows' places in X."""
+        remaining = Given.read(X._without(names))
+        is_everyone = np.array_equal(rows, np.arange(len(remaining.matrix)))
+        return replace(
+            remaining,
+            matrix=remaining.matrix if is_everyone else remaining.matrix.take(np.maximum(rows, 0)),
+            width=self.width,
+            used=np.flatnonzero(~pd.Index(self.names).isin(names)),
+            absent=self.absent,
+        )
 
     def check(self, completeness: Completeness) -> None:
         """Record in ``completeness`` the rows of the matrix that have a missing value."""

@@ -215,6 +215,10 @@ class Grouping:
             or pd.isna(pd.Series([*set(labels)])).any()
         ):
             raise OptionError("groups must give one label, and no missing one, for each column.")
+        matrix = getattr(design.recipe, "matrix", None)
+        lost_variants = matrix and matrix.variants is not None and matrix.used is not None
+        if matrix and lost_variants and len(labels) == matrix.width:  # the formula named some
+            labels = [labels[k] for k in matrix.used.tolist()]
         taken = set(default_labels[:start]).intersection(labels) if start else set()
         if taken:
             raise OptionError(

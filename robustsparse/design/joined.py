@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ArgumentError
+from ..errors import ArgumentError, collected_warnings
 from ..storage.matrix import Joined
 from .by_person import DerivedCovariates, MatrixByPerson, NeededColumns
 from .design import Design, NewRows, Recipe, Side
 from .from_formula import from_formula
 from .from_matrix import MatrixRecipe, as_frame
 from .given import Given, matched
+from .named_variants import NamedVariants
+from .people import find_people
 from .recipe import formula_of
 from .selection import RowSelection
 from .table import Table, rows_to_predict
-from .values import Floats
+from .values import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -26,18 +28,22 @@ class JoinedRecipe:
     """The recipe of a fit to a formula and ``X=``, whose new data are a pair (data, X).
 
     ``projection`` recomputes covariates that were derived from X, such as principal components.
+    ``named`` has the variants that the formula reads from X; ``matrix`` lacks them.
     """
 
     formula: Recipe
     matrix: MatrixRecipe
     projection: DerivedCovariates | None = None
+    named: NamedVariants | None = None
 
     def _table(self, data: Any, X: Any, name: str, imputes: bool = False) -> Table:
-        """Return new data as a table, with any derived covariates that the data lack."""
+        """Return new data as a table, with any named variants and derived covariates they lack."""
         table = Table(data, name)
-        if self.projection is None or not isinstance(X, MatrixByPerson):
+        if not isinstance(X, MatrixByPerson):
             return table
-        return self.projection.completed(table, X, imputes)
+        if self.projection is not None:
+            table = self.projection.completed(table, X, imputes)
+        return table if self.named is None else self.named.completed(table, X, imputes)
 
     def _append_matrix(
         self, rows: NewRows, table: Table, X: Any, needed: NeededColumns | None
@@ -45,11 +51,14 @@ class JoinedRecipe:
         """Return the formula's ``rows`` with the columns of X appended, matched to ``table``."""
         X = as_frame(X) if isinstance(X, Mapping) else X
         whole = table.whole
-        matrix = self.matrix.rows(X, needed).X
+        is_by_person = isinstance(X, MatrixByPerson)
+        matrix = self.matrix.columns_from(X, needed) if is_by_person else self.matrix.rows(X).X
         matrix, absent = matched(matrix, X, whole.rows, whole.frame, "data", table.part)
         if table is not whole:
             matrix = matrix.take(np.flatnonzero(table.part))
             absent = absent[table.part]
+        if is_by_person:
+            absent = absent | self.matrix.unscored(X, needed, _rows_in(X, whole)[table.part])
         return NewRows(Joined([rows.X, matrix]), np.where(absent, np.nan, rows.offset), rows.labels)
 
     def rows(self, data: Any, needed: NeededColumns | None = None) -> NewRows:
@@ -72,13 +81,31 @@ class JoinedRecipe:
         return self._append_matrix(rows, table, validation[1], None), y, table
 
 
+def _rows_in(X: MatrixByPerson, table: Table) -> Ints:
+    """Return each row's place in X, or -1, without warning again of people without genotypes."""
+    with collected_warnings():
+        return find_people(X._samples, table.frame, "data")
+
+
 def from_both(
     text: str, table: Table, X: Any, selection: RowSelection, on_missing: str, intercept: bool
 ) -> Design:
-    """Return the design in which X's columns follow the formula's terms, on every side."""
+    """Return the design in which X's columns follow the formula's terms, on every side.
+
+    The formula may name variants of X. They are then its variables, and leave X's columns.
+    """
     X = as_frame(X)
     supplied = Given.read(X).matched(X, table.rows, table.frame, "data", selection.studied)
-    design = from_formula(text, table, selection, on_missing, intercept, supplied)
+    named = NamedVariants.of(text, table, X) if isinstance(X, MatrixByPerson) else None
+    variant_names = named.names if named else []
+    if named:
+        table = named.completed(table, X)
+    design = from_formula(text, table, selection, on_missing, intercept, supplied, variant_names)
+    if isinstance(X, MatrixByPerson):
+        # A column of the data that is a term also takes the place of a variant with its name.
+        in_formula = {*variant_names, *design.names}.intersection(supplied.names)
+        if in_formula:
+            supplied = supplied.without_variants(X, in_formula, _rows_in(X, table))
     matrix = (
         supplied.matrix if design.kept.all() else supplied.matrix.take(np.flatnonzero(design.kept))
     )
@@ -99,6 +126,6 @@ def from_both(
         X=Joined([design.X, matrix]),
         names=design.names + supplied.names,
         sides=sides,
-        recipe=JoinedRecipe(design.recipe, MatrixRecipe.of(supplied), projection),
+        recipe=JoinedRecipe(design.recipe, MatrixRecipe.of(supplied), projection, named),
         n_matrix_columns=len(columns),
     )

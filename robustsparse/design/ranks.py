@@ -21,6 +21,11 @@ def _normal_scores(values: Floats) -> tuple[Floats, Floats]:
     return distinct, ndtri((average_ranks - _BLOM_OFFSET) / (counts.sum() + 1 - 2 * _BLOM_OFFSET))
 
 
+def is_ranking(state: Any) -> bool:
+    """Whether a transform's state is that of `rint`, which holds the ranked ``values``."""
+    return isinstance(state, dict) and "scores" in state
+
+
 def rint(x: Any, *, state: State) -> Floats:
     """Return Blom's normal scores, Φ⁻¹((rank − 3/8) / (n + 1/4)), with average ranks for ties.
 

@@ -17,6 +17,8 @@ from ..design.groups import Grouping, as_names, check_members, check_names
 from ..design.joined import from_both
 from ..design.kinship import read_kinship_option
 from ..design.labels import as_series, index_of
+from ..design.ranks import is_ranking
+from ..design.recipe import formula_of
 from ..design.selection import RowSelection
 from ..design.table import Table
 from ..design.values import Floats
@@ -282,7 +284,12 @@ def read_design(formula: Any, data: Any, options: Options) -> tuple[Design, Tabl
     people = pd.Series(0.0, design.index) if table is None else table.frame[design.kept]
     if table is None and isinstance(X, MatrixByPerson) and index_of(as_series(options.y)) is None:
         people = pd.Series(0.0, X._samples[design.kept])
-    kinship = read_kinship_option(options.kinship, X, design.x_argument, people)
+    option = options.kinship
+    if isinstance(X, MatrixByPerson) and (option is True or option is X):
+        # The markers must be the design's columns, which lack the variants that the formula names.
+        in_design = design.names[-design.n_matrix_columns :]
+        X = option = X._without(set(X.columns).difference(in_design))
+    kinship = read_kinship_option(option, X, design.x_argument, people)
     return replace(design, kinship=kinship), table
 
 
@@ -331,11 +338,26 @@ def warn_of_missing_codes(y: Floats, name: str) -> None:
         )
 
 
+def warn_of_ranked_missing_codes(design: Design) -> None:
+    """Warn if ``rint()`` ranked PLINK's code for a missing value, which its scores then hide."""
+    response = formula_of(design.recipe).response
+    if response is None or not response.has_ranks:
+        return
+    ranked = (state["values"] for state in response.state.values() if is_ranking(state))
+    if any(MISSING_NUMBER in values for values in ranked):
+        warn(
+            f"{design.response} ranks values of {MISSING_NUMBER}, which in PLINK's files means "
+            "missing. They were ranked as numbers; read_pheno() drops them.",
+            DataWarning,
+        )
+
+
 def _warn_of_degenerate_response(design: Design) -> None:
     """Warn if the response is constant, mostly tied, or holds PLINK's missing-value code."""
     y = design.y[design.weights > 0]
     if design.variants is not None:
         warn_of_missing_codes(y, design.response)
+        warn_of_ranked_missing_codes(design)
     tied_count = np.sum(y == np.median(y))
     if tied_count == len(y):
         warn(f"The response {design.response} is constant: there is nothing to fit.", DataWarning)

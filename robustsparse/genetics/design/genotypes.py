@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,20 @@ from ...checks import checked_integer, checked_positive
 from ...design.by_person import MatrixByPerson, NeededColumns
 from ...design.people import find_people
 from ...design.table import Table
-from ...design.values import Ints
-from ...errors import ConvergenceWarning, DataError, OptionError, listing, warn
+from ...design.values import Bools, Floats, Ints
+from ...errors import ConvergenceWarning, DataError, FormulaError, OptionError, listing, warn
 from ...memory import check_fits_in_memory
 from ...storage.markers import Markers
-from ...storage.matrix import Matrix
-from ..files.plink_codes import NOT_DIPLOID
+from ...storage.matrix import Matrix, chunks
+from ..files.plink_codes import NOT_DIPLOID, is_placed
 from ..storage.calls import Calls
 from ..storage.components import principal_components
-from .matching import select_variants
+from ..storage.genotype_files import MISSING, shared_ids
+from .matching import same_variants, select_variants
 from .projection import Projection
+
+_FEW_VARIANTS = 10  # of fewer, a good sample may lack most calls by chance
+_PROBED_VARIANTS = 1000  # evenly spaced; enough to judge a sample's call rate
 
 
 class Genotypes(MatrixByPerson):
@@ -69,6 +73,65 @@ class Genotypes(MatrixByPerson):
         self, names: Sequence[str], variants: pd.DataFrame | None, needed: NeededColumns | None
     ) -> Matrix:
         return select_variants(self._matrix, self._described(), names, variants, needed)
+
+    def _variants_named(self, names: Sequence[str]) -> pd.DataFrame:
+        positions = self.columns.get_indexer(names)
+        unknown = {name for name, k in zip(names, positions, strict=True) if k < 0}
+        renamed = shared_ids(self._matrix._files) if unknown else {}
+        sharing = [x for x, in_file in renamed.items() if in_file in unknown and x in self.columns]
+        if sharing:
+            raise FormulaError(
+                f"Several variants of the file have the ID {renamed[sharing[0]]}, so each is named "
+                f"by its place. Write one of those names in backticks, as in `{sharing[0]}`."
+            )
+        return self._described().iloc[positions[positions >= 0]]
+
+    def _counts_of(self, variants: pd.DataFrame, imputes: bool = False) -> Floats:
+        ids = variants.index
+        calls = select_variants(
+            self._matrix, self._described(), ids, variants, NeededColumns(ids, imputes)
+        )
+        every = np.arange(len(ids))
+        is_missing = calls.counts(every) == MISSING
+        is_missing[is_missing.all(axis=1) & imputes] = False  # an absent variant is at its mean
+        return np.where(is_missing, np.nan, calls.columns(every))
+
+    def _variant_counts(self, variant: str) -> pd.Series:
+        """Return one variant's allele counts on the samples' index, with NaN for a missing call.
+
+        They are the file's counts, in which one copy of Y or MT is 2.
+        """
+        (counts,) = self._matrix.counts(resolve_indices([variant], self.columns, "variant"))
+        return pd.Series(np.where(counts == MISSING, np.nan, counts), self.index, float, variant)
+
+    def _without(self, names: Collection[str]) -> Genotypes:
+        remains = ~self.columns.isin(names)
+        if not remains.any():
+            raise FormulaError(
+                "The formula names every variant of X, which leaves X no column of its own. Give "
+                "more variants as X=, or put these in the data."
+            )
+        return self if remains.all() else self[:, remains]
+
+    def _lacks_calls(self, variants: pd.DataFrame, least_rate: float) -> Bools:
+        used = same_variants(variants, self._described())[0]
+        used = used[used >= 0]
+        lacks_calls = self._call_rates(used) < least_rate
+        if lacks_calls.any() and len(used) < _FEW_VARIANTS:
+            step = -(-self.shape[1] // _PROBED_VARIANTS)
+            probed = np.arange(0, self.shape[1], step)
+            lacks_calls &= self._call_rates(probed) < least_rate
+            lacks_calls &= len(probed) >= _FEW_VARIANTS
+        return lacks_calls
+
+    def _call_rates(self, columns: Ints) -> Floats:
+        """Return each sample's share of calls among some variants; Y, which women lack, aside."""
+        columns = columns[self._codes[columns] != "Y"]
+        n_missing = np.zeros(len(self))
+        incomplete = columns[self.variants["missing"].to_numpy()[columns] > 0]
+        for chunk in chunks(len(incomplete), len(self)):
+            n_missing += np.sum(self._matrix.counts(incomplete[chunk]) == MISSING, axis=0)
+        return 1.0 - n_missing / max(len(columns), 1)
 
     def _projection(self, table: Table, variables: set[str]) -> Projection | None:
         return Projection.of(self._components, table, variables)
@@ -151,11 +214,15 @@ class Genotypes(MatrixByPerson):
         return components
 
     def windows(self, kb: float) -> pd.Series:
-        """Return a label for each variant, for ``groups=``: its stretch of ``kb`` kilobases."""
+        """Return a label for each variant, for ``groups=``: its stretch of ``kb`` kilobases.
+
+        A variant with chromosome 0 or position 0 has no known place, and is a group of its own.
+        """
         width = max(round(1000 * checked_positive("kb", kb)), 1)
         start = (self.variants["position"] - 1).clip(lower=0) // width * width
         ends = (start + 1).astype(str) + "-" + (start + width).astype(str)
-        return (self.variants["chromosome"] + ":" + ends).rename("window")
+        labels = (self.variants["chromosome"] + ":" + ends).rename("window")
+        return labels.where(is_placed(self._codes, self.variants["position"]), self.columns)
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -11,7 +11,6 @@ from ...design.by_person import NeededColumns
 from ...design.labels import as_text
 from ...design.values import Bools, Ints
 from ...errors import DataError, DataWarning, listing, warn
-from ...storage.matrix import Matrix
 from ..files.plink_codes import NO_ALLELE, positional_ids
 from ..storage.calls import Calls
 
@@ -49,7 +48,8 @@ def _locate(
         has_twin = is_indel & swapped_keys.isin(_position_keys(wanted, _ALLELES))
         rows = np.where((same >= 0) | has_twin, same, swapped)
         is_positional = available.index[rows].str.contains(":") | sought.index.str.contains(":")
-        matches[unmatched] = np.where(is_positional, rows, -1)
+        has_place = sought["position"].to_numpy() > 0  # 0 means unknown
+        matches[unmatched] = np.where(is_positional & has_place, rows, -1)
         doubtful[unmatched] = is_indel & (same < 0) & (matches[unmatched] >= 0)
     return np.asarray(matches, dtype=np.int64), doubtful
 
@@ -84,7 +84,7 @@ def select_variants(
     names: Sequence[str],
     wanted: pd.DataFrame | None,
     needed: NeededColumns | None,
-) -> Matrix:
+) -> Calls:
     """Return the columns ``names`` of ``calls``, counting the same alleles as a fit did.
 
     ``available`` describes the variants of ``calls``, and ``wanted`` those of the fit, if it knows

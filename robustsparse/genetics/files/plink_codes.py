@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...errors import OptionError
@@ -16,6 +17,7 @@ from ...errors import OptionError
 MISSING_NUMBER = -9
 MISSING_CATEGORY = "NONE"
 NO_ID = "."
+UNKNOWN_CHROMOSOME = "0"
 NO_ALLELE = ("0", ".")  # the codes for an allele that no sample carries
 MALE = ("1", "M", "m")
 
@@ -39,6 +41,11 @@ def chromosome_code(name: Any, autosomes: int = HUMAN_AUTOSOMES) -> str:
 def chromosome_codes(names: pd.Series, autosomes: int = HUMAN_AUTOSOMES) -> pd.Series:
     """Return the `chromosome_code` of each name."""
     return names.map({name: chromosome_code(name, autosomes) for name in names.unique()})
+
+
+def is_placed(codes: Any, positions: Any) -> np.ndarray:
+    """Mark the variants whose place is known. Chromosome 0 and position 0 both mean unknown."""
+    return np.asarray((np.asarray(codes) != UNKNOWN_CHROMOSOME) & (np.asarray(positions) > 0))
 
 
 def catalog_numbers(codes: pd.Series) -> pd.Series:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import struct
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from io import FileIO
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,9 @@ class _File:
     ``shared_ids`` maps the name of each variant that shares its ID with another to that ID.
     """
 
+    shared_ids: Mapping[str, str] = MappingProxyType({})
+
     def __init__(self, path: str, samples: int, variants: int) -> None:
-        self.shared_ids: dict[str, str] = {}
         self.path = path
         self.samples = samples
         self.variants = variants
@@ -121,11 +123,12 @@ class PgenFile(_File):
     can be skipped, but not read.
     """
 
+    _allele_offsets: np.ndarray | None = None
+
     def __init__(
         self, path: str, samples: int, variants: int, allele_counts: Ints | None = None
     ) -> None:
         super().__init__(path, samples, variants)
-        self._allele_offsets = None
         if allele_counts is not None:
             self._allele_offsets = np.append(0, np.cumsum(allele_counts)).astype(np.uintp)
         self._local = threading.local()
@@ -180,6 +183,13 @@ class PgenFile(_File):
                 ) from error
         out[out < 0] = MISSING
         return out
+
+
+def _unopened(path: str, samples: int, variants: int, size: int) -> PgenFile:
+    """Rebuild a `PgenFile` from the pickle of an earlier version, which names this function."""
+    file = PgenFile.__new__(PgenFile)
+    file.__setstate__({"path": path, "samples": samples, "variants": variants, "_size": size})
+    return file
 
 
 GenotypeFile = BedFile | PgenFile

@@ -14,6 +14,7 @@ from ...design.from_matrix import FrameRecipe, MatrixRecipe
 from ...design.groups import Grouping
 from ...design.joined import JoinedRecipe
 from ...design.labels import RowIndex
+from ...design.named_variants import NamedVariants
 from ...design.random import RandomTerm
 from ...design.recipe import FormulaRecipe, formula_of
 from ...design.values import usual_range
@@ -50,7 +51,8 @@ def _saved_recipe(recipe: Recipe) -> dict[str, Any]:
             projection.loadings,
             projection.spread,
         ]
-        return {"kind": "joined", "parts": parts, "projection": saved_projection}
+        saved = {"kind": "joined", "parts": parts, "projection": saved_projection}
+        return saved | ({"named_variants": recipe.named.variants} if recipe.named else {})
     assert isinstance(recipe, FormulaRecipe)
     return _saved_formula_recipe(recipe)
 
@@ -107,7 +109,8 @@ def _restored_recipe(record: Mapping[str, Any], functions: Mapping[str, Any]) ->
     if record["kind"] == "joined":
         formula, matrix = (_restored_recipe(item, functions) for item in record["parts"])
         projection = record.get("projection")
-        return JoinedRecipe(formula, matrix, projection and Projection(*projection))
+        named = NamedVariants(record["named_variants"]) if "named_variants" in record else None
+        return JoinedRecipe(formula, matrix, projection and Projection(*projection), named)
     response = record.get("response")
     return FormulaRecipe(
         response=response and expressions.Loaded(response, functions),
