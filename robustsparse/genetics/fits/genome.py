@@ -55,15 +55,13 @@ class PlinkGenome(Genome):
         return variants.lead_effects(refitter, support, residuals)
 
     def about_inflation(self, spec: ModelSpec, mean: Refitter, support: GroupEvidence) -> list[str]:
-        design, layout = spec.design, mean.task.layout
+        design = spec.design
         if design.variants is None or design.kinship is not None:
             return []
         if spec.is_coupled and design.is_related:  # these are the residuals within groups
             return []
-        column = layout.coefficient_column[layout.first[:-1]]
-        first_variant = len(design.names) - design.n_matrix_columns
-        is_variant = (first_variant <= column) & (column < len(design.names))
-        lambda_gc = genomic_inflation(mean, support.fit, is_variant)
+        variant_columns = range(len(design.names) - design.n_matrix_columns, len(design.names))
+        lambda_gc = genomic_inflation(mean, support.fit, variant_columns)
         if not lambda_gc:
             return []
         message = (
