@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..checks import checked_number, checked_positive
+from ..checks import check_flag, checked_number, checked_positive
 from ..errors import DataError, check_choice
 from ..report.summary import Summary
 from .design.genotypes import resolve_indices
+from .files.plink_codes import is_placed
 from .record import GENOME_WIDE, GwasRecord
-from .report import associations, manhattan
+from .report import associations, catalog, manhattan
 from .storage.blocks import VariantBlock, in_blocks
 from .storage.calls import Calls
+from .storage.genotype_files import shared_ids
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +58,7 @@ class GwasResults:
 
     def summary(self, threshold: float = GENOME_WIDE) -> Summary:
         """Return a report, with the strongest variant of each region that passes ``threshold``."""
-        return Summary(*associations.gwas_report(self._record, _height(threshold)))
+        return Summary(*associations.gwas_report(self._record, self._calls, _height(threshold)))
 
     def plot_manhattan(
         self, ax: Axes | None = None, *, test: str | None = None, threshold: float = GENOME_WIDE
@@ -63,7 +66,7 @@ class GwasResults:
         """Draw the mean upwards and the spread downwards, or one ``test``; return the axes."""
         tests = [name for name in ("mean", "spread") if name in self._record.heights]
         tests = tests if test is None else [self._checked_test(test)]
-        return manhattan.plot_gwas(self._record, tests, _height(threshold), ax)
+        return manhattan.plot_gwas(self._record, self._calls, tests, _height(threshold), ax)
 
     def plot_qq(self, ax: Axes | None = None) -> Axes:
         """Draw each test's p-values against those that chance would give; return the axes."""
@@ -83,9 +86,12 @@ class GwasResults:
         if heights.iloc[lead].isna().all():
             raise DataError(f"{variant} has no test: it does not vary beside the covariates.")
         test = str(heights.iloc[lead].idxmax()) if test is None else self._checked_test(test)
+        placed = is_placed(codes, table["position"])
+        if not placed[lead]:
+            raise DataError(f"{variant} has no known place: its chromosome or its position is 0.")
         distance = (table["position"] - table["position"].iloc[lead]).abs()
         near = np.flatnonzero(
-            (distance <= 1e3 * checked_positive("kb", kb)) & (codes == codes.iloc[lead])
+            (distance <= 1e3 * checked_positive("kb", kb)) & (codes == codes.iloc[lead]) & placed
         )
         lead_block = VariantBlock(self._calls, np.array([lead]))
         r_squared = []
@@ -96,9 +102,35 @@ class GwasResults:
         linkage = pd.Series(np.concatenate(r_squared), table.index[near])
         return associations.plot_region(self._record, table.index[lead], test, linkage, ax)
 
-    def write(self, path: str | os.PathLike[str], test: str = "mean") -> None:
-        """Write one test under the GWAS Catalog's column names, compressed if it ends in .gz."""
-        associations.write_gwas_ssf(self._record, self._checked_test(test), path)
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        test: str = "mean",
+        *,
+        metadata: Mapping[str, Any] | None = None,
+        keep_all: bool = False,
+    ) -> None:
+        """Write one test in the GWAS Catalog's format, GWAS-SSF.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is compressed if it ends in .gz. If it ends in .tsv or .tsv.gz, the
+            Catalog's metadata file is written beside it, with "-meta.yaml" added to the name.
+        test : str
+            "mean", "spread", or a quantile's such as "q0.1".
+        metadata : dict, optional
+            Fields to add or replace. A submission needs at least ``{"genome_assembly": "GRCh38"}``
+            or the like, which PLINK's files do not record.
+        keep_all : bool
+            Whether to keep variants that the Catalog refuses: those that are unplaced, on a contig,
+            or have alleles such as I and D. By default they are left out, with a warning.
+        """
+        check_flag("keep_all", keep_all)
+        ids = shared_ids(self._calls._files)
+        catalog.write_gwas_ssf(
+            self._record, self._checked_test(test), path, ids, metadata, keep_all
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())

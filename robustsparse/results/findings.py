@@ -85,8 +85,9 @@ class Findings:
         ``chromosome`` and ``position``; the set's ``start`` and ``end`` on that chromosome; the
         lead's ``effect_allele``, ``other_allele``, ``frequency``, and its ``effect`` adjusted for
         the other leads; the adjusted ``p_value``; and the set's ``size``, its ``members``, and
-        whether it ``spans_chromosomes``. An effect on the spread is on the log scale. A window has
-        no alleles or effect.
+        whether it ``spans_chromosomes``. ``sparse_members`` is the set that remains if one variant
+        carries the signal. An effect on the spread is on the log scale. A window has no alleles or
+        effect.
         """
         if self._loci is None:
             raise MissingPartError("Loci need the variants' places: fit with X=read_plink(...).")

@@ -50,7 +50,9 @@ class GenomeMethods(Estimated):
         """Write the variants' weights, for ``plink2 --score FILE 1 2 3 header``.
 
         The columns are ``ID``, the effect allele ``A1``, and the ``WEIGHT`` that `predict` gives
-        each copy of it. A coupled fit adds its two parts, ``MEAN`` and ``SCALE``.
+        each copy of it. A coupled fit adds its two parts, ``MEAN`` and ``SCALE``. It also adds
+        ``SPREAD``, a score for the logarithm of the spread: the effect of each spread locus in
+        ``findings().loci``, whether or not the lasso selected it.
 
         Parameters
         ----------
@@ -59,4 +61,4 @@ class GenomeMethods(Estimated):
             imputes missing calls as `predict` does. Without it, PLINK imputes them from the other
             people in the file that is scored.
         """
-        write_score(self._estimates, path, frequencies)
+        write_score(self._record, path, frequencies)

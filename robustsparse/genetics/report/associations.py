@@ -1,9 +1,7 @@
-"""A genome-wide study's summary, its QQ and regional plots, and its file."""
+"""A genome-wide study's summary, and its QQ and regional plots."""
 
 from __future__ import annotations
 
-import gzip
-import os
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -12,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
-from ...files.writing import write_atomically
 from ...record.record import Section, SummaryContent
 from ...report.plots import GUIDE, axes_of, label_text
 from ...report.tables import labelled, number, section
-from ..files.plink_codes import catalog_numbers
+from ..files.plink_codes import is_placed
 from ..record import GwasRecord, prefix
+from ..storage.calls import Calls
+from .regions import REGIONS_NOTE, region_leads
 
-_REGION = 500_000  # base pairs to each side of a lead
 _SHOWN = 20  # regions of each test, on a screen
 _INFLATED = 1.1  # the λ_GC above which the summary has a note
 _DRAWN = 2000  # a QQ plot draws this many smallest p-values, and as many more at geometric ranks
@@ -33,25 +31,6 @@ def pvalue_text(height: float, digits: int = 1) -> str:
     return f"{mantissa}e{int(exponent) - shift:+03d}"
 
 
-def peaks(record: GwasRecord, test: str, threshold: float) -> list[Hashable]:
-    """Return the lead variants whose -log₁₀ p reaches ``threshold``, the strongest first.
-
-    This is clumping by distance: each lead removes the weaker variants in its region.
-    """
-    heights = record.heights[test]
-    ranked = heights[heights >= threshold].sort_values(ascending=False, kind="stable").index
-    position = record.table["position"][ranked].to_numpy()
-    chromosome = pd.factorize(record.codes[ranked])[0]
-    remaining = np.arange(len(ranked))
-    leads = []
-    while len(remaining):
-        lead = remaining[0]
-        leads.append(ranked[lead])
-        is_far = np.abs(position[remaining] - position[lead]) > _REGION
-        remaining = remaining[(chromosome[remaining] != chromosome[lead]) | is_far]
-    return leads
-
-
 def _kinship_text(record: GwasRecord) -> str:
     """Return the summary's line on how relatedness was modelled."""
     if record.heritability is None:
@@ -62,11 +41,7 @@ def _kinship_text(record: GwasRecord) -> str:
 
 def _gwas_notes(record: GwasRecord, threshold: float) -> list[str]:
     """Return the notes below the summary. ``threshold`` is on the scale of -log₁₀ p."""
-    notes = [
-        "Each variant is tested on its own, so its neighbours share its signal. A region is "
-        f"{_REGION // 1000} kb to each side of its strongest variant; a fit's findings() tell "
-        "separate loci apart."
-    ]
+    notes = [REGIONS_NOTE]
     if "spread" not in record.heights:
         notes.append(
             f"{record.response} has two values, or one value in most people, so it has no spread "
@@ -101,6 +76,12 @@ def _gwas_notes(record: GwasRecord, threshold: float) -> list[str]:
     return notes
 
 
+def effect_title(record: GwasRecord, test: str) -> str:
+    """Return in words what one test's effects measure."""
+    quantity = _UNITS.get(test, f"the {test[1:]} quantile")
+    return f"Effects on {quantity} of {record.response}, for each copy of the allele"
+
+
 def _leads_section(record: GwasRecord, test: str, leads: list[Hashable]) -> Section:
     """Return the summary's table of one test's lead variants."""
     unprefixed = {prefix(test) + name: name for name in ("beta", "se", "p")}
@@ -108,13 +89,14 @@ def _leads_section(record: GwasRecord, test: str, leads: list[Hashable]) -> Sect
     table = record.table.loc[leads, columns].rename(columns=unprefixed)
     shown = table.rename(columns={"effect_allele": "allele"})
     shown["p"] = [pvalue_text(height) for height in record.heights[test][leads]]
-    quantity = _UNITS.get(test, f"the {test[1:]} quantile")
-    formats: Any = [str, "{:,.0f}".format, str, "{:.3g}".format, number, number, str]
-    title = f"Effects on {quantity} of {record.response}, for each copy of the allele"
+    placed = is_placed(record.codes[leads], table["position"])
+    shown["position"] = table["position"].map("{:,}".format).where(placed, "unplaced")
+    formats: Any = [str, str, str, "{:.3g}".format, number, number, str]
+    title = effect_title(record, test)
     return replace(section(title, shown, formats, range(min(len(leads), _SHOWN))), table=table)
 
 
-def gwas_report(record: GwasRecord, threshold: float) -> SummaryContent:
+def gwas_report(record: GwasRecord, calls: Calls, threshold: float) -> SummaryContent:
     """Return the summary of a study, with the regions whose -log₁₀ p reaches ``threshold``."""
     facts = {
         "Formula": record.formula,
@@ -122,7 +104,7 @@ def gwas_report(record: GwasRecord, threshold: float) -> SummaryContent:
         "Variants": f"{len(record.table):,}",
         "Kinship": _kinship_text(record),
     }
-    leads = {test: peaks(record, test, threshold) for test in record.heights}
+    leads = {test: region_leads(record, calls, test, threshold) for test in record.heights}
     counts = record.inflation.to_frame("λ_GC").assign(variants=(record.heights >= threshold).sum())
     counts["regions"] = list(map(len, leads.values()))
     title = f"Tests, and what has p below {pvalue_text(threshold, 0)}"
@@ -179,33 +161,3 @@ def plot_region(record: GwasRecord, lead: Hashable, test: str, linkage: pd.Serie
     ax.set_ylabel(f"−log₁₀ p, {test}")
     ax.set_title(label_text(record.response))
     return ax
-
-
-def write_gwas_ssf(record: GwasRecord, test: str, path: str | os.PathLike[str]) -> None:
-    """Write the variants that have a test, in the GWAS Catalog's format, GWAS-SSF."""
-    heights = record.heights[test].dropna()
-    table = record.table.loc[heights.index]
-    stem = prefix(test)
-    pvalues = table[f"{stem}p"].map("{:.6g}".format)
-    underflows = heights > 300
-    pvalues[underflows] = [pvalue_text(height, 5) for height in heights[underflows]]
-    codes = record.codes[heights.index]
-    columns = {
-        "chromosome": catalog_numbers(codes),
-        "base_pair_location": table["position"],
-        "effect_allele": table["effect_allele"],
-        "other_allele": table["other_allele"],
-        "beta": table[f"{stem}beta"],
-        "standard_error": table[f"{stem}se"],
-        "effect_allele_frequency": table["frequency"],
-        "p_value": pvalues,
-        "rsid": table.index.where(table.index.str.fullmatch(r"rs\d+")),
-        "n": table["n"],
-        "name": table.index,
-        "p_value_corrected": table[f"{stem}corrected"].astype(int),
-    }
-    text = pd.DataFrame(columns).to_csv(
-        sep="\t", index=False, na_rep="#NA", float_format="%.7g", lineterminator="\n"
-    )
-    is_gzip = os.fspath(path).endswith(".gz")
-    write_atomically(path, gzip.compress(text.encode(), 4) if is_gzip else text.encode())

@@ -15,6 +15,8 @@ from ...record.notes import Note, NoteKind
 from ...record.record import BLOCK_OF, Evidence, Section
 from ...record.spec import LOCATION, ModelSpec
 from ...report.tables import number, section
+from ..design.variant_columns import variant_columns
+from ..files.plink_codes import chromosome_codes, is_placed
 
 _COLUMN_TYPES: dict[str, Any] = {
     "question": object,
@@ -31,20 +33,28 @@ _COLUMN_TYPES: dict[str, Any] = {
     "size": np.int64,
     "members": object,
     "spans_chromosomes": bool,
+    "sparse_members": object,
 }
+_MOST_NAMES = 3  # of a sparse set, in print
 
 
 def _variants_of(
     terms: Sequence[Hashable], grouping: Grouping, variants: pd.DataFrame
 ) -> pd.DataFrame:
-    """Return the rows of the table of ``variants`` that some terms hold, in the file's order."""
-    first_variant = len(grouping.names) - len(variants)
-    places = np.sort(np.concatenate([grouping.positions(term) for term in terms])) - first_variant
-    return variants.iloc[places[places >= 0]]
+    """Return the rows of ``variants``, from `variant_columns`, that some terms hold."""
+    positions = np.concatenate([grouping.positions(term) for term in terms])
+    return variants[variants["column"].isin(grouping.side.columns[positions])]
 
 
 def _place(of_lead: pd.DataFrame, of_set: pd.DataFrame) -> dict[str, Any]:
-    """Return where a set lies. It is placed at its lead's middle variant, or else at its own."""
+    """Return where a set lies. It is placed at its lead's middle variant, or else at its own.
+
+    Unplaced variants count only if the set has no others.
+    """
+    placed = is_placed(of_set["code"], of_set["position"])
+    if placed.any():
+        of_set = of_set[placed]
+        of_lead = of_lead[of_lead.index.isin(of_set.index)]
     candidates = of_set if of_lead.empty else of_lead
     middle = candidates.iloc[(len(candidates) - 1) // 2]
     on_chromosome = of_set["chromosome"] == middle["chromosome"]
@@ -59,11 +69,12 @@ def _place(of_lead: pd.DataFrame, of_set: pd.DataFrame) -> dict[str, Any]:
 
 def loci(spec: ModelSpec, evidence: Evidence, alpha: float, adjust: str) -> pd.DataFrame:
     """Return the table of `Findings.loci`: a row for each set that was found and has variants."""
-    variants = spec.design.variants
-    assert variants is not None
+    variants = variant_columns(spec.design)
+    findings = evidence.leads_at(alpha, adjust)
+    sparse_sets = evidence.narrowed(findings)
     pvalues = evidence.adjusted(adjust)
     rows = []
-    for question, sets in evidence.leads_at(alpha, adjust).items():
+    for question, sets in findings.items():
         grouping = spec.groupings[BLOCK_OF.get(question, LOCATION)]  # a question may be a tau
         for lead, others in sets.items():
             members = [lead, *others]
@@ -74,6 +85,7 @@ def loci(spec: ModelSpec, evidence: Evidence, alpha: float, adjust: str) -> pd.D
             row = dict.fromkeys(_COLUMN_TYPES) | _place(of_lead, of_set)
             row.update(question=question, lead=lead, p_value=pvalues[question][lead])
             row.update(size=len(members), members=members)
+            row["sparse_members"] = [lead, *sparse_sets[question][lead]]
             if len(of_lead) == 1:  # a window has no alleles and no single effect
                 variant = of_lead.iloc[0]
                 row["effect_allele"] = variant["counted"]
@@ -84,31 +96,48 @@ def loci(spec: ModelSpec, evidence: Evidence, alpha: float, adjust: str) -> pd.D
     return pd.DataFrame(rows, columns=list(_COLUMN_TYPES)).astype(_COLUMN_TYPES)
 
 
-def of_loci(table: pd.DataFrame) -> tuple[list[Section], list[str]]:
-    """Return a table to print, and a note on any set that spans chromosomes."""
-    if table.empty:
-        return [], []
+def _printed(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the loci as they are printed, without the columns that would say nothing."""
+    placed = is_placed(chromosome_codes(table["chromosome"]), table["position"])
+    place = table["chromosome"] + ":" + table["position"].map("{:,}".format)
+    span = ((table["end"] - table["start"]) / 1000).map("{:,.0f}".format)
     shown = pd.DataFrame(
         {
             "moves": table["question"],
-            "place": table["chromosome"] + ":" + table["position"].map("{:,}".format),
+            "place": place.where(placed, "unplaced"),
             "alleles": (table["effect_allele"] + "/" + table["other_allele"]).fillna(""),
             "effect": table["effect"],
             "p": table["p_value"],
             "set": table["size"],
-            "span, kb": np.where(
-                table["spans_chromosomes"],
-                "several",
-                ((table["end"] - table["start"]) / 1000).map("{:,.0f}".format),
-            ),
+            "span, kb": span.where(placed, "").mask(table["spans_chromosomes"], "several"),
+            "sparse set": [listing(names, _MOST_NAMES) for names in table["sparse_members"]],
         }
     ).set_axis(list(table["lead"]))
+    is_idle = {
+        "moves": set(table["question"]) == {"effect"},
+        "alleles": table["effect_allele"].isna().all(),
+        "effect": table["effect"].isna().all(),
+        "sparse set": (table["sparse_members"].map(len) == table["size"]).all(),
+    }
+    return shown.drop(columns=[name for name, idle in is_idle.items() if idle])
+
+
+def of_loci(table: pd.DataFrame) -> tuple[list[Section], list[str]]:
+    """Return a table to print, and the notes on it."""
+    if table.empty:
+        return [], []
+    shown = _printed(table)
     formats: dict[str, Any] = {"effect": number, "p": lambda x: f"{x:.1e}" if x else "<1e-300"}
-    shown = shown.drop(columns="moves") if set(table["question"]) == {"effect"} else shown
-    title = "Loci: each lead's effect for a copy of its first allele, beside the other leads"
+    if "effect" in shown:
+        title = "Loci: each lead's effect for a copy of its first allele, beside the other leads"
+    else:
+        title = "Loci: each lead is tested as a whole, beside the other leads"
     made = section(title, shown, [formats.get(x, str) for x in shown])
     notes: list[str] = []
-    if "spread" in set(table["question"]):
+    if "sparse set" in shown:
+        text = "A sparse set is what remains of a locus's set if one variant carries its signal."
+        notes.append(Note(text, NoteKind.INTERPRETATION))
+    if table["effect"][table["question"] == "spread"].notna().any():
         text = "A locus's effect on the spread is the change in the spread's logarithm."
         notes.append(Note(text, NoteKind.INTERPRETATION))
     if len(wide := table["lead"][table["spans_chromosomes"]]):
@@ -116,5 +145,7 @@ def of_loci(table: pd.DataFrame) -> tuple[list[Section], list[str]]:
             f"The set of {listing(wide)} spans chromosomes, so its place is not known. That "
             "points to relatives, ancestry or a misplaced variant."
         )
-    whole = table.assign(members=[", ".join(map(str, x)) for x in table["members"]])
+    whole = table.copy()
+    for column in "members", "sparse_members":
+        whole[column] = [", ".join(map(str, names)) for names in table[column]]
     return [replace(made, table=whole.set_index("lead"))], notes

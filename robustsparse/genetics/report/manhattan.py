@@ -8,13 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError, OptionError
+from ...errors import DataError, OptionError, listing
 from ...record.record import Fitted
 from ...report.plots import GUIDE, axes_of, label_text
+from ..design.variant_columns import named_variants
+from ..files.plink_codes import is_placed
 from ..record import GwasRecord
-from .associations import peaks, pvalue_text
+from ..storage.calls import Calls
+from .associations import pvalue_text
+from .regions import region_leads
 
 _GAP = 0.01  # between chromosomes, as a share of the genome
+_UNPLACED = "?"  # the label of the variants with chromosome 0 or position 0
+_UNPLACED_WIDTH = 0.04  # as a share of the genome
 _MOST_LABELS = 8
 _APART = 0.09  # of the width and of the height, between two labels
 
@@ -22,18 +28,48 @@ _APART = 0.09  # of the width and of the height, between two labels
 Leads = Mapping[str, Mapping[Hashable, Sequence[Hashable]]]
 
 
-def _genome_axis(variants: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
-    """Lay the chromosomes end to end on the horizontal axis.
+def _genome_axis(variants: pd.DataFrame, codes: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
+    """Lay the chromosomes end to end on the horizontal axis, and any unplaced variants after them.
 
     Return each variant's ``place`` on it and ``chromosome`` number, and each chromosome's middle.
+    If there is only one chromosome, a place is the position itself.
     """
-    number, names = pd.factorize(variants["chromosome"])
-    position = variants["position"].groupby(number)
-    lengths = (position.max() - position.min() + 1).to_numpy()
-    starts = np.append(0.0, np.cumsum(lengths + _GAP * lengths.sum()))[:-1]
-    place = starts[number] + (variants["position"] - position.transform("min")).to_numpy()
-    table = pd.DataFrame({"place": place, "chromosome": number}, variants.index)
-    return table, pd.Series(starts + lengths / 2, names)
+    placed = is_placed(codes, variants["position"])
+    number = np.zeros(len(variants), np.int64)
+    number[placed], names = pd.factorize(variants["chromosome"][placed])
+    positions = variants["position"][placed]
+    by_chromosome = positions.groupby(number[placed])
+    first = by_chromosome.min().to_numpy()
+    lengths = by_chromosome.max().to_numpy() - first + 1
+    gap = _GAP * lengths.sum()
+    starts = first if len(names) == 1 else np.cumsum(lengths + gap) - (lengths + gap)
+    place = np.zeros(len(variants))
+    place[placed] = (starts - first)[number[placed]] + positions.to_numpy()
+    middles = pd.Series(starts + lengths / 2, names)
+    if not placed.all():  # they get a strip of their own, in the order of the file
+        width = max(_UNPLACED_WIDTH * lengths.sum(), 1.0)
+        start = place.max() + 2 * gap
+        place[~placed] = np.linspace(start, start + width, np.sum(~placed))
+        number[~placed] = len(names)
+        middles[_UNPLACED] = start + width / 2
+    return pd.DataFrame({"place": place, "chromosome": number}, variants.index), middles
+
+
+def _label_genome_axis(ax: Any, places: pd.DataFrame, middles: pd.Series) -> None:
+    """Mark the chromosomes on the horizontal axis, or the positions if there is only one."""
+    chromosomes = middles.index.drop(_UNPLACED, errors="ignore")
+    if len(chromosomes) != 1:
+        ax.set_xticks(middles.to_numpy(), map(label_text, middles.index), fontsize="x-small")
+        ax.set_xlabel("Chromosome")
+        return
+    positions = places["place"][places["chromosome"] == 0]
+    ticks = [x for x in ax.get_xticks() if ax.get_xlim()[0] <= x <= positions.max() and x >= 0]
+    labels = [f"{x / 1e6:.9g}" for x in ticks]
+    if _UNPLACED in middles:
+        ticks.append(middles[_UNPLACED])
+        labels.append(_UNPLACED)
+    ax.set_xticks(ticks, labels, fontsize="small")
+    ax.set_xlabel(f"Position on chromosome {label_text(chromosomes[0])}, Mb")
 
 
 def _label_leads(ax: Any, leads: pd.DataFrame) -> None:
@@ -92,9 +128,8 @@ def _draw_manhattan(
     ax.axhline(0.0, **GUIDE)
     for leads in leads_by_test:
         _label_leads(ax, leads)
-    ax.set_xticks(middles.to_numpy(), map(label_text, middles.index), fontsize="x-small")
+    _label_genome_axis(ax, places, middles)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-    ax.set_xlabel("Chromosome")
     which = "\nspread (down), mean (up)" if len(heights) > 1 else f", {next(iter(heights))}"
     ax.set_ylabel("−log₁₀ p on its own" + which.removesuffix(", effect"))
     ax.set_title(label_text(title), loc="left")
@@ -105,11 +140,15 @@ def _draw_manhattan(
     return ax
 
 
-def plot_gwas(record: GwasRecord, tests: Sequence[str], threshold: float, ax: Any) -> Any:
+def plot_gwas(
+    record: GwasRecord, calls: Calls, tests: Sequence[str], threshold: float, ax: Any
+) -> Any:
     """Draw the Manhattan plot of `gwas`, with a line at the -log₁₀ p ``threshold``."""
-    leads = {test: dict.fromkeys(peaks(record, test, threshold), ()) for test in tests}
+    leads = {
+        test: dict.fromkeys(region_leads(record, calls, test, threshold), ()) for test in tests
+    }
     heights = {test: record.heights[test] for test in tests}
-    places, middles = _genome_axis(record.table)
+    places, middles = _genome_axis(record.table, record.codes)
     return _draw_manhattan(
         ax,
         places,
@@ -131,12 +170,16 @@ def plot_fit_manhattan(res: Fitted, ax: Any, alpha: float) -> Any:
     evidence = res.evidence_with_marginals
     if evidence.refusal:
         raise DataError(evidence.refusal)
-    places, middles = _genome_axis(spec.design.variants)
     grouping = spec.groupings[0]
+    variants = spec.design.variants
+    places, middles = _genome_axis(variants, variants["code"])
     # A group of variants is drawn at its median variant.
     places = places.groupby(grouping.group_of[-len(places) :]).quantile(0.5, interpolation="lower")
     labels = pd.Index([grouping.labels[k] for k in places.index], dtype=object, tupleize_cols=False)
     sets = evidence.leads_at(alpha)
+    title = spec.design.response
+    if len(named := named_variants(spec.design).index):
+        title += f" (not drawn: {listing(named, 2)})"  # terms of the formula have no scan
     threshold = float(np.log10(len(places) / alpha)) if evidence.is_scanned else None
     return _draw_manhattan(
         ax,
@@ -145,7 +188,7 @@ def plot_fit_manhattan(res: Fitted, ax: Any, alpha: float) -> Any:
         evidence.marginal,
         sets,
         threshold,
-        title=spec.design.response,
+        title=title,
         lead_label="Finding",
         threshold_label=f"Bonferroni's level for {100 * alpha:g}%",
     )
