@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from genetic_cases import fileset, random_counts
+from scipy.special import ndtri
 
 import robustsparse as rs
 
@@ -140,3 +141,14 @@ def test_ranks_do_not_hide_plinks_missing_code(G, people):
         rs.gwas("rint(y) ~ age", people, X=G)
     with pytest.warns(rs.DataWarning, match="ranks values of -9"):
         rs.sales("rint(y) ~ age", people, X=G, lam=0.1)
+
+
+def test_each_trait_of_a_scan_is_ranked_among_its_own_people(G, people):
+    people["z"] = np.exp(people["age"]).mask(people["y"] > 3)
+    with pytest.warns(rs.DataWarning, match="dropped for missing values"):
+        scans = rs.gwas("cbind(rint(y), rint(z)) ~ rs3", people, X=G)
+    for name in "y", "z":
+        rows = as_columns(G, people, ["rs3"]).dropna(subset=[name, "rs3"])
+        rows["score"] = ndtri((rows[name].rank() - 0.375) / (len(rows) + 0.25))
+        expected = smf.ols("score ~ rs3 + rs20", as_columns(G, rows, ["rs20"])).fit().params["rs20"]
+        assert scans[f"rint({name})"].table.loc["rs20", "beta"] == pytest.approx(expected)
