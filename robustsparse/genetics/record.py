@@ -73,7 +73,7 @@ class GwasRecord:
         The table always has columns for the spread, which are NaN if it was not tested.
         """
         columns = {"frequency": values[:, 1] / 2.0, "n": values[:, 0].astype(np.int64)}
-        fields = values[:, 2:].T.reshape(len(tests), len(FIELDS), -1)
+        fields = np.ascontiguousarray(values[:, 2:].T).reshape(len(tests), len(FIELDS), -1)
         per_copy = np.where(variants["code"].isin(HAPLOID), 2.0, 1.0)  # the file counts 0 or 2
         heights = {}
         for test, (beta, se, log_p, last) in zip(tests, fields, strict=True):

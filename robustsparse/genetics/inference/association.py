@@ -213,7 +213,7 @@ class ResponseTests:
         mean_weight = variants.skewness * np.sqrt(variants.squares) * sums.dPd / variants.squares
         change = (1.0 - shift_chi2) * self._by_chance * mean_weight
         variance_ratio = np.ones(len(change))
-        for chunk in chunks(len(refit), 4 * len(self._u)):
+        for chunk in chunks(len(refit), len(self._u)):
             columns = self._refit_columns(variants, refit[chunk], spread.null)
             change[refit[chunk]], variance_ratio[refit[chunk]] = mean_refit_correction(
                 self._u, columns, self._by_chance
@@ -222,9 +222,9 @@ class ResponseTests:
 
     def _refit_columns(self, variants: Variants, subset: Ints, null: NullModel) -> RefitColumns:
         """Return the columns on which the scaled residuals are regressed, for some variants."""
-        span = self._cohort.span.astype(np.float32)
         d = variants.residuals(subset, np.float32)
         homozygotes, called = variants.block.rarer_homozygotes(variants.rows[subset])
+        span = self._cohort.span.astype(np.float32)
         homozygotes -= homozygotes @ span.T @ span
         inverse_sds = (1.0 / self._sds).astype(np.float32)
         return RefitColumns(

@@ -16,12 +16,24 @@ from .variants import Variants
 
 _LEAST_RESIDUAL_SHARE = 0.01  # of a person's variance, however high their leverage
 _COLLINEAR = 1e-8  # the product is not tested if the other terms leave less of it than this
-_TAIL = 4.0  # the χ² from which the larger of two variances is used in full
+_TAIL = 1.0, 5.0  # the range of χ² over which the larger of two variances takes over
 
 
 def _dots(a: Floats, b: Floats) -> Floats:
     """Return the inner product of each row of ``a`` with that of ``b``."""
     return np.asarray(np.einsum("vi,vi->v", a, b))
+
+
+def _score_variance(score: Floats, sandwich: Floats, predicted: Floats) -> Floats:
+    """Return a score's variance, from its sandwich and from the spread that the covariates predict.
+
+    Under skew, the sandwich is too small in one tail and the prediction in the other. So the tails
+    take the larger. In the centre, the sandwich errs twice as much as the prediction does, and in
+    the opposite direction.
+    """
+    central = np.cbrt(sandwich * predicted**2)
+    in_tail = np.interp(score**2 / central, _TAIL, [0.0, 1.0])
+    return np.asarray(central * (np.maximum(sandwich, predicted) / central) ** in_tail)
 
 
 def _tests_of_chunk(
@@ -50,10 +62,7 @@ def _tests_of_chunk(
     one_minus_h -= weights / squares[:, None]
     hc2 = _dots(weights, residuals**2 / one_minus_h.clip(_LEAST_RESIDUAL_SHARE))
 
-    # Under skew, the sandwich is too small in one tail and the predicted variance in the other.
-    chi_squared = score**2 / sandwich
-    in_tail = np.minimum(chi_squared / _TAIL, 1.0)
-    t = score / np.sqrt(sandwich * np.maximum(predicted / sandwich, 1.0) ** in_tail)
+    t = score / np.sqrt(_score_variance(score, sandwich, predicted))
     correlation = d * product @ variances / np.sqrt(weights @ variances * (d * d @ variances))
     t[np.isnan(squares)] = np.nan
     return np.array([score / squares, np.sqrt(hc2) / squares, t, correlation])

@@ -17,6 +17,7 @@ from ...solver.kernels.records import Floats
 _STEPS = 50  # at most, of Fisher scoring
 _TOLERANCE = 1e-3  # for the change in any logarithm of a spread
 _LEAST_SIZE = 0.01  # of the average; keeps a group of equal responses from a spread of 0
+_NEGLIGIBLE = 0.01, 0.02  # coefficients of variation of the spread: ignored, and counted in full
 _POWERS = 1.0, 3.0  # the range of γ, where a variance is proportional to (E|r|)^γ
 
 
@@ -30,10 +31,18 @@ def _sizes(span: Floats, residuals: Floats) -> Floats:
 
 
 def _kept_share(span: Floats, sizes: Floats) -> float:
-    """Return (1 - df / χ²)₊, for the score test that the sizes do not follow the covariates."""
-    chi_squared = np.sum((span @ (sizes - sizes.mean())) ** 2) / max(sizes.var(), 1e-12)
+    """Return (1 - df / χ²)₊, for the score test that the sizes do not follow the covariates.
+
+    The share fades to 0 as the spreads that it leaves come to differ too little to matter.
+    """
+    explained = np.sum((span @ (sizes - sizes.mean())) ** 2)
+    chi_squared = explained / max(sizes.var(), 1e-12)
     df = len(span) - 1
-    return float(1.0 - df / chi_squared) if chi_squared > df > 0 else 0.0
+    if not chi_squared > df > 0:
+        return 0.0
+    share = 1.0 - df / chi_squared
+    variation = share * np.sqrt(explained / len(sizes))
+    return float(share * np.interp(variation, _NEGLIGIBLE, [0.0, 1.0]))
 
 
 def _log_linear_fit(span: Floats, sizes: Floats) -> Floats:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri_exp
 
 from ...inference.core.saddlepoint import log_pvalues, saddlepoint_log_pvalues, tabulate_cgf
 from ...solver.kernels.records import Bools, Floats, Ints
@@ -77,10 +76,14 @@ class ScoreDistribution:
     ) -> tuple[Floats, Bools]:
         """Return log p for a subset's t statistics, and a mask of where the saddlepoint gave it."""
         log_p = log_pvalues(t, variants.df[subset])
-        z_squared = ndtri_exp(log_p - np.log(2.0)) ** 2
+        z_squared = t * t  # at least the square of the normal deviate
         # The first terms of Edgeworth's series, in absolute value.
-        bound = self.kurtosis * variants.kurtosis[subset] * (3.0 + z_squared**2) / 24.0
-        bound += (self.skewness * variants.skewness[subset]) ** 2 * (15.0 + z_squared**3) / 72.0
+        bound = self.kurtosis * variants.kurtosis[subset] * (3.0 + z_squared * z_squared) / 24.0
+        bound += (
+            (self.skewness * variants.skewness[subset]) ** 2
+            * (15.0 + z_squared * t**2 * t**2)
+            / 72.0
+        )
         needed = np.flatnonzero(bound > _NO_CORRECTION)
         corrected, is_changed = saddlepoint_log_pvalues(
             log_p[needed],

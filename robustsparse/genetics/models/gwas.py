@@ -65,7 +65,12 @@ def _checkpoint(
 
 
 def _results(
-    response: Response, number: int, scan: Scan, values: Floats, X: Genotypes, **options: Any
+    response: Response,
+    number: int,
+    scan: Scan,
+    values: Floats,
+    variants: pd.DataFrame,
+    **options: Any,
 ) -> GwasResults:
     """Return the results of the response with this number, given its ``values`` by variant."""
     own = [x for x in scan.parts[0].cohorts if number in x.responses]
@@ -74,7 +79,7 @@ def _results(
         response.formula,
         response.design.response,
         len(response.rows),
-        X._described(),
+        variants,
         scan.tests,
         values,
         has_spread,
@@ -172,8 +177,9 @@ def gwas(
         builder = CohortBuilder(X, names, levels, reweight, store.remember if store else None)
         scan = Scan(builder.parts(groups), len(names), tests + ["interaction"] * bool(interaction))
         values = run_scan(scan, X, store, bar, n_jobs, client)
+    variants = X._described()
     results = [
-        _results(response, number, scan, values[number], X, **options)
+        _results(response, number, scan, values[number], variants, **options)
         for number, response in enumerate(responses)
     ]
     if not bound_responses(formula):

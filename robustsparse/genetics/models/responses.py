@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from ...design.design import Design
 from ...design.kinship import Kinship, read_kinship_option
+from ...design.table import Table
 from ...design.tokens import Token, spelling, split, tokenize
 from ...design.values import Floats, Ints
 from ...errors import (
@@ -59,6 +61,8 @@ def bound_responses(formula: Any) -> list[str]:
     names = [spelling(tokens) for _, tokens in split(left[2:-1], ",")]
     if "" in names or len(set(names)) < len(names):
         raise FormulaError(f"cbind() must name each trait once, unlike {spelling(left)}.")
+    if any(token.text == "." for side in _sides(formula)[1:] for token in side):
+        raise FormulaError("With cbind(), name the covariates: a dot would add the other traits.")
     return names
 
 
@@ -77,6 +81,28 @@ def _with_exposure(formula: Any, interaction: Any) -> Any:
     return formula if interaction in terms else f"{formula} + {interaction}"
 
 
+def _several_responses(
+    names: Sequence[str], right: str, data: Any, X: Genotypes, subset: Any
+) -> Iterator[Response]:
+    """Yield each response. Columns of floats that are missing in the same rows share one design."""
+    frame = Table(data).frame
+    by_pattern: dict[bytes, Response] = {}
+    for name in names:
+        formula = f"{name} ~ {right}"
+        is_column = name.isidentifier() and list(frame.columns).count(name) == 1
+        is_plain = is_column and frame[name].dtype == np.float64 and name not in right
+        values = frame[name].to_numpy() if is_plain else np.full(1, np.inf)
+        if np.isinf(values).any():
+            yield Response(formula, *covariate_design(formula, data, X, subset))
+            continue
+        pattern = np.isnan(values).tobytes()
+        if pattern not in by_pattern:
+            by_pattern[pattern] = Response(formula, *covariate_design(formula, data, X, subset))
+        alike = by_pattern[pattern]
+        design = replace(alike.design, y=values[alike.design.kept], response=name)
+        yield alike._replace(formula=formula, design=design)
+
+
 def read_responses(
     formula: Any, data: Any, X: Genotypes, subset: Any, interaction: Any
 ) -> list[Response]:
@@ -88,8 +114,7 @@ def read_responses(
     else:
         right = " ~ ".join(map(spelling, _sides(formula)[1:]))
         with collected_warnings() as messages:
-            formulas = [f"{name} ~ {right}" for name in names]
-            responses = [Response(x, *covariate_design(x, data, X, subset)) for x in formulas]
+            responses = list(_several_responses(names, right, data, X, subset))
         for message in dict.fromkeys(messages):
             warn(message, DataWarning)
     for response in responses:

@@ -123,9 +123,10 @@ class VariantBlock:
         A dosage counts as a homozygote as far as it exceeds one copy.
         """
         counts = self._counts(variants)
-        called = (counts != MISSING).astype(np.float32)
-        signs = np.where(self.mean[variants, None] > 1.0, -1.0, 1.0).astype(np.float32)
-        return np.maximum(signs * (counts.astype(np.float32) - 1), 0) * called, called
+        is_called = counts != MISSING
+        signs = np.where(self.mean[variants, None] > 1.0, -1, 1).astype(counts.dtype)
+        homozygotes = np.maximum(signs * (counts - 1), 0) * is_called
+        return homozygotes.astype(np.float32), is_called.astype(np.float32)
 
     def combined(self, weights: Floats) -> Floats:
         """Return a weighted sum of the variants for each column of ``weights``: (sums, people)."""

@@ -167,8 +167,11 @@ def log_pvalues(t: Floats, df: Floats | float) -> Floats:
     Where a p-value would underflow, Wallace's (1959) normal approximation is used.
     """
     pvalues = 2.0 * stdtr(df, -np.abs(t))
+    log_p = np.log(np.maximum(pvalues, 1e-300))
+    if np.all(pvalues > 1e-300):
+        return np.asarray(log_p)
     approximate = np.log(2.0) + log_ndtr(-np.sqrt((df - 0.5) * np.log1p(t * t / df)))
-    return np.where(pvalues > 1e-300, np.log(np.maximum(pvalues, 1e-300)), approximate)
+    return np.where(pvalues > 1e-300, log_p, approximate)
 
 
 def saddlepoint_log_pvalues(
