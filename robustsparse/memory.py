@@ -100,15 +100,18 @@ def _format_bytes(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.3g} MB"
 
 
+def fits_in_memory(needed: float) -> bool:
+    """Whether allocating ``needed`` bytes would leave room for a fit."""
+    return needed <= UNCHECKED_BYTES or needed <= _DESIGN_SHARE * available_bytes()
+
+
 def check_fits_in_memory(needed: float, what: str, advice: str) -> None:
     """Raise `DataError` if allocating ``needed`` bytes would leave no room for a fit.
 
     The message opens with ``what``, which describes the allocation, and ends with ``advice``.
     """
-    if needed <= UNCHECKED_BYTES:
-        return
-    free = available_bytes()
-    if needed > _DESIGN_SHARE * free:
+    if not fits_in_memory(needed):
+        free = available_bytes()
         raise DataError(
             f"{what}. That takes {_format_bytes(needed)}, and {_format_bytes(free)} of memory are "
             f"free, of which the fit needs half. {advice}"

@@ -2,8 +2,8 @@
 
 "one" searches a chromosome without any effect. "genome" searches them all, and adds an effect on
 the mean and one on the spread; "normal" does that with normal errors and no polygenic spread.
-"predict" compares held-out R². PREFIX.pheno must hold --cluster. --linear takes the method that
-is meant for over 5,000 people.
+"predict" compares held-out R². PREFIX.pheno must hold --cluster. --linear takes the iterative
+methods, which are meant for many people, in place of the exact ones.
 """
 
 from __future__ import annotations
@@ -132,7 +132,8 @@ def predict(G: rs.Genotypes, people: pd.DataFrame, cluster: str, seed: int) -> d
 def quietly(part, is_linear: bool, *arguments) -> dict[str, float]:
     warnings.simplefilter("ignore")
     if is_linear:
-        kinships.EXACT_LIMIT = 0
+        kinships._MOST_EXACT_IN_A_FIT = 0
+    kinships.prefers_exact = lambda work: not is_linear
     return part(*arguments)
 
 

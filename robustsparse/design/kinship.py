@@ -10,16 +10,17 @@ import pandas as pd
 
 from ..cache import Cache
 from ..errors import ArgumentError, DataError, listing
-from ..storage.markers import Markers, check_kinship_fits
-from ..storage.matrix import Matrix
+from ..memory import check_fits_in_memory
+from ..storage.markers import Markers
+from ..storage.matrix import Matrix, chunks
 from .by_person import MatrixByPerson
 from .people import find_labels
 from .values import Floats, Ints
 
 _SYMMETRY_TOLERANCE = 1e-5  # of the largest entry; text files hold about six digits
-_EIGENVALUE_TOLERANCE = (
-    1e-3  # of the largest eigenvalue; rounding and missing calls leave smaller ones
-)
+# GCTA and plink2 average each pair over the calls that both have. With a share f of the calls
+# missing, eigenvalues then reach about -f / (1 - f) times the mean one. This allows f = 0.4.
+_EIGENVALUE_TOLERANCE = 2.0 / 3.0
 _CONSTANT_VARIANCE = 1e-20  # of the squared mean; a column that varies less holds rounding error
 
 
@@ -115,7 +116,11 @@ def read_kinship_option(option: Any, X: Any, columns: Matrix | None, people: Any
 
 def _validated_matrix(frame: pd.DataFrame) -> Floats:
     """Return a kinship frame as an exactly symmetric array, or raise if it is not a kinship."""
-    check_kinship_fits(len(frame))
+    check_fits_in_memory(
+        16.0 * len(frame) ** 2,
+        f"A kinship of {len(frame):,} people is too large to copy",
+        "Keep fewer people, or give the genotypes as kinship=.",
+    )
     if frame.empty:
         raise DataError("The kinship is an empty frame.")
     if frame.shape[0] != frame.shape[1] or not frame.index.is_unique:
@@ -134,20 +139,32 @@ def _validated_matrix(frame: pd.DataFrame) -> Floats:
     finite = np.isfinite(values).all(axis=1)
     if not finite.all():
         raise DataError(f"The kinship is missing or infinite for {listing(frame.index[~finite])}.")
-    i, j = divmod(int(np.argmax(np.abs(values - values.T))), len(values))
-    if abs(values[i, j] - values[j, i]) > _SYMMETRY_TOLERANCE * np.abs(values).max():
-        raise DataError(
-            f"The kinship is not symmetric: for {frame.index[i]} and {frame.index[j]} it has both "
-            f"{values[i, j]:.4g} and {values[j, i]:.4g}. If it is a triangle, fill in the rest."
-        )
-    return np.asarray(values + values.T) / 2
+    return _symmetrized(values, frame.index)
+
+
+def _symmetrized(values: Floats, people: pd.Index) -> Floats:
+    """Average a matrix with its transpose, in place, or raise if the two clearly differ."""
+    tolerance = _SYMMETRY_TOLERANCE * max(values.max(), -values.min())
+    for rows in chunks(len(values), len(values)):  # so that no copy is as large as the matrix
+        gaps = np.abs(values[rows] - values[:, rows].T)
+        if gaps.max() > tolerance:
+            i, j = divmod(rows.start * len(values) + int(np.argmax(gaps)), len(values))
+            raise DataError(
+                f"The kinship is not symmetric: for {people[i]} and {people[j]} it has both "
+                f"{values[i, j]:.4g} and {values[j, i]:.4g}. If it is a triangle, fill in the rest."
+            )
+        means = (values[rows] + values[:, rows].T) / 2
+        values[rows] = means
+        values[:, rows] = means.T
+    return values
 
 
 def check_semidefinite(ratio: float) -> None:
-    """Raise if the ratio of a kinship's least eigenvalue to its largest is clearly negative."""
+    """Raise if the ratio of a kinship's least eigenvalue to its mean one is clearly negative."""
     if ratio < -_EIGENVALUE_TOLERANCE:
         raise DataError(
             f"The kinship is not positive semidefinite: its least eigenvalue is {ratio:.2g} "
-            "times its largest. That happens if small entries were set to zero, or with KING's "
-            "estimates. Make it from the genotypes, with G.kinship()."
+            "times the mean one. That happens if small entries were set to zero, with KING's "
+            "estimates, or if some people lack most of their calls. Make it from the genotypes, "
+            "with G.kinship()."
         )

@@ -13,9 +13,21 @@ from scipy import sparse
 
 from ..progress import advance_progress
 from ..solver.kernels.records import Bools, Floats, Ints
+from ..storage.markers import check_kinship_fits
 from ..storage.matrix import Matrix
 
 _NULL = 1e-10  # eigenvalues of a kinship below this share of the largest count as zero
+
+
+def decomposed(kinship: Floats) -> tuple[Floats, Floats, float]:
+    """Return a kinship's eigenvalues, its eigenvectors as columns, and how indefinite it is.
+
+    Negative eigenvalues are set to zero, which gives the nearest semidefinite matrix. The last
+    result is the least eigenvalue before that, over the mean one.
+    """
+    advance_progress("Kinship")
+    values, vectors = np.linalg.eigh(kinship)
+    return np.maximum(values, 0.0), vectors, float(values[0] / max(values.mean(), 1e-300))
 
 
 def indicators(codes: Ints, values: Floats) -> sparse.csr_array:
@@ -111,7 +123,7 @@ class PolygenicEffects:
     unit
         The variance between people under K, by which K is divided.
     least
-        The smallest eigenvalue over the largest, which is negative if K is not a covariance.
+        The smallest eigenvalue over the mean one, which is negative if K is not a covariance.
     directions
         For a low-rank sketch of K, the directions beyond which K is a multiple of I. Otherwise
         None.
@@ -122,15 +134,15 @@ class PolygenicEffects:
     directions: Floats | None = None
 
     def __init__(self, codes: Ints, matrix: Floats, root: Floats) -> None:
+        check_kinship_fits(len(matrix))
         totals = np.bincount(codes, root**2)
         shares = totals / totals.sum()
         # As in GEMMA, the genetic variance is that of the people about their own mean.
         self.unit = float(shares @ np.diag(matrix) - shares @ matrix @ shares)
         self.turn = np.array([[self.unit**-0.5]])
         self.size = np.ones((1, 1))
-        advance_progress("Kinship")
-        values, vectors = np.linalg.eigh(matrix * np.sqrt(np.outer(totals, totals)) / self.unit)
-        self.least = float(values[0] / max(values[-1], 1e-300))
+        weighted = matrix * np.sqrt(np.outer(totals, totals)) / self.unit
+        values, vectors, self.least = decomposed(weighted)
         is_positive = values > _NULL * values[-1]
         self.codes = codes
         self.count = int(is_positive.sum())

@@ -300,7 +300,7 @@ def test_a_kinship_gives_generalized_least_squares_without_each_chromosome(tmp_p
         np.testing.assert_allclose([row["beta"], row["se"]], [fit.params[0], fit.bse[0]], 1e-3)
     framed = rs.gwas("y ~ age", people, X=G, kinship=G.kinship())
     assert "No chromosome could be left out" in " ".join(str(framed).split())
-    monkeypatch.setattr(kinships, "EXACT_LIMIT", 100)
+    monkeypatch.setattr(kinships, "prefers_exact", lambda work: False)
     large = rs.gwas("y ~ age", people, X=G, kinship=True, tau=0.5)
     assert "conjugate gradients" in str(large)
     for x in "", "spread_", "q0.5_":

@@ -236,7 +236,8 @@ def assert_shares_agree(sketched, exact):
 
 def exact_and_sketched(monkeypatch, fit):
     exact = fit()
-    monkeypatch.setattr(kinships, "EXACT_LIMIT", 100)
+    monkeypatch.setattr(kinships, "_MOST_EXACT_IN_A_FIT", 100)
+    monkeypatch.setattr(kinships, "prefers_exact", lambda work: False)
     monkeypatch.setattr(Markers, "kinship", None)
     return exact, fit()
 
@@ -284,14 +285,14 @@ def test_many_people_get_the_exact_findings_without_the_matrix(larger, monkeypat
 
 def test_a_sketch_leaves_the_background_to_the_kinship(larger, monkeypatch):
     people, G = larger
-    monkeypatch.setattr(kinships, "EXACT_LIMIT", 100)
+    monkeypatch.setattr(kinships, "_MOST_EXACT_IN_A_FIT", 100)
     res = rs.sales("y ~ age", people, X=G, kinship=True, select=None)
     assert 50 < res.df_model < 80 and len(res.lambdas) < 100
 
 
 def test_a_sketchs_moments_are_those_of_its_columns(larger, monkeypatch):
     people, G = larger
-    monkeypatch.setattr(kinships, "EXACT_LIMIT", 100)
+    monkeypatch.setattr(kinships, "_MOST_EXACT_IN_A_FIT", 100)
     res = rs.sales("y ~ age", people, X=G[:, :40], kinship=G, weights="w", lam=0.1)
     found, shares = (
         res._live.relatedness.whitening_model,

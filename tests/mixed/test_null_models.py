@@ -22,8 +22,7 @@ def study(tmp_path_factory):
 
 @pytest.fixture(params=["exact", "iterative"])
 def method(request, monkeypatch):
-    if request.param == "iterative":
-        monkeypatch.setattr(kinships, "EXACT_LIMIT", 0)
+    monkeypatch.setattr(kinships, "prefers_exact", lambda work: request.param == "exact")
     return request.param
 
 

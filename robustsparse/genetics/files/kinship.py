@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,17 +52,24 @@ def read_kinship(path: FilePath) -> pd.DataFrame:
         people = people.get_level_values("IID")
     n = len(people)
     check_fits_in_memory(
-        32.0 * n * n, f"A kinship of {n:,} people is too large", "Keep fewer people."
+        16.0 * n * n, f"A kinship of {n:,} people is too large", "Keep fewer people."
     )
     values = _read_entries(stem + ending, n)
-    matrix = np.zeros((n, n))
     if len(values) == n * n:
         matrix = values.reshape(n, n)
-        if np.triu(matrix, 1).any():
-            return pd.DataFrame(matrix, people, people)
+        if not any(row[i + 1 :].any() for i, row in enumerate(matrix)):  # zeros stand above
+            for i in range(n):
+                matrix[:i, i] = matrix[i, :i]
     else:
-        matrix[np.tril_indices(n)] = values
-    return pd.DataFrame(matrix + np.tril(matrix, -1).T, people, people)
+        matrix = np.empty((n, n))
+        for i, row in enumerate(np.split(values, np.cumsum(np.arange(1, n)))):
+            matrix[i, : i + 1] = matrix[: i + 1, i] = row
+    return pd.DataFrame(matrix, people, people, copy=False)
+
+
+def read_if_path(kinship: Any) -> Any:
+    """Return the value of ``kinship=``, with a path replaced by the matrix in its files."""
+    return read_kinship(os.fspath(kinship)) if isinstance(kinship, str | os.PathLike) else kinship
 
 
 def _read_entries(path: str, n: int) -> np.ndarray:

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from ...design.design import Design
 from ...design.kinship import Kinship, check_semidefinite
 from ...design.values import Floats, Ints
+from ...memory import fits_in_memory
 from ...mixed.pilot import MOST_COLUMNS
 from ...mixed.reml import Reml, fixed_span
 from ...storage.markers import Markers
 from ..inference.chromosomes import COVARIATE, LocoTests
-from ..mixed.relatives import NO_CHROMOSOME, ExactKinship, IterativeKinship
+from ..mixed.choice import Workload, prefers_exact
+from ..mixed.low_rank import low_ranks
+from ..mixed.relationship import NO_CHROMOSOME, MarkerRelationship, MatrixRelationship, Relationship
+from ..mixed.relatives import ExactKinship, IterativeKinship, variants_differ
 from ..mixed.sketch import Sketch
 from ..storage.calls import Calls
 
-EXACT_LIMIT = 5000  # people; the exact model takes time n³ and memory n²
+# A fit with a `Sketch` reports less than an exact one, so it stays exact as long as it can.
+_MOST_EXACT_IN_A_FIT = 5000  # people
+_EXACT_FIT_BYTES = 48.0  # for each pair of people
 
 
 def _numbered_markers(kinship: Kinship) -> tuple[Markers, Ints, pd.Index]:
@@ -33,30 +41,54 @@ def _numbered_markers(kinship: Kinship) -> tuple[Markers, Ints, pd.Index]:
 
 
 def scan_kinship(
-    kinship: Kinship | None, span: Floats, codes: pd.Series | np.ndarray, root: Floats | None = None
+    kinship: Kinship | None,
+    span: Floats,
+    codes: pd.Series | np.ndarray,
+    root: Floats | None = None,
+    tests: int = 2,
 ) -> tuple[ExactKinship | IterativeKinship | None, Ints]:
     """Return the mixed model of a scan, and the number in it of each variant's chromosome.
 
     ``root`` has the square roots of the people's weights, by which ``span`` is already multiplied.
-    The covariance is then I + h · diag(root) K diag(root).
+    The covariance is then I + h · diag(root) K diag(root). The method is chosen by its cost for
+    this many ``tests`` of each variant, over all the traits that will share the model.
     """
-    factor = 1.0 if root is None else root
     numbers = np.full(len(codes), NO_CHROMOSOME)
     if kinship is None:
         return None, numbers
+    n = len(kinship.rows)
+    root = np.ones(n) if root is None else root
+    relationship: Relationship
     if kinship.variants is None:
-        people, places = np.unique(kinship.rows, return_inverse=True)
-        exact = ExactKinship(
-            kinship.among(people)[np.ix_(places, places)], span, None, numbers[:0], factor
-        )
+        relationship = MatrixRelationship(kinship.among(kinship.rows), root)
+        n_markers = 0
     else:
         markers, of_marker, names = _numbered_markers(kinship)
+        relationship = MarkerRelationship(markers, of_marker, root)
+        n_markers = len(of_marker)
         numbers = names.get_indexer(codes)
-        if len(kinship.rows) > EXACT_LIMIT:
-            return IterativeKinship(markers, span, of_marker, factor), numbers
-        exact = ExactKinship(markers.kinship(), span, markers, of_marker, factor)
+    work = Workload(n, len(codes), n_markers, len(np.unique(numbers)), tests)
+    if not prefers_exact(work):
+        return _iterative_kinship(relationship, span, numbers, work.rank()), numbers
+    exact = ExactKinship(relationship, span)
     check_semidefinite(exact.least)
     return exact, numbers
+
+
+def _iterative_kinship(
+    relationship: Relationship, span: Floats, numbers: Ints, rank: int
+) -> IterativeKinship:
+    """Return a scan's iterative mixed model, with ``rank`` eigenvectors if it may need them.
+
+    ``numbers`` has the chromosome of each variant that is tested.
+    """
+    if isinstance(relationship, MatrixRelationship):
+        mean_eigenvalue = relationship.trace() / span.shape[1]
+        relationship, least = relationship.without_negative_part()
+        check_semidefinite(least / max(mean_eigenvalue, 1e-300))
+    elif not variants_differ(relationship, span):
+        return IterativeKinship(relationship, span)
+    return IterativeKinship(relationship, span, low_ranks(relationship, span, rank, numbers))
 
 
 def loco_tests_of(design: Design) -> LocoTests | None:
@@ -78,10 +110,28 @@ def loco_tests_of(design: Design) -> LocoTests | None:
     return LocoTests(markers, of_marker, of_column, calls, in_design)
 
 
+class _FitMethod(NamedTuple):
+    """Whether the fits of one kinship hold it whole, for each number of people."""
+
+    is_exact: dict[int, bool]
+
+
+def _is_exact_in_a_fit(kinship: Kinship) -> bool:
+    """Whether the people are few enough for a fit to hold their kinship whole.
+
+    The answer is kept, because the free memory changes while a fit asks again and again.
+    """
+    n = len(kinship.rows)
+    method = kinship.cache.get(_FitMethod) or kinship.cache.keep(_FitMethod({}))
+    if n not in method.is_exact:
+        method.is_exact[n] = n <= _MOST_EXACT_IN_A_FIT and fits_in_memory(_EXACT_FIT_BYTES * n**2)
+    return method.is_exact[n]
+
+
 def is_sketched(design: Design) -> bool:
     """Whether the people are many, and the fit is of the kind that a `Sketch` can serve."""
     kinship = design.kinship
-    if kinship is None or kinship.variants is None or len(kinship.rows) <= EXACT_LIMIT:
+    if kinship is None or kinship.variants is None or _is_exact_in_a_fit(kinship):
         return False
     if (
         len(_numbered_markers(kinship)[1]) <= MOST_COLUMNS
@@ -100,15 +150,13 @@ def sketch_of(design: Design, root: Floats) -> Sketch:
     ones = np.ones(len(root))
     columns = design.X.columns(np.arange(design.X.shape[1] - design.n_matrix_columns))
     covariates = fixed_span(np.vstack([ones, columns - columns.mean(axis=1)[:, None]]), root)
-    iterative = IterativeKinship(markers, covariates[:0], of_marker, root)
+    relationship = MarkerRelationship(markers, of_marker, root)
     loco = loco_tests_of(design)
     # The calibration factor comes from the variants in X, or else from the kinship's markers.
     if loco is None:
-        assert isinstance(markers.matrix, Calls)
-        return Sketch(
-            iterative, covariates, markers.matrix, np.full(markers.matrix.shape[1], NO_CHROMOSOME)
-        )
-    return Sketch(iterative, covariates, loco.calls, loco.of_column[-design.n_matrix_columns :])
+        calls = relationship.calls
+        return Sketch(relationship, covariates, calls, np.full(calls.shape[1], NO_CHROMOSOME))
+    return Sketch(relationship, covariates, loco.calls, loco.of_column[-design.n_matrix_columns :])
 
 
 def inexact_columns(design: Design) -> Ints:

@@ -5,14 +5,15 @@ P is defined in `genetics.mixed.relatives`. Without a kinship it only projects o
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...solver.kernels.records import Floats, Ints
 from ...storage.matrix import chunks
+from ..mixed.low_rank import LowRank
 from ..mixed.relatives import NO_CHROMOSOME, ExactKinship, IterativeKinship
 from ..storage.blocks import VariantBlock, in_blocks
 from ..storage.calls import Calls
@@ -30,27 +31,43 @@ class NullModel(NamedTuple):
     Ps, sPs
         The vector Ps, whose product with a variant d is its score, and the sum of squares s'Ps.
     calibration
-        The factor d'Pd / d'd for a variant that is a residual on the covariates, if P is None.
+        Unless ``P`` is given, P is taken as this factor times (I + hK̃)⁻¹, for a variant that is a
+        residual on the covariates. K̃ is ``low_rank``, or else zero, and h is ``ratio``.
     P
-        The n × n matrix, if the kinship is exact.
-    root
-        The square roots of the people's weights, if they have any.
+        The n × n matrix in single precision, if the kinship is exact.
+    root, span
+        The square roots of the people's weights, if they have any, and the covariates' basis.
     """
 
     Ps: Floats
     sPs: float
     calibration: float = 1.0
-    P: Floats | None = None
+    P: np.ndarray | None = None
     root: Floats | None = None
+    span: Floats | None = None
+    low_rank: LowRank | None = None
+    ratio: float = 0.0
+
+    def _residuals(self, block: VariantBlock, rows: Ints) -> Iterator[np.ndarray]:
+        """Yield the weighted variants' residuals on the covariates, in runs and as float32."""
+        assert self.span is not None
+        span = self.span.astype(np.float32)
+        for chunk in chunks(len(rows), len(self.Ps) // 8):
+            d = block.centred(rows[chunk], np.float32)
+            if self.root is not None:
+                d *= self.root.astype(np.float32)
+            d -= d @ span.T @ span
+            yield d
 
     def information(self, block: VariantBlock, rows: Ints, residual_squares: Floats) -> Floats:
         """Return d'Pd for some rows of a block, given what the covariates leave of each d'd."""
-        if self.P is None or not len(rows):
-            return self.calibration * residual_squares
-        pieces = (block.centred(rows[chunk]) for chunk in chunks(len(rows), len(self.Ps) // 8))
-        if self.root is not None:
-            pieces = (d * self.root for d in pieces)
-        return np.concatenate([np.einsum("vi,vi->v", d @ self.P, d) for d in pieces])
+        residuals = self._residuals(block, rows)
+        if self.P is not None and len(rows):
+            return np.concatenate([np.sum(d @ self.P * d, axis=1, dtype=float) for d in residuals])
+        if self.low_rank is not None and len(rows):
+            explained = [self.low_rank.explained(d, self.ratio) for d in residuals]
+            residual_squares = residual_squares - np.concatenate(explained)
+        return self.calibration * residual_squares
 
 
 class NullModels:
@@ -68,8 +85,8 @@ class NullModels:
     ratios
         With a kinship: each test's genetic variance over its residual variance, the mean's first.
     calibration_cv
-        With an `IterativeKinship`: the coefficient of variation of d'Pd / d'd among variants, for
-        the test in which it is largest.
+        With an `IterativeKinship`: the coefficient of variation among variants of d'Pd over its
+        approximation, for the test in which it is largest.
     """
 
     def __init__(
@@ -91,7 +108,7 @@ class NullModels:
         self._remember = remember
         self.ratios = self._reml_ratios("ratio of the mean", residuals[None])
         self.calibration_cv = 0.0
-        self._leave_one_out: Floats | None = None  # maps residuals to leave-one-out residuals
+        self._leave_one_out: np.ndarray | None = None  # maps residuals to leave-one-out residuals
         self._by_chromosome: dict[int, list[NullModel]] = {}
 
     def _remembered(self, step: str, compute: Callable[[], Floats]) -> Floats:
@@ -116,19 +133,34 @@ class NullModels:
     def own_residuals(self) -> Floats:
         """Return the part of each person's residual that their relatives do not predict.
 
-        These are the leave-one-out residuals (Py)ᵢ / √Pᵢᵢ. An iterative kinship takes the diagonal
-        of P as constant.
+        These are the leave-one-out residuals (Py)ᵢ / √Pᵢᵢ. An iterative kinship approximates the
+        diagonal of P, up to a factor.
         """
         kinship = self._kinship
         if kinship is None:
             return self._residuals
         if isinstance(kinship, ExactKinship):
             P = kinship.precision(self.ratios[0])
-            self._leave_one_out = P / np.sqrt(np.maximum(np.diag(P), 1e-12))
-            return self._residuals @ self._leave_one_out
+            P /= np.sqrt(np.maximum(np.diag(P), 1e-12))
+            self._leave_one_out = P.astype(np.float32)
+            return self._residuals @ P
         whole = np.full(1, NO_CHROMOSOME)
         solve = partial(kinship.solve, self._residuals[None], self.ratios[0], whole)
-        return np.asarray(self._remembered("own residuals", solve)[0])
+        return np.asarray(self._remembered("own residuals", solve)[0] / self._root_diagonal)
+
+    @cached_property
+    def _whole_low_rank(self) -> LowRank | None:
+        """The approximation of an iterative kinship with all its chromosomes, if it has one."""
+        kinship = self._kinship
+        return kinship.low_rank(NO_CHROMOSOME) if isinstance(kinship, IterativeKinship) else None
+
+    @cached_property
+    def _root_diagonal(self) -> Floats:
+        """The approximate √Pᵢᵢ of an iterative kinship, for the mean and up to a factor."""
+        if self._whole_low_rank is None:
+            return np.ones(len(self._residuals))
+        leverages = self._whole_low_rank.leverages(self.ratios[0]) + np.sum(self._span**2, axis=0)
+        return np.asarray(np.sqrt(np.maximum(1.0 - leverages, 1e-6)))
 
     def fit(self, scores: Floats) -> None:
         """Fit each row of ``scores``. They are residuals on the covariates, the mean's first."""
@@ -155,7 +187,15 @@ class NullModels:
             factors = solution[vectors.size :]
             self.calibration_cv = max(self.calibration_cv, float(factors.std() / factors.mean()))
             for number, Ps in zip(numbers, vectors, strict=True):
-                null = NullModel(Ps, float(s @ Ps), factors.mean())
+                null = NullModel(
+                    Ps,
+                    float(s @ Ps),
+                    float(factors.mean()),
+                    root=self._root,
+                    span=self._span,
+                    low_rank=kinship.low_rank(number),
+                    ratio=ratio,
+                )
                 self._by_chromosome.setdefault(number, []).append(null)
 
     def jobs(self) -> list[Ints]:
@@ -176,7 +216,8 @@ class NullModels:
         nulls = []
         for s, P in zip(self._scores, precisions, strict=True):
             Ps = P @ s
-            nulls.append(NullModel(Ps, float(s @ Ps), P=P, root=self._root))
+            single = P.astype(np.float32)
+            nulls.append(NullModel(Ps, float(s @ Ps), P=single, root=self._root, span=self._span))
         return nulls
 
     def shifts_of_own_residuals(self, columns: np.ndarray) -> np.ndarray:
@@ -184,12 +225,17 @@ class NullModels:
 
         The rows are residuals on the covariates, in single precision. The result is up to a factor.
         """
-        if self._leave_one_out is None:
+        if self._leave_one_out is not None:
+            return np.asarray(columns @ self._leave_one_out)
+        if self._whole_low_rank is None:
             return columns
-        return np.asarray(columns @ self._leave_one_out.astype(np.float32))
+        shifts = self._whole_low_rank.solve(columns, self.ratios[0])
+        return np.asarray(shifts / self._root_diagonal.astype(np.float32))
 
     def score_weights(self, null: NullModel, columns: np.ndarray) -> np.ndarray:
         """Return Pd for each row d of ``columns``, as `shifts_of_own_residuals` takes them."""
-        if null.P is None:
-            return columns * np.float32(null.calibration)
-        return np.asarray(columns @ null.P.astype(np.float32))
+        if null.P is not None:
+            return np.asarray(columns @ null.P)
+        if null.low_rank is not None:
+            columns = null.low_rank.solve(columns, null.ratio)
+        return columns * np.float32(null.calibration)

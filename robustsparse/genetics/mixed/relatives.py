@@ -10,58 +10,29 @@ A chromosome is known by its number in the kinship.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
 
 import numpy as np
 
 from ...errors import ConvergenceWarning, DataError, warn
-from ...progress import advance_progress
+from ...mixed.effects import decomposed
 from ...solver.kernels.records import Floats, Ints
-from ...storage.markers import Markers
 from ..storage.blocks import VariantBlock
 from ..storage.calls import Calls
-from ..storage.packed import BLOCK_SIZE
+from .low_rank import LowRank
+from .relationship import NO_CHROMOSOME, MarkerRelationship, Relationship
+from .spectrum import Spectrum, lanczos_spectra, reml_ratio
 
-NO_CHROMOSOME = -1  # the number of a chromosome that the kinship does not hold
-_LOG_RATIO_BOUNDS = -10.0, 5.0  # for log h: heritabilities from about 0 to 0.99
+__all__ = ["NO_CHROMOSOME", "ExactKinship", "IterativeKinship", "project_out"]
+
 _PROBES = 15  # random vectors for the stochastic estimate of log|V|
-_LANCZOS_STEPS = 20
 _CALIBRATION_VARIANTS = 26  # at most; their mean d'Pd / d'd is the calibration factor
+# One factor serves all variants if d'Kd / d'd has a smaller standard deviation than this, relative
+# to the mean eigenvalue. At a heritability of a half, a standard error is then off by about 1%.
+_EVEN_VARIANTS = 0.05
 CG_TOLERANCE = 1e-3  # for the residual of conjugate gradients, relative to the right-hand side
 CG_MOST_STEPS = 200
-
-
-class Spectrum(NamedTuple):
-    """A quadrature rule for one vector v: v'f(K)v = Σ ``weights`` · f(``values``), for any f.
-
-    The ``values`` are eigenvalues of K, or Lanczos approximations to them.
-    """
-
-    values: Floats
-    weights: Floats
-
-    @classmethod
-    def pooled(cls, spectra: list[Spectrum], dimension: int) -> Spectrum:
-        """Return the rule for the trace of f(K), from those of random probes (Hutchinson, 1989)."""
-        values, weights = np.hstack(spectra)
-        return cls(values, weights * dimension / weights.sum())
-
-
-def reml_ratio(trace: Spectrum, scores: Spectrum, df: int) -> float:
-    """Return the h that minimizes the profiled REML deviance, log|I + hK| + df · log(s'Ps).
-
-    ``trace`` and ``scores`` are the spectra of the trace and of s, with the covariates projected
-    out of K and s.
-    """
-    from scipy.optimize import minimize_scalar
-
-    def deviance(log_ratio: float) -> float:
-        h = np.exp(log_ratio)
-        squares = np.sum(scores.weights / (1.0 + h * scores.values))
-        return float(trace.weights @ np.log1p(h * trace.values) + df * np.log(squares))
-
-    return float(np.exp(minimize_scalar(deviance, bounds=_LOG_RATIO_BOUNDS, method="bounded").x))
 
 
 def project_out(span: Floats, rows: Floats) -> Floats:
@@ -84,43 +55,47 @@ def calibration_variants(calls: Calls, span: Floats, root: Floats | float) -> tu
     return columns[varies], residuals[varies]
 
 
-class ExactKinship:
-    """A mixed model that holds the n × n kinship ``matrix`` and its eigendecomposition.
+def variants_differ(relationship: MarkerRelationship, span: Floats) -> bool:
+    """Whether d'Pd / d'd varies too much between variants for one calibration factor to serve.
 
-    If the matrix was made from genotypes, ``markers`` are those and ``chromosomes`` their numbers.
-    With the square roots ``root`` of the people's weights, K stands for diag(root) K diag(root).
+    To first order it varies as d'Kd / d'd does, with the chromosome of d left out.
+    """
+    used = relationship.markers.used
+    markers = relationship.calls.select(used, flipped=np.zeros(len(used), dtype=bool))
+    places, d = calibration_variants(markers, span, relationship.root)
+    # The marker of a lone chromosome has no number of its own, and is not left out.
+    images = relationship.times(d, np.maximum(relationship.chromosomes[places], NO_CHROMOSOME))
+    quotients = np.sum(d * images, axis=1) / np.sum(d * d, axis=1)
+    return bool(quotients.std() > _EVEN_VARIANTS * relationship.variance())
+
+
+class ExactKinship:
+    """A mixed model that holds the n × n kinship and its eigendecomposition.
+
+    Negative eigenvalues count as zero.
 
     Attributes
     ----------
     least
-        The smallest eigenvalue over the largest; negative if the matrix is not semidefinite.
+        The smallest eigenvalue over the mean one; negative if the matrix is not semidefinite.
     unit
         The genetic variance for h = 1: the trace of the projected kinship over the residual df.
     """
 
-    def __init__(
-        self,
-        matrix: Floats,
-        span: Floats,
-        markers: Markers | None,
-        chromosomes: Ints,
-        root: Floats | float = 1.0,
-    ) -> None:
-        self._root = root
-        self._matrix = self._projected(matrix, span)
+    def __init__(self, relationship: Relationship, span: Floats) -> None:
         self._span = span
-        self._markers = markers
-        self._chromosomes = chromosomes
-        values, self._eigenvectors = np.linalg.eigh(self._matrix)
-        self.least = float(values[0] / max(values[-1], 1e-300))
-        if values[0] < -1e-9 * values[-1]:  # a rounded matrix can have negative eigenvalues
-            self._matrix = self._eigenvectors * np.maximum(values, 0.0) @ self._eigenvectors.T
-        self._eigenvalues = np.maximum(values, 0.0)
-        self.unit = float(self._eigenvalues.sum() / (len(matrix) - len(span)))
+        self._parts = relationship.parts()
+        self._eigenvalues, self._eigenvectors, self.least = decomposed(
+            self._projected(relationship)
+        )
+        self.unit = float(self._eigenvalues.sum() / (span.shape[1] - len(span)))
+        if self._parts:
+            axes = self._eigenvectors * np.sqrt(self._eigenvalues)
+            self._matrix = axes @ axes.T
 
-    def _projected(self, matrix: Floats, span: Floats) -> Floats:
-        """Return the weighted matrix, with the covariates projected out of both its sides."""
-        return project_out(span, project_out(span, matrix * self._root).T * self._root)
+    def _projected(self, relationship: Relationship) -> Floats:
+        """Return a kinship's matrix, with the covariates projected out of both its sides."""
+        return project_out(self._span, project_out(self._span, relationship.formed()).T)
 
     def reml_ratios(self, scores: Floats) -> list[float]:
         """Return the REML estimate of h for each row of ``scores``, which are residuals on X."""
@@ -133,19 +108,17 @@ class ExactKinship:
 
     def precision(self, ratio: float) -> Floats:
         """Return the n × n matrix P at h = ``ratio``, with every chromosome in the kinship."""
-        inverse = self._eigenvectors / (1.0 + ratio * self._eigenvalues) @ self._eigenvectors.T
-        return np.asarray(inverse - self._span.T @ self._span)
+        axes = self._eigenvectors / np.sqrt(1.0 + ratio * self._eigenvalues)
+        return np.asarray(axes @ axes.T - self._span.T @ self._span)
 
     def loco_precisions(self, chromosome: int, ratios: list[float]) -> Iterator[Floats]:
         """Yield the n × n matrix P for each h in ``ratios``, with one chromosome left out."""
         from scipy.linalg.lapack import dpotrf, dpotri
 
-        matrix = self._matrix
-        is_left_out = self._chromosomes == chromosome
-        if self._markers is not None and is_left_out.any():
-            genotypes, used, center, scale = self._markers
-            part = Markers(genotypes, used[is_left_out], center[is_left_out], scale[is_left_out])
-            matrix = matrix - is_left_out.mean() * self._projected(part.kinship(), self._span)
+        if chromosome not in self._parts:
+            yield from map(self.precision, ratios)
+            return
+        matrix = self._matrix - self._projected(self._parts[chromosome])
         for h in ratios:
             covariance = h * matrix
             covariance.flat[:: len(matrix) + 1] += 1.0
@@ -157,121 +130,105 @@ class ExactKinship:
 class IterativeKinship:
     """A mixed model that never forms the kinship, as in BOLT-LMM (Loh et al., 2015).
 
-    It only multiplies by the kinship, in passes over the ``markers``, so its time and memory are
-    linear in the people. The likelihood comes from stochastic Lanczos quadrature (Border and
-    Becker, 2019). ``chromosomes`` has each marker's number, and ``root`` each person's √weight.
+    It only multiplies by the kinship, so with markers its time and memory are linear in the people.
+    The likelihood comes from stochastic Lanczos quadrature (Border and Becker, 2019).
+    ``approximations`` are the kinship's `low_ranks`, if one calibration factor is not enough.
 
     In the methods, ``left_out`` has for each row the chromosome to leave out, or `NO_CHROMOSOME`.
     """
 
     def __init__(
-        self, markers: Markers, span: Floats, chromosomes: Ints, root: Floats | float = 1.0
+        self,
+        relationship: Relationship,
+        span: Floats,
+        approximations: Mapping[int, LowRank] | None = None,
     ) -> None:
-        assert isinstance(markers.matrix, Calls)
-        self._calls = markers.matrix
-        self._markers = markers
-        self.root = root
+        self._relationship = relationship
         self._span = span
-        self._chromosomes = chromosomes
-        self._df = len(self._calls) - len(span)
+        self._approximations = approximations or {}
+        self._df = span.shape[1] - len(span)
         self._trace: Spectrum | None = None
 
-    @property
+    @cached_property
     def unit(self) -> float:
-        """The trace of the projected kinship over the residual df."""
-        if self._trace is None:
-            self.reml_ratios(self._span[:0])
-        assert self._trace is not None
-        return float(self._trace.weights @ self._trace.values / self._df)
+        """The genetic variance for h = 1: the trace of the projected kinship over the df."""
+        on_covariates = np.sum(self._relationship.times(self._span) * self._span)
+        return float(self._relationship.trace() - on_covariates) / self._df
 
-    def with_covariates(self, span: Floats) -> IterativeKinship:
-        """Return the mixed model of the same kinship, with the covariates in ``span``."""
-        return IterativeKinship(self._markers, span, self._chromosomes, self.root)
-
-    def variance(self) -> float:
-        """Return the people's genetic variance about their own mean, for h = 1."""
-        weights = self.root**2 * np.ones(len(self._calls))
-        variances = self._calls.moments(weights / weights.sum())[1][self._markers.used]
-        return float(np.mean(variances / self._markers.scale**2))
+    def low_rank(self, chromosome: int) -> LowRank | None:
+        """Return the approximation of the kinship without a chromosome, if there is one."""
+        return self._approximations.get(chromosome, self._approximations.get(NO_CHROMOSOME))
 
     def times(self, rows: Floats, left_out: Ints) -> Floats:
         """Return the kinship times each row, with the covariates projected out of the product."""
-        _, used, _, scale = self._markers
-        total = np.zeros(rows.shape)
-        rows = rows * self.root
-        for first in range(0, len(used), BLOCK_SIZE):
-            advance_progress("Kinship")
-            chunk = slice(first, first + BLOCK_SIZE)
-            block = VariantBlock(self._calls, used[chunk])
-            is_included = self._chromosomes[chunk, None] != left_out
-            total += block.combined(block.products(rows) * is_included / scale[chunk, None] ** 2)
-        return project_out(self._span, total * self.root / len(used))
+        return project_out(self._span, self._relationship.times(rows, left_out))
 
     def probes(self) -> Floats:
         """Return rows of random signs with the covariates projected out, to estimate traces."""
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(self._calls)))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self._span.shape[1]))
         return project_out(self._span, signs)
 
     def spectra(self, rows: Floats, left_out: Ints) -> list[Spectrum]:
-        """Return the `Spectrum` of each row, a residual on the covariates, by Lanczos iteration."""
-        norms = np.linalg.norm(rows, axis=1)
-        # The diagonal and the subdiagonal of each row's tridiagonal matrix.
-        alphas, betas = np.zeros((2, _LANCZOS_STEPS, len(rows)))
-        current = rows / norms[:, None]
-        previous = np.zeros(rows.shape)
-        for k in range(_LANCZOS_STEPS):
-            following = self.times(current, left_out) - betas[k - 1, :, None] * previous
-            alphas[k] = np.sum(following * current, axis=1)
-            following -= alphas[k, :, None] * current
-            betas[k] = np.linalg.norm(following, axis=1)
-            previous = current
-            current = following / np.maximum(betas[k], 1e-300)[:, None]
-        spectra = []
-        for norm, alpha, beta in zip(norms, alphas.T, betas.T, strict=True):
-            values, vectors = np.linalg.eigh(np.diag(alpha) + np.diag(beta[:-1], -1))
-            spectra.append(Spectrum(np.maximum(values, 0.0), (norm * vectors[0]) ** 2))
-        return spectra
+        """Return the `Spectrum` of each row, a residual on the covariates."""
+        times = partial(self.times, left_out=left_out)
+        return lanczos_spectra(times, rows, self._relationship.least_eigenvalue)
 
     def reml_ratios(self, scores: Floats) -> list[float]:
         """Return the REML estimate of h for each row of ``scores``, which are residuals on X."""
         n_probes = _PROBES if self._trace is None else 0  # the trace is estimated only once
         rows = np.vstack([self.probes()[:n_probes], scores])
         spectra = self.spectra(rows, np.full(len(rows), NO_CHROMOSOME))
-        self._trace = self._trace or Spectrum.pooled(spectra[:n_probes], self._df)
-        return [reml_ratio(self._trace, spectrum, self._df) for spectrum in spectra[n_probes:]]
+        self._trace = self._trace or Spectrum.pooled(spectra[:n_probes], self._df, self.unit)
+        least = self._relationship.least_eigenvalue
+        return [reml_ratio(self._trace, x, self._df, least) for x in spectra[n_probes:]]
+
+    def _approximately_solve(self, rows: Floats, ratio: float, left_out: Ints) -> Floats:
+        """Return (I + hK̃)⁻¹ times each row, where K̃ is its `low_rank` kinship, or else zero."""
+        solutions = rows.copy()
+        for number in np.unique(left_out).tolist():
+            if low_rank := self.low_rank(number):
+                solutions[left_out == number] = low_rank.solve(rows[left_out == number], ratio)
+        return solutions
 
     def solve(self, rows: Floats, ratio: float, left_out: Ints) -> Floats:
-        """Return P times each row, a residual on the covariates, by conjugate gradients."""
+        """Return P times each row, a residual on the covariates.
+
+        The method is conjugate gradients, preconditioned by any `low_rank` kinship.
+        """
         solution = np.zeros(rows.shape)
         residuals = rows.copy()
-        direction = rows.copy()
-        initial_squares = squares = np.sum(rows**2, axis=1)
+        direction = np.zeros(rows.shape)
+        products = np.ones(len(rows))  # of each residual and its preconditioned form
+        tolerances = CG_TOLERANCE**2 * np.sum(rows**2, axis=1)
         for _ in range(CG_MOST_STEPS):
-            active = squares > CG_TOLERANCE**2 * initial_squares
+            active = np.sum(residuals**2, axis=1) > tolerances
             if not active.any():
-                return solution
+                return project_out(self._span, solution)
+            preconditioned = self._approximately_solve(residuals[active], ratio, left_out[active])
+            previous_products = products[active]
+            products[active] = np.sum(residuals[active] * preconditioned, axis=1)
+            beta = products[active] / previous_products
+            direction[active] = preconditioned + beta[:, None] * direction[active]
             image = direction[active] + ratio * self.times(direction[active], left_out[active])
-            step = squares[active] / np.sum(direction[active] * image, axis=1)
+            step = products[active] / np.sum(direction[active] * image, axis=1)
             solution[active] += step[:, None] * direction[active]
             residuals[active] -= step[:, None] * image
-            previous_squares = squares
-            squares = np.sum(residuals**2, axis=1)
-            beta = (squares / previous_squares)[active, None]
-            direction[active] = residuals[active] + beta * direction[active]
         warn("The mixed model's equations did not converge.", ConvergenceWarning)
         return solution
 
     def solve_loco(
         self, scores: Floats, ratio: float, calls: Calls, chromosomes: Ints
     ) -> tuple[Floats, Floats]:
-        """Return the LOCO vectors Ps, and d'Pd / d'd for each of the `calibration_variants`.
+        """Return the LOCO vectors Ps, and a factor for each of the `calibration_variants`.
 
+        The factor is d'Pd over d'(I + hK̃)⁻¹d, where K̃ is the `low_rank` kinship, or else zero.
         ``chromosomes`` has the number of each variant of ``calls``. Ps has a row for each distinct
         number, in ascending order.
         """
         numbers = np.unique(chromosomes)
-        columns, genotypes = calibration_variants(calls, self._span, self.root)
-        rows = np.vstack([np.tile(scores, (len(numbers), 1)), genotypes])
+        columns, d = calibration_variants(calls, self._span, self._relationship.root)
+        rows = np.vstack([np.tile(scores, (len(numbers), 1)), d])
         solutions = self.solve(rows, ratio, np.append(numbers, chromosomes[columns]))
-        factors = np.sum(rows * solutions, axis=1) / np.sum(rows**2, axis=1)
-        return solutions[: len(numbers)], factors[len(numbers) :]
+        approximate = self._approximately_solve(d, ratio, chromosomes[columns])
+        factors = np.sum(d * solutions[len(numbers) :], axis=1) / np.sum(d * approximate, axis=1)
+        return solutions[: len(numbers)], factors

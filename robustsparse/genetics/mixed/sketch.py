@@ -22,23 +22,19 @@ from ...mixed.effects import PolygenicEffects
 from ...solver.kernels.records import Floats, Ints
 from ...tuning.forward import orthonormal, residual_basis
 from ..storage.calls import Calls
+from .relationship import MarkerRelationship
 from .relatives import (
     CG_MOST_STEPS,
     CG_TOLERANCE,
     NO_CHROMOSOME,
     IterativeKinship,
-    Spectrum,
     calibration_variants,
     project_out,
 )
+from .spectrum import Spectrum, unit_rows
 
 _LEAST_RATIO = 0.05  # directions that are chosen at this variance ratio serve down to zero
 _EQUATIONS_AT_ONCE = 16  # as many vectors as the packed kernels multiply in one pass
-
-
-def _unit_rows(rows: Floats) -> Floats:
-    """Return the rows scaled to length 1. A row of zeros stays zero."""
-    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300))
 
 
 class _Subspace(NamedTuple):
@@ -49,7 +45,7 @@ class _Subspace(NamedTuple):
 
     def restricted_to(self, *vectors: Floats) -> _Subspace:
         """Return the part of this subspace that the rows of these arrays span."""
-        coordinates = orthonormal(_unit_rows(np.vstack(vectors)) @ self.rows.T)
+        coordinates = orthonormal(unit_rows(np.vstack(vectors)) @ self.rows.T)
         return _Subspace(coordinates @ self.rows, coordinates @ self.images)
 
     def solve(
@@ -64,7 +60,7 @@ class _Subspace(NamedTuple):
         residuals = rhs
         for _ in range(CG_MOST_STEPS):
             # Orthogonalizing twice removes the rounding error of the first time.
-            new = residual_basis(rows, residual_basis(rows, _unit_rows(residuals)))
+            new = residual_basis(rows, residual_basis(rows, unit_rows(residuals)))
             if len(new):
                 rows = np.vstack([rows, new])
                 images = np.vstack([images, kinship.times(new, np.full(len(new), NO_CHROMOSOME))])
@@ -86,7 +82,8 @@ class Sketch(PolygenicEffects):
     Their design Z has the columns of Q D½ and of √κ (I - QQ'). The eigenvalue κ is set so that
     1 / (1 + ratio · κ) is the calibration factor.
 
-    ``kinship`` has no covariates of its own, and ``covariates`` is an orthonormal basis of them.
+    ``relationship`` is the kinship itself, and ``covariates`` is an orthonormal basis of the
+    covariates.
     The factor is estimated from a sample of the ``variants``, whose chromosomes have these
     ``numbers``.
 
@@ -100,24 +97,21 @@ class Sketch(PolygenicEffects):
     directions: Floats
 
     def __init__(
-        self, kinship: IterativeKinship, covariates: Floats, variants: Calls, numbers: Ints
+        self, relationship: MarkerRelationship, covariates: Floats, variants: Calls, numbers: Ints
     ) -> None:
         n = covariates.shape[1]
-        self._kinship = kinship
+        self._relationship = relationship
+        self._kinship = kinship = IterativeKinship(relationship, covariates[:0])
         self._covariates = covariates
         self.codes = np.arange(n)
-        self.unit = kinship.variance()
+        self.unit = relationship.variance()
         self.turn = np.array([[self.unit**-0.5]])
         self.size = np.ones((1, 1))
-        columns, genotypes = calibration_variants(variants, covariates, kinship.root)
+        columns, genotypes = calibration_variants(variants, covariates, relationship.root)
         probes = kinship.probes()
         left_out = np.append(np.full(len(probes), NO_CHROMOSOME), numbers[columns])
-        spectra = kinship.spectra(np.vstack([probes, _unit_rows(genotypes)]), left_out)
-        values, weights = Spectrum.pooled(spectra[: len(probes)], n)
-        # The mean eigenvalue is known. As a control variate it removes most of the probes' error.
-        excess = values - weights @ values / n
-        tilt = (self.unit - weights @ values / n) * n / (weights @ excess**2)
-        self._trace = Spectrum(values, weights * np.maximum(1.0 + tilt * excess, 0.0))
+        spectra = kinship.spectra(np.vstack([probes, unit_rows(genotypes)]), left_out)
+        self._trace = Spectrum.pooled(spectra[: len(probes)], n, self.unit)
         self._variant_spectra = spectra[len(probes) :]
         self._set_subspace(_Subspace(covariates[:0], covariates[:0]), 1.0)
 
@@ -151,14 +145,14 @@ class Sketch(PolygenicEffects):
         """
         ratio = max(ratio, _LEAST_RATIO)
         h = ratio / self.unit
-        rhs = orthonormal(np.vstack([self._covariates, _unit_rows(rows[:-1])]))
-        rhs = np.vstack([rhs, _unit_rows(rows[-1:])])
+        rhs = orthonormal(np.vstack([self._covariates, unit_rows(rows[:-1])]))
+        rhs = np.vstack([rhs, unit_rows(rows[-1:])])
         subspace = self._subspace
         solutions: list[Floats] = []
         for batch in np.split(rhs, range(_EQUATIONS_AT_ONCE, len(rhs), _EQUATIONS_AT_ONCE)):
             solution, subspace = subspace.solve(self._kinship, batch, h)
             solutions.append(solution)
-        solved_twice, subspace = subspace.solve(self._kinship, _unit_rows(solution[-1:]), h)
+        solved_twice, subspace = subspace.solve(self._kinship, unit_rows(solution[-1:]), h)
         return self._with_subspace(subspace.restricted_to(rhs, *solutions, solved_twice), ratio)
 
     def loco_sketches(self, residuals: Floats, ratio: float, numbers: Ints) -> list[Self]:
@@ -167,9 +161,9 @@ class Sketch(PolygenicEffects):
         Each is exact in two directions, r and Pr for its residuals r. The covariates are projected
         out, not sketched.
         """
-        kinship = self._kinship.with_covariates(self._covariates)
+        kinship = IterativeKinship(self._relationship, self._covariates)
         ratio = max(ratio, 1e-6)
-        residuals = _unit_rows(project_out(self._covariates, residuals))
+        residuals = unit_rows(project_out(self._covariates, residuals))
         pairs = np.stack([residuals, kinship.solve(residuals, ratio / self.unit, numbers)], axis=2)
         bases = np.linalg.qr(pairs)[0].swapaxes(1, 2)
         images = kinship.times(np.vstack(list(bases)), np.repeat(numbers, 2)).reshape(bases.shape)
