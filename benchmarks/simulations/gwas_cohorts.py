@@ -109,7 +109,7 @@ def null_pvalues(G: rs.Genotypes, case: Case, runs: int, folder: Path) -> Floats
         changed = _changed(calls, case.genotypes, people, Y[0], rng)
         X = _written(folder, changed, tested, people, case.genotypes == "Y")
         traits = pd.DataFrame(Y.T, people.index).add_prefix("y")
-        formula = f"cbind({', '.join(traits)}) ~ minority + age + male"
+        formula = f"cbind({', '.join(traits)}) ~ minority * exposed + age + male"
         data = people.join(traits)
         scans = rs.gwas(formula, data, X=X, tau=0.75, interaction="exposed", **options)
         pvalues += [scan.table[TESTS] for scan in scans.values()]

@@ -6,6 +6,7 @@ the options that concern only the command line, and passes the others to the pac
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import pandas as pd
 import robustsparse as rs
 
 from ..errors import OptionError, check_choice
+from ..genetics.models.responses import bound_responses
 from ..memory import MAX_BYTES
 from ..report.summary import Summary
 from ..report.tables import number, section
@@ -79,37 +81,56 @@ def run_gwas(options: dict[str, Any], data: Any, writer: SummaryWriter) -> None:
     """Test each variant, and write the summary and the tables and plots that were asked for."""
     if "X" not in options:
         raise OptionError("gwas needs --bfile or --pfile.")
-    table_paths = gwas_table_paths(options)
+    table_path = options.pop("write", None)
     plot_paths = {"manhattan": options.pop("plot", None), "qq": options.pop("plot_qq", None)}
     for path in plot_paths.values():
         check_plot_path(path)
-    gwas_options = {
-        name: value for name, value in options.items() if name not in ("write", "unpenalized")
-    }
-    results = rs.gwas(data=data, **gwas_options)
-    if table_paths:
-        for test in results.inflation.index:
-            results.write(table_paths[test], test)
+    build = options.pop("genome_assembly", None)
+    keep_all = options.pop("keep_all", False)
+    if (build or keep_all) and not table_path:
+        raise OptionError("--genome-assembly and --keep-all need --write.")
+    metadata = {"genome_assembly": build} if build else None
+    results = rs.gwas(data=data, **options)
+    labels = _trait_labels(options["formula"])
+    by_trait = dict(zip(labels, results.values(), strict=True)) if labels else {"": results}
+    for label, of_trait in by_trait.items() if table_path else ():
+        for test in of_trait.inflation.index.drop("joint", errors="ignore"):
+            path = _labelled_path(table_path, label, test)
+            of_trait.write(path, test, metadata=metadata, keep_all=keep_all)
     writer.write(results.summary(), default_format="text")
-    for kind, path in plot_paths.items():
-        if path:
-            save_plot(results, path, kind)
+    for label, of_trait in by_trait.items():
+        for kind, path in plot_paths.items():
+            if path:
+                save_plot(of_trait, _labelled_path(path, label), kind)
 
 
-def gwas_table_paths(options: dict[str, Any]) -> dict[str, str]:
-    """Return the file that --write implies for each test, by the test's name.
+def _trait_labels(formula: str) -> list[str]:
+    """Return the traits of a formula's ``cbind()`` as parts of file names; none for one trait."""
+    return [re.sub(r"[^\w.-]+", "_", name).strip("_") for name in bound_responses(formula)]
 
-    With ``--write hdl.tsv.gz``, the test of the mean goes to that file, and the others to
-    hdl.spread.tsv.gz, hdl.q0.9.tsv.gz and so on. Without --write, there are no files.
+
+def _labelled_path(path: str, trait: str, test: str = "mean") -> str:
+    """Return a path with a trait and a test before its extension, as in out.ldl.spread.tsv.gz.
+
+    A lone trait is "", and it and the test of the mean are not named.
     """
+    suffixes = Path(path).suffixes
+    extension = "".join(suffixes[-2:] if suffixes[-1:] == [".gz"] else suffixes[-1:])
+    labels = "".join(f".{label}" for label in (trait, "" if test == "mean" else test) if label)
+    return f"{path.removesuffix(extension)}{labels}{extension}"
+
+
+def gwas_output_paths(options: dict[str, Any]) -> list[str]:
+    """Return the tables that --write implies, and the plots of several traits."""
+    traits = _trait_labels(options.get("formula", ""))
+    plots = [options[name] for name in ("plot", "plot_qq") if name in options]
+    paths = [_labelled_path(path, trait) for path in plots for trait in traits]
     if "write" not in options:
-        return {}
-    path = Path(options["write"])
-    suffix_count = 2 if path.suffix == ".gz" else 1
-    extension = "".join(path.suffixes[-suffix_count:])
-    stem = str(path).removesuffix(extension)
-    other_tests = ["spread", *(f"q{tau:g}" for tau in options.get("tau", ()))]
-    return {"mean": str(path)} | {test: f"{stem}.{test}{extension}" for test in other_tests}
+        return paths
+    tests = ["mean", "spread", "interaction", *(f"q{tau:g}" for tau in options.get("tau", ()))]
+    for trait in traits or [""]:
+        paths += [_labelled_path(options["write"], trait, test) for test in tests]
+    return paths
 
 
 def run_predict(

@@ -12,8 +12,8 @@ import robustsparse as rs
 
 from ..errors import OptionError, RobustSparseError
 from ..genetics.design.plink import fileset_paths
-from .commands import gwas_table_paths, run_fit, run_gwas, run_predict
-from .inputs import read_study, with_covariates
+from .commands import gwas_output_paths, run_fit, run_gwas, run_predict
+from .inputs import gwas_formula, read_study, unpenalized_terms, with_covariates
 from .output import SummaryWriter, print_diagnostic
 from .parsers import READ_TABLE_OPTIONS, fit_parser, gwas_parser, predict_parser
 from .precompile import compile_kernels
@@ -68,6 +68,8 @@ def _run(arguments: Sequence[str]) -> None:
         return
 
     options = _parse(command, arguments)
+    if command == "gwas":
+        options["formula"] = gwas_formula(options)
     _check_no_overwrite(options)
     writer = SummaryWriter(
         output_format=options.pop("format", None), path=options.pop("output", None)
@@ -79,7 +81,10 @@ def _run(arguments: Sequence[str]) -> None:
 
     data, covariates = read_study(options, read_options, options["formula"], predicting=False)
     if "X" in options:
-        options["formula"] = with_covariates(options["formula"], data, covariates, options)
+        given = options["formula"]
+        options["formula"] = with_covariates(given, data, covariates)
+        if command != "gwas":
+            options["unpenalized"] = unpenalized_terms(given, data, covariates, options)
     if isinstance(options.get("kinship"), str):
         options["kinship"] = _read_kinship_source(options["kinship"])
     if command == "gwas":
@@ -106,7 +111,7 @@ def _parse(command: str, arguments: Sequence[str]) -> dict[str, Any]:
 def _check_no_overwrite(options: dict[str, Any]) -> None:
     """Raise `OptionError` if an output file is also an input file or another output file."""
     outputs = [options[name] for name in _OUTPUT_OPTIONS if name in options]
-    outputs += gwas_table_paths(options).values()
+    outputs += gwas_output_paths(options)
     output_paths = [Path(file).expanduser().resolve() for file in outputs]
     inputs = {options[name] for name in _INPUT_OPTIONS if isinstance(options.get(name), str)}
     inputs |= {file for prefix in options.get("bfile", ()) for file in fileset_paths(prefix)}

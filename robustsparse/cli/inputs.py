@@ -9,12 +9,15 @@ from typing import Any
 import pandas as pd
 
 from ..design.formula import Formula
+from ..design.named_variants import NamedVariants
+from ..design.table import Table
 from ..design.tokens import spelling, tokenize
 from ..errors import DataWarning, OptionError, collected_warnings, listing, suggestion, warn
 from ..files.tables import read_table, read_table_with_blank_rows
 from ..genetics.design.plink import read_plink
 from ..genetics.files import plink_codes as codes
 from ..genetics.files.plink_text import read_pheno
+from ..genetics.models.responses import bound_responses
 from ..models.options import Options
 from ..models.setup import read_design
 
@@ -63,7 +66,8 @@ def read_study(
     reserved_columns = {str(options[name]) for name in _COLUMN_OPTIONS if name in options}
     covariates = _select_covariates(tables, covar_names, formula, reserved_columns)
     if "pheno" in tables and not predicting:
-        tables["pheno"] = _with_case_control_missing(tables["pheno"], _trait_name(formula))
+        for trait in _trait_names(formula):
+            tables["pheno"] = _with_case_control_missing(tables["pheno"], trait)
     if pc_count is not None:
         tables["pcs"] = genotypes.pcs(pc_count).set_axis(genotypes._samples)
         covariates += list(tables["pcs"])
@@ -88,9 +92,13 @@ def _names_in_formula(formula: str) -> set[str]:
     return names | {formula}
 
 
-def _trait_name(formula: str) -> str | None:
-    """Return the column that is the formula's response, or None if it is not a single column."""
-    return Formula(formula).response.variable if "~" in formula else formula
+def _trait_names(formula: str) -> list[str]:
+    """Return the columns that are the formula's response, or its responses in ``cbind()``."""
+    if "~" not in formula:
+        return [formula]
+    formulas = [f"{trait} ~ 1" for trait in bound_responses(formula)] or [formula]
+    names = (Formula(of_trait).response.variable for of_trait in formulas)
+    return [name for name in names if name is not None]
 
 
 def _select_covariates(
@@ -128,15 +136,15 @@ def _select_covariates(
             covar_table = covar_table.set_axis(plink_names, axis=1)
 
     if covar_names:
-        candidates = _expand_name_ranges(covar_names, list(covar_table))
+        candidates = _expand_name_ranges(covar_names, list(covar_table), "--covar-name")
     else:
         candidates = [name for name in covar_table if name not in reserved_columns]
-    covariates = [name for name in candidates if name != _trait_name(formula)]
+    traits = _trait_names(formula)
+    covariates = [name for name in candidates if name not in traits]
     if "covar" in tables:
         used_columns = {*covariates, *formula_names, *reserved_columns}
-        trait = _trait_name(formula)
-        if pheno_table is not None and trait is not None and trait in pheno_table:
-            used_columns.discard(trait)
+        if pheno_table is not None:
+            used_columns -= set(traits) & set(pheno_table)
         tables["covar"] = covar_table[[name for name in covar_table if name in used_columns]]
     elif not covar_names:
         implicit_covariates = [name for name in covariates if name not in formula_names]
@@ -149,25 +157,23 @@ def _select_covariates(
     return covariates
 
 
-def _expand_name_ranges(covar_names: Sequence[str], columns: list[str]) -> list[str]:
-    """Return the columns that --covar-name lists, in which PC1-PC4 is a range of ``columns``."""
+def _expand_name_ranges(names: Sequence[str], columns: list[str], flag: str) -> list[str]:
+    """Return the columns that a ``flag`` lists, in which PC1-PC4 is a range of ``columns``."""
     selected_columns: list[str] = []
-    for word in codes.split_option_values(covar_names):
+    for word in codes.split_option_values(names):
         ends = [word, word] if word in columns else word.split("-")
         if len(ends) != 2 or not set(ends) <= set(columns):
-            raise OptionError(
-                f"--covar-name: there is no column {word!r}.{suggestion(word, columns)}"
-            )
+            raise OptionError(f"{flag}: there is no column {word!r}.{suggestion(word, columns)}")
         column_range = columns[columns.index(ends[0]) : columns.index(ends[1]) + 1]
         if not column_range:
-            raise OptionError(f"--covar-name: the range {word} runs backwards.")
+            raise OptionError(f"{flag}: the range {word} runs backwards.")
         selected_columns += column_range
     return list(dict.fromkeys(selected_columns))
 
 
-def _with_case_control_missing(table: pd.DataFrame, trait: str | None) -> pd.DataFrame:
+def _with_case_control_missing(table: pd.DataFrame, trait: str) -> pd.DataFrame:
     """Return the table with the trait's zeros as missing, if it has PLINK's case-control coding."""
-    if trait is None or trait not in table or not codes.looks_case_control(table[trait]):
+    if trait not in table or not codes.looks_case_control(table[trait]):
         return table
     is_zero = table[trait] == 0
     warn(
@@ -195,28 +201,57 @@ def _left_join(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
     return joined
 
 
-def with_covariates(formula: str, data: Any, covariates: list[str], options: dict[str, Any]) -> str:
-    """Return the formula with the covariates that it lacks, and set ``options["unpenalized"]``.
+def gwas_formula(options: dict[str, Any]) -> str:
+    """Return the FORMULA of ``gwas``, or the one for --pheno-name, which leaves ``options``."""
+    names = options.pop("pheno_name", None)
+    if ("formula" in options) == bool(names):
+        raise OptionError("Give either a FORMULA, or the traits as --pheno-name.")
+    if not names:
+        return str(options["formula"])
+    if "pheno" not in options:
+        raise OptionError("--pheno-name needs --pheno.")
+    with collected_warnings():  # the file is read again
+        columns = list(read_pheno(options["pheno"], case_control=()))
+    traits = _expand_name_ranges(names, columns, "--pheno-name")
+    return f"cbind({', '.join(map(_quoted, traits))}) ~ 1"
 
-    ``formula`` may be a trait's name alone. All terms of the new formula are unpenalized; but if
-    --unpenalized was given, only its terms and the added covariates are.
-    """
+
+def _added_terms(formula: str, covariates: list[str]) -> list[str]:
+    """Return the covariates that a formula lacks, as it would spell them."""
+    return [_quoted(name) for name in covariates if name not in _names_in_formula(formula)]
+
+
+def with_covariates(formula: str, data: Any, covariates: list[str]) -> str:
+    """Return the formula with the covariates that it lacks. It may be a trait's name alone."""
     if data is None:
         raise OptionError("--bfile needs the traits, as --pheno or as FILE.")
-    added_terms = [_quoted(name) for name in covariates if name not in _names_in_formula(formula)]
+    added_terms = _added_terms(formula, covariates)
     if "~" not in formula:
-        formula = f"{_quoted(formula)} ~ {' + '.join(added_terms) or '1'}"
-    elif added_terms:
-        parsed = Formula(formula)
-        sides = (" + ".join([spelling(side), *added_terms]) for side in parsed.sides)
-        formula = f"{spelling(parsed.response.tokens)} ~ {' | '.join(sides)}"
+        return f"{_quoted(formula)} ~ {' + '.join(added_terms) or '1'}"
+    if not added_terms:
+        return formula
+    parsed = Formula(formula)
+    sides = (" + ".join([spelling(side), *added_terms]) for side in parsed.sides)
+    return f"{spelling(parsed.response.tokens)} ~ {' | '.join(sides)}"
+
+
+def unpenalized_terms(
+    given: str, data: Any, covariates: list[str], options: dict[str, Any]
+) -> list[str]:
+    """Return all the terms of the formula in ``options``, which is ``given`` with the covariates.
+
+    If --unpenalized was given, they are only its terms and the added covariates.
+    """
+    table = Table(data)
+    named = NamedVariants.of(options["formula"], table, options["X"])
+    data = named.completed(table, options["X"]).frame if named else data
     with collected_warnings():  # the fit reads the design again, and warns then
-        design = read_design(formula, data, Options(subset=options.get("subset")))[0]
+        design = read_design(options["formula"], data, Options(subset=options.get("subset")))[0]
     terms = [term for side in design.sides for term in side.terms]
-    if "unpenalized" in options:
-        terms = [term for term in terms if _quoted(term) in added_terms] + options["unpenalized"]
-    options["unpenalized"] = terms
-    return formula
+    if "unpenalized" not in options:
+        return terms
+    added_terms = _added_terms(given, covariates)
+    return [*(term for term in terms if _quoted(term) in added_terms), *options["unpenalized"]]
 
 
 def _quoted(name: str) -> str:

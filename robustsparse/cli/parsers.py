@@ -250,8 +250,13 @@ def predict_parser() -> _Parser:
 def gwas_parser() -> _Parser:
     """Return the parser of ``robustsparse gwas``."""
     parser = _Parser("robustsparse gwas", "Test each variant for the mean and the spread.")
-    parser.add_argument("formula", metavar="FORMULA", help="or the trait's name alone")
+    parser.add_argument("formula", nargs="?", metavar="FORMULA", help="or the trait's name alone")
     parser.add_argument("file", nargs="?", metavar="FILE", help="the traits, if not in --pheno")
+    parser.add_argument(
+        "--pheno-name", nargs="+", metavar="NAME", help="several traits, or ranges such as y1-y9"
+    )
+    parser.add_argument("--reweight", action="store_true", help="weight by the predicted spread")
+    parser.add_argument("--interaction", metavar="EXPOSURE", help="test each variant's too")
     parser.add_argument("--tau", type=float, nargs="+", help="quantiles to test too")
     parser.add_argument("--subset", metavar="EXPRESSION", help="the people to study")
     parser.add_argument("--n-jobs", type=int, help="threads")
@@ -260,6 +265,8 @@ def gwas_parser() -> _Parser:
     parser.add_input_output_options()
     add = parser.add_argument_group("files to write").add_argument
     add("--write", metavar="FILE", help="for the GWAS Catalog; also FILE with .spread and so on")
+    add("--genome-assembly", metavar="BUILD", help="such as GRCh38, for the Catalog's metadata")
+    add("--keep-all", action="store_true", help="also write variants that the Catalog refuses")
     add("--plot", metavar="FILE", help="draw the Manhattan plot into a .png, .pdf or .svg file")
     add("--plot-qq", metavar="FILE", help="draw the QQ plot")
     return parser

@@ -39,7 +39,7 @@ class GwasRecord:
         If the kinship was never formed: the coefficient of variation of d'Pd / d'd among variants,
         for which one calibration factor stands.
     reweight, interaction
-        The options of those names.
+        Whether people were weighted, and the name of any exposure's column.
     is_sum
         Whether the response was written as a sum, which a user may have meant as several traits.
     """

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_flag, checked_number, checked_positive
-from ..errors import DataError, check_choice
+from ..errors import DataError, OptionError, check_choice
 from ..report.summary import Summary
 from .design.genotypes import resolve_indices
 from .files.plink_codes import is_placed
+from .follow_up import Study, explain_variant
 from .record import GENOME_WIDE, GwasRecord
 from .report import associations, catalog, manhattan
 from .storage.blocks import VariantBlock, in_blocks
-from .storage.calls import Calls
 from .storage.genotype_files import shared_ids
 
 if TYPE_CHECKING:
@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 class GwasResults:
     """The results of `gwas`: each variant's effects, adjusted for the covariates. Print them.
 
-    The tests are called "mean", "spread", and for quantiles "q0.1" and so on.
+    The tests are called "mean", "spread", and for quantiles "q0.1" and so on. With
+    ``interaction=`` there are also "interaction" and "joint".
 
     Attributes
     ----------
@@ -37,6 +38,8 @@ class GwasResults:
         the change ``beta`` in the mean, with ``se`` and ``p``. ``corrected`` marks a p-value that
         is not that of beta / se. The other tests have the same four, after ``spread_`` or
         ``q0.1_``. ``spread_beta`` is the change in the logarithm of the residuals' spread.
+        With ``interaction=``, there are ``interaction_beta``, ``interaction_se``,
+        ``interaction_p``, and ``joint_p`` for the variant and its interaction together.
         A p-value below 1e-308 is 0 here, but not in the summary, the plots or the file.
     inflation : Series
         The genomic inflation factor λ_GC, by test.
@@ -44,9 +47,10 @@ class GwasResults:
         The number of people who were studied.
     """
 
-    def __init__(self, record: GwasRecord, calls: Calls) -> None:
+    def __init__(self, record: GwasRecord, study: Study) -> None:
         self._record = record
-        self._calls = calls
+        self._study = study
+        self._calls = study.X._matrix.take(study.rows)
         self.table = record.table.copy()
         self.inflation = record.inflation
         self.nobs = record.nobs
@@ -59,6 +63,17 @@ class GwasResults:
     def summary(self, threshold: float = GENOME_WIDE) -> Summary:
         """Return a report, with the strongest variant of each region that passes ``threshold``."""
         return Summary(*associations.gwas_report(self._record, self._calls, _height(threshold)))
+
+    def explain(self, variant: str, candidates: Any = None) -> pd.DataFrame:
+        """Ask whether something that the mean lacks explains a variant's effect on the spread.
+
+        The rivals are dominance, the logarithm of a positive trait, and the variant's interaction
+        with each covariate and each of the ``candidates``. Those are names of columns of the data,
+        or their values. The table is that of `CoupledResults.explain`, with the best rival first.
+        """
+        if "spread" not in self._record.heights:
+            raise DataError(f"{self._record.response} has no spread of its own to explain.")
+        return explain_variant(self._study, str(variant), candidates)
 
     def plot_manhattan(
         self, ax: Axes | None = None, *, test: str | None = None, threshold: float = GENOME_WIDE
@@ -127,6 +142,8 @@ class GwasResults:
             or have alleles such as I and D. By default they are left out, with a warning.
         """
         check_flag("keep_all", keep_all)
+        if test == "joint":
+            raise OptionError("The joint test has no one effect to write. Use table.to_csv().")
         ids = shared_ids(self._calls._files)
         catalog.write_gwas_ssf(
             self._record, self._checked_test(test), path, ids, metadata, keep_all

@@ -65,7 +65,7 @@ def test_dosages(tmp_path, capsys):
     np.testing.assert_allclose(G, filled(DOSAGES))
     table = rs.gwas("y ~ 1", PEOPLE, X=G).table
     for j in 0, P - 1:
-        fit = sm.OLS(PEOPLE["y"].to_numpy(), sm.add_constant(filled(DOSAGES)[:, j])).fit()
+        fit = sm.OLS(PEOPLE["y"].to_numpy(), sm.add_constant(DOSAGES[:, j]), "drop").fit()
         np.testing.assert_allclose(table[["beta", "se"]].iloc[j], [fit.params[1], fit.bse[1]])
     PEOPLE.to_csv(tmp_path / "y.txt", sep=" ", index=False)
     assert main(["gwas", "y", "--pfile", str(tmp_path / "p"), "--pheno", f"{tmp_path}/y.txt"]) == 0

@@ -41,8 +41,8 @@ class People:
         The centred covariates, (columns, people), without an intercept.
     responses, is_continuous
         By each response's number in the scan: its values, and whether it has a spread of its own.
-    exposure
-        The covariate whose interaction is tested, if any.
+    exposure, exposure_name
+        The covariate whose interaction is tested, if any, and its column's name.
     """
 
     rows: Ints
@@ -50,6 +50,7 @@ class People:
     responses: dict[int, Floats]
     is_continuous: dict[int, bool]
     exposure: Floats | None
+    exposure_name: str | None
     kinship: Kinship | None
 
     def take(self, kept: Ints) -> People:
@@ -63,9 +64,11 @@ class People:
             kinship=self.kinship and self.kinship.take(kept),
         )
 
-    def with_covariate(self, values: Floats) -> People:
-        """Return these people with one more covariate."""
-        return replace(self, covariates=np.vstack([self.covariates, centred(values[None])]))
+    def with_sex(self, X: Genotypes) -> People | None:
+        """Return these people with their sex as a covariate; None if that adds nothing."""
+        male = X._male.to_numpy(float)[None, self.rows]
+        people = replace(self, covariates=np.vstack([self.covariates, centred(male)]))
+        return people if len(people.span()) > len(self.span()) else None
 
     def span(self, root: Floats | None = None) -> Floats:
         """Return an orthonormal basis of the intercept and the covariates, times ``root``."""
@@ -138,12 +141,10 @@ class CohortBuilder:
     def parts(self, groups: Sequence[People]) -> list[Part]:
         """Return the parts of the scan, of which the first has the autosomes, if there are any."""
         male = self.X._male.to_numpy()
-        with_sex = [people.with_covariate(1.0 * male[people.rows]) for people in groups]
         on_x = self.X._codes == "X"
-        if on_x.any() and all(
-            len(a.span()) == len(b.span()) for a, b in zip(groups, with_sex, strict=True)
-        ):
-            on_x[:] = False  # sex adds nothing
+        adjusted = [people.with_sex(self.X) if on_x.any() else None for people in groups]
+        on_x &= any(adjusted)  # or else X is tested with the autosomes
+        with_sex = [a or b for a, b in zip(adjusted, groups, strict=True)]
         on_y = (self.X._codes == "Y") & male.any()  # if no sex is recorded, the calls must tell
         men = [people.take(np.flatnonzero(male[people.rows])) for people in groups if on_y.any()]
         kinds = {"": (~(on_x | on_y), groups), "X": (on_x, with_sex), "Y": (on_y, men)}

@@ -28,7 +28,7 @@ from ..design.genotypes import Genotypes
 def covariate_design(
     formula: Any, data: Any, X: Any, subset: Any
 ) -> tuple[Design, pd.DataFrame, Ints]:
-    """Return the covariates' design, the data of its rows, and each one's row in X.
+    """Return the covariates' design, all the data, and the row in X of each of the design's rows.
 
     The formula may name variants of X. People without a call for one of them are left out.
     """
@@ -52,11 +52,10 @@ def covariate_design(
     warn_of_ranked_missing_codes(design)
     design = design.take(np.flatnonzero(design.weights > 0))
     rows = rows[design.kept]
-    people = table.frame[design.kept]
     again = pd.Index(rows).duplicated()
     if again.any():
         raise DataError(
             f"gwas() needs one row for each person, but {listing(X.index[rows[again]].unique())} "
             "have more. Average them, or use cosales with (1 | IID)."
         )
-    return design, people, rows
+    return design, table.frame, rows

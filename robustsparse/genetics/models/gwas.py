@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...checks import check_jobs, check_progress
+from ...checks import check_flag, check_jobs, check_progress
 from ...design.kinship import Kinship
 from ...design.values import Floats
 from ...errors import OptionError, pandas_lock
@@ -19,6 +19,7 @@ from ...progress import Progress
 from ...solver.threads import single_threaded_blas
 from ..by_trait import GwasByTrait
 from ..design.genotypes import Genotypes
+from ..follow_up import Study
 from ..mixed.relatives import NO_CHROMOSOME, IterativeKinship
 from ..record import GwasRecord
 from ..results import GwasResults
@@ -64,15 +65,10 @@ def _checkpoint(
     return GenomeCheckpoint(store, X, groups[0].kinship)
 
 
-def _results(
-    response: Response,
-    number: int,
-    scan: Scan,
-    values: Floats,
-    variants: pd.DataFrame,
-    **options: Any,
-) -> GwasResults:
-    """Return the results of the response with this number, given its ``values`` by variant."""
+def _record(
+    response: Response, number: int, scan: Scan, values: Floats, variants: pd.DataFrame
+) -> GwasRecord:
+    """Return the record of the response with this number, given its ``values`` by variant."""
     own = [x for x in scan.parts[0].cohorts if number in x.responses]
     has_spread = "spread" in own[0].responses[number].names
     record = GwasRecord.of(
@@ -84,7 +80,7 @@ def _results(
         values,
         has_spread,
     )
-    record = replace(record, is_sum=is_sum(response.formula), **options)
+    record = replace(record, is_sum=is_sum(response.formula))
     _, tests, kinship, chromosomes = own[-1]
     if kinship is not None:
         nulls = tests[number].nulls
@@ -95,7 +91,7 @@ def _results(
             calibration_cv=nulls.calibration_cv if isinstance(kinship, IterativeKinship) else None,
             is_loco=bool(chromosomes.max() > NO_CHROMOSOME),
         )
-    return GwasResults(record, own[0].cohort.calls)
+    return record
 
 
 def gwas(
@@ -161,8 +157,7 @@ def gwas(
     if client is not None and n_jobs is not None:
         raise OptionError("n_jobs has no effect with client=, whose workers are all used.")
     levels = [] if tau is None or (is_several(tau) and not len(tau)) else taus(tau)
-    if not isinstance(reweight, bool | np.bool_):
-        raise OptionError(f"reweight must be True or False, not {reweight!r}.")
+    check_flag("reweight", reweight)
     with pandas_lock:
         responses = read_responses(formula, data, X, subset, interaction)
         groups = group_by_people(responses, X, kinship, interaction)
@@ -178,10 +173,21 @@ def gwas(
         scan = Scan(builder.parts(groups), len(names), tests + ["interaction"] * bool(interaction))
         values = run_scan(scan, X, store, bar, n_jobs, client)
     variants = X._described()
-    results = [
-        _results(response, number, scan, values[number], variants, **options)
-        for number, response in enumerate(responses)
-    ]
+    results = []
+    for number, response in enumerate(responses):
+        (people,) = (people for people in groups if number in people.responses)
+        record = _record(response, number, scan, values[number], variants)
+        record = replace(record, reweight=reweight, interaction=people.exposure_name)
+        study = Study(
+            response.formula,
+            response.frame,
+            response.design.kept,
+            response.rows,
+            X,
+            X if kinship is True else kinship,
+            adds_sex="X" in X._codes and people.with_sex(X) is not None,
+        )
+        results.append(GwasResults(record, study))
     if not bound_responses(formula):
         return results[0]
     return GwasByTrait(formula, dict(zip(names, results, strict=True)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -35,14 +36,19 @@ class Response(NamedTuple):
 
     Attributes
     ----------
-    data, rows
-        Its people's rows of the data, and their positions in the genotypes.
+    frame, rows
+        All the data, and the positions in the genotypes of the design's people.
     """
 
     formula: str
     design: Design
-    data: pd.DataFrame
+    frame: pd.DataFrame
     rows: Ints
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The rows of the data that the design has."""
+        return self.frame[self.design.kept]
 
 
 def _sides(formula: str) -> list[Sequence[Token]]:
@@ -81,11 +87,17 @@ def _with_exposure(formula: Any, interaction: Any) -> Any:
     return formula if interaction in terms else f"{formula} + {interaction}"
 
 
+def _response(formula: Any, data: Any, X: Genotypes, subset: Any) -> Response:
+    """Read a formula that has one response."""
+    return Response(formula, *covariate_design(formula, data, X, subset))
+
+
 def _several_responses(
     names: Sequence[str], right: str, data: Any, X: Genotypes, subset: Any
 ) -> Iterator[Response]:
     """Yield each response. Columns of floats that are missing in the same rows share one design."""
     frame = Table(data).frame
+    data = frame if isinstance(data, str | os.PathLike) else data  # a file is read once
     by_pattern: dict[bytes, Response] = {}
     for name in names:
         formula = f"{name} ~ {right}"
@@ -93,11 +105,11 @@ def _several_responses(
         is_plain = is_column and frame[name].dtype == np.float64 and name not in right
         values = frame[name].to_numpy() if is_plain else np.full(1, np.inf)
         if np.isinf(values).any():
-            yield Response(formula, *covariate_design(formula, data, X, subset))
+            yield _response(formula, data, X, subset)
             continue
         pattern = np.isnan(values).tobytes()
         if pattern not in by_pattern:
-            by_pattern[pattern] = Response(formula, *covariate_design(formula, data, X, subset))
+            by_pattern[pattern] = _response(formula, data, X, subset)
         alike = by_pattern[pattern]
         design = replace(alike.design, y=values[alike.design.kept], response=name)
         yield alike._replace(formula=formula, design=design)
@@ -110,7 +122,7 @@ def read_responses(
     formula = _with_exposure(formula, interaction)
     names = bound_responses(formula)
     if not names:
-        responses = [Response(formula, *covariate_design(formula, data, X, subset))]
+        responses = [_response(formula, data, X, subset)]
     else:
         right = " ~ ".join(map(spelling, _sides(formula)[1:]))
         with collected_warnings() as messages:
@@ -122,8 +134,10 @@ def read_responses(
     return responses
 
 
-def _exposure(response: Response, X: Genotypes, interaction: str | None) -> Floats | None:
-    """Return the one column that the term ``interaction`` has."""
+def _exposure(
+    response: Response, X: Genotypes, interaction: str | None
+) -> tuple[str, Floats] | None:
+    """Return the name and the values of the one column that the term ``interaction`` has."""
     if interaction is None:
         return None
     left = spelling(_sides(response.formula)[0])
@@ -138,7 +152,7 @@ def _exposure(response: Response, X: Genotypes, interaction: str | None) -> Floa
     values = design.X.columns(np.arange(1))[0]
     if not np.ptp(values):
         raise DataError(f"The exposure {interaction} is the same for everyone who is studied.")
-    return np.asarray(values)
+    return design.names[0], values
 
 
 def _has_own_spread(y: Floats) -> bool:
@@ -159,8 +173,8 @@ def group_by_people(
             if kinship is not None and kinship is not False:
                 related = read_kinship_option(kinship, X, None, response.data)
             covariates = centred(design.X.columns(np.arange(design.X.shape[1])))
-            exposure = _exposure(response, X, interaction)
-            groups[key] = People(response.rows, covariates, {}, {}, exposure, related)
+            name, exposure = _exposure(response, X, interaction) or (None, None)
+            groups[key] = People(response.rows, covariates, {}, {}, exposure, name, related)
         groups[key].responses[number] = design.y - design.offset
         groups[key].is_continuous[number] = _has_own_spread(design.y)
     return list(groups.values())

@@ -15,6 +15,7 @@ from ...errors import ArgumentError, DataError, OptionError, listing
 from ...memory import check_fits_in_memory
 from ...storage.dense import Dense
 from ..design.genotypes import resolve_indices
+from ..design.variant_columns import named_variants
 from ..files.plink_codes import chromosome_code
 
 _REGION_COLUMNS = ["chromosome", "start", "end"]
@@ -32,6 +33,8 @@ def read_windows(
     names = pd.Index(design.names[-design.n_matrix_columns :])
     if isinstance(windows, pd.DataFrame):
         windows = _variants_in_regions(windows, design.variants)
+    elif isinstance(windows, Mapping) and len(named := named_variants(design)):
+        windows = {name: _without(window, named.index) for name, window in windows.items()}
     if not isinstance(windows, Mapping):
         raise ArgumentError(
             "windows must map each response to its columns, or be a table of regions."
@@ -46,6 +49,17 @@ def read_windows(
         except DataError as error:
             columns[name] = DataError(f"The window of {name} cannot be used. {error}")
     return columns
+
+
+def _without(window: Any, named: pd.Index) -> list[str]:
+    """Return a window's IDs, less the variants that the formula names and so takes out of X."""
+    ids = [window] if isinstance(window, str) else window
+    if not isinstance(ids, Iterable) or not all(isinstance(name, str) for name in ids):
+        raise OptionError(
+            "The formula names a variant, which leaves X. So give windows by ID or as regions, and "
+            "not by position."
+        )
+    return [name for name in ids if name not in named]
 
 
 def _variants_in_regions(regions: pd.DataFrame, variants: pd.DataFrame | None) -> dict[Any, Ints]:

@@ -14,12 +14,12 @@ from ...record.record import Section, SummaryContent
 from ...report.plots import GUIDE, axes_of, label_text
 from ...report.tables import labelled, number, section
 from ..files.plink_codes import is_placed
-from ..record import GwasRecord, prefix
+from ..record import HAPLOID, GwasRecord, prefix
 from ..storage.calls import Calls
 from .regions import REGIONS_NOTE, region_leads
 
 _SHOWN = 20  # regions of each test, on a screen
-_INFLATED = 1.1  # the λ_GC above which the summary has a note
+INFLATED = 1.1  # the λ_GC above which the summary has a note
 _DRAWN = 2000  # a QQ plot draws this many smallest p-values, and as many more at geometric ranks
 _UNITS = {"mean": "the mean", "spread": "the logarithm of the spread"}
 
@@ -39,9 +39,41 @@ def _kinship_text(record: GwasRecord) -> str:
     return f"a mixed model, {method}; heritability {record.heritability:.2f}"
 
 
+def _about_options(record: GwasRecord) -> list[str]:
+    """Return the notes on what the formula and the options mean."""
+    notes = []
+    if record.is_sum:
+        notes.append(
+            f"The trait is the sum {record.response}. To test several traits, write cbind(a, b)."
+        )
+    if record.reweight:
+        notes.append(
+            "For the mean and any quantiles, each person is weighted by the inverse of the "
+            "variance that the covariates predict."
+        )
+    if record.interaction:
+        notes.append(
+            "The interaction is the change in a variant's effect for each unit of "
+            f"{record.interaction}, with a robust standard error. The joint test is of both, on 2 "
+            "df. The other tests have no interaction. If a covariate's effect depends on the "
+            "exposure, add that product to the formula."
+        )
+    if record.interaction and record.heritability is not None:
+        notes.append(
+            "With a kinship the interaction is approximate. It is too near 0 if relatives share "
+            "their exposure."
+        )
+    if record.codes.isin(["X", *HAPLOID]).any():
+        notes.append(
+            "On X, sex is a covariate and a man has 0 or 2 copies. On Y, only men count. An effect "
+            "on Y or MT is for the one copy."
+        )
+    return notes
+
+
 def _gwas_notes(record: GwasRecord, threshold: float) -> list[str]:
     """Return the notes below the summary. ``threshold`` is on the scale of -log₁₀ p."""
-    notes = [REGIONS_NOTE]
+    notes = [REGIONS_NOTE, *_about_options(record)]
     if "spread" not in record.heights:
         notes.append(
             f"{record.response} has two values, or one value in most people, so it has no spread "
@@ -50,12 +82,15 @@ def _gwas_notes(record: GwasRecord, threshold: float) -> list[str]:
     elif n_both := (record.heights[["mean", "spread"]] >= threshold).all(axis=1).sum():
         notes.append(
             f"{n_both:,} variants move both the mean and the spread. If {record.response} is "
-            "skewed, any effect on its mean can do that: see whether it holds for the logarithm."
+            "skewed, any effect on its mean can do that: explain() tries the logarithm."
         )
     if untested := record.heights["mean"].isna().sum():
-        notes.append(f"{untested:,} variants have no test: they do not vary beside the covariates.")
+        notes.append(
+            f"{untested:,} variants have no test: they do not vary beside the covariates, or have "
+            "too few calls."
+        )
     lambda_gc = record.inflation.max()
-    if record.heritability is None and lambda_gc > _INFLATED:
+    if record.heritability is None and lambda_gc > INFLATED:
         notes.append(
             f"λ_GC is {lambda_gc:.2f}. If the people are related or differ in ancestry, give "
             "kinship=True. Very many small effects raise it too."
@@ -78,13 +113,18 @@ def _gwas_notes(record: GwasRecord, threshold: float) -> list[str]:
 
 def effect_title(record: GwasRecord, test: str) -> str:
     """Return in words what one test's effects measure."""
+    if test == "interaction":
+        return f"Interactions with {record.interaction} in the mean of {record.response}"
+    if test == "joint":
+        return f"Effects on the mean of {record.response}, with the p-value of the joint test"
     quantity = _UNITS.get(test, f"the {test[1:]} quantile")
     return f"Effects on {quantity} of {record.response}, for each copy of the allele"
 
 
 def _leads_section(record: GwasRecord, test: str, leads: list[Hashable]) -> Section:
     """Return the summary's table of one test's lead variants."""
-    unprefixed = {prefix(test) + name: name for name in ("beta", "se", "p")}
+    stem = "" if test == "joint" else prefix(test)
+    unprefixed = {f"{stem}beta": "beta", f"{stem}se": "se", f"{prefix(test)}p": "p"}
     columns = ["chromosome", "position", "effect_allele", "frequency", *unprefixed]
     table = record.table.loc[leads, columns].rename(columns=unprefixed)
     shown = table.rename(columns={"effect_allele": "allele"})
@@ -131,9 +171,14 @@ def plot_qq(record: GwasRecord, ax: Any) -> Any:
     ax.fill_between(expected, upper, lower, color="0.88", linewidth=0)
     ax.plot(expected[[0, -1]], expected[[0, -1]], **GUIDE)
     for test, lambda_gc in record.inflation.items():
-        observed = np.sort(record.heights[test].dropna().to_numpy())[::-1][ranks - 1]
+        heights = np.sort(record.heights[test].dropna().to_numpy())[::-1]
+        own = ranks[ranks <= len(heights)]  # a test can lack some of the variants
         ax.scatter(
-            expected, observed, 8, linewidths=0, label=f"{test}, λ$_{{GC}}$ = {lambda_gc:.2f}"
+            -np.log10(own / (len(heights) + 1.0)),
+            heights[own - 1],
+            8,
+            linewidths=0,
+            label=f"{test}, λ$_{{GC}}$ = {lambda_gc:.2f}",
         )
     ax.set_xlabel("Expected −log₁₀ p (grey: 95% range for unlinked variants)")
     ax.set_ylabel("Observed −log₁₀ p")

@@ -46,7 +46,7 @@ def _catalog_table(record: GwasRecord, test: str, shared_ids: Mapping[str, str])
         "rsid": ids.str.extract(r"^(rs\d+)(?:[:_].*)?$", expand=False),  # also of rs7_A_G
         "n": table["n"],
         "name": table.index,
-        "p_value_corrected": table[f"{stem}corrected"].astype(int),
+        "p_value_corrected": table.get(f"{stem}corrected", True) * 1,
     }
     return pd.DataFrame(columns)
 
