@@ -26,7 +26,7 @@ def _write_plink(name: str, G: np.ndarray, people: list[str]) -> None:
 
 
 def write_study() -> None:
-    """rs700 and rs2210 move the mean of hdl, and rs1650 its spread. So does ancestry the mean."""
+    """rs700, rs2210 and ancestry move hdl. rs1650 lowers it in smokers and raises it in others."""
     rng, n = np.random.default_rng(0), 1400
     alleles, origin = rng.random((3000, 24)) < 0.35, rng.integers(2, size=n)
     G, people = _genotypes(rng, origin, alleles), [f"p{k}" for k in range(n)]
@@ -34,10 +34,15 @@ def write_study() -> None:
     _write_plink("second", G[:, 1200:], people[1200:])
     table = pd.DataFrame({"FID": people, "IID": people, "age": rng.integers(30, 70, n)})
     mean = 40 + 0.2 * table["age"] + 5 * origin + 4.0 * G[700] - 3.5 * G[2210]
-    table["hdl"] = (mean + (5 + 2.5 * G[1650]) * rng.normal(size=n)).round(1)
+    table["smokes"], table["statin"] = rng.integers(2, size=(2, n))
+    table["alcohol"], table["bmi"] = rng.gamma(2, 4, n).round(), rng.normal(26, 4, n).round(1)
+    mean += 3.5 * G[1650] * (1 - 2 * table["smokes"]) + 0.1 * table["alcohol"]
+    table["hdl"] = (mean + 4 * rng.normal(size=n)).round(1)
+    table["crp"] = np.exp(0.4 * G[2800] + rng.normal(size=n)).round(2)
+    table["crp"] = table["crp"].mask(rng.random(n) < 0.04)
     for gene, j in ("geneA", 120), ("geneB", 1900):
         table[gene] = (0.5 * G[j] + rng.normal(size=n)).round(2)
-    table[:1200].to_csv("traits.txt", sep="\t", index=False)
+    table[:1200].to_csv("traits.txt", sep="\t", index=False, na_rep="NA")
 
 
 def write_survey() -> None:

@@ -9,7 +9,7 @@ group that a looser selection would add. See "Wide and overlapping groups" in do
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -260,18 +260,18 @@ def _null_fit(refitter: Refitter, model: Bools) -> Refit:
     return fit
 
 
-def _log_pvalue_of_term(refitter: Refitter, term: int, leads: Leads) -> float:
-    """Return the log p-value of a term, given the unpenalized ones and the other leads.
+def _log_pvalue_beside(refitter: Refitter, group: int, leads: Iterable[int]) -> float:
+    """Return the log p-value of a group, given the unpenalized ones and some other leads.
 
-    A random effect is shrunken, and an exposure that goes with a pathway would be credited with
+    A random effect is shrunken, and whatever goes with a lead would be credited with
     what that leaves. So here the leads are fixed effects too, as far as the rows allow.
     """
     forced = refitter.task.factors == 0
-    forced[term] = False
-    others = np.array([lead for lead in leads if lead != term], dtype=np.int64)
+    forced[group] = False
+    others = np.array([lead for lead in leads if lead != group], dtype=np.int64)
     model = GroupModel.of_fit(refitter, refitter.fit(forced))
     model = model.beside_columns_of(others, int(adjustable_columns(refitter)))
-    return float(model.tests(model.given(model.as_leads(others)), np.array([term])).log_p[term])
+    return float(model.tests(model.given(model.as_leads(others)), np.array([group])).log_p[group])
 
 
 def _fit_with_leads(fit: Refit, model: GroupModel, leads: Leads, weights: Floats) -> Refit:
@@ -300,10 +300,14 @@ def assess_groups(refitter: Refitter) -> GroupEvidence:
     log_p[np.isnan(log_p) & np.isfinite(search.alone.log_p)] = 0.0  # the leads leave nothing of it
     log_p[list(of_leads)] = [of_lead for of_lead, _ in of_leads.values()]
     for term in np.flatnonzero(forced & (layout.group != INTERCEPT)).tolist():
-        log_p[term] = _log_pvalue_of_term(refitter, term, leads)
+        log_p[term] = _log_pvalue_beside(refitter, term, leads)
     is_collection = layout.by_penalty_group(refitter.problem.basis.ridge, 0.0) > 0
-    for term in [lead for lead in of_leads if not is_collection[lead]]:
-        log_p[term] = max(log_p[term], np.nan_to_num(_log_pvalue_of_term(refitter, term, leads)))
+    for k, lead in enumerate(of_leads):
+        # Two pathways that share a signal would hide each other, so one faces only those before it.
+        others = list(leads)[:k] if is_collection[lead] else list(leads)
+        if others:
+            beside = np.nan_to_num(_log_pvalue_beside(refitter, lead, others))
+            log_p[lead] = max(log_p[lead], beside)
 
     # There is no test in the full model, so no second kind of set; and a group has no one effect.
     return GroupEvidence(
