@@ -2,13 +2,16 @@
 
 "one" searches a chromosome without any effect. "genome" searches them all, and adds an effect on
 the mean and one on the spread; "normal" does that with normal errors and no polygenic spread.
-"predict" compares held-out R². PREFIX.pheno must hold --cluster. --linear takes the iterative
-methods, which are meant for many people, in place of the exact ones.
+"predict" compares held-out R². "methods" compares the z statistics of the exact and the iterative
+scan, for each of the --formulas. PREFIX.pheno must hold --cluster. --linear takes the
+iterative methods, which are meant for many people, in place of the exact ones.
 """
 
 from __future__ import annotations
 
 import argparse
+import sys
+import time
 import warnings
 from functools import partial
 
@@ -129,6 +132,26 @@ def predict(G: rs.Genotypes, people: pd.DataFrame, cluster: str, seed: int) -> d
     return found
 
 
+def methods(G: rs.Genotypes, people: pd.DataFrame, formulas: list[str]) -> None:
+    """Show how far the iterative scan's z statistics are from the exact ones, and both times."""
+    rs.gwas(formulas[0], people, X=G[:, :50])
+    cases = [(formula, "True", True) for formula in formulas]
+    rows = []
+    for formula, label, kinship in [*cases, (formulas[0], "A matrix", G.kinship())]:
+        tables, row = [], [formula, label]
+        for is_exact in True, False:
+            kinships.prefers_exact = lambda work, is_exact=is_exact: is_exact
+            start = time.process_time()
+            tables.append(rs.gwas(formula, people, X=G, kinship=kinship).table)
+            row.append(f"{time.process_time() - start:.1f}")
+        for test in "", "spread_":
+            exact, iterative = (table[f"{test}beta"] / table[f"{test}se"] for table in tables)
+            row += [f"{(iterative - exact).std():.3f}", f"{(iterative - exact).abs().max():.2f}"]
+        rows.append(row)
+    headers = ["Exact, s", "Iterative, s", "Mean: SD", "Largest", "Spread: SD", "Largest"]
+    show("Differences in z", ["Formula", "kinship=", *headers], rows)
+
+
 def quietly(part, is_linear: bool, *arguments) -> dict[str, float]:
     warnings.simplefilter("ignore")
     if is_linear:
@@ -140,13 +163,17 @@ def quietly(part, is_linear: bool, *arguments) -> dict[str, float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("plink", metavar="PREFIX")
-    parser.add_argument("part", choices=["one", "genome", "normal", "predict"])
+    parser.add_argument("part", choices=["one", "genome", "normal", "predict", "methods"])
+    parser.add_argument("--formulas", nargs="+", default=["weight ~ sex", "hdl ~ sex"])
     parser.add_argument("--cluster", default="cage")
     parser.add_argument("--linear", action="store_true")
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
     G, part = rs.read_plink(given.plink), globals()[given.part]
+    if part is methods:
+        methods(G, rs.read_pheno(given.plink + ".pheno"), given.formulas)
+        sys.exit()
     people = rs.read_pheno(given.plink + ".pheno")[[given.cluster]].join(G.pcs(10))
     jobs = (
         delayed(quietly)(part, given.linear, G, people, given.cluster, k) for k in range(given.runs)

@@ -77,16 +77,58 @@ def speed(folder: Path, _: int | None) -> None:
     show("Seconds", ["Variants", "Missing", *headers], rows)
 
 
+def _processor_seconds() -> float:
+    """Return the processor time so far, of this process and of its finished children."""
+    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return sum(usage.ru_utime + usage.ru_stime for usage in usages)
+
+
+def _gemma_seconds(folder: Path, people: pd.DataFrame) -> float:
+    """Return GEMMA's processor time for its kinship and its score test, which is its fastest.
+
+    It is given the trait's residuals, because covariates slow it greatly. It leaves no chromosome
+    out.
+    """
+    covariates = np.column_stack([np.ones(len(people)), people[COVARIATES]])
+    np.savetxt(
+        folder / "r.txt", people["y"] - covariates @ np.linalg.lstsq(covariates, people["y"])[0]
+    )
+    start = _processor_seconds()
+    for words in "-gk 2 -o k", "-k output/k.sXX.txt -lmm 3 -o o":
+        if np.isnan(run(f"gemma -bfile g -p r.txt {words}".split(), folder)[0]):
+            return np.nan
+    return _processor_seconds() - start
+
+
 def relatives(folder: Path, _: int | None) -> None:
+    """A kinship for 1,000 to 20,000 people and 20,000 variants, beside GEMMA; then `_bolt`."""
+    rows = []
+    for n in 1000, 1500, 2000, 3000, 4900, 5004, 10_000, 20_000:
+        people = _study(folder, n, 20_000)
+        rs.gwas(FORMULA, people[:100], X=rs.read_plink(folder / "g")[:, ::100], kinship=True)
+        start = _processor_seconds()
+        res = _timed(folder, 1, kinship=True)[2]
+        ours = _processor_seconds() - start
+        is_compared = shutil.which("gemma") and n in (2000, 3000, 4900)
+        theirs = _gemma_seconds(folder, people) if is_compared else np.nan
+        method = "iterative" if "conjugate gradients" in str(res) else "exact"
+        compared = [f"{theirs:.1f}", f"{ours / theirs:.2f}"] if is_compared else ["", ""]
+        rows.append([f"{n:,}", method, f"{ours:.1f}", *compared])
+    show("Processor seconds", ["People", "Method", "gwas", "GEMMA", "Ratio"], rows)
+    if shutil.which("bolt"):
+        _bolt(folder)
+
+
+def _bolt(folder: Path) -> None:
     """20,000 people and 40,000 variants, beside BOLT-LMM's infinitesimal model."""
     _study(folder, 20_000, 40_000)
-    (ours, _, res), theirs, agreement = _timed(folder, 1, kinship=True), np.nan, np.nan
-    if shutil.which("bolt"):
-        words = "bolt --bfile=g --phenoFile=y.txt --phenoCol=y --covarFile=y.txt --lmmInfOnly "
-        words += "--qCovarCol=c{0:11} --LDscoresUseChip --numThreads=1 --statsFile=o.txt"
-        theirs, table = run(words.split(), folder)[0], pd.read_csv(folder / "o.txt", sep="\t")
-        z = (table["BETA"] / table["SE"]).to_numpy(), res.table["beta"] / res.table["se"]
-        agreement = np.std(z[0] - z[1])
+    ours, _, res = _timed(folder, 1, kinship=True)
+    words = "bolt --bfile=g --phenoFile=y.txt --phenoCol=y --covarFile=y.txt --lmmInfOnly "
+    words += "--qCovarCol=c{0:11} --LDscoresUseChip --numThreads=1 --statsFile=o.txt"
+    theirs = run(words.split(), folder)[0]
+    table = pd.read_csv(folder / "o.txt", sep="\t")
+    z = (table["BETA"] / table["SE"]).to_numpy(), res.table["beta"] / res.table["se"]
+    agreement = np.std(z[0] - z[1])
     cells = [f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}", f"{agreement:.3f}"]
     show("Seconds", ["gwas", "BOLT-LMM", "Ratio", "SD of the difference in z"], [cells])
 

@@ -16,9 +16,10 @@ from ...mixed.reml import Reml, fixed_span
 from ...storage.markers import Markers
 from ..inference.chromosomes import COVARIATE, LocoTests
 from ..mixed.choice import Workload, prefers_exact
+from ..mixed.compact import compacted, slowdown
 from ..mixed.low_rank import low_ranks
 from ..mixed.relationship import NO_CHROMOSOME, MarkerRelationship, MatrixRelationship, Relationship
-from ..mixed.relatives import ExactKinship, IterativeKinship, variants_differ
+from ..mixed.relatives import ExactKinship, IterativeKinship, wanted_rank
 from ..mixed.sketch import Sketch
 from ..storage.calls import Calls
 
@@ -61,13 +62,14 @@ def scan_kinship(
     relationship: Relationship
     if kinship.variants is None:
         relationship = MatrixRelationship(kinship.among(kinship.rows), root)
-        n_markers = 0
+        work = Workload(n, len(codes), markers=0, kinships=1, tests=tests)
     else:
         markers, of_marker, names = _numbered_markers(kinship)
+        markers = compacted(markers)
         relationship = MarkerRelationship(markers, of_marker, root)
-        n_markers = len(of_marker)
         numbers = names.get_indexer(codes)
-    work = Workload(n, len(codes), n_markers, len(np.unique(numbers)), tests)
+        kinships = len(np.unique(numbers))
+        work = Workload(n, len(codes), len(of_marker), kinships, tests, slowdown(markers))
     if not prefers_exact(work):
         return _iterative_kinship(relationship, span, numbers, work.rank()), numbers
     exact = ExactKinship(relationship, span)
@@ -78,7 +80,7 @@ def scan_kinship(
 def _iterative_kinship(
     relationship: Relationship, span: Floats, numbers: Ints, rank: int
 ) -> IterativeKinship:
-    """Return a scan's iterative mixed model, with ``rank`` eigenvectors if it may need them.
+    """Return a scan's iterative mixed model, which keeps at most ``rank`` eigenvectors.
 
     ``numbers`` has the chromosome of each variant that is tested.
     """
@@ -86,7 +88,9 @@ def _iterative_kinship(
         mean_eigenvalue = relationship.trace() / span.shape[1]
         relationship, least = relationship.without_negative_part()
         check_semidefinite(least / max(mean_eigenvalue, 1e-300))
-    elif not variants_differ(relationship, span):
+    else:
+        rank = min(rank, wanted_rank(relationship, span))
+    if not rank:
         return IterativeKinship(relationship, span)
     return IterativeKinship(relationship, span, low_ranks(relationship, span, rank, numbers))
 

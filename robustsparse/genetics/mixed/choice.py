@@ -44,6 +44,8 @@ class Workload(NamedTuple):
         The number of kinships that the tests need: one for each chromosome that is left out.
     tests
         The number for each variant, over all the traits.
+    slowdown
+        The time of a pass over the markers, relative to a .bed file of only these people.
     """
 
     people: int
@@ -51,6 +53,7 @@ class Workload(NamedTuple):
     markers: int
     kinships: int
     tests: int
+    slowdown: float = 1.0
 
     def exact_seconds(self) -> float:
         """Estimate the time of a scan with an `ExactKinship`."""
@@ -71,7 +74,7 @@ class Workload(NamedTuple):
         passes = self.tests * (LANCZOS_STEPS + _CG_STEPS * (2 + self.kinships / 16))
         testing = self.tests * self.variants * _ITERATIVE_TEST * n
         if self.markers:
-            return passes * _MARKER_PASS * n * self.markers + testing
+            return passes * self.slowdown * _MARKER_PASS * n * self.markers + testing
         low_rank = self.tests * self.variants * 2 * _SINGLE_PRODUCT * n * _MOST_RANK
         return (passes + _MOST_RANK / 4) * _MATRIX_PASS * n**2 + testing + low_rank
 

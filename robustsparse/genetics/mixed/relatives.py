@@ -31,6 +31,7 @@ _CALIBRATION_VARIANTS = 26  # at most; their mean d'Pd / d'd is the calibration 
 # One factor serves all variants if d'Kd / d'd has a smaller standard deviation than this, relative
 # to the mean eigenvalue. At a heritability of a half, a standard error is then off by about 1%.
 _EVEN_VARIANTS = 0.05
+_RANK_STEP = 16  # as many vectors as the packed kernels multiply in one pass
 CG_TOLERANCE = 1e-3  # for the residual of conjugate gradients, relative to the right-hand side
 CG_MOST_STEPS = 200
 
@@ -55,10 +56,11 @@ def calibration_variants(calls: Calls, span: Floats, root: Floats | float) -> tu
     return columns[varies], residuals[varies]
 
 
-def variants_differ(relationship: MarkerRelationship, span: Floats) -> bool:
-    """Whether d'Pd / d'd varies too much between variants for one calibration factor to serve.
+def wanted_rank(relationship: MarkerRelationship, span: Floats) -> int:
+    """Return how many eigenvectors should follow d'Pd / d'd as it varies between the variants.
 
-    To first order it varies as d'Kd / d'd does, with the chromosome of d left out.
+    To first order it varies as d'Kd / d'd does, with the chromosome of d left out. The rank grows
+    with the variance of that, so that the time has no step. It is zero if one factor will do.
     """
     used = relationship.markers.used
     markers = relationship.calls.select(used, flipped=np.zeros(len(used), dtype=bool))
@@ -66,7 +68,7 @@ def variants_differ(relationship: MarkerRelationship, span: Floats) -> bool:
     # The marker of a lone chromosome has no number of its own, and is not left out.
     images = relationship.times(d, np.maximum(relationship.chromosomes[places], NO_CHROMOSOME))
     quotients = np.sum(d * images, axis=1) / np.sum(d * d, axis=1)
-    return bool(quotients.std() > _EVEN_VARIANTS * relationship.variance())
+    return _RANK_STEP * int(quotients.var() / (_EVEN_VARIANTS * relationship.variance()) ** 2)
 
 
 class ExactKinship:
