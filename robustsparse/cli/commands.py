@@ -16,7 +16,7 @@ import pandas as pd
 import robustsparse as rs
 
 from ..errors import OptionError, check_choice
-from ..genetics.models.responses import bound_responses
+from ..genetics.models.responses import cbind_arguments
 from ..memory import MAX_BYTES
 from ..report.summary import Summary
 from ..report.tables import number, section
@@ -106,7 +106,7 @@ def run_gwas(options: dict[str, Any], data: Any, writer: SummaryWriter) -> None:
 
 def _trait_labels(formula: str) -> list[str]:
     """Return the traits of a formula's ``cbind()`` as parts of file names; none for one trait."""
-    return [re.sub(r"[^\w.-]+", "_", name).strip("_") for name in bound_responses(formula)]
+    return [re.sub(r"[^\w.-]+", "_", name).strip("_") for name in cbind_arguments(formula)]
 
 
 def _labelled_path(path: str, trait: str, test: str = "mean") -> str:

@@ -17,7 +17,7 @@ from ..files.tables import read_table, read_table_with_blank_rows
 from ..genetics.design.plink import read_plink
 from ..genetics.files import plink_codes as codes
 from ..genetics.files.plink_text import read_pheno
-from ..genetics.models.responses import bound_responses
+from ..genetics.models.responses import cbind_arguments
 from ..models.options import Options
 from ..models.setup import read_design
 
@@ -96,7 +96,7 @@ def _trait_names(formula: str) -> list[str]:
     """Return the columns that are the formula's response, or its responses in ``cbind()``."""
     if "~" not in formula:
         return [formula]
-    formulas = [f"{trait} ~ 1" for trait in bound_responses(formula)] or [formula]
+    formulas = [f"{trait} ~ 1" for trait in cbind_arguments(formula)] or [formula]
     names = (Formula(of_trait).response.variable for of_trait in formulas)
     return [name for name in names if name is not None]
 

@@ -55,8 +55,11 @@ def explain_variant(study: Study, variant: str, candidates: Any) -> pd.DataFrame
     if X._codes[column] == "Y" and X._male.any():
         counts = np.where(male, counts, np.nan)
     elif X._codes[column] == "X" and study.adds_sex:
-        data = data.assign(is_male=1.0 * male)
-        formula += " + is_male"
+        name = "is_male"
+        while name in data:
+            name += "_"
+        data = data.assign(**{name: 1.0 * male})
+        formula += f" + {name}"
     term = variant if variant.isidentifier() else f"`{variant}`"
     fit = cogper(
         f"{formula} + {term}",

@@ -253,3 +253,22 @@ def test_several_traits_from_a_shell(study, capsys, monkeypatch):
     assert main(["gwas", "a ~ age + rs3", "--bfile", "g", "--pheno", "y.txt"]) == 0
     assert main(["sales", "a ~ rs3", "--bfile", "g", "--pheno", "y.txt", "--lam", "0.5"]) == 0
     assert main(["gwas", "--bfile", "g", "--pheno", "y.txt"]) == 2
+
+
+def test_a_trait_that_men_cannot_inform_leaves_y_to_the_others(tmp_path):
+    rng, male = np.random.default_rng(5), np.arange(200) < 100
+    G = written(tmp_path, 2 * rng.binomial(1, 0.4, (200, 2)), chromosome=["1", "Y"], sex=2 - male)
+    people = pd.DataFrame({"a": rng.normal(size=200), "b": rng.normal(size=200) * ~male}, G.index)
+    with pytest.warns(rs.DataWarning, match="Chromosome Y is not tested for b"):
+        scans = rs.gwas("cbind(a, b) ~ 1", people, X=G, reweight=True)
+    assert scans["a"].table["p"].notna().all()
+    assert scans["b"].table["p"].notna().tolist() == [True, False]
+
+
+def test_a_checkpoint_notices_a_change_within_a_centred_kinship(study, tmp_path):
+    *_, G, people = study
+    K = G[:100].kinship()
+    rs.gwas("a ~ age", people[:100], X=G, kinship=K, checkpoint=tmp_path)
+    K.iloc[:4, :4] += 0.01 * np.kron([[0, 1], [1, 0]], [[1, -1], [-1, 1]])
+    with pytest.raises(rs.DataError, match="other values"):
+        rs.gwas("a ~ age", people[:100], X=G, kinship=K, checkpoint=tmp_path)

@@ -31,12 +31,13 @@ from .variants import Cohort, Variants, multiply_block
 # The results of each test: the effect, its standard error, the natural logarithm of the p-value,
 # and whether that p-value differs from the t test's. For the interaction, the last is the joint
 # test's log p.
-FIELDS = "effect", "error", "log_p", "corrected"
+FIELDS = "effect", "se", "log_p", "corrected"
 # A variant's mean is refitted if that could move its spread by 0.3 of a standard error, or if the
 # spread's own t statistic passes 3. A smaller change is taken from a quadratic approximation.
 _NEGLIGIBLE = 0.3
 _NOTABLE = 3.0
 # After that, the spread's p-value is at least min(p before / 1.25, 100 × the mean's p).
+# If t changes its sign, p before counts as 1.
 # Without the slack of 1.25, λ_GC would fall below 1.
 _CLEAR_MEAN = np.log(100.0)
 _SLACK = np.log(1.25)
@@ -176,7 +177,9 @@ class ResponseTests:
                 mean_log_p = results["mean"][:, FIELDS.index("log_p")]
                 before = regression.t(), log_p
                 regression = self._without_shifts(variants, of_test, regression, next(products))
-                log_p, is_corrected = _agreed(variants, of_test, regression, before, mean_log_p)
+                log_p, is_corrected = _floored_log_pvalues(
+                    variants, of_test, regression, before, mean_log_p
+                )
             if name == "mean":  # its standard error stays that of least squares
                 is_corrected |= regression.design_effects != 1.0
                 regression = regression._replace(design_effects=np.ones(len(log_p)))
@@ -194,8 +197,8 @@ class ResponseTests:
         residuals = null.Ps * null.sPs / (null.Ps @ null.Ps)
         variances = np.ones(len(residuals)) if excess is None else 1.0 + excess
         effect, _, log_p, _ = of_mean.T
-        main_effect = -np.sign(effect) * log_p
-        return interaction_tests(variants, self._exposure, residuals, variances, main_effect)
+        signed_log_p = -np.sign(effect) * log_p
+        return interaction_tests(variants, self._exposure, residuals, variances, signed_log_p)
 
     def _without_shifts(
         self, variants: Variants, spread: _Fitted, sums: _Regression, shift: tuple[Floats, Floats]
@@ -205,8 +208,10 @@ class ResponseTests:
         ``shift`` has the cross product and the sum of squares of the shift's scores.
         """
         shift_chi2 = shift[0] ** 2 / variants.residual_squares * variants.df / shift[1]
-        rarity = np.sqrt(variants.kurtosis) / variants.residual_share
-        matters = ((1.0 + shift_chi2) * rarity > _NEGLIGIBLE) | (np.abs(sums.t()) > _NOTABLE)
+        t_change_per_chi2 = np.sqrt(variants.kurtosis) / variants.residual_share
+        matters = ((1.0 + shift_chi2) * t_change_per_chi2 > _NEGLIGIBLE) | (
+            np.abs(sums.t()) > _NOTABLE
+        )
         refit = np.flatnonzero(matters | self.nulls.is_exact_kinship)
 
         # The fit lowers the scores by χ² times the chance gain, shared out in proportion to d².
@@ -259,7 +264,7 @@ def _regression(
     )
 
 
-def _agreed(
+def _floored_log_pvalues(
     variants: Variants,
     spread: _Fitted,
     refitted: _Regression,

@@ -69,13 +69,13 @@ def _tests_of_chunk(
 
 
 def interaction_tests(
-    variants: Variants, exposure: Floats, scores: Floats, variances: Floats, main_effect: Floats
+    variants: Variants, exposure: Floats, scores: Floats, variances: Floats, signed_log_p: Floats
 ) -> Floats:
     """Return by variant the interaction, its standard error, its log p, and the joint log p.
 
     ``scores`` are the response's residuals, and ``variances`` their predicted relative variances.
-    ``main_effect`` has each variant's own log p, with the sign of its effect. The joint test of the
-    two refers their normal deviates to χ² with 2 df.
+    ``signed_log_p`` has each variant's own -log p, with the sign of its effect. The joint test
+    of the two refers their normal deviates to χ² with 2 df.
     """
     exposure = exposure - exposure.mean()
     results = np.empty((4, len(variants.rows)))
@@ -85,6 +85,6 @@ def interaction_tests(
     effects, errors, t, correlation = results
     log_p = log_pvalues(t, variants.df - 1.0)
     z = -np.sign(t) * ndtri_exp(log_p - np.log(2.0))
-    main_z = -np.sign(main_effect) * ndtri_exp(-np.abs(main_effect) - np.log(2.0))
+    main_z = -np.sign(signed_log_p) * ndtri_exp(-np.abs(signed_log_p) - np.log(2.0))
     joint = main_z**2 + (z - correlation * main_z) ** 2 / (1.0 - correlation**2).clip(1e-6)
     return np.column_stack([effects, errors, log_p, -0.5 * joint])

@@ -80,13 +80,13 @@ def relative_variances(span: Floats, residuals: Floats) -> Floats:
     fitted = _log_linear_fit(span, sizes)
     target = np.average(fitted, weights=sizes**2)
 
-    def excess(power: float) -> float:
+    def mean_gap(power: float) -> float:
         return float(np.average(fitted, weights=np.exp(power * fitted)) - target)
 
     low, high = _POWERS
-    if excess(low) >= 0 or excess(high) <= 0:
-        power = low if excess(low) >= 0 else high
+    if mean_gap(low) >= 0 or mean_gap(high) <= 0:
+        power = low if mean_gap(low) >= 0 else high
     else:
-        power = brentq(excess, low, high, xtol=1e-6)
+        power = brentq(mean_gap, low, high, xtol=1e-6)
     variances = np.exp(share * power * fitted)
     return np.asarray(variances / variances.mean())

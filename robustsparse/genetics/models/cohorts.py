@@ -15,7 +15,7 @@ import numpy as np
 
 from ...design.kinship import Kinship
 from ...design.values import Floats, Ints
-from ...errors import ConvergenceWarning, DataError, DataWarning, collected_warnings, warn
+from ...errors import ConvergenceWarning, DataError, DataWarning, collected_warnings, listing, warn
 from ...inference.core.refit import has_many_ties
 from ...mixed.reml import fixed_span
 from ...models.quantile import quantile
@@ -39,7 +39,7 @@ class People:
         Their rows in the genotypes.
     covariates
         The centred covariates, (columns, people), without an intercept.
-    responses, is_continuous
+    responses, tests_spread
         By each response's number in the scan: its values, and whether it has a spread of its own.
     exposure, exposure_name
         The covariate whose interaction is tested, if any, and its column's name.
@@ -48,7 +48,7 @@ class People:
     rows: Ints
     covariates: Floats
     responses: dict[int, Floats]
-    is_continuous: dict[int, bool]
+    tests_spread: dict[int, bool]
     exposure: Floats | None
     exposure_name: str | None
     kinship: Kinship | None
@@ -86,7 +86,7 @@ class CohortTests(NamedTuple):
 
 
 class Part(NamedTuple):
-    """Some variants, and the cohorts that test them. Of two that make one test, the last counts."""
+    """Some variants, and the cohorts that test them. Weighted results overwrite unweighted."""
 
     columns: Ints
     cohorts: list[CohortTests]
@@ -152,45 +152,49 @@ class CohortBuilder:
         for label, (is_of_kind, of_kind) in kinds.items():
             if not is_of_kind.any():
                 continue
-            cohorts = []
-            for people in of_kind:
-                try:
-                    cohorts += self._cohorts(people, label)
-                except DataError as error:
-                    if not parts:
-                        raise
-                    warn(f"Chromosome {label} is not tested. {error}", DataWarning)
+            may_fail = bool(parts)  # the scan goes on without a sex chromosome
+            cohorts = [x for people in of_kind for x in self._cohorts(people, label, may_fail)]
             parts.append(Part(np.flatnonzero(is_of_kind), cohorts))
         return parts
 
-    def _cohorts(self, people: People, label: str) -> list[CohortTests]:
+    def _cohorts(self, people: People, label: str, may_fail: bool) -> list[CohortTests]:
         """Return one cohort for all the responses, and under ``reweight`` another for each.
 
-        The weights serve the mean and the quantiles. The spread's scores need none, since they are
-        already relative to the predicted spread.
+        The weights serve every test but the spread's, whose scores are already relative to the
+        predicted spread. ``label`` names a sex chromosome.
         """
         n = len(people.rows)
         span = people.span() if n else np.zeros((0, 0))
         if n - len(span) < MIN_RESIDUAL_DF:
-            raise DataError(
+            cause = (
                 f"The covariates take {len(span):,} coefficients from {n:,} people. The tests need "
                 f"{MIN_RESIDUAL_DF} to be left."
             )
-        is_everyone = np.array_equal(people.rows, np.arange(len(self.X)))
-        cohort = Cohort(
-            self.X._matrix if is_everyone else self.X._matrix.take(people.rows), span, span
-        )
-        cohorts = [self._fitted(cohort, people, list(people.responses), label)]
-        for number, y in people.responses.items() if self.reweight else ():
+            self._refuse(cause, list(people.responses), label, may_fail)
+            return []
+        calls = self.X._matrix
+        if not np.array_equal(people.rows, np.arange(len(calls))):
+            calls = calls.take(people.rows)
+        cohort = Cohort(calls, span, span)
+        cohorts = [self._fitted(cohort, people, list(people.responses), label, may_fail)]
+        for number in cohorts[0].responses if self.reweight else ():
+            y = people.responses[number]
             weights = 1.0 / relative_variances(span, project_out(span, y - y.mean()))
             root = np.sqrt(weights / weights.mean())
             weighted = cohort._replace(span=people.span(root), root=root)
-            cohorts.append(self._fitted(weighted, people, [number], f"{label} weighted"))
-        return cohorts
+            cohorts.append(self._fitted(weighted, people, [number], label, may_fail))
+        return [cohort for cohort in cohorts if cohort.responses]
+
+    def _refuse(self, cause: str, numbers: Sequence[int], label: str, may_fail: bool) -> None:
+        """Raise because some responses cannot be tested, or warn if they ``may_fail``."""
+        names = listing(self.names[number] for number in numbers)
+        if not may_fail:
+            raise DataError(cause if len(self.names) == 1 else f"{names}: {cause}") from None
+        warn(f"Chromosome {label} is not tested for {names}. {cause}", DataWarning)
 
     def _questions(self, people: People, number: int, is_weighted: bool) -> Questions:
         """Return what a cohort asks of one response."""
-        with_spread = people.is_continuous[number] and not is_weighted
+        with_spread = people.tests_spread[number] and not is_weighted
         if self.reweight and not is_weighted:
             return Questions(with_spread)
         covariates = people.covariates[people.covariates.any(axis=1)].T
@@ -199,23 +203,23 @@ class CohortBuilder:
         return Questions(with_spread, quantiles, people.exposure)
 
     def _fitted(
-        self, cohort: Cohort, people: People, numbers: Sequence[int], label: str
+        self, cohort: Cohort, people: People, numbers: Sequence[int], label: str, may_fail: bool
     ) -> CohortTests:
         """Fit the null models of some of the people's responses."""
         kinship, chromosomes = scan_kinship(people.kinship, cohort.span, self.X._codes, cohort.root)
         responses = {}
+        is_weighted = cohort.root is not None
+        name = f"{label} weighted" if is_weighted else label
         for number in numbers:
             try:
                 responses[number] = ResponseTests(
                     cohort,
                     people.responses[number],
-                    self._questions(people, number, cohort.root is not None),
+                    self._questions(people, number, is_weighted),
                     kinship,
                     chromosomes,
-                    self.remember(f"{number} {label}") if self.remember else None,
+                    self.remember(f"{number} {name}") if self.remember else None,
                 )
             except DataError as error:
-                if len(self.names) == 1:
-                    raise
-                raise DataError(f"{self.names[number]}: {error}") from None
+                self._refuse(str(error), [number], label, may_fail)
         return CohortTests(cohort, responses, kinship, chromosomes)

@@ -25,7 +25,7 @@ from ..record import GwasRecord
 from ..results import GwasResults
 from .cohorts import CohortBuilder, People
 from .jobs import CHECKPOINT_FORMAT, GenomeCheckpoint, Scan, run_scan
-from .responses import Response, bound_responses, group_by_people, is_sum, read_responses
+from .responses import Response, cbind_arguments, group_by_people, is_sum, read_responses
 
 
 def _fingerprint(kinship: Kinship | None) -> Any:
@@ -62,7 +62,7 @@ def _checkpoint(
             for people in groups[1:]
         ]
     store = Checkpoint(folder, first.design, settings, "variants", CHECKPOINT_FORMAT)
-    return GenomeCheckpoint(store, X, groups[0].kinship)
+    return GenomeCheckpoint(store, X, groups)
 
 
 def _record(
@@ -111,9 +111,10 @@ def gwas(
 ) -> Any:
     """Test each variant on its own, for the mean, the spread and any quantiles.
 
-    The effects on the mean and their standard errors are those of least squares, as in
+    Without a kinship or weights, the effects on the mean and their standard errors are those of
     ``plink2 --glm``. The p-values also allow for a spread that differs with the covariates, for
-    rare alleles and for skewed traits.
+    rare alleles and for skewed traits. A trait with two values, or with one value in most people,
+    gets no test of the spread.
 
     Parameters
     ----------
@@ -133,10 +134,11 @@ def gwas(
         Quantiles to test too.
     reweight : bool
         Weight each person by the inverse of the variance that the covariates predict. That gains
-        power for the mean and the quantiles if the spread differs with the covariates.
+        power if the spread differs with the covariates. The test of the spread needs no weights.
     interaction : str, optional
         An exposure, numeric or of two levels, which becomes a covariate if it is not one. The table
-        gains the test of each variant's product with it, and the joint test of both.
+        gains the test of each variant's product with it, and the joint test of both. For the
+        interaction, a missing call counts as its variant's mean.
     subset : optional
         The rows to study, as in the fit functions.
     n_jobs : int, optional
@@ -144,7 +146,8 @@ def gwas(
     client : distributed.Client, optional
         A Dask cluster, whose workers can read the files.
     checkpoint : path, optional
-        A folder that keeps each finished block of variants. A later call does only the rest.
+        A folder that keeps the finished variants and the mixed model. A later call does only
+        the rest.
     progress : {"auto", True, False}
 
     Returns
@@ -188,6 +191,6 @@ def gwas(
             adds_sex="X" in X._codes and people.with_sex(X) is not None,
         )
         results.append(GwasResults(record, study))
-    if not bound_responses(formula):
+    if not cbind_arguments(formula):
         return results[0]
     return GwasByTrait(formula, dict(zip(names, results, strict=True)))

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...design.kinship import Kinship
 from ...design.values import Floats, Ints
 from ...errors import DataError, DataWarning, warn
 from ...models.checkpoint import Checkpoint, TableRows
@@ -28,7 +27,7 @@ from ..inference.association import FIELDS, run_tests
 from ..inference.null_models import Remember
 from ..storage.blocks import in_blocks
 from ..storage.calls import Calls
-from .cohorts import Part
+from .cohorts import Part, People
 
 CHECKPOINT_FORMAT = 2
 
@@ -93,6 +92,12 @@ def _decoded(rows: TableRows) -> Floats:
     )
 
 
+def _rounded_sketch(matrix: Floats) -> str:
+    """Return a few digits that any change to a matrix moves, but that its rounding hardly does."""
+    left, right = (np.sin(np.arange(1.0, size + 1) ** 2) for size in matrix.shape)
+    return f"{left @ matrix @ right:.8g}"
+
+
 def _checksums(calls: Calls, columns: Ints) -> list[int]:
     """Return a checksum of the genotypes for each block of these variants."""
     return [calls.checksum(block) for block in in_blocks(columns)]
@@ -101,16 +106,29 @@ def _checksums(calls: Calls, columns: Ints) -> list[int]:
 class GenomeCheckpoint:
     """The finished jobs and the null models that a checkpoint keeps for some genotypes."""
 
-    def __init__(self, store: Checkpoint, X: Genotypes, kinship: Kinship | None) -> None:
+    def __init__(self, store: Checkpoint, X: Genotypes, groups: Sequence[People]) -> None:
         self._store = store
         self._X = X
-        self._kinship = kinship
+        self._kinship = groups[0].kinship
+        self._check_inputs(groups)
         if store.older_format:
             warn(
                 "This checkpoint's tests have since been corrected for missing calls, unequal "
                 "spreads and dominance, so its variants are tested again. Its old lines are kept.",
                 DataWarning,
             )
+
+    def _check_inputs(self, groups: Sequence[People]) -> None:
+        """Raise unless the covariates, the sexes and any kinship matrix are the stored ones."""
+        source = self._kinship.source if self._kinship else None
+        matrices = [people.covariates for people in groups]
+        matrices += [source] if isinstance(source, np.ndarray) else []
+        marks: list[Any] = [_rounded_sketch(matrix) for matrix in matrices]
+        if {"X", "Y"} & set(self._X._codes):
+            marks.append(self._X._male.to_numpy())
+        name = "or of their kinship, sexes or covariates"
+        if not self._store.finished({name: marks}):
+            self._store.add(name, marks, [])
 
     @cached_property
     def _kinship_marks(self) -> list[int]:

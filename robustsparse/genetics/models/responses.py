@@ -56,7 +56,7 @@ def _sides(formula: str) -> list[Sequence[Token]]:
     return [tokens for _, tokens in split(tokenize(formula), "~")]
 
 
-def bound_responses(formula: Any) -> list[str]:
+def cbind_arguments(formula: Any) -> list[str]:
     """Return the arguments of a formula's response ``cbind(...)``; none if it is anything else."""
     if not isinstance(formula, str):
         return []
@@ -120,7 +120,7 @@ def read_responses(
 ) -> list[Response]:
     """Return the responses of a formula. A warning that several of them share is given once."""
     formula = _with_exposure(formula, interaction)
-    names = bound_responses(formula)
+    names = cbind_arguments(formula)
     if not names:
         responses = [_response(formula, data, X, subset)]
     else:
@@ -176,5 +176,5 @@ def group_by_people(
             name, exposure = _exposure(response, X, interaction) or (None, None)
             groups[key] = People(response.rows, covariates, {}, {}, exposure, name, related)
         groups[key].responses[number] = design.y - design.offset
-        groups[key].is_continuous[number] = _has_own_spread(design.y)
+        groups[key].tests_spread[number] = _has_own_spread(design.y)
     return list(groups.values())
