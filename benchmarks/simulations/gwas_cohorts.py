@@ -45,6 +45,7 @@ CASES = {
     "minority": Case("Normal", "own alleles", "minority"),
     "minority-skewed": Case("Exponential", "own alleles", "minority"),
     "minority-reweighted": Case("Exponential", "own alleles", "minority", {"reweight": True}),
+    "binary-reweighted": Case("Normal", "own alleles", "risk", {"reweight": True}),
     "exposed": Case("Exponential", "", "exposed"),
     "extremes": Case("Normal", "extremes"),
     "two-chips": Case("Exponential", "two chips"),
@@ -99,20 +100,23 @@ def null_pvalues(G: rs.Genotypes, case: Case, runs: int, folder: Path) -> Floats
         causal = stats.zscore(np.asarray(G[:, chromosomes % 2 == 0][:, ::4]))
         tested, options["kinship"] = G[:, chromosomes % 2 == 1][:, ::2], G[:, ::4]
     calls, pvalues = np.asarray(tested), []
-    spread = 1.0 + (people[case.wider].to_numpy() if case.wider else 0.0)
+    spread = 1.0 + (people[case.wider].to_numpy() if case.wider in people else 0.0)
+    options["tau"] = None if case.wider == "risk" else 0.75
     batch = 1 if case.genotypes in ("extremes", "two chips") else BATCH
     for _ in range(max(runs // batch, 1)):
         Y = stats.zscore(ERRORS[case.errors](rng, (batch, len(G))), axis=1)
         if case.is_polygenic:
             Y += stats.zscore(rng.normal(size=(batch, causal.shape[1])) @ causal.T, axis=1)
         Y = 0.5 * people["age"].to_numpy() + Y * spread
+        if case.wider == "risk":  # 30% of the minority have the outcome, and 3% of the others
+            Y = 1.0 * (rng.random(Y.shape) < np.where(people["minority"], 0.3, 0.03))
         changed = _changed(calls, case.genotypes, people, Y[0], rng)
         X = _written(folder, changed, tested, people, case.genotypes == "Y")
         traits = pd.DataFrame(Y.T, people.index).add_prefix("y")
         formula = f"cbind({', '.join(traits)}) ~ minority * exposed + age + male"
         data = people.join(traits)
-        scans = rs.gwas(formula, data, X=X, tau=0.75, interaction="exposed", **options)
-        pvalues += [scan.table[TESTS] for scan in scans.values()]
+        scans = rs.gwas(formula, data, X=X, interaction="exposed", **options)
+        pvalues += [scan.table.reindex(columns=TESTS) for scan in scans.values()]
     return np.vstack(pvalues)
 
 

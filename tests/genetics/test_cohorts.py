@@ -272,3 +272,38 @@ def test_a_checkpoint_notices_a_change_within_a_centred_kinship(study, tmp_path)
     K.iloc[:4, :4] += 0.01 * np.kron([[0, 1], [1, 0]], [[1, -1], [-1, 1]])
     with pytest.raises(rs.DataError, match="other values"):
         rs.gwas("a ~ age", people[:100], X=G, kinship=K, checkpoint=tmp_path)
+
+
+def test_one_carrier_with_the_largest_value_has_the_pvalue_of_its_rank(tmp_path):
+    y = np.sort(np.random.default_rng(6).lognormal(0, 1.5, 400))
+    G = written(tmp_path, np.eye(400)[:, -3:])
+    table = rs.gwas("y ~ 1", {"IID": G.index, "y": y}, X=G).table
+    assert table["p"].iloc[-1] == pytest.approx(1 / 400, rel=0.5)
+    assert table[["p", "spread_p"]].min().min() >= 0.999 / 400
+
+
+def test_a_binary_trait_holds_its_level_with_weights(tmp_path):
+    rng, group = np.random.default_rng(7), np.arange(2000) < 1000
+    G = written(tmp_path, rng.binomial(2, rng.uniform(0.2, 0.5, (2, 4000))[1 * group]))
+    data = {"IID": G.index, "group": group, "y": rng.random(2000) < np.where(group, 0.3, 0.02)}
+    assert 0.88 < rs.gwas("y ~ group", data, X=G, reweight=True).inflation["mean"] < 1.12
+
+
+def test_a_strong_interaction_with_a_skewed_or_rare_exposure_is_found(study):
+    _, calls, G, people = study
+    for e in np.exp(1.5 * people["age"]), 1.0 * (people["age"] > 1.9):
+        data = people.assign(e=e, y=people["diet"] + 20 * calls[:, 0] * e)
+        assert (
+            rs.gwas("y ~ 1", data, X=G[:, :1], interaction="e").table["interaction_p"].min() < 5e-8
+        )
+
+
+def test_a_kinship_that_knows_only_the_called_does_not_inflate_their_tests(tmp_path):
+    rng, n = np.random.default_rng(8), 400
+    calls = 1.0 * rng.binomial(2, 0.4, (n, 4000))
+    calls[160:] = np.nan
+    G = written(tmp_path, calls)
+    Z = rng.normal(size=(n, 300)) * (np.arange(n) < 160)[:, None] / np.sqrt(300)
+    K = pd.DataFrame(Z @ Z.T, G.index, G.index)
+    data = pd.DataFrame({"y": 2 * Z @ rng.normal(size=300) + rng.normal(size=n)}, G.index)
+    assert 0.88 < rs.gwas("y ~ 1", data, X=G, kinship=K).inflation["mean"] < 1.12

@@ -178,7 +178,10 @@ class Genotypes(MatrixByPerson):
         mean = 2.0 * self.variants["frequency"].to_numpy()
         used = np.flatnonzero(~np.isin(self._codes, NOT_DIPLOID) & (mean > 0) & (mean < 2))
         if not len(used):
-            raise DataError("No variant on an autosome varies among these samples.")
+            raise DataError(
+                "No variant on an autosome varies among these samples. A kinship and principal "
+                "components need such variants, so read them too."
+            )
         return Markers(self._matrix, used, mean[used], np.sqrt(mean * (1.0 - mean / 2))[used])
 
     def kinship(self) -> pd.DataFrame:

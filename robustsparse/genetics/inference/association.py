@@ -80,9 +80,10 @@ class _Regression(NamedTuple):
 
 
 class _Fitted(NamedTuple):
-    """One test's null model on one chromosome, and the distribution of its scores Ps."""
+    """One test's null model on one chromosome, with its `diagonal` and its scores' distribution."""
 
     null: NullModel
+    diagonal: Floats | None
     distribution: ScoreDistribution
 
 
@@ -149,14 +150,20 @@ class ResponseTests:
         """Return what each test needs for some variants, which share their null models."""
         nulls = self.nulls.of_job(columns)
         number = int(self._chromosomes[columns[0]])
+        diagonals = [null.diagonal() for null in nulls]
         if number not in self._distributions:
-            spans = self._cohort.span, self._cohort.unweighted_span
-            self._distributions[number] = [ScoreDistribution.of(x.Ps, *spans) for x in nulls]
-        return list(map(_Fitted, nulls, self._distributions[number]))
+            self._distributions[number] = [
+                ScoreDistribution.of(null.Ps, diagonal, self._cohort)
+                for null, diagonal in zip(nulls, diagonals, strict=True)
+            ]
+        return list(map(_Fitted, nulls, diagonals, self._distributions[number]))
 
     def vectors(self, fitted: Sequence[_Fitted]) -> tuple[list[Floats], list[Floats]]:
         """Return the scores and the excess variances by which a block must be multiplied."""
-        excesses = [x.distribution.excess for x in fitted if x.distribution.excess is not None]
+        excesses = []
+        for _, diagonal, distribution in fitted:
+            excesses += [] if distribution.excess is None else [distribution.excess]
+            excesses += [] if diagonal is None else [diagonal - 1.0]
         return [*(x.null.Ps for x in fitted), *self._shift_scores], excesses
 
     def test(
@@ -247,7 +254,7 @@ def _regression(
     excess_sums: Iterator[tuple[Floats, Floats]],
 ) -> _Regression:
     """Return a test's sums. Those with a kinship shrink as the missing calls shrink plain ones."""
-    null, distribution = fitted
+    null, diagonal, distribution = fitted
     cross, squares = products
     imputed_squares = variants.squares - np.sum(variants.on_span**2, axis=1)
     dPd = null.information(variants.block, variants.rows, imputed_squares)
@@ -255,6 +262,9 @@ def _regression(
     if distribution.excess is not None:
         design_effects = distribution.design_effects(variants, *next(excess_sums))
     called_share = squares / (null.Ps @ null.Ps)
+    if diagonal is not None:  # d'Pd already allows for the called people's diagonal
+        _, of_missing = next(excess_sums)
+        called_share /= 1.0 - of_missing / variants.called
     return _Regression(
         cross,
         dPd * variants.residual_squares / imputed_squares,

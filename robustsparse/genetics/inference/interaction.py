@@ -52,15 +52,14 @@ def _tests_of_chunk(
     squares[squares <= _COLLINEAR * whole_squares] = np.nan
     weights = product * product
 
-    # The residuals without the interaction serve the test, and those with it the standard error.
-    residuals = scores - (d @ scores)[:, None] * d
     score = product @ scores
-    one_minus_h = 1.0 - np.einsum("ki,ki->i", span, span) - d * d
-    sandwich = _dots(weights, residuals**2 / one_minus_h.clip(_LEAST_RESIDUAL_SHARE))
-    predicted = weights @ variances * _dots(residuals, residuals) / (len(scores) - len(span) - 1)
-    residuals -= (score / squares)[:, None] * product
-    one_minus_h -= weights / squares[:, None]
+    residuals = scores - (d @ scores)[:, None] * d - (score / squares)[:, None] * product
+    one_minus_h = 1.0 - np.einsum("ki,ki->i", span, span) - d * d - weights / squares[:, None]
     hc2 = _dots(weights, residuals**2 / one_minus_h.clip(_LEAST_RESIDUAL_SHARE))
+    predicted = weights @ variances * _dots(residuals, residuals) / (len(scores) - len(span) - 2)
+    # With Satterthwaite's df, t has about the squared deviate df log(1 + t²/df) (Wallace, 1959).
+    ratio = np.maximum(score**2 / hc2 * _dots(weights, weights) / squares**2, 1e-12)  # t²/df
+    sandwich = hc2 * ratio / np.log1p(ratio)
 
     t = score / np.sqrt(_score_variance(score, sandwich, predicted))
     correlation = d * product @ variances / np.sqrt(weights @ variances * (d * d @ variances))

@@ -59,6 +59,20 @@ class NullModel(NamedTuple):
             d -= d @ span.T @ span
             yield d
 
+    def diagonal(self) -> Floats | None:
+        """Return the factors, of mean 1, by which any kinship changes the variances of Ps."""
+        if self.span is None:
+            return None
+        one_minus_h = 1.0 - np.sum(self.span**2, axis=0)
+        if self.P is not None:
+            diagonal = np.diag(self.P).astype(float)
+        elif self.low_rank is not None:
+            diagonal = one_minus_h - self.low_rank.leverages(self.ratio)
+        else:
+            return None
+        factors = np.where(one_minus_h > 1e-4, diagonal / one_minus_h.clip(1e-4), 1.0).clip(1e-3)
+        return np.asarray(factors / factors.mean())
+
     def information(self, block: VariantBlock, rows: Ints, residual_squares: Floats) -> Floats:
         """Return d'Pd for some rows of a block, given what the covariates leave of each d'd."""
         residuals = self._residuals(block, rows)

@@ -18,7 +18,7 @@ _STEPS = 50  # at most, of Fisher scoring
 _TOLERANCE = 1e-3  # for the change in any logarithm of a spread
 _LEAST_SIZE = 0.01  # of the average; keeps a group of equal responses from a spread of 0
 _NEGLIGIBLE = 0.01, 0.02  # coefficients of variation of the spread: ignored, and counted in full
-_POWERS = 1.0, 3.0  # the range of γ, where a variance is proportional to (E|r|)^γ
+_POWERS = 0.0, 3.0  # the range of γ, where a variance is proportional to (E|r|)^γ
 
 
 def _sizes(span: Floats, residuals: Floats) -> Floats:
@@ -68,8 +68,9 @@ def relative_variances(span: Floats, residuals: Floats) -> Floats:
     """Return each person's predicted variance, with a mean of 1.
 
     The absolute residuals show who varies more, and do so under heavy tails too. The variance is a
-    power γ of their fit: 2 if the errors have one shape, and 1 for a rare outcome. γ is chosen so
-    that the variances and the squared residuals give that fit the same weighted mean.
+    power γ of their fit: 2 if the errors have one shape, 1 for a rare outcome, and 0 if only the
+    shapes differ. γ is chosen so that the variances and the squared residuals give that fit the
+    same weighted mean.
     """
     from scipy.optimize import brentq
 

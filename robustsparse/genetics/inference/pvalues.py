@@ -10,7 +10,7 @@ from ...inference.core.saddlepoint import log_pvalues, saddlepoint_log_pvalues, 
 from ...solver.kernels.records import Bools, Floats, Ints
 from ...storage.matrix import chunks
 from .predicted_spread import relative_variances
-from .variants import Variants
+from .variants import Cohort, Variants
 
 _SAME_VARIANCE = 0.01  # a design effect within 1% of 1 counts as 1, and from 2% it counts in full
 _MOSTLY_EXPLAINED = 0.5  # of a variant, by the covariates; its residual is then computed in full
@@ -39,12 +39,14 @@ class ScoreDistribution:
     excess_in_span: Floats | None
 
     @classmethod
-    def of(cls, scores: Floats, span: Floats, unweighted_span: Floats) -> ScoreDistribution:
-        """Describe scores that are residuals on ``span``."""
+    def of(cls, scores: Floats, diagonal: Floats | None, cohort: Cohort) -> ScoreDistribution:
+        """Describe residuals on the covariates. A kinship gives them the variances ``diagonal``."""
+        span = cohort.span
         z = (scores - scores.mean()) / (scores.std() or 1.0)
         squares = z * z
         moments = tabulate_cgf(scores), float(squares @ z / len(z)), float(np.mean(squares**2))
-        excess = relative_variances(unweighted_span, scores) - 1.0
+        standardized = scores if diagonal is None else scores / np.sqrt(diagonal)
+        excess = relative_variances(cohort.unweighted_span, standardized) - 1.0
         if not excess.any():
             return cls(*moments, None, None)
         return cls(*moments, excess, span * excess @ span.T)
@@ -96,4 +98,6 @@ class ScoreDistribution:
         log_p[needed] = np.maximum(corrected, (1.0 + _LARGEST_FALL) * log_p[needed] - 1.0)
         is_corrected = np.zeros(len(t), dtype=bool)
         is_corrected[needed] = is_changed
-        return log_p, is_corrected
+        # The saddlepoint fails at the edge of what is possible: each carrier has the extreme score.
+        floor = -variants.carriers[subset] * np.log(variants.called[subset])
+        return np.maximum(log_p, floor), is_corrected | (floor > log_p)

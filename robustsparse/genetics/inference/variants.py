@@ -63,6 +63,8 @@ class Variants:
         Their sums of squares, and what the covariates leave of those among the called.
     df
         The residual degrees of freedom of their t tests.
+    inequality
+        Kish's factor, by which unequal weights lower the effective number of their carriers.
     """
 
     cohort: Cohort
@@ -72,6 +74,7 @@ class Variants:
     squares: Floats
     residual_squares: Floats
     df: Floats
+    inequality: Floats
 
     @cached_property
     def called(self) -> Floats:
@@ -85,8 +88,17 @@ class Variants:
 
     @cached_property
     def sizes(self) -> Floats:
-        """The number of people in each genotype class."""
-        return self.block.sizes[self.rows]
+        """The effective number of people in each genotype class."""
+        return self.block.sizes[self.rows] / self.inequality[:, None]
+
+    @cached_property
+    def carriers(self) -> Floats:
+        """The number of people outside the largest genotype class; at least 1."""
+        return np.asarray(np.maximum(self.called - self.block.sizes[self.rows].max(axis=1), 1.0))
+
+    @cached_property
+    def _class_squares(self) -> Floats:
+        return np.asarray(self.block.squares[self.rows] / self.inequality)
 
     @cached_property
     def residual_share(self) -> Floats:
@@ -97,13 +109,13 @@ class Variants:
     def skewness(self) -> Floats:
         """Σd³ for the centred variant d at unit length. For a rare allele it is 1 / √carriers."""
         cubes = np.sum(self.sizes * self.values**3, axis=1)
-        return np.asarray(cubes / self.block.squares[self.rows] ** 1.5)
+        return np.asarray(cubes / self._class_squares**1.5)
 
     @cached_property
     def kurtosis(self) -> Floats:
         """Σd⁴ for the centred variant d at unit length. For a rare allele it is 1 / carriers."""
         fourths = np.sum(self.sizes * self.values**4, axis=1)
-        return np.asarray(fourths / self.block.squares[self.rows] ** 2)
+        return np.asarray(fourths / self._class_squares**2)
 
     def weighted(self, subset: Ints | slice, dtype: type = np.float64) -> np.ndarray:
         """Return a subset of the centred variants, times any root weights: (variants, people)."""
@@ -131,7 +143,7 @@ def multiply_block(
     linear, squared = np.vstack([span, scores]), excesses
     if root is not None:
         linear = linear * root
-        squared = np.vstack([excesses * root**2, root**2])
+        squared = np.vstack([excesses * root**2, root**4, root**2])
     products, of_squares = block.products_and_squares(linear, squared)
     squares = block.squares if root is None else of_squares[:, -1]
     on_span, cross = np.hsplit(products, [len(span)])
@@ -141,10 +153,20 @@ def multiply_block(
     df = block.called - left_out.rank - 1.0
     varies = residual_squares > np.maximum(_COLLINEAR * squares, 1e-9)
     rows = np.flatnonzero(varies & (df >= MIN_RESIDUAL_DF - 1))
+    inequality = np.ones(len(rows))
+    if root is not None:
+        inequality = of_squares[rows, -2] * block.squares[rows] / squares[rows] ** 2
     of_scores = rows, slice(len(scores))
     return (
         Variants(
-            cohort, block, rows, on_span[rows], squares[rows], residual_squares[rows], df[rows]
+            cohort,
+            block,
+            rows,
+            on_span[rows],
+            squares[rows],
+            residual_squares[rows],
+            df[rows],
+            inequality,
         ),
         ScoreProducts(
             cross[rows] + left_out.added_products[of_scores],

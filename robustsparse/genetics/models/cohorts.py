@@ -170,6 +170,7 @@ class CohortBuilder:
                 f"The covariates take {len(span):,} coefficients from {n:,} people. The tests need "
                 f"{MIN_RESIDUAL_DF} to be left."
             )
+            cause = cause if n else "No man has the trait."
             self._refuse(cause, list(people.responses), label, may_fail)
             return []
         calls = self.X._matrix

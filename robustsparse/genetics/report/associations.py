@@ -54,7 +54,8 @@ def _about_options(record: GwasRecord) -> list[str]:
     if record.interaction:
         notes.append(
             "The interaction is the change in a variant's effect for each unit of "
-            f"{record.interaction}, with a robust standard error. The joint test is of both, on 2 "
+            f"{record.interaction}, with a robust standard error. Its p-value is larger than "
+            "that implies if few carriers inform on it. The joint test is of both, on 2 "
             "df. The other tests have no interaction. If a covariate's effect depends on the "
             "exposure, add that product to the formula."
         )

@@ -16,7 +16,7 @@ from ...record.record import BLOCK_OF, Evidence, Section
 from ...record.spec import LOCATION, ModelSpec
 from ...report.tables import number, section
 from ..design.variant_columns import variant_columns
-from ..files.plink_codes import chromosome_codes, is_placed
+from ..files.plink_codes import chromosome_code, chromosome_codes, is_placed
 
 _COLUMN_TYPES: dict[str, Any] = {
     "question": object,
@@ -140,6 +140,12 @@ def of_loci(table: pd.DataFrame) -> tuple[list[Section], list[str]]:
     if table["effect"][table["question"] == "spread"].notna().any():
         text = "A locus's effect on the spread is the change in the spread's logarithm."
         notes.append(Note(text, NoteKind.INTERPRETATION))
+    codes = table["chromosome"].map(chromosome_code)
+    if table["effect"][codes.isin(["Y", "MT"])].notna().any():
+        notes.append(
+            "On Y and MT a fit counts the one copy as 2, so its effect there is half of that in "
+            "gwas() or plink2."
+        )
     if len(wide := table["lead"][table["spans_chromosomes"]]):
         notes.append(
             f"The set of {listing(wide)} spans chromosomes, so its place is not known. That "
