@@ -100,8 +100,8 @@ def read_kinship_option(option: Any, X: Any, columns: Matrix | None, people: Any
         kinship = Kinship(np.zeros(0, np.int64), labels, _validated_matrix(option))
     else:
         raise ArgumentError(
-            "kinship must be True, genotypes from read_plink, or a frame whose rows and columns "
-            f"are labelled by sample, not {type(option).__name__}. read_kinship() reads a file."
+            "kinship must be True, genotypes from read_plink, the path of a matrix, or a frame "
+            f"whose rows and columns are labelled by sample, not {type(option).__name__}."
         )
     rows = find_labels(labels, people)
     lacking = rows < 0

@@ -49,7 +49,7 @@ class _Common(TypedDict, total=False):
     subset: ByRow | None
     cluster: ByRow | None
     strata: ByRow | None
-    kinship: bool | pd.DataFrame | Genotypes | None
+    kinship: bool | pd.DataFrame | Genotypes | str | os.PathLike[str] | None
     standardize: bool
     fit_intercept: bool
     missing: Literal["drop", "raise"]
@@ -138,9 +138,10 @@ class Keywords(PcqlKeywords, OutlierKeywords, total=False):
     strata : str or array_like, optional
         Each row's stratum in a survey. With ``weights`` and ``cluster``, the primary sampling unit,
         it gives design-based standard errors.
-    kinship : True, Genotypes or DataFrame, optional
+    kinship : True, Genotypes, DataFrame or path, optional
         Fits a mixed model for relatives: True for the kinship of the genotypes in ``X``; or other
-        genotypes; or a frame labelled by sample. Not in `pcql` or `outlier_lasso`.
+        genotypes; or a frame labelled by sample; or the path of a matrix from GCTA or plink2, as
+        in `read_kinship`. Not in `pcql` or `outlier_lasso`.
     standardize : bool
         Whether the columns are standardized for the penalty. Either way, the coefficients are
         reported in the data's units.

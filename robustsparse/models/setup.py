@@ -35,6 +35,7 @@ from ..fits.genome import Genome
 from ..fits.hypotheses import row_identifier_terms
 from ..fits.live import NO_CQL
 from ..fits.relatedness import Relatedness, independent_units
+from ..genetics.files.kinship import read_if_path
 from ..genetics.files.plink_codes import MISSING_NUMBER
 from ..genetics.fits.genome import genome_of
 from ..memory import garbage_collector_paused
@@ -284,7 +285,7 @@ def read_design(formula: Any, data: Any, options: Options) -> tuple[Design, Tabl
     people = pd.Series(0.0, design.index) if table is None else table.frame[design.kept]
     if table is None and isinstance(X, MatrixByPerson) and index_of(as_series(options.y)) is None:
         people = pd.Series(0.0, X._samples[design.kept])
-    option = options.kinship
+    option = read_if_path(options.kinship)
     if isinstance(X, MatrixByPerson) and (option is True or option is X):
         # The markers must be the design's columns, which lack the variants that the formula names.
         in_design = design.names[-design.n_matrix_columns :]

@@ -113,3 +113,15 @@ def test_a_compact_copy_holds_the_calls_of_its_people(tmp_path):
     assert copy is not markers
     held = copy.matrix.counts(copy.used).T
     np.testing.assert_array_equal(np.where(held < 0, np.nan, held), np.delete(counts[rows], 4, 1))
+
+
+def test_a_path_is_read_as_a_kinship(study, tmp_path):
+    people, G = study
+    K = pairwise_kinship(G, 0.1)
+    (tmp_path / "k.grm.bin").write_bytes(K.to_numpy("<f4")[np.tril_indices(len(K))].tobytes())
+    (tmp_path / "k.grm.id").write_text("".join(f"0\t{x}\n" for x in K.index))
+    options = K, tmp_path / "k.grm.bin", str(tmp_path / "k")
+    scans = [rs.gwas("y ~ age", people, X=G[:, :20], kinship=x).table["se"] for x in options]
+    fits = [rs.gper("y ~ age", people, penalty="none", kinship=x).params for x in options]
+    for by_frame, *by_path in scans, fits:
+        np.testing.assert_allclose(by_path, [by_frame] * 2, 1e-4)

@@ -207,7 +207,10 @@ class CohortBuilder:
         self, cohort: Cohort, people: People, numbers: Sequence[int], label: str, may_fail: bool
     ) -> CohortTests:
         """Fit the null models of some of the people's responses."""
-        kinship, chromosomes = scan_kinship(people.kinship, cohort.span, self.X._codes, cohort.root)
+        tests = len(numbers) * (2 + len(self.taus))
+        kinship, chromosomes = scan_kinship(
+            people.kinship, cohort.span, self.X._codes, cohort.root, tests
+        )
         responses = {}
         is_weighted = cohort.root is not None
         name = f"{label} weighted" if is_weighted else label

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -99,7 +100,7 @@ def gwas(
     data: Any,
     *,
     X: Genotypes,
-    kinship: bool | pd.DataFrame | Genotypes | None = None,
+    kinship: bool | pd.DataFrame | Genotypes | str | os.PathLike[str] | None = None,
     tau: Any = None,
     reweight: bool = False,
     interaction: str | None = None,

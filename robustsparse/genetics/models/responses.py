@@ -27,6 +27,7 @@ from ...errors import (
 )
 from ...models.setup import warn_of_missing_codes
 from ..design.genotypes import Genotypes
+from ..files.kinship import read_if_path
 from .cohorts import People, centred
 from .covariates import covariate_design
 
@@ -165,6 +166,7 @@ def group_by_people(
     responses: Sequence[Response], X: Genotypes, kinship: Any, interaction: str | None
 ) -> list[People]:
     """Return each set of people that some responses share, in the order of the responses."""
+    kinship = read_if_path(kinship)
     groups: dict[bytes, People] = {}
     for number, response in enumerate(responses):
         design, key = response.design, response.rows.tobytes()

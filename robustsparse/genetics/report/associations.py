@@ -106,8 +106,8 @@ def _gwas_notes(record: GwasRecord, threshold: float) -> list[str]:
     if record.calibration_cv is not None:
         # In percent, a standard error varies half as much as its variance.
         notes.append(
-            "For so many people the standard errors use one factor for all variants. In a "
-            f"sample of variants it was off by {50 * record.calibration_cv:.1f}%."
+            "To save time the standard errors are approximate. In a sample of variants they "
+            f"were off by {50 * record.calibration_cv:.1f}%."
         )
     return notes
 
