@@ -63,8 +63,8 @@ class Variants:
         Their sums of squares, and what the covariates leave of those among the called.
     df
         The residual degrees of freedom of their t tests.
-    inequality
-        Kish's factor, by which unequal weights lower the effective number of their carriers.
+    values, sizes
+        The centred dose of each genotype class, and the effective number of people in it.
     """
 
     cohort: Cohort
@@ -74,22 +74,13 @@ class Variants:
     squares: Floats
     residual_squares: Floats
     df: Floats
-    inequality: Floats
+    values: Floats
+    sizes: Floats
 
     @cached_property
     def called(self) -> Floats:
         """The numbers of calls."""
         return np.asarray(self.block.called[self.rows])
-
-    @cached_property
-    def values(self) -> Floats:
-        """The centred dose of each genotype class."""
-        return np.asarray(self.block.values[self.rows])
-
-    @cached_property
-    def sizes(self) -> Floats:
-        """The effective number of people in each genotype class."""
-        return self.block.sizes[self.rows] / self.inequality[:, None]
 
     @cached_property
     def carriers(self) -> Floats:
@@ -98,7 +89,7 @@ class Variants:
 
     @cached_property
     def _class_squares(self) -> Floats:
-        return np.asarray(self.block.squares[self.rows] / self.inequality)
+        return np.asarray(np.sum(self.sizes * self.values**2, axis=1).clip(1e-100))
 
     @cached_property
     def residual_share(self) -> Floats:
@@ -131,6 +122,22 @@ class Variants:
         return d
 
 
+def _weighted_classes(block: VariantBlock, rows: Ints, sums: Floats) -> tuple[Floats, Floats]:
+    """Return the centred doses and the effective sizes of the classes of 0, 1 and 2 copies.
+
+    The columns of ``sums`` are Σwd, Σw²d² and Σwd², for weights w that average 1. The classes have
+    the weighted mean and variance. An allele can be much rarer among those who weigh the most.
+    """
+    called, plain_mean = block.called[rows], block.mean[rows]
+    shift, _, squares = sums.T / called
+    mean = plain_mean + shift
+    mean_square = squares + plain_mean * (plain_mean + 2.0 * shift)
+    two = (mean_square - mean) / 2.0
+    shares = np.column_stack([1.0 - mean + two, mean - 2.0 * two, two]).clip(0.0)
+    typical_weight = sums[:, 1] / sums[:, 2]
+    return np.arange(3.0) - mean[:, None], shares * (called / typical_weight)[:, None]
+
+
 def multiply_block(
     cohort: Cohort, block: VariantBlock, scores: Floats, excesses: Floats
 ) -> tuple[Variants, ScoreProducts, ExcessSums]:
@@ -142,20 +149,22 @@ def multiply_block(
     span, root = cohort.span, cohort.root
     linear, squared = np.vstack([span, scores]), excesses
     if root is not None:
-        linear = linear * root
+        linear = np.vstack([linear, root]) * root
         squared = np.vstack([excesses * root**2, root**4, root**2])
     products, of_squares = block.products_and_squares(linear, squared)
     squares = block.squares if root is None else of_squares[:, -1]
-    on_span, cross = np.hsplit(products, [len(span)])
+    on_span, cross, weighted_sums = np.hsplit(products, [len(span), len(span) + len(scores)])
 
     left_out = complete_cases(block, span, np.vstack([scores, excesses]), on_span)
     residual_squares = squares - left_out.explained
     df = block.called - left_out.rank - 1.0
     varies = residual_squares > np.maximum(_COLLINEAR * squares, 1e-9)
     rows = np.flatnonzero(varies & (df >= MIN_RESIDUAL_DF - 1))
-    inequality = np.ones(len(rows))
+    classes = block.values[rows], block.sizes[rows]
     if root is not None:
-        inequality = of_squares[rows, -2] * block.squares[rows] / squares[rows] ** 2
+        classes = _weighted_classes(
+            block, rows, np.hstack([weighted_sums, of_squares[:, -2:]])[rows]
+        )
     of_scores = rows, slice(len(scores))
     return (
         Variants(
@@ -166,7 +175,7 @@ def multiply_block(
             squares[rows],
             residual_squares[rows],
             df[rows],
-            inequality,
+            *classes,
         ),
         ScoreProducts(
             cross[rows] + left_out.added_products[of_scores],

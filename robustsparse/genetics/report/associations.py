@@ -51,6 +51,11 @@ def _about_options(record: GwasRecord) -> list[str]:
             "For the mean and any quantiles, each person is weighted by the inverse of the "
             "variance that the covariates predict."
         )
+    if record.reweight and "spread" not in record.heights:
+        notes.append(
+            "The weights favour the people in whom the outcome is rare, so small p-values come "
+            "too often. Confirm a locus without reweight."
+        )
     if record.interaction:
         notes.append(
             "The interaction is the change in a variant's effect for each unit of "
