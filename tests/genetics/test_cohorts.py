@@ -307,3 +307,12 @@ def test_a_kinship_that_knows_only_the_called_does_not_inflate_their_tests(tmp_p
     K = pd.DataFrame(Z @ Z.T, G.index, G.index)
     data = pd.DataFrame({"y": 2 * Z @ rng.normal(size=300) + rng.normal(size=n)}, G.index)
     assert 0.88 < rs.gwas("y ~ 1", data, X=G, kinship=K).inflation["mean"] < 1.12
+
+
+def test_every_test_holds_its_level_if_only_the_extremes_have_calls(tmp_path):
+    rng, n = np.random.default_rng(9), 1000
+    y, calls = rng.normal(size=n), 1.0 * rng.binomial(2, 0.3, (n, 4000))
+    calls[np.abs(y) < 0.9] = np.nan
+    G = written(tmp_path, calls)
+    data = {"IID": G.index, "y": y, "e": rng.normal(size=n)}
+    assert rs.gwas("y ~ 1", data, X=G, tau=0.8, interaction="e").inflation.between(0.88, 1.12).all()

@@ -37,7 +37,12 @@ def _score_variance(score: Floats, sandwich: Floats, predicted: Floats) -> Float
 
 
 def _tests_of_chunk(
-    variants: Variants, chunk: slice, exposure: Floats, scores: Floats, variances: Floats
+    variants: Variants,
+    chunk: slice,
+    exposure: Floats,
+    scores: Floats,
+    variances: Floats,
+    among_called: Floats,
 ) -> Floats:
     """Return four rows: the interaction, its standard error, t, and t's correlation with d's."""
     span = variants.cohort.span
@@ -57,6 +62,7 @@ def _tests_of_chunk(
     one_minus_h = 1.0 - np.einsum("ki,ki->i", span, span) - d * d - weights / squares[:, None]
     hc2 = _dots(weights, residuals**2 / one_minus_h.clip(_LEAST_RESIDUAL_SHARE))
     predicted = weights @ variances * _dots(residuals, residuals) / (len(scores) - len(span) - 2)
+    predicted *= among_called[chunk]
     # With Satterthwaite's df, t has about the squared deviate df log(1 + t²/df) (Wallace, 1959).
     ratio = np.maximum(score**2 / hc2 * _dots(weights, weights) / squares**2, 1e-12)  # t²/df
     sandwich = hc2 * ratio / np.log1p(ratio)
@@ -68,11 +74,17 @@ def _tests_of_chunk(
 
 
 def interaction_tests(
-    variants: Variants, exposure: Floats, scores: Floats, variances: Floats, signed_log_p: Floats
+    variants: Variants,
+    exposure: Floats,
+    scores: Floats,
+    variances: Floats,
+    among_called: Floats,
+    signed_log_p: Floats,
 ) -> Floats:
     """Return by variant the interaction, its standard error, its log p, and the joint log p.
 
     ``scores`` are the response's residuals, and ``variances`` their predicted relative variances.
+    ``among_called`` is the scores' variance among each variant's calls, over that among everyone.
     ``signed_log_p`` has each variant's own -log p, with the sign of its effect. The joint test
     of the two refers their normal deviates to χ² with 2 df.
     """
@@ -80,7 +92,9 @@ def interaction_tests(
     results = np.empty((4, len(variants.rows)))
     with np.errstate(divide="ignore", invalid="ignore"):  # for a product that is not tested
         for chunk in chunks(len(variants.rows), 16 * len(scores)):
-            results[:, chunk] = _tests_of_chunk(variants, chunk, exposure, scores, variances)
+            results[:, chunk] = _tests_of_chunk(
+                variants, chunk, exposure, scores, variances, among_called
+            )
     effects, errors, t, correlation = results
     log_p = log_pvalues(t, variants.df - 1.0)
     z = -np.sign(t) * ndtri_exp(log_p - np.log(2.0))
