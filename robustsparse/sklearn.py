@@ -7,6 +7,7 @@ A fitted estimator has ``coef_``, ``intercept_`` and ``lam_``, and the full ``re
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
@@ -39,6 +40,7 @@ __all__ = [
     "RALasso",
 ]
 
+_LEAST_IMPORTANCE = 1e-5  # SelectFromModel's default threshold for a sparse model
 _DEFAULT_FOLD_COUNT = 5  # what cv=None means in scikit-learn
 
 
@@ -105,6 +107,25 @@ class _Regressor(RegressorMixin, BaseEstimator):
     @penalty.setter
     def penalty(self, name: str) -> None:
         self.__dict__["penalty"] = name
+
+    @property
+    def coef_(self) -> Floats:
+        """The slopes.
+
+        ``SelectFromModel`` would drop one below 1e-5, as that of a column in large units can be. So
+        to scikit-learn's reader of importances alone, such a slope is just above that.
+        """
+        if "coef_" not in vars(self):
+            raise AttributeError("An estimator has no coef_ until it is fitted.")
+        slopes: Floats = vars(self)["coef_"]
+        if sys._getframe(1).f_code.co_name != "_get_feature_importances":
+            return slopes
+        is_tiny = np.abs(slopes) < _LEAST_IMPORTANCE
+        return np.where(is_tiny, _LEAST_IMPORTANCE * (np.sign(slopes) + slopes), slopes)
+
+    @coef_.setter
+    def coef_(self, slopes: Floats) -> None:
+        self.__dict__["coef_"] = slopes
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the estimator's parameters, with the penalty's name as a plain string."""

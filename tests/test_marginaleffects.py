@@ -114,3 +114,10 @@ def test_its_average_prediction_ignores_weights_as_the_manual_says(births):
     res = rs.gper("bwt ~ lwt", births, weights="lwt", penalty="none")
     found = me.avg_predictions(res.marginal_model(), wts="weights")["estimate"][0]
     assert found == pytest.approx(res.fittedvalues.mean())
+
+
+def test_a_grid_holds_a_factor_with_numeric_codes_at_its_commonest_level(births):
+    from marginaleffects import datagrid
+
+    model = rs.gper("bwt ~ lwt + C(race)", births, penalty="none").marginal_model()
+    assert datagrid(newdata=model.get_modeldata(), lwt=[100])["race"].to_list() == [1]

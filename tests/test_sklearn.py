@@ -88,3 +88,17 @@ def test_select_from_model_keeps_what_is_not_zero(sample, name):
 def test_an_estimator_has_one_tau(sample):
     with pytest.raises(rs.OptionError, match="one tau"):
         estimators.QuantileRegressor(tau=[0.2, 0.8]).fit(*sample[:2])
+
+
+def test_select_from_model_keeps_a_column_in_large_units():
+    from sklearn.feature_selection import SelectFromModel
+
+    from robustsparse.sklearn import ExpectileRegressor
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 4))
+    y = X[:, 0] - X[:, 1] + rng.normal(size=300)
+    selector = SelectFromModel(ExpectileRegressor(lam=0.2)).fit(X * [1e6, 1e9, 1, 1], y)
+    assert selector.get_support().tolist() == [True, True, False, False]
+    slopes = selector.estimator_.coef_
+    np.testing.assert_array_equal(slopes, selector.estimator_.results_.params[1:])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..checks import check_flag
 from ..design.values import Floats
 from ..errors import listing
 from ..inference.core.wald import ALPHA
@@ -165,12 +166,13 @@ def _draw_groups(ax: Any, tables: Sequence[pd.DataFrame], labels: Sequence[str |
 
 
 def coefficient_plot(
-    fits: Sequence[plots.PlottedFit], ax: Any, alpha: float, with_findings: bool
+    fits: Sequence[plots.PlottedFit], ax: Any, alpha: float, with_findings: bool, rescale: bool
 ) -> Any:
     """Draw `Results.plot_coef`, by group if the fits selected wide groups; return the axes."""
+    check_flag("rescale", rescale)
     by_tau = [plotted.fit for plotted in fits]
     if not all(fit.contributions and fit.ignores_selection for fit in by_tau):
-        return plots.forest(fits, ax, alpha)
+        return plots.forest(fits, ax, alpha, rescale)
     spec = by_tau[0].estimates.spec
     by_block: list[list[pd.DataFrame]] = [[] for _ in spec.groupings]
     for fit in by_tau:

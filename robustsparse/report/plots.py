@@ -263,8 +263,8 @@ def interval_caption(uncertainties: Sequence[Uncertainty], alpha: float) -> str:
     return caption
 
 
-def _unit_steps(fit: Fitted, columns: Any, std_errors: Floats) -> tuple[Floats, list[str]]:
-    """Return the increase in each column whose effect is drawn, and a suffix such as ", per 10".
+def _unit_steps(fit: Fitted, columns: Any, std_errors: Floats) -> Floats:
+    """Return the increase in each column whose effect is drawn.
 
     Beside the effect of smoking, the effect of one gram or one day would be a dot at zero. So if
     the standard errors differ widely, a column's step is the power of ten that is nearest to twice
@@ -277,7 +277,7 @@ def _unit_steps(fit: Fitted, columns: Any, std_errors: Floats) -> tuple[Floats, 
         has_unit_range = (facts["max"] - facts["min"]).between(0.4, 2.0)
         is_rescaled = (facts["sd"] > 0) & ~has_unit_range
         steps[is_rescaled] = 10.0 ** np.round(np.log10(2.0 * facts["sd"][is_rescaled]))
-    return steps, [f", per {step:,g}" if step != 1 else "" for step in steps]
+    return steps
 
 
 def _forest_candidates(fits: Sequence[PlottedFit]) -> Ints:
@@ -304,14 +304,19 @@ def _clearest(fit: Fitted, places: Ints, tests_by_fit: Sequence[TTests]) -> Ints
 
 
 def _draw_intervals(
-    ax: Any, fits: Sequence[PlottedFit], tests_by_fit: Sequence[TTests], places: Ints, alpha: float
+    ax: Any,
+    fits: Sequence[PlottedFit],
+    tests_by_fit: Sequence[TTests],
+    places: Ints,
+    alpha: float,
+    rescale: bool,
 ) -> None:
     """Draw a labelled row for each of the ``params`` at ``places``, with every fit's interval."""
     spec = fits[0].fit.estimates.spec
     rows = np.arange(len(places))
     columns = spec.column[places]
     std_errors = np.fmax.reduce([tests.std_error[places] for tests in tests_by_fit])
-    steps, suffixes = _unit_steps(fits[0].fit, columns, std_errors)
+    steps = _unit_steps(fits[0].fit, columns, std_errors) if rescale else np.ones(len(places))
     labels = tau_labels([plotted.fit for plotted in fits])
     for k, (tests, label) in enumerate(zip(tests_by_fit, labels, strict=True)):
         low, high = tests.interval(alpha)
@@ -321,13 +326,13 @@ def _draw_intervals(
             steps * tests.estimate[places], heights, "o", color=f"C{k}", markersize=4, label=label
         )
     names = [
-        label_text(spec.design.names[column]) + suffix
-        for column, suffix in zip(columns, suffixes, strict=True)
+        label_text(spec.design.names[column]) + (f", per {step:,g}" if step != 1 else "")
+        for column, step in zip(columns, steps, strict=True)
     ]
     ax.set_yticks(rows, names)
 
 
-def forest(fits: Sequence[PlottedFit], ax: Any, alpha: float) -> Any:
+def forest(fits: Sequence[PlottedFit], ax: Any, alpha: float, rescale: bool) -> Any:
     """Draw the forest plot of `Results.plot_coef`, a colour for each fit; return the axes."""
     spec = fits[0].fit.estimates.spec
     all_places = np.arange(len(spec.names))
@@ -350,7 +355,7 @@ def forest(fits: Sequence[PlottedFit], ax: Any, alpha: float) -> Any:
     for block, panel in enumerate(axes):
         drawn = drawn_by_block[block]
         n_drawable = drawable_counts[block]
-        _draw_intervals(panel, fits, tests_by_fit, drawn, alpha)
+        _draw_intervals(panel, fits, tests_by_fit, drawn, alpha, rescale)
         panel.set_ylim(max(n_rows, 1) - 0.4, -0.6)
         title = panel_title(spec, block)
         if n_drawable:

@@ -39,6 +39,8 @@ class Line(NamedTuple):
     basis
         For each point, the profile's design columns minus their values at the reference. The line
         is ``basis @ coefficients``.
+    reference
+        Those values at the reference.
     observed
         The variable's values in the data, for the rug; empty if they are unknown.
     level
@@ -48,6 +50,7 @@ class Line(NamedTuple):
     label: str
     points: Any
     basis: Floats
+    reference: Floats
     observed: Floats = np.zeros(0)
     level: Any = None
 
@@ -201,11 +204,6 @@ def _with_reference(points: Any, ref: Any, name: str) -> tuple[Any, str]:
     ), f"{name} = {ref:g}"
 
 
-def _minus_reference(basis: Floats, n_points: int, means: Floats) -> Floats:
-    """Return the points' rows of ``basis``, minus the appended reference row or else ``means``."""
-    return np.asarray(basis[:n_points] - (basis[n_points] if len(basis) > n_points else means))
-
-
 def _numeric_profile(fit: Fitted, name: str, ref: Any, like: Profile | None) -> Profile:
     """Return the profile of the sum of all numeric terms in one variable, as in ``x + I(x^2)``."""
     spec = fit.estimates.spec
@@ -227,9 +225,10 @@ def _numeric_profile(fit: Fitted, name: str, ref: Any, like: Profile | None) -> 
         [start + np.arange(term_basis.shape[1]) for start, term_basis in term_bases.items()]
     )
     means = column_facts(fit, columns)["mean"].to_numpy()
-    basis = _minus_reference(np.hstack(list(term_bases.values())), len(points), means)
+    basis = np.hstack(list(term_bases.values()))
+    reference = basis[-1] if len(basis) > len(points) else means
     held = _held_text(recipe, lambda atom: name in recipe.expressions[atom].columns())
-    lines = [Line("", points, basis, observed)]
+    lines = [Line("", points, basis[: len(points)] - reference, reference, observed)]
     return Profile(name, _terms_of_columns(spec, columns), columns, lines, against, held)
 
 
@@ -252,7 +251,8 @@ def _line_levels(spec: ModelSpec, by: Variable) -> tuple[list[Any], bool]:
 def _profile_by_level(fit: Fitted, name: str, by: str, ref: Any, like: Profile | None) -> Profile:
     """Return the profile of the prediction along ``name``, a line for each level of ``by``.
 
-    Any other variable that interacts is held at a typical value.
+    Any other variable that interacts is held at a typical value. The lines share one reference, so
+    their gaps are fitted differences, unless ``ref`` gives each its own.
     """
     spec = fit.estimates.spec
     x_variable = Variable(spec, name)
@@ -263,11 +263,11 @@ def _profile_by_level(fit: Fitted, name: str, by: str, ref: Any, like: Profile |
     if like:
         levels = [line.level for line in like.lines]
     is_factor = bool(x_variable.levels())
-    # A reference point within each line cancels the main effect of ``by``; the average does not.
-    varying = [x_variable] if is_factor or ref is not None else [x_variable, by_variable]
+    # A reference point within each line cancels the main effect of ``by``; a shared one does not.
+    varying = [x_variable] if ref is not None else [x_variable, by_variable]
     interacting = {other for variable in varying for other in variable.others} - {name, by}
     held = {other: typical_value(variable_values(spec, other)) for other in sorted(interacting)}
-    lines = []
+    lines: list[Line] = []
     for k, level in enumerate(levels):
         observed = np.zeros(0) if is_factor else _observed_values(spec, name)
         if len(observed) and partitions_rows:
@@ -279,8 +279,16 @@ def _profile_by_level(fit: Fitted, name: str, by: str, ref: Any, like: Profile |
         evaluated_at, against = _with_reference(points, ref, name)
         frame = pd.DataFrame({**held, by: level, name: evaluated_at})
         columns, basis = _design_columns(varying, frame)
-        basis = _minus_reference(basis, len(points), column_facts(fit, columns)["mean"].to_numpy())
-        lines.append(Line(equations({by: level})[0], points, basis, observed, level))
+        if ref is not None:
+            reference = basis[-1]
+            against = f"each line's own at {against}"
+        elif is_factor:
+            reference = lines[0].reference if lines else basis[-1]
+            against += f" and {equations({by: levels[0]})[0]}"
+        else:
+            reference = column_facts(fit, columns)["mean"].to_numpy()
+        basis = basis[: len(points)] - reference
+        lines.append(Line(equations({by: level})[0], points, basis, reference, observed, level))
     terms = _terms_of_columns(spec, columns)
     return Profile(name, terms, columns, lines, against, " and ".join(equations(held)))
 
@@ -306,7 +314,7 @@ def _factor_profile(spec: ModelSpec, pieces: Pieces, columns: Ints, ref: Any) ->
     basis = recipe.term_columns(pieces, {factor: np.arange(len(levels))})
     reference = _reference_position(levels, ref, term)
     against = "the first level" if ref is None else level_text(levels[reference])
-    lines = [Line("", levels, basis - basis[reference])]
+    lines = [Line("", levels, basis - basis[reference], basis[reference])]
     held = _held_text(recipe, lambda atom: atom == factor)
     return Profile(term, [term], columns, lines, against, held)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from ..design.values import Floats, Ints, level_text
 from ..errors import OptionError, collected_warnings, import_optional
 from ..inference.core.wald import TTests
 from ..inference.pooling import pooled_tests
+from ..record.spec import SCALE
 from ..record.uncertainty import Uncertainty
 from .plots import (
     GUIDE,
@@ -24,7 +26,7 @@ from .plots import (
     one_or_array,
     tau_labels,
 )
-from .profiles import Line, Profile, profile
+from .profiles import Line, Profile, column_facts, profile
 
 _MOST_BANDS = 6  # with more taus, a colour bar takes the place of the bands and the legend
 _MOST_LEVELS = 30  # with a label
@@ -35,11 +37,13 @@ class _Estimand(NamedTuple):
     """One quantity to draw along each line: a fit, or the mean alone of a coupled fit.
 
     The first ``n_blocks`` blocks of coefficients are added up: 1 for the mean, 2 for the whole fit.
+    An expectile that ``is_beside_mean`` has the mean's reference, and not one of its own.
     """
 
     plotted: PlottedFit
     n_blocks: int
     label: str | None
+    is_beside_mean: bool = False
 
 
 def _estimands(fits: Sequence[PlottedFit]) -> list[_Estimand]:
@@ -48,7 +52,7 @@ def _estimands(fits: Sequence[PlottedFit]) -> list[_Estimand]:
     if len(fits) == 1 and first.spec.is_coupled:
         return [
             _Estimand(fits[0], n_blocks=1, label="Mean"),
-            _Estimand(fits[0], n_blocks=2, label=first.estimand),
+            _Estimand(fits[0], n_blocks=2, label=first.estimand, is_beside_mean=True),
         ]
     return [
         _Estimand(plotted, n_blocks=2, label=label)
@@ -75,6 +79,19 @@ def _effect(
     return tests, uncertainty
 
 
+def _scale_at_reference(plotted: PlottedFit, columns: Ints, line: Line) -> float:
+    """Return a coupled fit's scale at a line's reference, with other terms at their averages."""
+    estimates = plotted.fit.estimates
+    spec = estimates.spec
+    scale = np.where(spec.block == SCALE, estimates.params, 0.0)
+    slopes = np.flatnonzero(scale * (spec.column >= 0))
+    means = column_facts(plotted.fit, spec.column[slopes])["mean"].to_numpy()
+    average = scale[spec.column < 0].sum() + means @ scale[slopes]
+    to_reference = line.reference - column_facts(plotted.fit, columns)["mean"].to_numpy()
+    whole, mean = (_effect(plotted, columns, to_reference[None], k)[0].estimate for k in (2, 1))
+    return float(average + whole[0] - mean[0])
+
+
 def _pooled_effect(
     estimand: _Estimand, profiles: Sequence[Profile], line_number: int
 ) -> tuple[TTests, Uncertainty]:
@@ -83,12 +100,17 @@ def _pooled_effect(
     ``profiles`` has a profile for each imputation, or a single profile if nothing is pooled.
     """
     imputations = estimand.plotted.imputations or [estimand.plotted]
-    effects = [
-        _effect(imputation, term.columns, term.lines[line_number].basis, estimand.n_blocks)
-        for imputation, term in zip(imputations, profiles, strict=True)
-    ]
-    _, first_uncertainty = effects[0]
-    return pooled_tests([tests for tests, _ in effects]), first_uncertainty
+    by_imputation = []
+    uncertainties = []
+    for imputation, term in zip(imputations, profiles, strict=True):
+        line = term.lines[line_number]
+        tests, uncertainty = _effect(imputation, term.columns, line.basis, estimand.n_blocks)
+        if estimand.is_beside_mean:
+            gap = _scale_at_reference(imputation, term.columns, line)
+            tests = replace(tests, estimate=tests.estimate + gap)
+        by_imputation.append(tests)
+        uncertainties.append(uncertainty)
+    return pooled_tests(by_imputation), uncertainties[0]
 
 
 def _draw_line(
@@ -201,7 +223,9 @@ def term_plot(
 
     axes[0].autoscale(axis="y")
     response = fits[0].fit.estimates.spec.design.response
-    axes[0].set_ylabel(f"{label_text(response)}, relative to {label_text(term.against)}")
+    against = f"relative to {label_text(term.against, 60)}"
+    against += "" if is_single_fit else ", at the same τ"
+    axes[0].set_ylabel(textwrap.fill(f"{label_text(response)}, {against}", 48))
     if has_colour_bar and not isinstance(term.lines[0].points, list):
         note = ""  # the curves have no bands to describe
     elif any(tests.estimate.any() for tests, _ in effects):

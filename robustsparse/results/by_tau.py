@@ -189,11 +189,16 @@ class ByTau(Mapping[float, R]):
         return Equality(tests, [*notes, *stacked.cautions], warning)
 
     def plot_coef(
-        self, ax: Any = None, *, alpha: float = 0.05, inference: InferenceKind = "valid"
+        self,
+        ax: Any = None,
+        *,
+        alpha: float = 0.05,
+        inference: InferenceKind = "valid",
+        rescale: bool = True,
     ) -> Any:
         """Draw `Results.plot_coef` with a colour for each tau."""
         fits = [res._for_plotting(inference) for res in self.values()]
-        return coefficient_plot(fits, ax, alpha, with_findings=inference == "valid")
+        return coefficient_plot(fits, ax, alpha, inference == "valid", rescale)
 
     def plot_term(
         self,

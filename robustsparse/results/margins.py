@@ -82,7 +82,8 @@ class MarginalModel(ModelAbstract):
             dtype = pl.Enum(codes)
         elif all(value.is_integer() for value in codes):
             codes = list(map(int, codes))
-            dtype = pl.Int64
+            # A grid holds a signed integer at its mean, which is no level, but others at the mode.
+            dtype = pl.UInt64 if min(codes) >= 0 else pl.Int64
         else:
             dtype = pl.Float64
         self._levels[name] = dict(zip(codes, levels, strict=True))

@@ -259,16 +259,22 @@ class Reporting(ABC):
         return plots.PlottedFit(self._imputations[0], uncertainty)
 
     def plot_coef(
-        self, ax: Any = None, *, alpha: float = 0.05, inference: InferenceKind = "valid"
+        self,
+        ax: Any = None,
+        *,
+        alpha: float = 0.05,
+        inference: InferenceKind = "valid",
+        rescale: bool = True,
     ) -> Any:
         """Draw the coefficients of `tidy` with their intervals; return axes as `plot_path` does.
 
         With too many columns for the rows, only selected ones are drawn. A fit that selects among
         wide or overlapping groups draws each group's contribution and p-value instead.
-        ``inference`` is as for `t_test`.
+        ``inference`` is as for `t_test`. Where units differ widely, an effect is drawn for 10 of
+        them or the like, and is labelled so; ``rescale=False`` keeps each in its own units.
         """
         with_findings = self._inference_kind(inference) == "valid"
-        return coefficient_plot([self._for_plotting(inference)], ax, alpha, with_findings)
+        return coefficient_plot([self._for_plotting(inference)], ax, alpha, with_findings, rescale)
 
     def plot_term(
         self,
@@ -293,7 +299,8 @@ class Reporting(ABC):
             numeric variable with many values gets curves at its 10th, 50th and 90th centiles.
         ref
             The value or level from which differences are drawn. By default a curve is relative to
-            its average over the rows, and a factor to its first level.
+            its average over the rows, and a factor to its first level. The lines of ``by`` share
+            that reference, so their gaps are fitted differences. With ``ref``, each has its own.
         inference
             As for `t_test`.
         """

@@ -146,6 +146,40 @@ def test_by_and_ref_give_differences_of_predictions(births):
             res.plot_term("C(race)", **options)
 
 
+def test_the_gap_between_two_lines_of_a_factor_is_their_fitted_difference(births):
+    res = rs.gper("bwt ~ C(race) * smoke + lwt", births, penalty="none")
+    ax = res.plot_term("race", by="smoke")
+    drawn = np.array([line.get_ydata() for line in ax.lines[:2]])
+    rows = pd.DataFrame({"race": [1, 2, 3] * 2, "smoke": [0] * 3 + [1] * 3, "lwt": 100})
+    predicted = res.predict(rows).to_numpy().reshape(2, 3)
+    np.testing.assert_allclose(drawn, predicted - predicted[0, 0], atol=1e-6)
+    assert "race = 1 and smoke = 0" in " ".join(ax.get_ylabel().split())
+
+
+@pytest.mark.parametrize("tau", [0.15, 0.85])
+@pytest.mark.parametrize(("term", "options"), [("x", {}), ("x", {"ref": 1}), ("f", {})])
+def test_the_gap_between_an_expectile_and_the_mean_is_the_scale(tau, term, options, tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(0, 4, 2000), "f": rng.choice(["a", "b"], 2000)})
+    data["y"] = data["x"] + (1 + data["x"] + (data["f"] == "b")) * rng.normal(size=2000)
+    res = rs.cogper("y ~ x + f", data, tau=tau, penalty="none")
+    res.save(tmp_path / "fit.zip")
+    for fit in res, rs.load(tmp_path / "fit.zip"), rs.pool([res, res]):
+        mean, expectile = fit.plot_term(term, **options).lines[:2]
+        points = ["a", "b"] if term == "f" else mean.get_xdata()[[0, -1]]
+        scales = [res.predict(data.assign(**{term: x}), "scale").mean() for x in points]
+        gaps = (expectile.get_ydata() - mean.get_ydata())[[0, -1]]
+        np.testing.assert_allclose(gaps, scales, rtol=0.02)
+
+
+def test_coefficients_can_keep_their_own_units(births):
+    res = rs.gper("bwt ~ lwt + smoke", births, penalty="none")
+    assert "per" in res.plot_coef().get_yticklabels()[0].get_text()
+    ax = res.plot_coef(rescale=False)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["lwt", "smoke"]
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), res.params[1:])
+
+
 def test_an_extreme_value_does_not_stretch_a_curve(births):
     births.loc[0, "age"] = 450
     ax = rs.gper("bwt ~ age", births, penalty="none").plot_term("age")
