@@ -182,6 +182,10 @@ def test_the_interaction_is_least_squares_with_hc2(study):
         row = scan.table.iloc[j]
         expected = fit.params["smokes:g"], fit.bse["smokes:g"]
         np.testing.assert_allclose([row["interaction_beta"], row["interaction_se"]], expected, 1e-8)
+    called = people.assign(g=calls[:, 39]).dropna(subset="g")
+    fit = sm.OLS.from_formula("a ~ age + smokes * g", called).fit(cov_type="HC2")
+    assert scan.table.loc["rs39", "interaction_beta"] == pytest.approx(fit.params["smokes:g"])
+    assert scan.table.loc["rs39", "interaction_se"] == pytest.approx(fit.bse["smokes:g"], 1e-3)
     joint = sm.OLS.from_formula("a ~ age + smokes * g", people.assign(g=calls[:, 0]))
     expected = joint.fit(cov_type="HC2").wald_test("g = 0, smokes:g = 0", scalar=True).pvalue
     assert scan.table["joint_p"].iloc[0] == pytest.approx(expected, abs=0.05)

@@ -193,15 +193,16 @@ class ResponseTests:
             effects = _effects(self._traits[name], variants, regression)
             results[name] = np.column_stack([*effects, log_p, is_corrected])
         if self._exposure is not None:
-            results["interaction"] = self._interactions(
-                variants, fitted[0], regressions[0], results["mean"]
-            )
+            results["interaction"] = self._interactions(variants, fitted[0], results["mean"])
         return results
 
     def _interactions(
-        self, variants: Variants, mean: _Fitted, sums: _Regression, of_mean: Floats
+        self,
+        variants: Variants,
+        mean: _Fitted,
+        of_mean: Floats,
     ) -> Floats:
-        """Return the `interaction_tests`, given the sums and the `FIELDS` of the mean."""
+        """Return the `interaction_tests`, given the `FIELDS` of the mean."""
         assert self._exposure is not None
         null, excess = mean.null, mean.distribution.excess
         # With a kinship, Ps over P's average diagonal stands in for independent residuals.
@@ -209,11 +210,7 @@ class ResponseTests:
         variances = np.ones(len(residuals)) if excess is None else 1.0 + excess
         effect, _, log_p, _ = of_mean.T
         signed_log_p = -np.sign(effect) * log_p
-        df = len(residuals) - len(self._cohort.span) - 1
-        among_called = sums.sPs / null.sPs * df / sums.df
-        return interaction_tests(
-            variants, self._exposure, residuals, variances, among_called, signed_log_p
-        )
+        return interaction_tests(variants, self._exposure, residuals, variances, signed_log_p)
 
     def _without_shifts(
         self, variants: Variants, spread: _Fitted, sums: _Regression, shift: tuple[Floats, Floats]

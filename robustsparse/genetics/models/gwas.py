@@ -138,8 +138,7 @@ def gwas(
         power if the spread differs with the covariates. The test of the spread needs no weights.
     interaction : str, optional
         An exposure, numeric or of two levels, which becomes a covariate if it is not one. The table
-        gains the test of each variant's product with it, and the joint test of both. For the
-        interaction, a missing call counts as its variant's mean.
+        gains the test of each variant's product with it, and the joint test of both.
     subset : optional
         The rows to study, as in the fit functions.
     n_jobs : int, optional

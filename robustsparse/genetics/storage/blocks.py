@@ -117,6 +117,10 @@ class VariantBlock:
         pieces = (self._counts(indices[chunk]) for chunk in chunks(len(indices), len(self._calls)))
         return first, np.concatenate([np.nonzero(counts == MISSING)[1] for counts in pieces])
 
+    def is_called(self, variants: Ints) -> np.ndarray:
+        """Return a mask of the calls of some variants: (variants, people)."""
+        return np.asarray(self._counts(variants) != MISSING)
+
     def rarer_homozygotes(self, variants: Ints) -> tuple[np.ndarray, np.ndarray]:
         """Return indicators of two copies of the rarer allele, and of a call, in single precision.
 
