@@ -63,7 +63,11 @@ CENTILES = "calibration|centile|predict_interval|predict_quantile|plot_centiles|
 REFUSED_IF_LOADED = [
     ("at|debias|explain|refit|stability", "cannot be fitted again"),
     ("calibration|plot_calibration", "has no folds"),
-    ("fittedvalues|resid|outliers|outlier_shifts|random_effects|plot_.*", "saved without its"),
+    ("difference", "before saving"),
+    (
+        "means|fittedvalues|resid|outliers|outlier_shifts|random_effects|plot_.*",
+        "saved without its",
+    ),
 ]
 
 
@@ -92,7 +96,8 @@ def refused_uses(options):
         (CENTILES, "Only quantile fits at two or more taus", has_taus and fit != "quantile"),
         (CENTILES, "quantiles within a group", has_taus and is_related),
         ("cov_params", "no covariance between taus", has_taus and is_related),
-        ("equality_test", "A coupled fit's scale differs by tau", is_coupled),
+        ("equality_test|difference", "A coupled fit's scale differs by tau", is_coupled),
+        ("difference", "at least four independent groups", is_related),
         ("random_effects|variance_components", "has no random effects", not is_related),
         ("stability", "no scale within groups", is_coupled and is_related),
         ("stability", "penalty", options["penalty"] == "none"),
@@ -153,11 +158,11 @@ def unexpected_refusals(res, path, expected):
     new, unexpected = study()[:5], []
     given = {
         **dict.fromkeys(["predict", "get_prediction", "predict_interval", "centile"], (new,)),
-        **dict.fromkeys(["effect", "explain", "calibration"], ("x",)),
+        **dict.fromkeys(["effect", "means", "explain", "calibration"], ("x",)),
         **dict.fromkeys(["plot_term", "plot_centiles", "plot_calibration"], ("x",)),
         **dict.fromkeys(["t_test", "wald_test", "f_test"], ("x = 0",)),
         **{"predict_quantile": (new,), "save": (path,), "stability": (2,)},
-        **{"at": (0.02,), "get": (0.2,)},
+        **{"at": (0.02,), "get": (0.2,), "difference": list(res) if hasattr(res, "keys") else ()},
     }
     for name in dir(res):
         is_skipped = name.startswith("_" if THOROUGH else ("_", "plot"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -172,18 +172,15 @@ def comparisons(spec: ModelSpec, name: str, values: Any, by: Any, block: int | N
         labels = [f"{name}: +1"]
         evaluated = _one_unit_apart(variable, frame)
     columns, reference = evaluated[0]
-    subgroups = _subgroups(spec, by, len(frame))
+    rows_of = subgroups(spec, by, len(frame))
     mean_changes = np.array(
         [
             np.average((changed - reference)[rows], axis=0, weights=weights[rows])
-            for rows in subgroups.values()
+            for rows in rows_of.values()
             for _, changed in evaluated[1:]
         ]
     )
-    index = pd.Index(labels, name="effect")
-    if by is not None:
-        title = by if isinstance(by, str) else getattr(by, "name", None) or "by"
-        index = pd.MultiIndex.from_product([list(subgroups), labels], names=[title, "effect"])
+    index = labelled_by_subgroup(pd.Index(labels, name="effect"), by, rows_of)
     in_block = (spec.block == block) | (block is None)
     places = np.flatnonzero(np.isin(spec.column, columns) & in_block)
     contrasts = mean_changes[:, 1 + pd.Index(columns).get_indexer(spec.column[places])]
@@ -208,7 +205,7 @@ def variable_values(spec: ModelSpec, by: Any) -> pd.Series:
     )
 
 
-def _subgroups(spec: ModelSpec, by: Any, count: int) -> dict[Hashable, Ints]:
+def subgroups(spec: ModelSpec, by: Any, count: int) -> dict[Hashable, Ints]:
     """Return the rows at each level of ``by``; without ``by``, all ``count`` rows as one group."""
     if by is None:
         return {None: np.arange(count)}
@@ -216,3 +213,11 @@ def _subgroups(spec: ModelSpec, by: Any, count: int) -> dict[Hashable, Ints]:
     if not len(levels):
         raise OptionError("by is missing in every fitted row.")
     return {level: np.flatnonzero(codes == k) for k, level in enumerate(levels)}
+
+
+def labelled_by_subgroup(labels: pd.Index, by: Any, levels: Iterable[Hashable]) -> pd.Index:
+    """Return ``labels`` once for each of the ``levels`` of ``by``, if that is given."""
+    if by is None:
+        return labels
+    title = by if isinstance(by, str) else getattr(by, "name", None) or "by"
+    return pd.MultiIndex.from_product([list(levels), labels], names=[title, labels.name])

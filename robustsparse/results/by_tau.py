@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..design.design import INTERCEPT, NewRows
-from ..design.values import Floats, Ints
+from ..design.values import Floats
 from ..errors import (
     DataError,
     DataWarning,
@@ -27,14 +27,17 @@ from ..fits.live import LiveFit
 from ..fits.taus import LiveJoint
 from ..inference.core.estimators import Tabulated
 from ..inference.core.influence import THIN_TAIL
-from ..record.record import INFERENCE, AcrossTaus, Equality, Fitted
+from ..inference.pooling import pooled_tests
+from ..record.record import INFERENCE, AcrossTaus, Equality
 from ..record.saving.fits import save
 from ..record.uncertainty import Uncertainty, pooled, side_by_side
 from ..report.groups import coefficient_plot
 from ..report.process import process
 from ..report.summary import Summary
+from ..report.tables import tidy_table
 from ..report.terms import term_plot
 from .contrasts import TermTests
+from .differences import comparable, differences_between
 from .distribution import Distribution
 from .findings import Findings, side_by_side_evidence
 from .reporting import InferenceKind, Reporting
@@ -97,7 +100,7 @@ class ByTau(Mapping[float, R]):
 
     def effect(
         self,
-        variable: str,
+        variable: str | Sequence[str] | Mapping[str, Sequence[Any]],
         values: Sequence[Any] | None = None,
         by: Any = None,
         which: str = "mean",
@@ -106,6 +109,36 @@ class ByTau(Mapping[float, R]):
         """Return `Results.effect`, with tau as the first level of the index."""
         tables = {tau: res.effect(variable, values, by, which, alpha) for tau, res in self.items()}
         return pd.concat(tables, names=["tau"])
+
+    def means(
+        self,
+        variable: str,
+        values: Sequence[Any] | None = None,
+        by: Any = None,
+        which: str = "mean",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return `Results.means`, with tau as the first level of the index."""
+        tables = {tau: res.means(variable, values, by, which, alpha) for tau, res in self.items()}
+        return pd.concat(tables, names=["tau"])
+
+    def difference(self, first: float, second: float, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each coefficient of `tidy` at one tau less that at another, in its columns.
+
+        The standard errors allow for the rows that the two fits share. For quantiles at 0.9 and
+        0.1, a slope's difference is its effect on the range between them. The values of an ``s()``
+        curve have no row.
+        """
+        pair = self[first], self[second]
+        if pair[0] is pair[1] or self._spec.is_coupled:
+            raise OptionError(
+                "difference needs two different taus, of sales, gper or quantile. A coupled fit's "
+                "scale differs by tau in any case."
+            )
+        by_imputation = zip(*(res._imputations for res in pair), strict=True)
+        tests = [differences_between(fits, len(self._spec.names)) for fits in by_imputation]
+        table = tidy_table(pooled_tests(tests), self._spec.names, alpha)
+        return table[~self._spec.curve_mask]
 
     def equality_test(self, *, inference: InferenceKind = "valid") -> TermTests:
         """Return, for each term, a Wald test that its effect is the same at every tau.
@@ -135,7 +168,7 @@ class ByTau(Mapping[float, R]):
         # For each imputation, the fits at all taus.
         imputations = list(zip(*(res._imputations for res in self.values()), strict=True))
         places = np.unique(np.concatenate([fit.uncertainty.places for fit in imputations[0]]))
-        uncertainties = [[_comparable(fit, places) for fit in fits] for fits in imputations]
+        uncertainties = [[comparable(fit, places) for fit in fits] for fits in imputations]
         for by_tau in uncertainties:
             for uncertainty in by_tau:
                 if not len(uncertainty.places):
@@ -242,15 +275,6 @@ class ByTau(Mapping[float, R]):
 
     def __repr__(self) -> str:
         return f"<Results for tau in {list(self)}; see .summary()>"
-
-
-def _comparable(fit: Fitted, places: Ints) -> Uncertainty:
-    """Return a fit's estimates at ``places``, in a form that can be compared between taus."""
-    return (
-        fit.uncertainty_for_comparing_taus(places)
-        if isinstance(fit, LiveFit)
-        else fit.reported(places)
-    )
 
 
 class ResultsByTau(ByTau[Single], Distribution):

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 import pandas as pd
 
+from ..design.groups import as_names
 from ..design.values import Floats, Ints
 from ..errors import DataError, DataWarning, OptionError, check_choice, listing, pandas_lock, warn
-from ..inference.core.wald import TTests
-from ..inference.pooling import pooled_tests
-from ..record.effects import comparisons
+from ..record.averages import AdjustedMeans, joint_comparison, quartiles, read_moves
+from ..record.effects import Variable, comparisons
 from ..record.record import INFERENCE, Fitted
 from ..record.spec import MEAN, ROLES, ModelSpec
 from ..record.uncertainty import Uncertainty, pooled
@@ -22,13 +22,13 @@ from ..report import plots
 from ..report.groups import coefficient_plot
 from ..report.tables import tidy_table, untested
 from ..report.terms import term_plot
+from .averaged import pooled_table, tests_of, tests_of_means, valid_only
 from .contrasts import TermTests, TTest, WaldTest, read_constraints
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 InferenceKind = Literal["valid", "naive"]
-_TOO_OLD = "the fit was saved without the numbers to report; fit it again"
 
 
 class Reporting(ABC):
@@ -110,20 +110,20 @@ class Reporting(ABC):
             else np.flatnonzero(self._spec.mask_of_terms(terms))
         )
         uncertainty = self._uncertainty(None if terms is None else places)
-        tests = _valid_only(uncertainty, uncertainty.tests_at(places))
+        tests = valid_only(uncertainty, uncertainty.tests_at(places))
         if not len(uncertainty.places) and not fit.ignores_selection:
             tests = replace(tests, estimate=self.params.to_numpy()[places])
         return tidy_table(tests, names[places], alpha)
 
     def effect(
         self,
-        variable: str,
+        variable: str | Sequence[str] | Mapping[str, Sequence[Any]],
         values: Sequence[Any] | None = None,
         by: Any = None,
         which: str = "mean",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Return the average change in the prediction when one variable changes.
+        """Return the average change in the prediction when one variable, or several, change.
 
         This is the average marginal effect. Each fitted row is predicted with the variable set to
         one value and then to another, and the differences are averaged with the rows' weights. So
@@ -133,7 +133,9 @@ class Reporting(ABC):
         Parameters
         ----------
         variable
-            A column of the data that the model reads.
+            A column of the data that the model reads. With a list, all of them move together from
+            their first to their third quartile, or between their two levels. A dict gives each
+            its own two values.
         values
             The values to give the variable, each compared with the first. By default a factor's
             levels are compared with its reference, 1 with 0, and any other number with one unit
@@ -153,22 +155,54 @@ class Reporting(ABC):
         {'smoke: 1 vs 0': -252.0}
         """
         block = MEAN if which == "mean" else self._block(which)
-        tests_by_imputation = []
-        index = None
-        for fit in self._imputations:
-            with pandas_lock:
-                compared = comparisons(fit.estimates.spec, variable, values, by, block)
-            if index is not None and not index.equals(compared.index):
-                raise DataError(
-                    f"The levels of {variable} or of by differ between the imputations."
-                )
-            uncertainty = fit.reported(compared.places)
-            index = compared.index
-            tests = _valid_only(uncertainty, uncertainty.test(compared.contrasts, compared.places))
-            undefined = ~np.isfinite(compared.contrasts).all(axis=1) | ~np.isfinite(compared.offset)
-            tests = tests.without(undefined, "the formula is undefined at those values")
-            tests_by_imputation.append(replace(tests, estimate=tests.estimate + compared.offset))
-        return tidy_table(pooled_tests(tests_by_imputation), index, alpha)
+        specs = [fit.estimates.spec for fit in self._imputations]
+        with pandas_lock:
+            if not isinstance(variable, list | tuple | pd.Index | Mapping):
+                compared = [comparisons(spec, str(variable), values, by, block) for spec in specs]
+            elif values is None:
+                moves = read_moves(specs, variable)
+                compared = [joint_comparison(spec, moves, by, block) for spec in specs]
+            else:
+                raise OptionError("Give the values of several exposures in a dict, not as values=.")
+        tests = map(tests_of, self._imputations, compared)
+        return pooled_table(compared, tests, alpha)
+
+    def means(
+        self,
+        variable: str,
+        values: Sequence[Any] | None = None,
+        by: Any = None,
+        which: str = "mean",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return adjusted means, or predictive margins: the averages that `effect` compares.
+
+        Each fitted row is predicted with the variable set to one value, and the predictions are
+        averaged with the rows' weights. The arguments and the columns are those of `effect`. By
+        default the values are a factor's levels, or a number's three quartiles.
+
+        The other variables count as fixed, as in R's emmeans. In a survey with ``strata=``, the
+        standard errors also allow for their sampling, as in ``svypredmeans``.
+
+        Examples
+        --------
+        >>> import robustsparse as rs
+        >>> res = rs.gper("bwt ~ smoke + lwt + ui", rs.datasets.load("birthwt"))
+        >>> res.means("smoke")["estimate"].round().to_dict()
+        {0: 3043.0, 1: 2792.0}
+        """
+        block = MEAN if which == "mean" else self._block(which)
+        specs = [fit.estimates.spec for fit in self._imputations]
+        name = str(variable)
+        with pandas_lock:
+            if values is None:
+                values = Variable(self._spec, name).levels() or quartiles(specs, name)
+            values = list(dict.fromkeys(as_names(values)))
+            if not values or pd.isna(pd.Series(values, dtype=object)).any():
+                raise OptionError(f"The means need at least one value of {name}, not {values}.")
+            means = [AdjustedMeans(spec, name, values, by, block) for spec in specs]
+        tests = map(tests_of_means, self._imputations, means)
+        return pooled_table([x.comparisons for x in means], tests, alpha)
 
     def _block(self, which: str | None) -> int | None:
         """Return `MEAN` or `SCALE` if ``which`` names that block, or None for the whole fit."""
@@ -331,11 +365,3 @@ class Reporting(ABC):
         if key == "N":
             return self._imputations[0].estimates.nobs
         return getattr(self, key, None) if key in ("aic", "bic", "df_model") else None
-
-
-def _valid_only(uncertainty: Uncertainty, tests: TTests) -> TTests:
-    """Return ``tests``, blanked with a note if ``uncertainty`` ignores the selection.
-
-    That happens for a penalized fit in an older file, which holds only naive standard errors.
-    """
-    return tests.without(np.full(len(tests.df), uncertainty.ignores_selection), _TOO_OLD)
