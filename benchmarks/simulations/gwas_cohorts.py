@@ -36,6 +36,7 @@ class Case(NamedTuple):
     wider: str = ""
     options: dict[str, Any] = {}  # noqa: RUF012
     is_polygenic: bool = False
+    keeps_only_called: bool = False
 
 
 CASES = {
@@ -54,6 +55,7 @@ CASES = {
     "kinship-skewed": Case("Exponential", is_polygenic=True),
     "kinship-minority": Case("Normal", "own alleles", "minority", is_polygenic=True),
     "kinship-extremes": Case("Normal", "extremes", is_polygenic=True),
+    "kinship-extremes-subset": Case("Normal", "extremes", "", {}, True, keeps_only_called=True),
 }
 
 
@@ -115,6 +117,8 @@ def null_pvalues(G: rs.Genotypes, case: Case, runs: int, folder: Path) -> Floats
         traits = pd.DataFrame(Y.T, people.index).add_prefix("y")
         formula = f"cbind({', '.join(traits)}) ~ minority * exposed + age + male"
         data = people.join(traits)
+        if case.keeps_only_called:
+            options["subset"] = np.isfinite(changed).any(axis=1)
         scans = rs.gwas(formula, data, X=X, interaction="exposed", **options)
         pvalues += [scan.table.reindex(columns=TESTS) for scan in scans.values()]
     return np.vstack(pvalues)

@@ -40,6 +40,8 @@ class GwasRecord:
         for which one calibration factor stands.
     reweight, interaction
         Whether people were weighted, and the name of any exposure's column.
+    n_selectively_called
+        With a kinship: about how many variants have calls that are missing according to the trait.
     is_sum
         Whether the response was written as a sum, which a user may have meant as several traits.
     """
@@ -55,6 +57,7 @@ class GwasRecord:
     calibration_cv: float | None = None
     reweight: bool = False
     interaction: str | None = None
+    n_selectively_called: int = 0
     is_sum: bool = False
 
     @classmethod

@@ -320,3 +320,15 @@ def test_every_test_holds_its_level_if_only_the_extremes_have_calls(tmp_path):
     G = written(tmp_path, calls)
     data = {"IID": G.index, "y": y, "e": rng.normal(size=n)}
     assert rs.gwas("y ~ 1", data, X=G, tau=0.8, interaction="e").inflation.between(0.88, 1.12).all()
+
+
+def test_calls_that_follow_the_trait_are_named_beside_a_kinship(study, tmp_path):
+    _, calls, G, people = study
+    people, calls = people[:300], calls[:300, :20].copy()
+    calls[people["diet"].abs() < 0.8, :5] = np.nan
+    calls[people["age"] < 0, 5:10] = np.nan
+    X, K = written(tmp_path, calls), G[:300].kinship()
+    with pytest.warns(rs.DataWarning, match="about 5 variants, who has a call depends on diet"):
+        scan = rs.gwas("diet ~ 1", people, X=X, kinship=K)
+    assert "far too small" in " ".join(str(scan).split())
+    rs.gwas("diet ~ 1", people, X=X, kinship=K, subset="abs(diet) >= 0.8")

@@ -13,7 +13,7 @@ import pandas as pd
 from ...checks import check_flag, check_jobs, check_progress
 from ...design.kinship import Kinship
 from ...design.values import Floats
-from ...errors import OptionError, pandas_lock
+from ...errors import DataWarning, OptionError, pandas_lock, warn
 from ...models.checkpoint import Checkpoint
 from ...models.options import is_several, taus
 from ...progress import Progress
@@ -21,8 +21,10 @@ from ...solver.threads import single_threaded_blas
 from ..by_trait import GwasByTrait
 from ..design.genotypes import Genotypes
 from ..follow_up import Study
-from ..mixed.relatives import NO_CHROMOSOME, IterativeKinship
+from ..inference.selective_calls import selectively_called
+from ..mixed.relatives import NO_CHROMOSOME, IterativeKinship, project_out
 from ..record import GwasRecord
+from ..report.associations import about_selective_calls
 from ..results import GwasResults
 from .cohorts import CohortBuilder, People
 from .jobs import CHECKPOINT_FORMAT, GenomeCheckpoint, Scan, run_scan
@@ -84,6 +86,13 @@ def _record(
     record = replace(record, is_sum=is_sum(response.formula))
     _, tests, kinship, chromosomes = own[-1]
     if kinship is not None:
+        cohort, y = own[0].cohort, response.design.y - response.design.offset
+        called = np.where(variants["code"] == "Y", np.nan, values[:, 0])
+        if len(y) == len(cohort.calls):  # unless the scan is of men on Y alone
+            count = selectively_called(cohort.calls, project_out(cohort.span, y), called)
+            record = replace(record, n_selectively_called=count)
+        if record.n_selectively_called:
+            warn(about_selective_calls(record), DataWarning)
         nulls = tests[number].nulls
         variance_ratio = nulls.ratios[0] * kinship.unit
         record = replace(

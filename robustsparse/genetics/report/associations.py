@@ -39,6 +39,15 @@ def _kinship_text(record: GwasRecord) -> str:
     return f"a mixed model, {method}; heritability {record.heritability:.2f}"
 
 
+def about_selective_calls(record: GwasRecord) -> str:
+    """Return the caution for calls that are missing according to the trait, beside a kinship."""
+    return (
+        f"For about {record.n_selectively_called:,} variants, who has a call depends on "
+        f"{record.response}. With a kinship their p-values can be far too small. Scan them again "
+        "with subset= set to the people who were genotyped for them."
+    )
+
+
 def _about_options(record: GwasRecord) -> list[str]:
     """Return the notes on what the formula and the options mean."""
     notes = []
@@ -80,6 +89,8 @@ def _about_options(record: GwasRecord) -> list[str]:
 def _gwas_notes(record: GwasRecord, threshold: float) -> list[str]:
     """Return the notes below the summary. ``threshold`` is on the scale of -log₁₀ p."""
     notes = [REGIONS_NOTE, *_about_options(record)]
+    if record.n_selectively_called:
+        notes.insert(0, about_selective_calls(record))
     if "spread" not in record.heights:
         notes.append(
             f"{record.response} has two values, or one value in most people, so it has no spread "
