@@ -310,7 +310,8 @@ def test_a_kinship_that_knows_only_the_called_does_not_inflate_their_tests(tmp_p
     Z = rng.normal(size=(n, 300)) * (np.arange(n) < 160)[:, None] / np.sqrt(300)
     K = pd.DataFrame(Z @ Z.T, G.index, G.index)
     data = pd.DataFrame({"y": 2 * Z @ rng.normal(size=300) + rng.normal(size=n)}, G.index)
-    assert 0.88 < rs.gwas("y ~ 1", data, X=G, kinship=K).inflation["mean"] < 1.12
+    with pytest.warns(rs.DataWarning, match="who has a call"):  # the called vary more
+        assert 0.88 < rs.gwas("y ~ 1", data, X=G, kinship=K).inflation["mean"] < 1.12
 
 
 def test_every_test_holds_its_level_if_only_the_extremes_have_calls(tmp_path):
