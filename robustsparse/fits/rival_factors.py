@@ -87,7 +87,10 @@ class ModelTerms:
         return self._scores is not None and hypotheses.collections[group] and not is_adjusted_for
 
     def scored(self, terms: Collection[Hashable]) -> list[Hashable]:
-        """Return those of the ``terms`` that the scale has, and that a score stands for."""
+        """Return the ``terms`` that are penalized collections in the scale, such as pathways.
+
+        In a rival explanation, each is replaced by one column that summarizes it, its *score*.
+        """
         groups = self._groups[SCALE]
         return [term for term in groups if term in terms and self._is_scored(groups[term])]
 

@@ -144,16 +144,17 @@ def _reordered(
 
 def _report_unmatched(ours: _Names, theirs: list[_Names]) -> None:
     """Raise if the data name their samples otherwise than the responses do; else warn."""
-    found = f"The {ours.place} of responses seems to name the samples ({listing(ours.values[:3])})"
+    examples = listing(ours.values[:3])
+    opening = f"The {ours.place} of responses seems to name the samples ({examples})"
     for names in theirs:
         if names.values.is_unique and (names.is_index or names.label == ours.label):
             raise DataError(
-                f"{found}, but the data's {names.place} has other names "
+                f"{opening}, but the data's {names.place} has other names "
                 f"({listing(names.values[:3])}). Make them agree, or drop that column to pair the "
                 "rows by position."
             )
     warn(
-        f"{found}, but the data have no such names, so the rows were paired by position. Add the "
+        f"{opening}, but the data have no such names, so the rows were paired by position. Add the "
         "names to the data, or drop that column.",
         DataWarning,
     )

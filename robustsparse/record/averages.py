@@ -9,26 +9,29 @@ import numpy as np
 import pandas as pd
 
 from ..design.groups import as_names
-from ..design.values import Floats, Ints, level_text
+from ..design.values import Floats
 from ..errors import DataError, OptionError
 from ..solver.spread import quantile
 from ..storage.matrix import chunks
-from .effects import Comparisons, Variable, labelled_by_subgroup, subgroups, variable_values
+from .effects import (
+    Comparisons,
+    Variable,
+    block_places,
+    labelled_by_subgroup,
+    positive_weights,
+    short_text,
+    subgroups,
+    variable_values,
+)
 from .spec import SCALE, ModelSpec
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
-def _weights(spec: ModelSpec) -> Floats:
-    """Return the weights of the rows that have any."""
-    weights = spec.checked_design().weights
-    return np.asarray(weights[weights > 0])
-
-
 def quartiles(specs: Sequence[ModelSpec], name: str) -> list[float]:
     """Return a variable's weighted quartiles, averaged over the imputations in ``specs``."""
     by_imputation = [
-        quantile(variable_values(spec, name).to_numpy(float), _weights(spec), _QUARTILES)
+        quantile(variable_values(spec, name).to_numpy(float), positive_weights(spec), _QUARTILES)
         for spec in specs
     ]
     return list(np.mean(by_imputation, axis=0).tolist())
@@ -40,11 +43,6 @@ def _observed(spec: ModelSpec, variables: Sequence[Variable]) -> pd.DataFrame:
     return pd.DataFrame({name: variable_values(spec, name) for name in sorted(names)})
 
 
-def _places(spec: ModelSpec, block: int | None) -> Ints:
-    """Return the positions in ``params`` of one block, or with None of all."""
-    return np.flatnonzero((spec.block == block) | (block is None))
-
-
 def joint_comparison(
     spec: ModelSpec, moves: Mapping[str, Sequence[Any]], by: Any, block: int | None
 ) -> Comparisons:
@@ -54,7 +52,7 @@ def joint_comparison(
     """
     variables = [Variable(spec, name) for name in moves]
     frame = _observed(spec, variables).assign(**{name: start for name, (start, _) in moves.items()})
-    weights = _weights(spec)
+    weights = positive_weights(spec)
     rows_of = subgroups(spec, by, len(frame))
     offsets = np.zeros(len(rows_of))
     changes = np.zeros((len(rows_of), len(spec.design.names)))
@@ -67,18 +65,13 @@ def joint_comparison(
         changes[:, columns] += averages[:, 1:]
         is_moved[columns] = True
         frame = frame.assign(**{variable.name: end})
-    places = _places(spec, block)
+    places = block_places(spec, block)
     places = places[np.isin(spec.column[places], np.flatnonzero(is_moved))]
     label = ", ".join(
-        f"{name}: {_text(end)} vs {_text(start)}" for name, (start, end) in moves.items()
+        f"{name}: {short_text(end)} vs {short_text(start)}" for name, (start, end) in moves.items()
     )
     index = labelled_by_subgroup(pd.Index([label], name="effect"), by, rows_of)
     return Comparisons(index, changes[:, spec.column[places]], offsets * (block != SCALE), places)
-
-
-def _text(value: Any) -> str:
-    """Return a value for a label, with four digits if it is a float."""
-    return f"{value:.4g}" if isinstance(value, float) else level_text(value)
 
 
 def read_moves(specs: Sequence[ModelSpec], variables: Any) -> dict[str, list[Any]]:
@@ -121,8 +114,8 @@ class AdjustedMeans:
         self._spec = spec
         self._has_offset = block != SCALE
         self._rows = np.flatnonzero(spec.checked_design().weights > 0)
-        self._weights = _weights(spec)
-        self._places = _places(spec, block)
+        self._weights = positive_weights(spec)
+        self._places = block_places(spec, block)
         variable = Variable(spec, name)
         frame = _observed(spec, [variable])
         self._columns, observed = variable.columns(frame, frame[name])

@@ -160,7 +160,7 @@ def comparisons(spec: ModelSpec, name: str, values: Any, by: Any, block: int | N
     if variable.others or by is not None or not (values or variable.is_linear):
         needed = (variable.name, *variable.others)
         frame = pd.DataFrame({column: variable_values(spec, column) for column in needed})
-        weights = spec.design.weights[spec.design.weights > 0]
+        weights = positive_weights(spec)
     else:
         # Without an interaction the other variables cancel, so a saved fit needs no rows.
         frame = pd.DataFrame({variable.name: [0.0]})
@@ -181,11 +181,27 @@ def comparisons(spec: ModelSpec, name: str, values: Any, by: Any, block: int | N
         ]
     )
     index = labelled_by_subgroup(pd.Index(labels, name="effect"), by, rows_of)
-    in_block = (spec.block == block) | (block is None)
-    places = np.flatnonzero(np.isin(spec.column, columns) & in_block)
+    places = block_places(spec, block)
+    places = places[np.isin(spec.column[places], columns)]
     contrasts = mean_changes[:, 1 + pd.Index(columns).get_indexer(spec.column[places])]
     offset = mean_changes[:, 0] * (block != SCALE)  # the scale has no offset
     return Comparisons(index, contrasts, offset, places)
+
+
+def positive_weights(spec: ModelSpec) -> Floats:
+    """Return the weights of the rows that have any."""
+    weights = spec.checked_design().weights
+    return np.asarray(weights[weights > 0])
+
+
+def block_places(spec: ModelSpec, block: int | None) -> Ints:
+    """Return the positions in ``params`` of one block, or with None of all."""
+    return np.flatnonzero((spec.block == block) | (block is None))
+
+
+def short_text(value: Any) -> str:
+    """Return a value for a label, with four digits if it is a float."""
+    return f"{value:.4g}" if isinstance(value, float) else level_text(value)
 
 
 def variable_values(spec: ModelSpec, by: Any) -> pd.Series:

@@ -18,7 +18,7 @@ from ..design.recipe import FormulaRecipe, formula_of
 from ..design.smooths import knots_of
 from ..design.values import Floats, Ints, find_levels, level_text, usual_range
 from ..errors import OptionError, RobustSparseError, listing
-from ..record.effects import Variable, variable_values
+from ..record.effects import Variable, short_text, variable_values
 from ..record.record import Fitted, column_summaries
 from ..record.spec import ModelSpec
 
@@ -134,11 +134,7 @@ def typical_value(values: pd.Series) -> Any:
 
 def equations(values: Mapping[Any, Any]) -> list[str]:
     """Return a text such as "age = 30" for each name and value."""
-    texts = []
-    for name, value in values.items():
-        value_text = f"{value:.4g}" if isinstance(value, float) else level_text(value)
-        texts.append(f"{name} = {value_text}")
-    return texts
+    return [f"{name} = {short_text(value)}" for name, value in values.items()]
 
 
 def curve_grid(low: float, high: float) -> Floats:

@@ -185,11 +185,12 @@ def gwas(
         scan = Scan(builder.parts(groups), len(names), tests + ["interaction"] * bool(interaction))
         values = run_scan(scan, X, store, bar, n_jobs, client)
     variants = X._described()
+    adds_sex = ["X" in X._codes and people.with_sex(X) is not None for people in groups]
     results = []
     for number, response in enumerate(responses):
-        (people,) = (people for people in groups if number in people.responses)
+        (group,) = (k for k, people in enumerate(groups) if number in people.responses)
         record = _record(response, number, scan, values[number], variants)
-        record = replace(record, reweight=reweight, interaction=people.exposure_name)
+        record = replace(record, reweight=reweight, interaction=groups[group].exposure_name)
         study = Study(
             response.formula,
             response.frame,
@@ -197,7 +198,7 @@ def gwas(
             response.rows,
             X,
             X if kinship is True else kinship,
-            adds_sex="X" in X._codes and people.with_sex(X) is not None,
+            adds_sex[group],
         )
         results.append(GwasResults(record, study))
     if not cbind_arguments(formula):

@@ -41,7 +41,9 @@ def _leads_by_distance(positions: Ints, placed: np.ndarray) -> Ints:
 
 
 def _leads_by_linkage(calls: Calls, columns: Ints, heights: Floats) -> Ints:
-    """Return those ``columns`` that no stronger lead accounts for; the strongest come first.
+    """Return the variants whose signal is not due to linkage with a stronger one.
+
+    ``columns`` are the variants, the strongest first, and ``heights`` are their -log₁₀ p.
 
     A variant that only tags a lead has an expected χ² of r² times the lead's. So a very strong lead
     lifts even weakly linked variants above the threshold.
