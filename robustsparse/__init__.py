@@ -25,6 +25,7 @@ from .genetics.files.kinship import read_kinship
 from .genetics.files.plink_text import read_pheno
 from .genetics.models.gwas import gwas
 from .genetics.results import GwasResults
+from .models.censored import impute_censored
 from .models.coupled import cogper, cosales
 from .models.expectile import gper, sales
 from .models.moments import ra_cov, ra_mean
@@ -81,6 +82,7 @@ __all__ = [
     "datasets",
     "gper",
     "gwas",
+    "impute_censored",
     "load",
     "losses",
     "outlier_lasso",

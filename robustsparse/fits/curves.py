@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from ..design.design import Design
+from ..design.recipe import formula_of
+from ..design.smooths import SmoothColumns
 from ..design.values import Floats, Ints
 from ..record.spec import PREFIXES, ModelSpec
 from ..solver.layout import INTERCEPT, subspace_basis
@@ -24,6 +27,11 @@ def edf_by_term(spec: ModelSpec, task: Task) -> dict[str, float]:
         name = PREFIXES[block] + term
         edf[name] = edf.get(name, 0.0) + task.smoothed.df(block, curve)
     return edf
+
+
+def curves_among(design: Design, columns: Ints) -> list[SmoothColumns]:
+    """Return the design's ``s()`` curves whose columns are among ``columns``."""
+    return [curve for curve in formula_of(design.recipe).curves() if curve.columns[0] in columns]
 
 
 def estimated_directions(task: Task, used: Ints) -> sparse.csr_array | None:

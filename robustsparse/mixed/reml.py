@@ -47,7 +47,7 @@ def fixed_span(columns: Floats, root: Floats) -> Floats:
     return orthonormal(columns / np.linalg.norm(columns, axis=1, keepdims=True).clip(1e-300))
 
 
-def _with_penalized(span: Floats, penalized: Floats | None, root: Floats) -> tuple[Floats, Floats]:
+def with_penalized(span: Floats, penalized: Floats | None, root: Floats) -> tuple[Floats, Floats]:
     """Return an orthonormal basis extended by penalized columns, and each basis row's ridge."""
     if penalized is None or not len(penalized):
         return span, np.zeros(len(span))
@@ -128,7 +128,7 @@ class Reml:
         which = absorbed(structure, span)
         if which is not None:
             raise AbsorbedError(which)
-        self._span, self._ridge = _with_penalized(span, penalized, root)
+        self._span, self._ridge = with_penalized(span, penalized, root)
         self._reducer = structure.reducer(np.vstack([self._span, residuals / residual_norm]))
         self._entries = [np.nonzero(np.tril(effects.free)) for effects in structure.effects]
         self.ratios, self.converged = self._optimum(start, max_ratio)
@@ -420,7 +420,7 @@ def fit_reml(
     """
     if structure.directions is None:
         return Reml(structure, columns, y, start, max_ratio, penalized)
-    span = _with_penalized(
+    span = with_penalized(
         fixed_span(columns, structure.sqrt_weights), penalized, structure.sqrt_weights
     )[0]
     ratios = start or [np.full((1, 1), 0.5)]

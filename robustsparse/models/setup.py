@@ -49,7 +49,7 @@ from ..tuning.search import CRITERIA, Search
 from ..tuning.steps import PilotLasso, Screen
 from ..tuning.task import Step, Task
 from .options import Options, is_given_by_row, numbers_by_group
-from .splits import read_clusters, read_folds, read_survey, read_validation
+from .splits import read_folds, read_sampling, read_validation
 
 
 @dataclass(frozen=True)
@@ -151,11 +151,7 @@ def set_up(
         if design.is_related:
             _check_random_effects_allowed(options, mixed)
             design = design.take(np.flatnonzero(design.weights > 0))
-        if options.strata is None:
-            clusters = read_clusters(design, table, options.cluster)
-            strata = None
-        else:
-            clusters, strata = read_survey(design, table, options)
+        clusters, strata = read_sampling(design, table, options)
     is_shared = isinstance(formula, SharedDesign) and not design.is_related
     models = formula.models if is_shared else {}
     if grouped_by not in models:

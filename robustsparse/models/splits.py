@@ -20,6 +20,15 @@ from ..tuning.validation import random_folds
 from .options import Options, is_given_by_row
 
 
+def read_sampling(
+    design: Design, table: Table | None, options: Options
+) -> tuple[Ints | None, Strata | None]:
+    """Return each row's cluster and a survey's strata; None for what the options do not give."""
+    if options.strata is None:
+        return read_clusters(design, table, options.cluster), None
+    return read_survey(design, table, options)
+
+
 def read_clusters(design: Design, table: Table | None, cluster: Any) -> Ints | None:
     """Return each row's cluster, numbered from 0 among the rows that have weight."""
     if cluster is None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from ..solver.kernels.records import Floats, Ints
+from ..solver.kernels.records import Bools, Floats, Ints
 from ..solver.layout import concatenated_ranges, offsets_from_sizes
 from .smoothness import TINY, Smoother, column_scales, smoother
 
@@ -169,9 +169,30 @@ class Additive:
         )
 
     @property
+    def has_curves(self) -> bool:
+        """Whether there is any smoothness to learn."""
+        return bool(self._axes)
+
+    @property
     def df(self) -> float:
         """The effective degrees of freedom of the whole model."""
         return len(self._unpenalized) + sum(curve.df for curve in self.smoothers)
+
+    def unpenalized_columns(self) -> Floats:
+        """Return the columns that no smoothing shrinks: each curve's line, and the other terms."""
+        of_curves = np.split(self.columns, self._first[1:])[:-1]
+        lines = [axes[0] @ curve for axes, curve in zip(self._axes, of_curves, strict=True)]
+        return np.vstack([*lines, self.columns[self._unpenalized]])
+
+    def factor_map(self) -> tuple[Floats, Bools]:
+        """Return the model of the last `learn` as a mixed model, whose coefficients are Lu.
+
+        The first result is L. The second marks the factors u that have a standard normal prior;
+        the others are the unpenalized coefficients.
+        """
+        loadings = block_diag(*self._priors, np.eye(len(self._unpenalized)))
+        n_factors = loadings.shape[1]
+        return loadings, np.arange(n_factors) < n_factors - len(self._unpenalized)
 
     def curves(self, response: Floats, precision: Floats) -> list[Floats]:
         """Return each curve's coefficients, at the smoothness of the last `learn`."""

@@ -109,20 +109,30 @@ def _fisher_scoring(
     return AdditivePilot(model, start.curves, fitted, response, precision)
 
 
+def curves_first(curves: Sequence[CurveBasis], columns: Ints) -> Ints:
+    """Return a model's ``columns`` in the order that `Additive` needs: the ``curves``' first."""
+    curve_columns = np.concatenate([columns[:0], *(curve.columns for curve in curves)])
+    return np.append(curve_columns, np.setdiff1d(columns, curve_columns))
+
+
+def additive_model(sample: Sample, curves: Sequence[CurveBasis], columns: Ints) -> Additive:
+    """Return the unfitted model of some columns, which are centred if they hold INTERCEPT.
+
+    ``columns`` lists the model's columns, those of the ``curves`` included.
+    """
+    order = curves_first(curves, columns)
+    design = sample.design(order)
+    if INTERCEPT in columns:
+        design -= (design @ sample.weights * (order != INTERCEPT))[:, None]
+    return Additive(design, [axes_of(curve.knots, curve.margins) for curve in curves])
+
+
 def _constant_pilot(
     sample: Sample, curves: list[CurveBasis], columns: Ints, level: float
 ) -> AdditivePilot:
-    """Return an unfitted pilot whose fitted values all equal ``level``.
-
-    ``columns`` lists the model's columns, those of the ``curves`` included, and may hold INTERCEPT.
-    """
-    curve_columns = np.concatenate([columns[:0], *(curve.columns for curve in curves)])
-    order = np.append(curve_columns, np.setdiff1d(columns, curve_columns))
-    design = sample.design(order)
+    """Return an unfitted pilot of the `additive_model`, whose fitted values all equal ``level``."""
     constant = np.full(len(sample), level)
-    if INTERCEPT in columns:
-        design -= (design @ sample.weights * (order != INTERCEPT))[:, None]
-    model = Additive(design, [axes_of(curve.knots, curve.margins) for curve in curves])
+    model = additive_model(sample, curves, columns)
     return AdditivePilot(model, curves, constant, constant, constant)
 
 

@@ -73,7 +73,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
             "frame", [entry.to_numpy() for _, entry in value.items()], value.index, value.columns
         )
     if isinstance(value, pd.Interval):
-        return tagged("interval", value.score_model, value.right, value.closed)
+        return tagged("interval", value.left, value.right, value.closed)
     if isinstance(value, pd.Period):
         return tagged("period", str(value), value.freqstr)
     if value is pd.NA or value is pd.NaT:

@@ -1,0 +1,86 @@
+"""Whether a design's observed values can tell anything about its censored ones."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..design.design import Design
+from ..design.labels import row_labels
+from ..design.values import Bools, Floats, Ints, level_text
+from ..errors import DataError, DataWarning, listing, warn
+from ..mixed.reml import fixed_span
+from ..tuning.additive import Additive
+
+_LEAST_VALUES = 10  # distinct and observed; fewer cannot show the errors' shape
+_ROWS_A_COEFFICIENT = 2  # observed values, the fewest that are accepted
+_AMPLE_ROWS_A_COEFFICIENT = 5  # with fewer there is a warning
+_MOST_LEVELS = 50  # of a variable whose values are named in a message
+
+
+def check_identified(design: Design, name: str, side: Ints, terms: list[Additive]) -> None:
+    """Raise if the censored model cannot be estimated, and warn if it rests on few values.
+
+    ``side`` is 0 for the rows in which the variable ``name`` was observed. ``terms`` holds the
+    models of the median and of the scale.
+    """
+    is_observed = side == 0
+    n_observed = int(is_observed.sum())
+    n_distinct = len(np.unique(design.y[is_observed]))
+    if n_distinct < _LEAST_VALUES:
+        raise DataError(
+            f"{name} has {n_distinct} distinct values within the limits, and a model of its "
+            f"distribution needs {_LEAST_VALUES}. Check that the limits are in the units of "
+            f"{name}, or analyse it as a category, such as detected or not."
+        )
+    lines = [model.unpenalized_columns() for model in terms]
+    n_coefficients = sum(map(len, lines))
+    few_values = (
+        f"{n_observed:,} observed values of {name} are few for the {n_coefficients:,} coefficients "
+        "of its median and its scale. Use fewer terms, at least for the scale: 'y ~ x + z | x'."
+    )
+    if n_observed < _ROWS_A_COEFFICIENT * n_coefficients:
+        raise DataError(few_values)
+    for columns in lines:
+        unknown = _beyond_observed(columns, is_observed)
+        if unknown.any():
+            raise DataError(
+                f"{name} is censored in all {unknown.sum():,} rows {_describe(design, unknown)}, "
+                "so nothing shows how far beyond the limit they lie. Join that level to another, "
+                "drop its term, or leave those rows out with subset=."
+            )
+    if n_observed < _AMPLE_ROWS_A_COEFFICIENT * n_coefficients:
+        warn(few_values, DataWarning)
+    if 2 * n_observed < len(side):
+        warn(
+            f"{1 - n_observed / len(side):.0%} of the values of {name} are censored. Results then "
+            "rest on the assumed shape of the errors, which the data cannot check. Consider a "
+            "quantile beyond the limit, or whether it was detected at all.",
+            DataWarning,
+        )
+
+
+def _beyond_observed(columns: Floats, is_observed: Bools) -> Bools:
+    """Mark the rows that some combination of the columns moves, but no observed row with them."""
+    span = fixed_span(columns, np.ones(len(is_observed)))
+    observed = span[:, is_observed]
+    shares, axes = np.linalg.eigh(observed @ observed.T)
+    return np.asarray(np.sum((axes[:, shares < 1e-10].T @ span) ** 2, axis=0) > 1e-8)
+
+
+def _describe(design: Design, rows: Bools) -> str:
+    """Say in words which rows are marked: by their levels where that is possible."""
+    own_levels = []
+    shared_levels = []
+    for name, values in () if design.variables is None else design.variables.items():
+        if values.nunique() > _MOST_LEVELS:
+            continue
+        levels = values[rows].unique()
+        elsewhere = set(values[~rows])
+        own_levels += [f"{name} = {level_text(x)}" for x in levels if x not in elsewhere]
+        if len(levels) == 1:
+            shared_levels.append(f"{name} = {level_text(levels[0])}")
+    if own_levels:
+        return f"with {listing(own_levels)}"
+    if shared_levels:
+        return f"with {' and '.join(shared_levels)}"
+    return f"that a term sets apart ({row_labels(design.index, rows)})"

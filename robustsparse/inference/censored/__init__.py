@@ -1,0 +1,1 @@
+"""A regression model for censored values, from which they can be imputed."""
