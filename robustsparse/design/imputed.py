@@ -61,11 +61,10 @@ def imputations_in(data: Any) -> list[Any] | None:
     """Return the data sets if ``data`` is a list or a tuple of them, and else None."""
     if not isinstance(data, list | tuple):
         return None
-    if len(data) < 2 or not all(map(_is_data_set, data)):
-        raise ArgumentError(
-            "data must be a DataFrame, a dict or a path; or for multiple imputation, a list of at "
-            "least two of those."
-        )
+    if not all(map(_is_data_set, data)):
+        return None
+    if len(data) < 2:
+        raise ArgumentError("A list as data holds imputed data sets, and needs at least two.")
     return list(data)
 
 

@@ -11,6 +11,7 @@ from ..design.recipe import formula_of
 from ..design.values import Floats, Ints
 from ..inference.centiles import LEAST_ROWS, Centiles, fit_centiles, of_new_group
 from ..inference.core.sampling import Sampling
+from ..inference.heaps import Heaps, bounds_of, fit_heaps
 from ..mixed.effects import effect_columns
 from ..mixed.location_scale import new_group
 from ..mixed.reml import Reml
@@ -63,24 +64,45 @@ class OutOfFold(NamedTuple):
 
     def centiles(self, design: Design, reml: Reml | None) -> Centiles:
         """Return the centiles that the residuals give; ``reml`` is the design's mixed model."""
-        residuals = (design.y - design.offset)[design.weights > 0] - self.centre
         grouping = None if reml is None else finest(reml.structure)
         if reml is None or grouping is None:
-            return fit_centiles(
-                residuals, self.centre, self.scale, self.weights, Sampling("cluster", self.units)
-            )
+            return self._of_independent_rows(design)
         columns = [term.columns for term in formula_of(design.recipe).random]
         if design.kinship is not None:
             columns.append(np.full(1, -1))  # a kinship's effect is an intercept
+        residuals = (design.y - design.offset)[design.weights > 0] - self.centre
         winsorized = reml.response - self.centre
         with single_threaded_blas():
             model = new_group(reml, columns, winsorized, self.centre, self.scale)
         sds = model.sd(effect_columns(design.X, model.columns), self.centre, self.scale)
         codes = design.levels[grouping].codes
         weights = 1.0 / np.bincount(codes)[codes] / (codes.max() + 1)  # each group counts once
-        return of_new_group(
+        centiles = of_new_group(
             model, (residuals - model.mean) / sds, (winsorized - model.mean) / sds, weights
         )
+        return centiles._replace(heaps=Heaps.only_bounds(bounds_of(design.y)))
+
+    def _of_independent_rows(self, design: Design) -> Centiles:
+        """Return the centiles without random effects: a model of any heaps, and one of the rest."""
+        y = design.y[design.weights > 0]
+        offset = design.offset[design.weights > 0]
+        centre = self.centre
+        bounds = bounds_of(y)
+        rows = np.flatnonzero((bounds.floor < y) & (y < bounds.ceiling))
+        if len(rows) == len(y) or len(rows) < LEAST_ROWS:
+            heaps = Heaps.only_bounds(bounds)
+            rows = np.arange(len(y))
+        else:
+            heaps = fit_heaps(y, bounds, centre + offset, self.scale, self.weights)
+            centre = centre + heaps.predict(centre + offset, self.scale)[0]
+        centiles = fit_centiles(
+            (y - offset - centre)[rows],
+            centre[rows],
+            self.scale[rows],
+            self.weights[rows] / self.weights[rows].sum(),
+            Sampling("cluster", self.units).of_rows(rows),
+        )
+        return centiles._replace(heaps=heaps)
 
 
 def in_new_groups(fit: Fit, estimates: Estimates, seed: int) -> OutOfFold | str:

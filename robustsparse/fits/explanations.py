@@ -1,11 +1,10 @@
-"""What explains a term's apparent spread or skew: the retest beside its rivals, and their table."""
+"""What explains a term's apparent spread or skew: the retest beside its rivals."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,43 +15,15 @@ from ..design.values import Floats, Ints
 from ..errors import DataError
 from ..inference.core.wald import ALPHA
 from ..inference.findings.assess import GroupEvidence
-from ..inference.findings.multiplicity import adjust
 from ..inference.findings.richer_mean import FittedMean, RivalTerm, select_rivals, vuong_test
 from ..inference.findings.spread import SpreadTests
 from ..record.record import Explanation
+from .rival_table import LEAST_SHARE, RivalRow
 from .rivals import RivalTerms
 
 # For all of a term's rivals together. A needless rival costs little power, so it is lenient.
 _SELECTION_LEVEL = 0.2
 _LEAST_LEVEL = 1e-4  # a term that is still found at this level needs no explanation
-_LEAST_SHARE = 1 / 3  # of a term's effect, that a rival must remove to count as explaining it
-
-
-class _RivalRow(NamedTuple):
-    """One rival of one term, as a row of the table of `explain`.
-
-    Attributes
-    ----------
-    formula, p_value
-        The rival in formula text, and the p-value of adding it to the mean.
-    spread_p, share
-        The term's p-value for spread once the mean has the rival, and the share of its effect that
-        the rival removes.
-    gain
-        The rise in the mean's normal log-likelihood, less the rival's number of columns.
-    """
-
-    formula: str
-    p_value: float
-    spread_p: float
-    share: float
-    gain: float
-
-    @property
-    def rank(self) -> tuple[bool, bool, float]:
-        """The sort key: rivals that explain, then the significant, each class by its gain."""
-        is_significant = self.p_value <= ALPHA
-        return not (is_significant and self.share >= _LEAST_SHARE), not is_significant, -self.gain
 
 
 def is_logarithm(response: str) -> bool:
@@ -201,7 +172,7 @@ class Explainer:
         groups = self._suspects[question]
         groups = groups[retested[groups] * len(retested) > _LEAST_LEVEL]
         if len(groups):
-            groups = groups[self._shares(question, groups, self._richer_mean, None) >= _LEAST_SHARE]
+            groups = groups[self._shares(question, groups, self._richer_mean, None) >= LEAST_SHARE]
         absent_terms = [
             absent for k in groups for absent in self._rivals.absent_from_mean(self._terms[k])
         ]
@@ -213,14 +184,14 @@ class Explainer:
             if not len(suspects):
                 continue
             richer = self._spread.mean.with_rivals([rival])
-            explained = suspects[self._shares(question, suspects, richer, rival) >= _LEAST_SHARE]
+            explained = suspects[self._shares(question, suspects, richer, rival) >= LEAST_SHARE]
             if len(explained) and self._bonferroni_count * self._test(rival)[0] <= ALPHA:
                 for k in explained:
                     explanations[self._terms[k]] = _in_words(rival, self._name(k), self._rivals)
                 groups = np.setdiff1d(groups, explained)
         return explanations
 
-    def _row(self, rival: RivalTerm, group: int) -> _RivalRow | None:
+    def _row(self, rival: RivalTerm, group: int) -> RivalRow | None:
         """Return the row of a rival, unless it adds nothing to the mean."""
         p_value, gain = self._test(rival)
         if not np.isfinite(gain):
@@ -229,9 +200,9 @@ class Explainer:
         spread_p = self._spread.pvalue_about(self._supports["spread"], group, richer)
         share = self._shares("spread", np.array([group]), richer, rival).item()
         formula = _in_words(rival, self._name(group), self._rivals).formula
-        return _RivalRow(formula, p_value, spread_p, share, gain)
+        return RivalRow(formula, p_value, max(len(rival.columns), 1), spread_p, share, gain)
 
-    def _log_row(self, group: int) -> list[_RivalRow]:
+    def _log_row(self, group: int) -> list[RivalRow]:
         """Return a list with the row of the response's logarithm, or empty if it has none.
 
         The p-value is that of Vuong's (1989) one-sided test.
@@ -250,13 +221,13 @@ class Explainer:
         share = self._spread.shares_removed(
             "spread", support, np.array([group]), transformed
         ).item()
-        return [_RivalRow(f"log({response})", p_value, spread_p, share, gain)]
+        return [RivalRow(f"log({response})", p_value, 1, spread_p, share, gain)]
 
-    def table(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> pd.DataFrame:
-        """Return a row for each rival of a term's spread, the best first.
+    def rows(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> list[RivalRow]:
+        """Return a row for each rival of a term's spread.
 
-        The p-values are adjusted by Holm's (1979) method. ``exposures`` are variables from outside
-        the model, whose products with the term are rivals too.
+        ``exposures`` are variables from outside the model, whose products with the term are rivals
+        too.
         """
         group = list(self._terms).index(term)
         rivals = self._rivals.of_term(term, self._adjusters)
@@ -278,10 +249,5 @@ class Explainer:
         rows += filter(None, (self._row(rival, group) for rival in distinct.values()))
         # Another term's rival is listed only if it bears on this one.
         other_rows = filter(None, (self._row(rival, group) for rival in of_other_terms))
-        rows += [row for row in other_rows if row.share >= _LEAST_SHARE]
-        adjusted = adjust(np.array([row.p_value for row in rows]), "holm")
-        rows = [row._replace(p_value=p) for row, p in zip(rows, adjusted, strict=True)]
-        rows.sort(key=lambda row: row.rank)
-        index = pd.Index([row.formula for row in rows], dtype=object, name="rival")
-        values = [(row.p_value, row.spread_p, row.share) for row in rows]
-        return pd.DataFrame(values, index, ["p_value", "spread_p", "share"], dtype=float)
+        rows += [row for row in other_rows if row.share >= LEAST_SHARE]
+        return rows

@@ -30,6 +30,7 @@ from .diagnosis import about_covariance, warn_refits
 from .explanations import Explainer, is_logarithm
 from .genome import Genome
 from .hypotheses import Hypotheses
+from .rival_table import RivalRow
 from .rivals import RivalTerms
 
 _SPARSE = Note(
@@ -78,8 +79,8 @@ class FindingsSource(Protocol):
     def evidence(self) -> Evidence: ...
     @property
     def with_marginal_pvalues(self) -> Evidence: ...
-    def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> pd.DataFrame: ...
-    def permuted(self, count: int, seed: int) -> pd.Series: ...
+    def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> list[RivalRow]: ...
+    def permuted(self, pvalues: pd.Series, count: int, seed: int) -> pd.Series: ...
 
 
 class FindingsOf:
@@ -226,14 +227,14 @@ class FindingsOf:
         fit = self._assessment.supports["mean"].fit
         return self._spread_tests(mean, fit, all_blocks, SCALE, assessor)
 
-    def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> pd.DataFrame:
-        """Return the table of the rival explanations of one term's spread."""
+    def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> list[RivalRow]:
+        """Return the rows of the rival explanations of one term's spread."""
         with single_threaded_blas():
             _, supports, apparent = self._assessment
             explainer = self._explainer(
                 self._spread(self._term_assessor), supports["mean"], apparent
             )
-            return explainer.table(term, exposures)
+            return explainer.rows(term, exposures)
 
     def _labelled(self, supports: Mapping[str, GroupEvidence], cautions: list[str]) -> Evidence:
         """Return the evidence on each question under the terms' names."""
@@ -365,12 +366,13 @@ class FindingsOf:
         )
         return pd.Series(values, pd.Index(terms, dtype=object, tupleize_cols=False))
 
-    def permuted(self, count: int, seed: int) -> pd.Series:
-        """Return the spread's p-values, with Westfall and Young's (1993) min-p adjustment."""
+    def permuted(self, pvalues: pd.Series, count: int, seed: int) -> pd.Series:
+        """Return the spread's ``pvalues``, with Westfall and Young's (1993) min-p adjustment."""
         with single_threaded_blas():
             spread = self._spread(Assessor())
             support = self._assessment.supports["spread"]
-            return self._by_term("spread", spread.by_permutation(support, count, seed))
+            adjusted = spread.by_permutation(support, pvalues.to_numpy(), count, seed)
+        return pd.Series(adjusted, pvalues.index)
 
     def _fit_of_leads(self, mean: Refitter) -> Refit:
         """Return the fit of the mean's leads, without their tests and sets."""

@@ -28,6 +28,7 @@ from ..solver.ridged_norms import NARROW_SHARE, smooth_step
 from ..tuning.task import Task
 from .findings import FindingsOf, Tests
 from .hypotheses import Hypotheses
+from .rival_table import RivalRow
 from .rivals import RivalTerms
 
 # The global test gains weight from `FEW_COLUMNS`, or a tenth of the rows if that is less. It has
@@ -96,7 +97,7 @@ class GroupFindings(FindingsOf):
             return self._by_coefficients.evidence
         return _combined(by_global_test, self._by_coefficients.evidence, self._share_of_level)
 
-    def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> pd.DataFrame:
+    def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> list[RivalRow]:
         if self._share_of_level < 0.5 and not self._by_coefficients.evidence.refusal:
             return self._by_coefficients.explain(term, exposures)
         return super().explain(term, exposures)

@@ -218,7 +218,6 @@ class Inference(Reported):
 
     @property
     def corrects_tail(self) -> bool:
-        """Whether the estimates are corrected for the pull of a tail towards the centre."""
         has_tail = self._problem.task.loss.has_tail.any() and not self._problem.is_composite
         return bool(self.is_full and has_tail)
 

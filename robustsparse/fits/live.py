@@ -71,6 +71,7 @@ class LiveFit(FitWithSummary):
             values=values,
             centiles=self.centiles,
             contributions=self.contributions,
+            description=self.description,
         )
 
     @property

@@ -23,6 +23,7 @@ from .coupled import CoupledFit
 from .findings import FindingsOf
 from .mixed import MixedFit
 from .reported import Reported
+from .rival_table import RivalRow
 from .rivals import RivalTerms
 
 
@@ -86,10 +87,10 @@ class _MeanAndScaleFindings:
         untested = [UNTESTED_SPREAD + refusal] if refusal else []
         return replace(mean, cautions=[*untested, *mean.cautions], spread_refusal=refusal, **fields)
 
-    def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> pd.DataFrame:
+    def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> list[RivalRow]:
         return self._within.explain(term, exposures)
 
-    def permuted(self, count: int, seed: int) -> NoReturn:
+    def permuted(self, pvalues: pd.Series, count: int, seed: int) -> NoReturn:
         raise OptionError("Related rows cannot be permuted. Call scale_test() without arguments.")
 
 
@@ -117,6 +118,10 @@ class MeanAndScaleInference(Reported):
     @property
     def curved_variables(self) -> list[str]:
         return self._mean.curved_variables
+
+    @property
+    def corrects_tail(self) -> bool:
+        return self._within.corrects_tail
 
     @property
     def certificate(self) -> float:

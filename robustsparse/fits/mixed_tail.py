@@ -94,7 +94,8 @@ class MixedTailFit(MixedFit):
             inference = Inference(spec, target, "cluster", self.request)
         return inference.uncertainty(np.isin(np.arange(len(spec.names)), places))
 
-    def about_estimand(self) -> list[str]:
+    def _about_estimand(self) -> list[str]:
+        """Return a note that the tail is the one within a group."""
         target = self.request.target
         text = (
             f"This is the {target} within a group, given its random effects. The variances and the "
@@ -104,7 +105,7 @@ class MixedTailFit(MixedFit):
         return [Note(text, NoteKind.INTERPRETATION)]
 
     def cautions(self) -> list[str]:
-        return [*self.warnings(), *super().cautions(), *self.about_estimand()]
+        return [*self.warnings(), *super().cautions(), *self._about_estimand()]
 
     def warnings(self) -> list[str]:
         if self._tail.reliability >= _LEAST_RELIABILITY:

@@ -73,6 +73,11 @@ class Reported(ABC):
         """Return the estimates of some groups, and of all that come with them in the full model."""
 
     @property
+    @abstractmethod
+    def corrects_tail(self) -> bool:
+        """Whether the estimates are corrected for the pull of a tail towards the centre."""
+
+    @property
     def is_full(self) -> bool:
         """Whether all the estimates are those of the model with every term."""
         return bool(self.in_full_model.all())

@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from .genome import Genome
 from .relatedness import Relatedness
 
 
 class HuberSettings(NamedTuple):
-    """A loss with a threshold delta: its name, and in words how delta was chosen."""
+    """A loss with a threshold delta.
+
+    Attributes
+    ----------
+    loss_name, delta_choice
+        For display only: the loss, and how delta was chosen.
+    delta_source
+        Whether delta was given, set from a pilot fit's robust scale, or tuned.
+    """
 
     loss_name: str
     delta_choice: str
+    delta_source: Literal["given", "automatic", "tuned"]
+    is_catoni: bool = False
 
 
 class ShiftSettings(NamedTuple):
@@ -39,8 +49,8 @@ class Request:
 
     Attributes
     ----------
-    title, penalty, choice
-        For display only: the method, the penalty, and how lambda was chosen.
+    title, paper, penalty, choice
+        For display only: the method, its citation, the penalty, and how lambda was chosen.
     target
         What the fit estimates: "mean", "median", "expectile" or "quantile".
     settings
@@ -59,6 +69,7 @@ class Request:
     """
 
     title: str
+    paper: str
     target: str
     tau: float | None
     penalty: str

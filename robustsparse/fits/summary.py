@@ -10,14 +10,16 @@ import numpy as np
 from ..design.values import Bools
 from ..errors import pandas_lock
 from ..record.notes import Note, NoteKind
-from ..record.record import Evidence, Section, SummaryContent
+from ..record.record import Description, Evidence, Section, SummaryContent
 from ..record.uncertainty import Uncertainty
 from ..report import summaries
 from ..report.inputs import SummaryInputs
 from ..report.tables import number
 from ..tuning.search import Fit
 from . import naive
+from .description import describe
 from .diagnosis import convergence, edge_of_grid
+from .imputation import about_single_imputation
 from .misfit import about_misfit
 from .record_parts import FitWithInference
 from .request import HuberSettings
@@ -45,6 +47,11 @@ class FitWithSummary(FitWithInference):
         inputs = self.summary_inputs(inference)
         with pandas_lock:
             return summaries.of_fit(inputs)
+
+    @property
+    def description(self) -> Description:
+        """What the fit did, in the sentences of a methods section."""
+        return describe(self.source or self)
 
     def summary_inputs(self, inference: str) -> SummaryInputs:
         """Return what the summary is made from, with "valid" or "naive" ``inference``."""
@@ -159,15 +166,12 @@ class FitWithSummary(FitWithInference):
 
     def notes(self) -> list[str]:
         """Return what is amiss in this one fit, the gravest first."""
+        notes = [*about_single_imputation(self.spec.design), *self.cautions()]
         edge = None if self.request.is_lambda_given else edge_of_grid(self._tuned_fit)
         if edge is None:
-            return self.cautions()
+            return notes
         text, needs_action = edge
-        return [*self.cautions(), Note(text, NoteKind.PROBLEM if needs_action else NoteKind.TUNING)]
-
-    def about_estimand(self) -> list[str]:
-        """Return a note on what is estimated, if the method's name does not say it all."""
-        return []
+        return [*notes, Note(text, NoteKind.PROBLEM if needs_action else NoteKind.TUNING)]
 
     def warnings(self) -> list[str]:
         """Return the notes that are raised as warnings at once, without waiting for a summary."""

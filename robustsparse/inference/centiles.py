@@ -19,6 +19,7 @@ from ..solver.kernels.records import Floats
 from ..solver.spread import effective_sample_size, median, quantile
 from ..storage.matrix import Matrix
 from .core.sampling import Sampling
+from .heaps import Bounds, Heaps
 
 LEAST_ROWS = 20
 _EVIDENCE = 1.0, 2.0  # standard errors that the scale and the centre need, to count
@@ -54,6 +55,9 @@ class Centiles(NamedTuple):
         By knot, the logarithm of a factor on the spread, for a size that is not linear in it.
     new_group
         With random effects, the model whose SD takes the place of the scale.
+    heaps
+        The model of any values that pile up at a floor or a ceiling. The other attributes then
+        describe the rest.
     """
 
     slopes: Floats
@@ -64,6 +68,7 @@ class Centiles(NamedTuple):
     rounding: Floats | None = None
     growth: Floats | None = None
     new_group: NewGroup | None = None
+    heaps: Heaps | None = None
 
     def spread(self, centre: Floats, scale: Floats) -> Floats:
         """Return each row's spread: linear in its scale and centre, with a softplus floor."""
@@ -86,8 +91,16 @@ class Centiles(NamedTuple):
         distances = np.subtract.outer(self.ranks(spread), self.ranks(self.knots)) * len(self.knots)
         return np.asarray(softmax(-0.5 * (distances / _KERNEL) ** 2, axis=1))
 
-    def curves(self, centre: Floats, scale: Floats, X: Matrix) -> Floats:
+    def curves(self, centre: Floats, scale: Floats, offset: Floats, X: Matrix) -> Floats:
         """Return the quantiles at the ``scores`` for each row of a design, (rows, scores)."""
+        if self.heaps is None:
+            return self._continuous_curves(centre, scale, X) + offset[:, None]
+        shift, at_floor, at_ceiling = self.heaps.predict(centre + offset, scale)
+        between = self._continuous_curves(centre + shift, scale, X) + offset[:, None]
+        return self.heaps.mixed_in(self.scores, between, at_floor, at_ceiling)
+
+    def _continuous_curves(self, centre: Floats, scale: Floats, X: Matrix) -> Floats:
+        """Return the `curves` without the offset, for a response that lies at no heap."""
         model = self.new_group
         if model is not None:
             scale = model.sd(effect_columns(X, model.columns), centre, scale)
@@ -282,15 +295,22 @@ def values_at(scores: Floats, curves: Floats, wanted: Floats) -> Floats:
     return np.asarray(curves @ _interpolation_weights(scores, wanted).T)
 
 
-def scores_of(scores: Floats, curves: Floats, y: Floats) -> Floats:
-    """Return the normal score of each row's response; the middle one where a curve is flat."""
+def scores_of(scores: Floats, curves: Floats, y: Floats, bounds: Bounds) -> Floats:
+    """Return the normal score of each row's response.
+
+    Where a curve is flat, as at one of the response's ``bounds``, tied values share the middle one
+    of their centiles.
+    """
     scores, curves = _extrapolated(scores, curves)
     rows = np.arange(len(y))
-    z = np.zeros(len(y))
+    ends = []
     for below in curves < y[:, None], curves <= y[:, None]:
         k = np.clip(below.sum(axis=1), 1, len(scores) - 1)
         low = curves[rows, k - 1]
         high = curves[rows, k]
         share = np.divide(y - low, high - low, out=1.0 * (y > low), where=high > low)
-        z += 0.5 * (scores[k - 1] + np.clip(share, 0.0, 1.0) * (scores[k] - scores[k - 1]))
-    return np.where(np.isnan(y + curves[:, 0]), np.nan, z)
+        ends.append(scores[k - 1] + np.clip(share, 0.0, 1.0) * (scores[k] - scores[k - 1]))
+    least = np.where(y <= bounds.floor, scores[0], ends[0])
+    most = np.where(y >= bounds.ceiling, scores[-1], ends[1])
+    middle = ndtri((ndtr(least) + ndtr(most)) / 2).clip(least, most)
+    return np.where(np.isnan(y + curves[:, 0]), np.nan, middle)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtrc, chdtri, fdtrc
 
 from ..solver.kernels.records import Floats
 from .core.rao_scott import WorkingCovariance, rao_scott_test
@@ -108,19 +108,38 @@ def _pooled_wald(tests: Sequence[JointTest], estimates: Floats, covariances: Flo
 
 
 def _pooled_chi2(tests: Sequence[JointTest]) -> JointTest:
-    """Return Li, Meng, Raghunathan and Rubin's (1991) test, D2, from each fit's p-value alone.
+    """Return the D2 test, from each fit's p-value alone.
 
     D2 serves where the fits test fewer directions than there are constraints, as for a curve.
     """
     n_constraints = round(np.mean([test.count for test in tests]))
-    m = len(tests)
-    chi2 = chdtri(n_constraints, np.maximum([test.pvalue for test in tests], 1e-300))
-    relative_increase = max((1.0 + 1.0 / m) * float(np.var(np.sqrt(chi2), ddof=1)), 1e-100)
-    statistic = max(chi2.mean() - n_constraints * relative_increase * (m + 1) / (m - 1), 0.0) / (
-        1.0 + relative_increase
-    )
-    df = n_constraints ** (-3.0 / m) * (m - 1) * (1.0 + 1.0 / relative_increase) ** 2
-    return JointTest.of(statistic, n_constraints, df if df < 1e12 else np.inf)
+    statistic, df = _d2(np.array([test.pvalue for test in tests]), n_constraints)
+    return JointTest.of(float(statistic), n_constraints, float(df) if df < 1e12 else np.inf)
+
+
+def pooled_pvalues(pvalues: Floats, n_constraints: Floats | float) -> Floats:
+    """Return the D2 p-value of each of k tests, from their ``pvalues`` of shape (m, k).
+
+    The p-values of a single fit are returned unchanged.
+    """
+    if len(pvalues) == 1:
+        return np.asarray(pvalues[0])
+    statistic, df = _d2(pvalues, n_constraints)
+    by_f = fdtrc(n_constraints, np.minimum(df, 1e8), statistic / n_constraints)
+    return np.where(df < 1e8, by_f, chdtrc(n_constraints, statistic))
+
+
+def _d2(pvalues: Floats, k: Floats | float) -> tuple[Floats, Floats]:
+    """Return Li, Meng, Raghunathan and Rubin's (1991) D2 times k, and its denominator df.
+
+    Each imputation's p-value, along the first axis, is read as that of a χ² on k df.
+    """
+    m = len(pvalues)
+    chi2 = chdtri(k, np.maximum(pvalues, 1e-300))
+    relative_increase = np.maximum((1.0 + 1.0 / m) * np.var(np.sqrt(chi2), axis=0, ddof=1), 1e-100)
+    excess = chi2.mean(axis=0) - k * relative_increase * (m + 1) / (m - 1)
+    df = k ** (-3.0 / m) * (m - 1) * (1.0 + 1.0 / relative_increase) ** 2
+    return np.maximum(excess, 0.0) / (1.0 + relative_increase), df
 
 
 def _observed_data_df(df: Floats) -> Floats:

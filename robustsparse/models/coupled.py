@@ -23,7 +23,8 @@ from ..tuning.scale_ratio import automatic_scale_ratios
 from ..tuning.search import fit_and_tune
 from ..tuning.steps import Balance
 from ..tuning.tails import tune_tails
-from .fitting import Method
+from .fit_function import fit_function
+from .fitting import EXPECTILE_PAPERS, Method
 from .huberized import Huberization
 from .keywords import (
     CoupledKeywords,
@@ -32,7 +33,7 @@ from .keywords import (
     Ratio,
     Taus,
 )
-from .options import Options, fit_function, is_several, numbers_by_group, taus
+from .options import Options, is_several, numbers_by_group, taus
 from .related import fit_coupled
 from .setup import Setup, set_up
 
@@ -100,6 +101,7 @@ def _fit(
         )
         method = Method(
             title,
+            paper=EXPECTILE_PAPERS[grouped_by],
             target="expectile",
             live=live_class,
             tune=fit_and_tune if tails == 1 else tune_tails,
@@ -108,7 +110,8 @@ def _fit(
         return huber.fit(setup, method, losses, several=is_several(tau))
 
     def fit_mean(setup: Setup) -> Any:
-        return huber.fit(setup, Method(title, "expectile"), {0.5: expectile(0.5)}, several=False)
+        method = Method(title, EXPECTILE_PAPERS[grouped_by], "expectile")
+        return huber.fit(setup, method, {0.5: expectile(0.5)}, several=False)
 
     if setup.relatedness is None:
         return fit_both_blocks(setup, CoupledFit)

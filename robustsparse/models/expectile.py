@@ -7,7 +7,8 @@ from typing import Any, Literal, Unpack, overload
 from ..results.by_tau import ResultsByTau
 from ..results.results import Results
 from ..solver.losses import expectile
-from .fitting import Method
+from .fit_function import fit_function
+from .fitting import EXPECTILE_PAPERS, Method
 from .huberized import Huberization
 from .keywords import (
     Data,
@@ -15,7 +16,7 @@ from .keywords import (
     Keywords,
     Taus,
 )
-from .options import Options, fit_function, is_several, taus
+from .options import Options, is_several, taus
 from .setup import set_up
 
 
@@ -28,7 +29,8 @@ def _fit(
     setup = set_up(
         formula, data, options, grouped_by, piloted=huber.is_learnt, mixed=huber.mean_loss
     )
-    return huber.fit(setup, Method(title, "expectile"), losses, several=is_several(tau))
+    method = Method(title, EXPECTILE_PAPERS[grouped_by], "expectile")
+    return huber.fit(setup, method, losses, several=is_several(tau))
 
 
 @overload

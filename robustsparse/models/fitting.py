@@ -29,6 +29,9 @@ from ..tuning.task import Step, Task
 from .options import Options
 from .setup import Setup
 
+# The source of the expectile fits, by what they select.
+EXPECTILE_PAPERS = {"columns": "Gu and Zou, 2016", "terms": "Ouhourane et al., 2024"}
+
 
 @dataclass(frozen=True)
 class Method:
@@ -36,8 +39,8 @@ class Method:
 
     Attributes
     ----------
-    title
-        The heading of the summary.
+    title, paper
+        The heading of the summary, and the method's key in `REFERENCES`.
     target
         What the fit estimates, as ``predict`` and the summary call it.
     live
@@ -54,6 +57,7 @@ class Method:
     """
 
     title: str
+    paper: str
     target: str
     live: type[LiveFit] = LiveFit
     tune: Tune = fit_and_tune
@@ -140,6 +144,7 @@ def _request(setup: Setup, method: Method, tau: float | None, fit: Fit) -> Reque
     options = setup.options
     return Request(
         title=method.title,
+        paper=method.paper,
         target=method.target,
         tau=tau,
         penalty=_describe_penalty(options),

@@ -42,10 +42,10 @@ class Huberization:
     ) -> Any:
         """Return the results of `fit_each`, with each tau's loss Huberized if there is a delta."""
         if self.is_learnt:
-            settings = HuberSettings("Huberized", "automatic")
+            settings = HuberSettings("Huberized", "automatic", "automatic")
             tune = partial(set_delta, method.tune)
             method = replace(method, tune=tune, settings=settings, learns_delta=True)
         elif self._fixed_delta:
             losses = {tau: loss.with_delta(self._fixed_delta) for tau, loss in losses.items()}
-            method = replace(method, settings=HuberSettings("Huberized", "given"))
+            method = replace(method, settings=HuberSettings("Huberized", "given", "given"))
         return fit_each(setup, method, losses, several)

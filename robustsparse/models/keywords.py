@@ -184,6 +184,7 @@ FORMULA = """
     formula : str
         Such as ``"y ~ bs(age, 3) + C(race) + (1 | id)"``. It is code: never evaluate one from a
         stranger.
-    data : DataFrame, dict or path
-        Holds the formula's variables. A path is read by `read_table`.
+    data : DataFrame, dict, path, or a list of these
+        Holds the formula's variables. A path is read by `read_table`. A list holds imputed data
+        sets: each is fitted, and the result is `PooledResults`, debiased if a penalty acts.
 """

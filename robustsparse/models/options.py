@@ -1,11 +1,11 @@
-"""The options that all fit functions share: their defaults, checks and documentation."""
+"""The options that all fit functions share: their defaults and their checks."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,6 @@ from ..fits.diagnosis import NO_CLUSTERS
 from ..inference.core.sampling import CLUSTERED, COV_TYPES
 from ..solver.penalties import Penalty
 from ..tuning.search import CRITERIA
-from .keywords import FORMULA, Keywords
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _CONCAVITY = {"scad": (3.7, 2.0), "mcp": (3.0, 1.0)}  # the default, and what it must exceed
 # Keywords of glmnet, ncvreg and scikit-learn, with the options to suggest in their place.
@@ -236,26 +233,3 @@ class Options:
             if self.lla_steps is None
             else checked_integer("lla_steps", self.lla_steps, 1),
         )
-
-
-def fit_function(function: Function) -> Function:
-    """Decorate a fit function, so that its signature and docstring show the shared options."""
-    signature = inspect.signature(function)
-    explicit = [
-        parameter
-        for parameter in signature.parameters.values()
-        if parameter.kind is not parameter.VAR_KEYWORD
-    ]
-    shared = [
-        inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
-        for option in fields(Options)
-        if option.name not in signature.parameters  # it has a default of its own
-    ]
-    function.__signature__ = signature.replace(parameters=explicit + shared)  # type: ignore[attr-defined]
-    function._is_fit_function = True  # type: ignore[attr-defined]
-    text = inspect.cleandoc(function.__doc__ or "")
-    head = "Parameters\n----------\n"
-    text = text.replace(head, head + inspect.cleandoc(FORMULA) + "\n", 1)
-    shared_text = inspect.cleandoc(Keywords.__doc__ or "").partition("\n\n")[2]
-    function.__doc__ = text.replace("References", shared_text + "\n\nReferences")
-    return function

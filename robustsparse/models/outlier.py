@@ -18,6 +18,7 @@ from ..tuning.outliers import tune_outliers
 from ..tuning.search import CRITERIA, Fit, Search
 from ..tuning.shifts import Preliminary, Shifts
 from ..tuning.task import Task
+from .fit_function import fit_function
 from .fitting import Method, describe_criterion, fit_each
 from .keywords import (
     Data,
@@ -25,7 +26,7 @@ from .keywords import (
     PenaltyName,
     Select,
 )
-from .options import Options, fit_function
+from .options import Options
 from .setup import set_up
 
 
@@ -110,7 +111,9 @@ def outlier_lasso(
         estimates_sigma=sigma is None,
     )
     title = "Sparse regression with outlier shifts (outlier_lasso)"
-    method = Method(title, "mean", OutlierFit, tune, settings=settings)
+    method = Method(
+        title, "Katayama and Fujisawa, 2017", "mean", OutlierFit, tune, settings=settings
+    )
     unshifted_loss = mean_shift_loss(
         threshold, np.array([np.inf])
     )  # tuning sets the rows' thresholds

@@ -20,6 +20,7 @@ from ..results.methods import CompositeResults
 from ..solver.losses import composite
 from ..solver.mixture import CompositeLosses
 from ..tuning.composite import tune_composite
+from .fit_function import fit_function
 from .fitting import Method, fit_each
 from .keywords import (
     CovType,
@@ -28,7 +29,7 @@ from .keywords import (
     PcqlKeywords,
     PenaltyName,
 )
-from .options import Options, fit_function, is_several
+from .options import Options, is_several
 from .options import taus as read_taus
 from .setup import set_up
 
@@ -116,7 +117,12 @@ def pcql(
     tune = partial(tune_composite, mixture)
     settings = CompositeSettings(loss_weights if isinstance(loss_weights, str) else None)
     method = Method(
-        "Composite quasi-likelihood (pcql)", "median", CompositeFit, tune, settings=settings
+        "Composite quasi-likelihood (pcql)",
+        "Bradic et al., 2011",
+        "median",
+        CompositeFit,
+        tune,
+        settings=settings,
     )
     starting_loss = composite(list(components.values()), np.ones(len(components)))
     results: CompositeResults = fit_each(setup, method, {None: starting_loss})

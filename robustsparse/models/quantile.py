@@ -8,13 +8,14 @@ from ..results.by_tau import ResultsByTau
 from ..results.results import Results
 from ..solver.losses import check_loss, expectile
 from ..tuning.composite import tune_quantile
+from .fit_function import fit_function
 from .fitting import Method, fit_each
 from .keywords import (
     Data,
     Keywords,
     Taus,
 )
-from .options import Options, fit_function, is_several, taus
+from .options import Options, is_several, taus
 from .setup import set_up
 
 
@@ -64,5 +65,10 @@ def quantile(
     losses = {level: check_loss(level) for level in taus(tau)}
     robust_mean = expectile(0.5).with_delta(1.0)
     setup = set_up(formula, data, checked, "terms", piloted=checked.is_concave, mixed=robust_mean)
-    method = Method("Quantile regression (quantile)", "quantile", tune=tune_quantile)
+    method = Method(
+        "Quantile regression (quantile)",
+        "Koenker and Bassett, 1978",
+        "quantile",
+        tune=tune_quantile,
+    )
     return fit_each(setup, method, losses, several=is_several(tau))

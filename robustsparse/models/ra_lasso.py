@@ -13,12 +13,13 @@ from ..results.methods import RobustResults
 from ..solver.losses import ROBUST, robust_loss
 from ..tuning.delta import tune_delta
 from ..tuning.search import fit_and_tune
+from .fit_function import fit_function
 from .fitting import Method, describe_criterion, fit_each
 from .keywords import (
     Data,
     Keywords,
 )
-from .options import Options, fit_function
+from .options import Options
 from .setup import set_up
 
 
@@ -72,10 +73,13 @@ def ra_lasso(
     delta_choice = "given" if fixed_delta else f"chosen {describe_criterion(setup.search)}"
     method = Method(
         "Robust mean regression (ra_lasso)",
+        paper="Fan et al., 2017",
         target="mean",
         live=RobustFit,
         tune=fit_and_tune if fixed_delta else tune_delta,
-        settings=HuberSettings(loss.title(), delta_choice),
+        settings=HuberSettings(
+            loss.title(), delta_choice, "given" if fixed_delta else "tuned", loss == "catoni"
+        ),
     )
     results: RobustResults = fit_each(
         setup, method, {None: robust_loss(loss, fixed_delta or math.inf)}

@@ -301,6 +301,32 @@ class SummaryContent(NamedTuple):
     printed: Sequence[Section] | None = None
 
 
+class Description(NamedTuple):
+    """What a fit did, in the sentences of a methods section.
+
+    Attributes
+    ----------
+    model
+        The end of the first sentence, which begins with the taus: "of y by ... regression."
+    steps, findings
+        The sentences on the fit and its estimates, and those on the tests behind its findings.
+    software
+        The sentence that names the version which made the fit.
+    """
+
+    model: str
+    steps: Sequence[str]
+    findings: Sequence[str]
+    software: str
+
+
+class Pooling(NamedTuple):
+    """What pooled fits report beyond their records: the summary, and sentences on the imputing."""
+
+    report: SummaryContent
+    methods: Sequence[str]
+
+
 class Fitted(Protocol):
     """The interface of a `Record` and of a live fit, which computes each part when first read."""
 
@@ -322,6 +348,8 @@ class Fitted(Protocol):
     def evidence_with_marginals(self) -> Evidence: ...
     @property
     def centiles(self) -> Centiles | str: ...
+    @property
+    def description(self) -> Description | None: ...
     @property
     def ignores_selection(self) -> bool: ...
     def reported(self, places: Ints | None = None) -> Uncertainty: ...
@@ -353,6 +381,8 @@ class Record:
         The model for the centiles of a new response, or the reason why there is none.
     contributions
         The size of each group's effect, if the fit is shown by group and not by column.
+    description
+        The fit's methods in words; None in an older file.
     """
 
     estimates: Estimates
@@ -366,6 +396,7 @@ class Record:
     values: Mapping[str, Any]
     centiles: Centiles | str
     contributions: Contributions | None = None
+    description: Description | None = None
 
     @property
     def ignores_selection(self) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..design.recipe import formula_of
 from ..design.table import Table
-from ..design.values import Floats, level_text
+from ..design.values import Floats, Ints, level_text
 from ..errors import OptionError, UnknownNameError, listing, suggestion
 from ..record.spec import ModelSpec
 from .plots import MOST_VECTOR_POINTS, axes_of, label_text
@@ -39,6 +39,28 @@ def model_variables(spec: ModelSpec, data: Any) -> pd.DataFrame:
     )
 
 
+def chart_layout(
+    frame: pd.DataFrame, x: str, by: str | None
+) -> tuple[dict[Any, Ints], dict[Any, Any]]:
+    """Return the rows of each level of ``by``, and the values at which other variables are held.
+
+    ``frame`` holds the model's variables. Without ``by``, all rows stand under the key None.
+    """
+    names = [x] if by is None else [x, by]
+    for name in names:
+        if name not in frame:
+            raise UnknownNameError(
+                f"{name!r} is not a variable of the model.{suggestion(name, frame)}"
+            )
+    if frame[x].dtype.kind not in "iuf" or x == by:
+        raise OptionError(f"x must be a numeric variable other than by, unlike {x!r}.")
+    rows_by_level = (
+        {None: np.arange(len(frame))} if by is None else frame.groupby(by, observed=True).indices
+    )
+    held = {name: typical_value(values) for name, values in frame.items() if name not in names}
+    return rows_by_level, held
+
+
 def centiles(
     frame: pd.DataFrame,
     y: Floats,
@@ -53,22 +75,11 @@ def centiles(
     ``frame`` holds the model's variables and ``y`` the response, whose label is ``response``.
     ``quantiles`` predicts a column for each centile from a frame of variables.
     """
-    names = [x] if by is None else [x, by]
-    for name in names:
-        if name not in frame:
-            raise UnknownNameError(
-                f"{name!r} is not a variable of the model.{suggestion(name, frame)}"
-            )
-    if frame[x].dtype.kind not in "iuf" or x == by:
-        raise OptionError(f"x must be a numeric variable other than by, unlike {x!r}.")
-    rows_by_level = (
-        {None: np.arange(len(frame))} if by is None else frame.groupby(by, observed=True).indices
-    )
+    rows_by_level, held = chart_layout(frame, x, by)
     if len(rows_by_level) > _MOST_PANELS:
         raise OptionError(
             f"by may have {_MOST_PANELS} levels at most, and {by!r} has {len(rows_by_level):,}."
         )
-    held = {name: typical_value(values) for name, values in frame.items() if name not in names}
     held_text = listing(equations(held), 12)
     axes = axes_of(ax, len(rows_by_level), height=4.6)
     title_width = 120 // max(len(axes), 2)

@@ -138,7 +138,8 @@ def printed_roles(inputs: SummaryInputs) -> list[Section]:
     assert evidence is not None
     show = with_set_size(merged_sets(evidence.leads_at(ALPHA)))
     facts = _finding_facts(spec, evidence, show, explained_apart=True)
-    facts |= _selection_facts(inputs, by_block=spec.is_coupled)
+    if inputs.exempt is not None:
+        facts |= _selection_facts(inputs, by_block=spec.is_coupled)
     if "Selected" in facts:  # all candidates are tested, so a finding need not be among these
         facts["Kept by the penalty"] = facts.pop("Selected")
         del facts["Left out"]

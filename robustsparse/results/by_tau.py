@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeVar
 
@@ -27,11 +28,13 @@ from ..fits.live import LiveFit
 from ..fits.taus import LiveJoint
 from ..inference.core.estimators import Tabulated
 from ..inference.core.influence import THIN_TAIL
+from ..inference.heaps import within_bounds
 from ..inference.pooling import pooled_tests
-from ..record.record import INFERENCE, AcrossTaus, Equality
-from ..record.saving.fits import save
+from ..record.record import INFERENCE, AcrossTaus, Equality, Fitted
+from ..record.saving.fits import Contents, save
 from ..record.uncertainty import Uncertainty, pooled, side_by_side
 from ..report.groups import coefficient_plot
+from ..report.methods import methods_text
 from ..report.process import process
 from ..report.summary import Summary
 from ..report.tables import tidy_table
@@ -221,6 +224,21 @@ class ByTau(Mapping[float, R]):
             warning = f"{listing(untested_terms)} cannot be tested at every tau: {THIN_TAIL}."
         return Equality(tests, [*notes, *stacked.cautions], warning)
 
+    def findings(self, alpha: float = 0.05, adjust: Literal["holm", "bh"] = "holm") -> Findings:
+        """Return `Results.findings`, with a column and a key of ``found`` for each tau.
+
+        The findings of a coupled fit do not depend on tau, so they are given once.
+        """
+        if self._spec.is_coupled:
+            return Findings(next(iter(self.values()))._evidence, alpha, adjust, self._spec)
+        evidence = {tau: res._evidence for tau, res in self.items()}
+        return Findings(side_by_side_evidence(evidence), alpha, adjust, self._spec)
+
+    def methods_text(self) -> str:
+        """Return `Results.methods_text`, in one paragraph for all the taus."""
+        fits = [res._imputations[0] for res in self.values()]
+        return methods_text(fits, next(iter(self.values()))._imputation_methods)
+
     def plot_coef(
         self,
         ax: Any = None,
@@ -284,8 +302,13 @@ class ResultsByTau(ByTau[Single], Distribution):
         self, results: Iterable[Single], joint: AcrossTaus | LiveJoint | None = None
     ) -> None:
         super().__init__(results)
-        self._across_taus = joint or LiveJoint([res._live for res in self.values()])
+        self._joint = joint
         self._records = [res._record for res in self.values()]
+
+    @cached_property
+    def _across_taus(self) -> AcrossTaus | LiveJoint:
+        """The results that the taus have in common."""
+        return self._joint or LiveJoint([res._live for res in self.values()])
 
     def predict(
         self,
@@ -327,12 +350,16 @@ class ResultsByTau(ByTau[Single], Distribution):
             curves = np.array([centre + offset for centre, _, offset in out_of_fold]).T
         else:
             curves = np.array([res._predict_rows(rows, None) for res in self.values()]).T
-        return ndtri(sorted(self)), np.sort(curves, axis=1)
+        return ndtri(sorted(self)), within_bounds(np.sort(curves, axis=1), self._bounds)
 
     def _effects_on_mean(self) -> Uncertainty | None:
         if isinstance(self._across_taus, AcrossTaus):
             return self._across_taus.mean
         return super()._effects_on_mean()
+
+    @property
+    def _fitted(self) -> Fitted:
+        return self._records[0]
 
     def _chart_levels(self) -> list[float]:
         return sorted(self)
@@ -371,16 +398,6 @@ class ResultsByTau(ByTau[Single], Distribution):
         )
         return self._test_equality(stacked)
 
-    def findings(self, alpha: float = 0.05, adjust: Literal["holm", "bh"] = "holm") -> Findings:
-        """Return `Results.findings`, with a column and a key of ``found`` for each tau.
-
-        The findings of a coupled fit do not depend on tau, so they are given once.
-        """
-        if self._spec.is_coupled:
-            return next(iter(self.values())).findings(alpha, adjust)
-        evidence = {tau: res._record.evidence for tau, res in self.items()}
-        return Findings(side_by_side_evidence(evidence), alpha, adjust, self._spec)
-
     def summary(self, inference: Literal["valid", "naive"] = "valid") -> Summary:
         """Return `Results.summary`, with the taus side by side."""
         check_choice("inference", inference, INFERENCE)
@@ -397,4 +414,4 @@ class ResultsByTau(ByTau[Single], Distribution):
             equality,
             effects_on_mean and effects_on_mean.tabulated(self._spec),
         )
-        save([fit.record() for fit in self._records], joint, path, data)
+        save(Contents([[fit.record() for fit in self._records]], joint), path, data)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -20,10 +20,13 @@ from ..design.undoing import Inverse, back_transformation
 from ..design.values import Floats
 from ..errors import ArgumentError, ExtrapolationWarning, OptionError, pandas_lock, warn
 from ..inference.centiles import scores_of, values_at
+from ..inference.heaps import Bounds, bounds_of, within_bounds
 from ..record.effects import variable_values
+from ..record.record import Fitted
 from ..record.spec import ModelSpec
 from ..report import charts
 from ..report.calibration import Calibration, calibration, plot
+from .centile_table import CentileTables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,10 +42,30 @@ def _checked_probability(name: str, value: Any) -> float:
     return checked_number(name, value, lambda x: 0 < x < 1, "between 0 and 1, such as 0.9")
 
 
-class Distribution(ABC):
+class Distribution(CentileTables):
     """The methods of the results that rest on each row's conditional quantile function."""
 
     _spec: ModelSpec
+
+    @property
+    @abstractmethod
+    def _fitted(self) -> Fitted:
+        """The fit, or that at one of the taus."""
+
+    @property
+    def _distributions(self) -> list[Distribution]:
+        return [self]
+
+    @property
+    def _bounds(self) -> Bounds:
+        """The floor and the ceiling at which the response piles up, if it does."""
+        design = self._spec.design
+        if len(design.y):
+            return bounds_of(design.y[design.weights > 0])
+        centiles = self._fitted.centiles
+        return (
+            Bounds() if isinstance(centiles, str) or not centiles.heaps else centiles.heaps.bounds
+        )
 
     @abstractmethod
     def _rows(self, data: Any, X: Any) -> NewRows:
@@ -68,9 +91,8 @@ class Distribution(ABC):
                 f"{ndtr(scores[-1]):.3g}. Those beyond were extrapolated.",
                 ExtrapolationWarning,
             )
-        return pd.DataFrame(
-            values_at(scores, curves, wanted_scores), rows and rows.labels.index, levels
-        )
+        quantiles = within_bounds(values_at(scores, curves, wanted_scores), self._bounds)
+        return pd.DataFrame(quantiles, rows and rows.labels.index, levels)
 
     def _back_transform(self, response_scale: bool) -> tuple[Inverse, str]:
         """Return the function that converts the response to the requested units, and its label."""
@@ -139,7 +161,7 @@ class Distribution(ABC):
         """
         rows, values = self._rows_and_response(data, X, y)
         scores, curves = self._quantile_curves(rows)
-        z = scores_of(scores, curves, values)
+        z = scores_of(scores, curves, values, self._bounds)
         return pd.DataFrame({"centile": 100.0 * ndtr(z), "z": z}, rows.labels.index)
 
     def _chart_levels(self) -> Sequence[float]:

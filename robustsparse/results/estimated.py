@@ -17,6 +17,13 @@ from .reporting import Reporting
 _NO_FIT = "A loaded fit cannot be fitted again. Do this before saving, or call the fit function."
 
 
+def live_fit(fit: Fitted) -> LiveFit:
+    """Return a fit with its data, before any debiasing. A loaded fit has none, and raises."""
+    if not isinstance(fit, LiveFit):
+        raise MissingPartError(_NO_FIT)
+    return fit.source or fit
+
+
 class Estimated(Reporting):
     """The part of `Results` that shows the estimates and their path."""
 
@@ -42,9 +49,7 @@ class Estimated(Reporting):
     @property
     def _live(self) -> LiveFit:
         """The fit with its data, before any debiasing. Loaded results have none, and raise."""
-        if not isinstance(self._record, LiveFit):
-            raise MissingPartError(_NO_FIT)
-        return self._record.source or self._record
+        return live_fit(self._record)
 
     @property
     def _imputations(self) -> list[Fitted]:

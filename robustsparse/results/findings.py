@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,21 +10,29 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from ..checks import checked_number
+from ..checks import checked_integer, checked_number
 from ..design.design import Design
 from ..design.groups import as_names
 from ..design.names import ByName
 from ..design.table import Table
 from ..errors import ArgumentError, DataError, UnknownNameError, check_choice, suggestion
 from ..fits.live import LiveFit
+from ..fits.rival_table import rival_table
+from ..fits.stability import seed_of
 from ..inference.core.wald import ALPHA
 from ..inference.findings.multiplicity import METHODS, adjust
+from ..record.pooled_evidence import tested_widths
 from ..record.record import BY_QUESTION, Evidence, Fitted
 from ..record.spec import PREFIXES, SCALE, MissingPartError, ModelSpec
 from ..report.findings import about_explained, merged_sets, of_findings
 from ..report.summary import Summary
 from .contrasts import ScaleTest
+from .estimated import live_fit
 from .genome import Loci
+
+# The smallest p-value that B permutations can give is 1 / (B + 1).
+_DEFAULT_PERMUTATIONS = 1999  # p down to 0.0005
+_FEWEST_PERMUTATIONS = 19  # p down to 0.05
 
 
 class Findings:
@@ -144,26 +152,27 @@ def _spread_pvalues(evidence: Evidence) -> pd.Series:
 
 
 def scale_test(
-    fit: Fitted, permuted: Callable[[], pd.Series] | None, n_permutations: int
+    fit: Fitted, evidence: Evidence, n_resamples: int | None, seed: int | None
 ) -> ScaleTest:
-    """Return the `ScaleTest` of a coupled fit.
+    """Return the table of `CoupledResults.scale_test`, from the ``evidence`` of a coupled fit.
 
-    ``permuted`` computes p-values that are adjusted by ``n_permutations`` permutations. Without it,
-    the p-values are adjusted by Holm's (1979) method.
+    Pooled evidence comes with the fit to one imputation, whose terms are permuted if that is asked.
     """
-    evidence = fit.evidence
     grouping = fit.estimates.spec.groupings[SCALE]
     unadjusted = _spread_pvalues(evidence)
     df = np.array([len(grouping.positions(term)) for term in unadjusted.index])
-    if permuted:
-        pvalues = permuted()
-        overall = np.nanmin(pvalues)
-        adjustment = f"by {n_permutations:,} permutations"
-    else:
+    if n_resamples is None and seed is None:
         pvalues = evidence.adjusted()["spread"][unadjusted.index]
         # The test of any term counts the unpenalized terms and the candidates together.
         overall = np.nanmin(adjust(unadjusted.to_numpy(), "holm"))
         adjustment = "by Holm's method, as in findings()"
+    else:
+        count = _DEFAULT_PERMUTATIONS if n_resamples is None else n_resamples
+        count = checked_integer("n_resamples", count, _FEWEST_PERMUTATIONS)
+        live = live_fit(fit).origin
+        pvalues = live.inference.findings.permuted(unadjusted, count, seed_of(live, seed))
+        overall = np.nanmin(pvalues)
+        adjustment = f"by {count:,} permutations"
     # The chi-squared value that has each term's unadjusted p-value.
     statistic = chdtri(df, unadjusted.clip(lower=1e-300))
     table = pd.DataFrame({"statistic": statistic, "df": df, "pvalue": pvalues})
@@ -203,9 +212,11 @@ def _exposures(design: Design, candidates: Any) -> dict[str, pd.Series]:
     return exposures
 
 
-def explain(fit: LiveFit, term: Hashable, candidates: Any) -> pd.DataFrame:
-    """Return the table of `CoupledResults.explain`."""
-    pvalues = _spread_pvalues(fit.evidence)
+def explain(
+    fits: Sequence[LiveFit], evidence: Evidence, term: Hashable, candidates: Any
+) -> pd.DataFrame:
+    """Return the table of `CoupledResults.explain`, for one fit or for those to all imputations."""
+    pvalues = _spread_pvalues(evidence)
     terms = ByName((name, name) for name in pvalues.index)
     label = terms.find(term)
     if label is None:
@@ -214,4 +225,8 @@ def explain(fit: LiveFit, term: Hashable, candidates: Any) -> pd.DataFrame:
         raise UnknownNameError(f"{term!r} is not a term of the scale.{suggestion(term, terms)}")
     if np.isnan(pvalues[label]):
         raise DataError(f"The spread has no test of {label}, so there is nothing to explain.")
-    return fit.inference.findings.explain(label, _exposures(fit.spec.design, candidates))
+    rows = [
+        fit.inference.findings.explain(label, _exposures(fit.spec.design, candidates))
+        for fit in fits
+    ]
+    return rival_table(rows, tested_widths(fits[0].estimates, SCALE, pvalues.index)[label])

@@ -11,6 +11,7 @@ from ..errors import ArgumentError
 from ..memory import MAX_BYTES
 from ..record.saving.fits import read
 from .by_tau import ResultsByTau
+from .pooled import PooledByTau, PooledResults
 from .results import results_of
 
 
@@ -35,11 +36,16 @@ def load(
 
     Returns
     -------
-    Results, or ResultsByTau
+    Results or ResultsByTau; after pooling, PooledResults or PooledByTau
     """
     if not isinstance(path, str | os.PathLike) or not isinstance(functions or {}, Mapping):
         raise ArgumentError("load() takes a file's name, and a dict of functions by name.")
     max_bytes = checked_number("max_bytes", max_bytes, lambda x: x > 0, "a positive number")
-    records, joint = read(path, functions or {}, max_bytes)
-    fits = [results_of(record) for record in records]
-    return fits[0] if joint is None else ResultsByTau(fits, joint)
+    records, joint, pooling = read(path, functions or {}, max_bytes)
+    by_imputation = [[results_of(record) for record in of_taus] for of_taus in records]
+    if not pooling:
+        (fits,) = by_imputation
+        return fits[0] if joint is None else ResultsByTau(fits, joint)
+    by_tau = zip(zip(*by_imputation, strict=True), pooling, strict=True)
+    pooled = [PooledResults(list(results), saved) for results, saved in by_tau]
+    return pooled[0] if joint is None else PooledByTau(pooled, joint)

@@ -2,36 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from typing import Any, overload
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 
-from ..design.recipe import formula_of
-from ..design.smooths import knots_of
-from ..errors import ArgumentError, DataError, DataWarning, OptionError, listing, warn
+from ..errors import ArgumentError, DataError, DataWarning, OptionError, pandas_lock, warn
+from ..fits.imputation import about_imputation_models, describe_imputation
 from ..fits.live import LiveFit
-from ..fits.misfit import about_misfit
 from ..inference.pooling import missing_share, pooled_tests
-from ..record.notes import NoteKind, without_kinds
-from ..record.record import Fitted, Section, SummaryContent
-from ..record.saving.archive import encode
-from ..record.saving.expressions import record
+from ..record.pooled_evidence import pooled_evidence
+from ..record.record import INFERENCE, AcrossTaus, Equality, Evidence, Fitted, Pooling
+from ..record.saving.fits import Contents, save
 from ..record.uncertainty import Uncertainty
-from ..report import tables
-from ..report.curves import curve_tables
 from ..report.plots import PlottedFit
+from ..report.pooled import PooledInputs, of_pooled, of_pooled_taus
 from ..report.summary import Summary
-from .by_tau import ByTau
-from .contrasts import Prediction, prediction
+from .by_tau import ByTau, ResultsByTau
+from .centile_table import CentileTables
+from .contrasts import Prediction, ScaleTest, prediction
+from .findings import Findings, explain, scale_test
+from .poolable import check_poolable
 from .reporting import Reporting
 from .results import Results
 
 
-class PooledResults(Reporting):
-    """The fits to several imputed data sets, as `pool` combines them by Rubin's (1987) rules.
+class PooledResults(Reporting, CentileTables):
+    """The fits to several imputed data sets, combined by Rubin's (1987) rules.
+
+    A fit function returns this object if its ``data`` is a list, and so does `pool`.
 
     Attributes
     ----------
@@ -44,8 +46,9 @@ class PooledResults(Reporting):
         The fraction of missing information of each coefficient.
     """
 
-    def __init__(self, results: list[Results]) -> None:
+    def __init__(self, results: list[Results], saved: Pooling | None = None) -> None:
         self._results = results
+        self._saved = saved
         self._spec = results[0]._spec
         names = self._spec.names
         all_places = np.arange(len(names))
@@ -70,6 +73,22 @@ class PooledResults(Reporting):
     @property
     def _imputations(self) -> list[Fitted]:
         return [res._record for res in self._results]
+
+    @property
+    def _distributions(self) -> list[Results]:
+        return self._results
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        parts = [fit.evidence for fit in self._imputations]
+        with pandas_lock:
+            return pooled_evidence(parts, self._imputations[0].estimates)
+
+    @property
+    def _imputation_methods(self) -> Sequence[str]:
+        if self._saved is not None:
+            return self._saved.methods
+        return describe_imputation([res._spec.design for res in self._results])
 
     def _for_plotting(self, inference: str) -> PlottedFit:
         imputations = [res._for_plotting(inference) for res in self._results]
@@ -103,148 +122,108 @@ class PooledResults(Reporting):
         """Return the pooled predictions of `get_prediction`, without any random effects."""
         return self.get_prediction(data, which, X=X).predicted_mean
 
+    def findings(self, alpha: float = 0.05, adjust: Literal["holm", "bh"] = "holm") -> Findings:
+        """Return `Results.findings`, with each test combined over the imputations by D2."""
+        return Findings(self._evidence, alpha, adjust, self._spec)
+
+    def scale_test(self, n_resamples: int | None = None, *, seed: int | None = None) -> ScaleTest:
+        """Return `CoupledResults.scale_test`, from the pooled tests of the spread."""
+        self._check_coupled("scale_test")
+        return scale_test(self._imputations[0], self._evidence, n_resamples, seed)
+
+    def explain(self, term: Hashable, candidates: Any = None) -> pd.DataFrame:
+        """Return `CoupledResults.explain`, with pooled p-values and the average ``share``."""
+        self._check_coupled("explain")
+        fits = [res._live.origin for res in self._results]
+        return explain(fits, self._evidence, term, candidates)
+
+    def _check_coupled(self, method: str) -> None:
+        if not self._spec.is_coupled:
+            raise OptionError(f"{method}() needs a model of the spread: fit cogper or cosales.")
+
     def summary(self) -> Summary:
         """Return a report to print or to export."""
-        return Summary(*self._report())
+        return Summary(*self._pooling().report)
 
-    def _report(self) -> SummaryContent:
-        """Return the tables and notes of `summary`."""
-        estimates = self._results[0]._estimates
-        spec = estimates.spec
-        uncertainty = self._uncertainty(None)
-        head = tables.labelled("", self._facts())
+    def _pooling(self) -> Pooling:
+        """Return the summary and the account of the imputation, as they are saved."""
+        return self._saved or Pooling(of_pooled(self._summary_inputs), self._imputation_methods)
 
-        table = tables.coefficient_table(self._tests, self._spec.names).assign(fmi=self.fmi)
-        table = table.rename(columns={"z": "t", "P>|z|": "P>|t|"})[~spec.curve_mask]
-        table = table.dropna(subset="std err")
-
-        tests = self.wald_test_terms()
-        n_constraints = tests.table["df_constraint"]
-        is_listed = (n_constraints > 1).to_numpy() & ~tests.table.index.isin(estimates.curves)
-        term_sections = []
-        if is_listed.any() or not estimates.curves:
-            term_sections.append(
-                tables.term_tests("Whole terms", tests.table[is_listed], tests.df_denom[is_listed])
-            )
-        term_sections += curve_tables([([res._estimates for res in self._results], uncertainty)])
-        sections = [head, tables.coefficients("Coefficients", table), *term_sections]
-
-        # In print, a spline has its joint test in place of its basis coefficients.
-        splines = [term for term in spec.spline_terms if n_constraints[term] > 1]
-        basis_names = [name for term in splines for name in spec.terms[term]]
-        printed = [head, tables.coefficients("Coefficients", table[~table.index.isin(basis_names)])]
-        printed += [section for section in term_sections if len(section.table)]
-        return SummaryContent(
-            f"{estimates.title}, pooled", sections, self._summary_notes(uncertainty), printed
+    @cached_property
+    def _summary_inputs(self) -> PooledInputs:
+        """What the summary is made from. The checks of the model use the first imputation."""
+        first = self._imputations[0]
+        has_findings = self._spec.is_coupled or first.estimates.kind.startswith("debiased")
+        notes = about_imputation_models(self._spec.design)
+        if isinstance(first, LiveFit):
+            notes += [*first.cautions(), *first.misfit]
+        return PooledInputs(
+            estimates=[fit.estimates for fit in self._imputations],
+            uncertainty=self._uncertainty(None),
+            fmi=self.fmi,
+            evidence=self._evidence if has_findings else None,
+            notes=notes,
         )
 
-    def _facts(self) -> dict[str, str]:
-        """Return the labelled facts at the head of the summary. Any tau comes last."""
-        estimates = self._results[0]._estimates
-        facts = {
-            "Formula": estimates.spec.design.formula or estimates.spec.design.response,
-            "Observations": f"{estimates.nobs:,}",
-            "Imputations": f"{len(self._results):,}",
-        }
-        if estimates.tau is not None:
-            facts[estimates.target.title()] = tables.level(estimates)
-        return facts
-
-    def _summary_notes(self, uncertainty: Uncertainty) -> list[str]:
-        """Return the summary's notes. The checks of the model use the first imputation."""
-        first = self._results[0]._record
-        estimates = self._results[0]._estimates
-        term_tests = {
-            term: uncertainty.joint_test_at(places)
-            for term, places in estimates.spec.term_places.items()
-            if len(places) > 1
-            and term not in estimates.curves
-            and np.isin(places, uncertainty.places).all()
-        }
-        notes = list(tables.untested(term_tests))
-        if isinstance(first, LiveFit):
-            notes += about_misfit(first.inference.curved_variables)
-        notes += uncertainty.notes(self._spec)
-        if isinstance(first, LiveFit):
-            notes += first.about_estimand()
-        notes.append("fmi is the fraction of the information that is missing.")
-        return [*notes, *without_kinds(uncertainty.cautions, [NoteKind.SELECTION])]
+    def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
+        """Write the fits to all imputations to one file, as `Results.save` does."""
+        records = [[fit.record()] for fit in self._imputations]
+        save(Contents(records, None, [self._pooling()]), path, data)
 
     def __repr__(self) -> str:
         return f"<Results pooled over {len(self._results):,} imputations; see .summary()>"
 
 
-class PooledByTau(ByTau[PooledResults]):
-    """A mapping from tau to `PooledResults`, which `pool` returns for fits at several taus."""
+class PooledByTau(ByTau[PooledResults], CentileTables):
+    """A mapping from tau to `PooledResults`, for imputed data sets that are fitted at several."""
+
+    def __init__(self, results: Iterable[PooledResults], saved: AcrossTaus | None = None) -> None:
+        super().__init__(results)
+        self._saved = saved
+
+    @property
+    def _distributions(self) -> list[ResultsByTau[Results]]:
+        by_imputation = zip(*(res._results for res in self.values()), strict=True)
+        return [ResultsByTau(results) for results in by_imputation]
 
     def predict(self, data: Any = None, which: str | None = None, *, X: Any = None) -> pd.DataFrame:
         """Return `PooledResults.predict`, with a column for each tau."""
         return self._side_by_side([res.predict(data, which, X=X) for res in self.values()])
 
+    def _equality(self, inference: str) -> Equality:
+        if self._saved is not None and self._saved.equality is not None:
+            return self._saved.equality
+        return super()._equality(inference)
+
+    def _effects_on_mean(self) -> Uncertainty | None:
+        return super()._effects_on_mean() if self._saved is None else self._saved.mean
+
     def summary(self) -> Summary:
-        """Return a report, with the tables of each tau in turn."""
-        reports = {tau: res._report() for tau, res in self.items()}
-        first = next(iter(reports.values()))
-        shared_facts = first.sections[0].table["value"].iloc[:3].to_dict()  # without the tau
-        sections = [tables.labelled("", shared_facts)]
-        printed = list(sections)
-        for tau, report in reports.items():
-            assert report.printed is not None
-            sections += [_titled_with_tau(section, tau) for section in report.sections[1:]]
-            printed += [_titled_with_tau(section, tau) for section in report.printed[1:]]
-        notes = dict.fromkeys(note for report in reports.values() for note in report.notes)
-        return Summary(first.title, sections, list(notes), printed)
+        """Return a report, with the taus side by side."""
+        if self._saved is not None:
+            return Summary(*self._saved.report("valid"))
+        return Summary(*of_pooled_taus([res._summary_inputs for res in self.values()]))
 
+    def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
+        """Write all taus and imputations to one file, as `Results.save` does."""
+        by_imputation = zip(*(res._imputations for res in self.values()), strict=True)
+        records = [[fit.record() for fit in fits] for fits in by_imputation]
+        pooling = [res._pooling() for res in self.values()]
+        save(Contents(records, self._saved or self._across_taus(), pooling), path, data)
 
-def _titled_with_tau(section: Section, tau: float) -> Section:
-    return replace(section, title=f"{section.title}, tau={tau:g}")
-
-
-def _transform_states(res: Results) -> dict[str, str]:
-    """Return what each of a formula's transforms took from the data, such as its knots."""
-    states = {}
-    for atom in formula_of(res._spec.design.recipe).expressions.values():
-        if knots_of(atom) is not None:  # a curve is pooled by its values and its test
-            continue
-        arrays: list[np.ndarray] = []
-        states[atom.label] = repr(
-            [encode(record(atom)["state"], arrays), [array.tolist() for array in arrays]]
+    def _across_taus(self) -> AcrossTaus:
+        """Return the results that need the rows of all taus together."""
+        report = of_pooled_taus([res._summary_inputs for res in self.values()])
+        fits = [fit for res in self.values() for fit in res._imputations]
+        is_live = all(isinstance(fit, LiveFit) for fit in fits)
+        is_comparable = is_live and len(self) > 1 and not self._spec.is_coupled
+        effects_on_mean = self._effects_on_mean()
+        return AcrossTaus(
+            reports=dict.fromkeys(INFERENCE, report),
+            covariance=None,
+            equality=self._equality("valid") if is_comparable else None,
+            mean=effects_on_mean and effects_on_mean.tabulated(self._spec),
         )
-    return states
-
-
-def _study_design(res: Results) -> dict[str, object]:
-    """Return the facts about a study that all its imputations should share, by name.
-
-    A fact that a loaded fit does not hold is None.
-    """
-    spec = res._spec
-    recipe = formula_of(spec.design.recipe)
-    weights = spec.design.weights[spec.design.weights > 0]
-    return {
-        "number of rows": res.nobs,
-        "kind of standard errors": res.cov_type,
-        "use of weights": bool(np.ptp(weights) > 0) if len(weights) else None,
-        "number of clusters": None if spec.clusters is None else int(spec.clusters.max() + 1),
-        "number of strata": spec.strata and len(spec.strata.sizes),
-        "offset": " + ".join(recipe.expressions[k].label for k in recipe.offsets) or "none",
-    }
-
-
-def _warn_of_other_designs(fits: list[Results]) -> None:
-    """Warn of the first fact of `_study_design` in which the fits differ, if any."""
-    designs = [_study_design(res) for res in fits]
-    for name in designs[0]:
-        values = [design[name] for design in designs]
-        if len(set(values) - {None}) > 1:
-            cause = "Imputations should be of one study, and be fitted in one way."
-            if name == "number of rows":
-                cause = (
-                    "If one is the data before imputing, as a long format's number 0 is, leave it "
-                    "out. A subset that depends on an imputed variable also does this."
-                )
-            warn(f"The fits differ in their {name}: {listing(values, 8)}. {cause}", DataWarning)
-            return
 
 
 @overload
@@ -254,7 +233,8 @@ def pool(results: Iterable[Mapping[float, Results]]) -> PooledByTau: ...
 def pool(results: Iterable[Any]) -> PooledResults | PooledByTau:
     """Combine the fits of one model to several imputed data sets, by Rubin's rules.
 
-    Imputing is left to other packages, such as statsmodels' ``MICEData`` or R's mice.
+    A fit function does this itself if its ``data`` is a list. `impute_censored` imputes values
+    beyond a detection limit. Missing ones are left to other packages, such as R's mice.
 
     Parameters
     ----------
@@ -292,40 +272,7 @@ def _pool(fits: list[Any]) -> PooledResults:
     """Return the pooled results of fits at one tau, after checking that they are comparable."""
     if len(fits) < 2 or not all(isinstance(res, Results) for res in fits):
         raise ArgumentError("pool() takes at least two results: all of one tau, or all of a list.")
-    first = fits[0]
-    for res in fits:
-        if res._record.uncertainty.ignores_selection:
-            raise OptionError(
-                "A fit that selected its terms has standard errors too small to be pooled. Pool "
-                "each "
-                "fit's debias(), for a list of taus {tau: res[tau].debias() for tau in res}; or "
-                "fit with penalty='none'."
-            )
-        unshared = first.params.index.symmetric_difference(res.params.index)
-        if len(unshared):
-            raise DataError(
-                f"The fits must have the same coefficients, unlike {listing(unshared)}."
-            )
-        if not first.params.index.equals(res.params.index):
-            raise DataError("The fits must have their coefficients in the same order.")
-        if _method_and_response(res) != _method_and_response(first):
-            raise DataError("The fits must be of one method, one tau and one response.")
-    _warn_of_other_designs(fits)
-    states = [_transform_states(res) for res in fits]
-    differing = [
-        label
-        for label, first_state in states[0].items()
-        if any(fit_states.get(label) != first_state for fit_states in states)
-    ]
-    if differing:
-        warn(
-            f"The knots or centres of {listing(differing)} differ between the imputations, so "
-            "their coefficients do not mean quite the same. Give them in the formula.",
-            DataWarning,
-        )
+    check_poolable(fits)
+    for note in about_imputation_models(fits[0]._spec.design):
+        warn(note, DataWarning)
     return PooledResults(fits)
-
-
-def _method_and_response(res: Results) -> tuple[str, str, float | None, str]:
-    """Return the method, the kind of results, tau and the response, which pooled fits share."""
-    return res._estimates.title, res._estimates.kind, res.tau, res.model.endog_names

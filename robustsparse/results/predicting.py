@@ -20,6 +20,7 @@ from ..errors import DataError, DataWarning, OptionError, check_choice, pandas_l
 from ..fits.live import LiveFit
 from ..inference.core.wald import TTests
 from ..record.random import NO_EFFECTS, RandomPart
+from ..record.record import Fitted
 from ..record.spec import MEAN, SCALE, MissingPartError
 from .contrasts import Prediction, prediction
 from .distribution import Distribution
@@ -177,6 +178,10 @@ class Predicting(Estimated, Distribution):
         """Return the prediction of ``block`` for each of ``rows``, without random effects."""
         return _prediction(self._linear_predictors(rows), rows.offset, rows.labels.index, block)
 
+    @property
+    def _fitted(self) -> Fitted:
+        return self._record
+
     def _quantile_curves(self, rows: NewRows | None) -> tuple[Floats, Floats]:
         centiles = self._record.centiles
         if isinstance(centiles, str):  # the reason why there are none
@@ -189,7 +194,7 @@ class Predicting(Estimated, Distribution):
             scale = linear_predictors[SCALE] if self._spec.is_coupled else 0.0 * centre
             offset = rows.offset
         X = self._spec.design.X if rows is None else rows.X
-        return centiles.scores, centiles.curves(centre, scale, X) + offset[:, None]
+        return centiles.scores, centiles.curves(centre, scale, offset, X)
 
     def _out_of_fold_fits(self) -> tuple[Floats, Floats, Floats]:
         """Return the out-of-fold centre and scale, and the offset, of rows with positive weight."""

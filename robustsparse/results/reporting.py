@@ -15,11 +15,12 @@ from ..design.values import Floats, Ints
 from ..errors import DataError, DataWarning, OptionError, check_choice, listing, pandas_lock, warn
 from ..record.averages import AdjustedMeans, joint_comparison, quartiles, read_moves
 from ..record.effects import Variable, comparisons
-from ..record.record import INFERENCE, Fitted
+from ..record.record import INFERENCE, Evidence, Fitted
 from ..record.spec import MEAN, ROLES, ModelSpec
 from ..record.uncertainty import Uncertainty, pooled
 from ..report import plots
 from ..report.groups import coefficient_plot
+from ..report.methods import methods_text
 from ..report.tables import tidy_table, untested
 from ..report.terms import term_plot
 from .averaged import pooled_table, tests_of, tests_of_means, valid_only
@@ -44,6 +45,16 @@ class Reporting(ABC):
     @abstractmethod
     def _imputations(self) -> Sequence[Fitted]:
         """The fit to each imputed data set; a single fit unless the results are pooled."""
+
+    @property
+    def _evidence(self) -> Evidence:
+        """The evidence from which the findings are made."""
+        return self._imputations[0].evidence
+
+    @property
+    def _imputation_methods(self) -> Sequence[str]:
+        """The sentences on how the data were imputed and pooled; none for a single fit."""
+        return ()
 
     @property
     def _selected_places(self) -> Ints:
@@ -203,6 +214,15 @@ class Reporting(ABC):
             means = [AdjustedMeans(spec, name, values, by, block) for spec in specs]
         tests = map(tests_of_means, self._imputations, means)
         return pooled_table([x.comparisons for x in means], tests, alpha)
+
+    def methods_text(self) -> str:
+        """Return a paragraph for a paper's methods section, and its references.
+
+        The text describes this very fit: its model, penalty, tuning and any imputation, the
+        estimates and standard errors of `tidy`, and the findings if the summary has any. What only
+        you can know, such as how another package imputed, is left in square brackets.
+        """
+        return methods_text([self._imputations[0]], self._imputation_methods)
 
     def _block(self, which: str | None) -> int | None:
         """Return `MEAN` or `SCALE` if ``which`` names that block, or None for the whole fit."""

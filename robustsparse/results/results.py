@@ -9,15 +9,15 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from ..checks import check_flag, checked_integer, checked_number
+from ..checks import check_flag, checked_number
 from ..design.recipe import formula_of
 from ..design.table import Table
 from ..design.values import Floats
 from ..errors import DataWarning, OptionError, check_choice, import_optional, warn
-from ..fits.stability import seed_of, stability
+from ..fits.stability import stability
 from ..inference.findings.multiplicity import METHODS
 from ..record.record import INFERENCE, Fitted
-from ..record.saving.fits import save
+from ..record.saving.fits import Contents, save
 from ..record.spec import MEAN, SCALE
 from ..report.charts import model_variables
 from ..report.summary import Summary
@@ -31,9 +31,6 @@ from .reporting import InferenceKind
 from .testing import Testing
 
 _CLASS_BY_KIND: dict[str, type[Results]] = {}
-# The smallest p-value that B permutations can give is 1 / (B + 1).
-_DEFAULT_PERMUTATIONS = 1999  # p down to 0.0005
-_FEWEST_PERMUTATIONS = 19  # p down to 0.05
 
 
 class Results(Testing, Predicting, Plotting, GenomeMethods):
@@ -239,7 +236,7 @@ class Results(Testing, Predicting, Plotting, GenomeMethods):
             Whether to include the rows, for ``fittedvalues``, ``resid`` and ``plot_residuals``.
             Without them the file still holds the summary, which lists any flagged outliers.
         """
-        save([self._record.record()], None, path, data)
+        save(Contents([[self._record.record()]]), path, data)
 
     def __repr__(self) -> str:
         tau = "" if self.tau is None else f"tau={self.tau:g}, "
@@ -290,17 +287,7 @@ class CoupledResults(Results, kind="coupled"):
             which gains power among correlated terms. By default there are 1,999 permutations, with
             the fit's seed.
         """
-        if n_resamples is None and seed is None:
-            return scale_test(self._record, permuted=None, n_permutations=0)
-        if n_resamples is None:
-            n_resamples = _DEFAULT_PERMUTATIONS
-        n_permutations = checked_integer("n_resamples", n_resamples, _FEWEST_PERMUTATIONS)
-        fit = self._live.origin
-
-        def permuted() -> pd.Series:
-            return fit.inference.findings.permuted(n_permutations, seed_of(fit, seed))
-
-        return scale_test(fit, permuted, n_permutations)
+        return scale_test(self._record, self._record.evidence, n_resamples, seed)
 
     def explain(self, term: Hashable, candidates: Any = None) -> pd.DataFrame:
         """Ask whether something that the mean lacks explains a term's effect on the spread.
@@ -323,7 +310,7 @@ class CoupledResults(Results, kind="coupled"):
             test of spread once the rival is in the mean, and is not adjusted. ``share`` is the part
             of the term's effect on the spread that the rival removes.
         """
-        return explain(self._live.origin, term, candidates)
+        return explain([self._live.origin], self._record.evidence, term, candidates)
 
     @property
     def mean_params(self) -> pd.Series:

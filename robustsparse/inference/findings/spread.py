@@ -407,9 +407,12 @@ class SpreadTests:
         ranks = np.diff(problem.first)[tested]
         return np.asarray(chdtrc(ranks, effective_sample_size(self._weights) * explained))
 
-    def by_permutation(self, support: GroupEvidence, count: int, seed: int) -> Floats:
-        """Return p-values adjusted by Westfall and Young's (1993) min-p method.
+    def by_permutation(
+        self, support: GroupEvidence, pvalues: Floats, count: int, seed: int
+    ) -> Floats:
+        """Return ``pvalues``, of the groups that ``support`` tests, adjusted by min-p.
 
+        That is the method of Westfall and Young (1993).
         ``count`` permutations of the scores show how small the least p-value of so many correlated
         terms is by chance. The tests in the full model are hardly correlated, so they keep
         Bonferroni's adjustment.
@@ -424,15 +427,13 @@ class SpreadTests:
             permuted = rng.permuted(np.tile(scores, (len(range(count)[chunk]), 1)), axis=1)
             permuted = (permuted - (permuted @ self._weights)[:, None]) * self._root_weights
             permuted /= np.linalg.norm(permuted, axis=1, keepdims=True)
-            pvalues = self._pvalues_of_permuted(permuted, tested)
+            by_chance = self._pvalues_of_permuted(permuted, tested)
             min_pvalues.append(
                 np.min(
-                    pvalues / np.maximum(1.0 - support.full_model_weight[tested], 1e-300), axis=1
+                    by_chance / np.maximum(1.0 - support.full_model_weight[tested], 1e-300), axis=1
                 )
             )
-        n_as_small = np.searchsorted(
-            np.sort(np.concatenate(min_pvalues)), support.pvalues, side="right"
-        )
+        n_as_small = np.searchsorted(np.sort(np.concatenate(min_pvalues)), pvalues, side="right")
         return np.minimum(
-            (1 + n_as_small) / (1 + count) + support.pvalues * support.full_model_weight.sum(), 1.0
+            (1 + n_as_small) / (1 + count) + pvalues * support.full_model_weight.sum(), 1.0
         )

@@ -21,7 +21,7 @@ from ...errors import DataError
 from ...files.packing import declared_size, read_member
 from ...memory import check_expansion
 
-FORMAT = 8
+FORMAT = 9
 _JSON_COPIES = 20.0  # the memory that parsed JSON takes, as a multiple of its text
 _FILE_KIND = "robustsparse fit"
 # Values that are written as text: by tag, their type and how to read them.

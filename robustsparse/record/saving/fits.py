@@ -11,7 +11,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from scipy import sparse
@@ -21,6 +21,7 @@ from ...errors import DataError
 from ...files.writing import write_atomically
 from ...inference.centiles import Centiles
 from ...inference.core.wald import JointTest
+from ...inference.heaps import Heaps
 from ...mixed.location_scale import NewGroup
 from ...version import __version__
 from ..random import PolygenicPredictor, RandomPart
@@ -28,10 +29,12 @@ from ..record import (
     AcrossTaus,
     Contributions,
     Criteria,
+    Description,
     Equality,
     Estimates,
     Evidence,
     Explanation,
+    Pooling,
     Record,
     Section,
     SummaryContent,
@@ -220,9 +223,12 @@ def _restored_random(saved: Mapping[str, Any] | None) -> RandomPart | None:
 def _saved_centiles(centiles: Centiles | str) -> dict[str, Any] | str:
     if isinstance(centiles, str):
         return centiles
-    *parts, model = centiles
+    *parts, model, heaps = centiles
     new_group = model and dict(zip(_NEW_GROUP_KEYS, model, strict=True))
-    return dict(zip(_CENTILE_KEYS, parts, strict=True)) | {"new_group": new_group}
+    return dict(zip(_CENTILE_KEYS, parts, strict=True)) | {
+        "new_group": new_group,
+        "heaps": heaps and [*heaps],
+    }
 
 
 def _restored_centiles(saved: dict[str, Any] | str | None) -> Centiles | str:
@@ -230,7 +236,11 @@ def _restored_centiles(saved: dict[str, Any] | str | None) -> Centiles | str:
         return saved or "The fit was saved before there were centiles. Fit it again."
     model = saved.get("new_group")  # from format 6
     parts: list[Any] = [saved.get(name) for name in _CENTILE_KEYS]
-    return Centiles(*parts)._replace(new_group=model and NewGroup(*map(model.get, _NEW_GROUP_KEYS)))
+    heaps = saved.get("heaps")  # from format 9
+    return Centiles(*parts)._replace(
+        new_group=model and NewGroup(*map(model.get, _NEW_GROUP_KEYS)),
+        heaps=heaps and Heaps(*heaps),
+    )
 
 
 def _saved_contributions(contributions: Contributions | None) -> list[Any] | None:
@@ -273,6 +283,7 @@ def _saved_fit(record: Record, data: bool) -> dict[str, Any]:
         "contributions": _saved_contributions(record.contributions),
         "evidence": _saved_evidence(record.evidence),
         "centiles": _saved_centiles(record.centiles),
+        "description": record.description and [*record.description],
         **_saved_reports(record.reports),
     }
 
@@ -317,6 +328,7 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
         values=values,
         centiles=_restored_centiles(saved.get("centiles")),
         contributions=_restored_contributions(saved.get("contributions"), len(estimates.lambdas)),
+        description=saved.get("description") and Description(*saved["description"]),
     )
 
 
@@ -355,23 +367,51 @@ def _restored_joint(saved: Mapping[str, Any]) -> AcrossTaus:
     )
 
 
-def save(
-    records: Sequence[Record], joint: AcrossTaus | None, path: str | os.PathLike[str], data: bool
-) -> None:
-    """Write one record, or those of several taus with what is ``joint`` to them."""
-    check_flag("data", data)
-    saved = {
+class Contents(NamedTuple):
+    """What a file holds.
+
+    Attributes
+    ----------
+    records
+        For each imputed data set, or else for the one data set, the record of each tau.
+    joint
+        What the taus have in common; None unless a list of taus was fitted.
+    pooling
+        For each tau, what pooling adds to the records; empty unless the fits were pooled.
+    """
+
+    records: Sequence[Sequence[Record]]
+    joint: AcrossTaus | None = None
+    pooling: Sequence[Pooling] = ()
+
+
+def _saved_data_set(records: Sequence[Record], data: bool) -> dict[str, Any]:
+    return {
         "model": models.record(records[0].estimates.spec, data),
         "fits": [_saved_fit(record, data) for record in records],
-        "by_tau": None if joint is None else _saved_joint(joint),
+    }
+
+
+def _restored_data_set(saved: Mapping[str, Any], functions: Mapping[str, Any]) -> list[Record]:
+    spec = models.restore(saved["model"], functions)
+    return [_restored_fit(fit, spec) for fit in saved["fits"]]
+
+
+def save(contents: Contents, path: str | os.PathLike[str], data: bool) -> None:
+    """Write the records of a fit to a file; with ``data``, their rows too."""
+    check_flag("data", data)
+    first, *further = (_saved_data_set(records, data) for records in contents.records)
+    saved = {
+        **first,
+        "by_tau": None if contents.joint is None else _saved_joint(contents.joint),
+        "further_imputations": further,
+        "pooling": [[_saved_report(report), list(methods)] for report, methods in contents.pooling],
     }
     write_atomically(path, archive.pack(saved, __version__))
 
 
-def read(
-    path: str | os.PathLike[str], functions: Mapping[str, Any], max_bytes: float
-) -> tuple[list[Record], AcrossTaus | None]:
-    """Return the records that `save` wrote, and what is joint to them if there are several taus.
+def read(path: str | os.PathLike[str], functions: Mapping[str, Any], max_bytes: float) -> Contents:
+    """Return what `save` wrote.
 
     ``functions`` supplies by name any of the user's functions that the formula calls.
     """
@@ -380,12 +420,16 @@ def read(
         raise DataError(f"There is no file {path}.")
     try:
         saved = archive.unpack(file, max_bytes)
-        spec = models.restore(saved["model"], functions)
-        records = [_restored_fit(fit, spec) for fit in saved["fits"]]
+        data_sets = [saved, *saved.get("further_imputations", ())]  # pooled from format 9
+        records = [_restored_data_set(data_set, functions) for data_set in data_sets]
+        pooling = [
+            Pooling(_restored_report(report), methods)
+            for report, methods in saved.get("pooling", ())
+        ]
         joint = saved["by_tau"] and _restored_joint(saved["by_tau"])
     except (DataError, PermissionError) as error:
         raise DataError(f"Cannot load {path}: {error}.") from error
     except Exception as error:  # damage can show in any way
         cause = f"{type(error).__name__}: {error}"
         raise DataError(f"{path} is damaged, or is not a saved fit ({cause}).") from error
-    return records, joint
+    return Contents(records, joint, pooling)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ...design.values import usual_range
 from ...errors import DataWarning, warn
 from ...genetics.design.projection import Projection
 from ...genetics.files.plink_codes import chromosome_codes, guess_autosomes
+from ...inference.core.sampling import Strata
 from ...memory import check_fits_in_memory
 from ...storage.dense import Dense
 from ..spec import ModelSpec
@@ -168,6 +170,8 @@ def _saved_rows(model: ModelSpec) -> dict[str, Any]:
         "weights": design.weights,
         "index": design.index,
         "variables": _savable_variables(design.variables),
+        "clusters": model.clusters,
+        "strata": model.strata and [*model.strata],
     }
 
 
@@ -241,4 +245,6 @@ def restore(record: Mapping[str, Any], functions: Mapping[str, Any]) -> ModelSpe
     groupings = [
         _restored_grouping(block, side, names) for side, block in zip(sides, blocks, strict=True)
     ]
-    return ModelSpec.of(design, groupings, clusters=None)
+    strata = rows.get("strata")  # the sampling design is saved from format 9
+    spec = ModelSpec.of(design, groupings, rows.get("clusters"))
+    return replace(spec, strata=strata and Strata(*strata))
