@@ -24,8 +24,8 @@ class Censoring(NamedTuple):
         The variable, and the formula of its imputation model.
     predictors
         The variables that the formula's terms and offsets read.
-    n_rows, n_below, n_above
-        The number of rows in the model, and of those at or beyond each limit.
+    n_rows, n_below, n_above, n_missing
+        The number of rows in the model, of those at or beyond each limit, and of the missing.
     is_weighted, is_clustered, is_stratified
         Which parts of a sampling design the model had.
     """
@@ -36,6 +36,7 @@ class Censoring(NamedTuple):
     n_rows: int
     n_below: int
     n_above: int
+    n_missing: int
     is_weighted: bool
     is_clustered: bool
     is_stratified: bool

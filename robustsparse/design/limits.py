@@ -42,8 +42,6 @@ def read_censored(formula: Any, table: Table, lower: Any, upper: Any) -> Censore
     """Return the variable of a formula's response, compared with its limits."""
     if not isinstance(formula, str):
         raise ArgumentError(f"The formula must be a string, not {type(formula).__name__}.")
-    if lower is None and upper is None:
-        raise ArgumentError("Give a limit: lower=, upper= or both.")
     name, inverse = _response_variable(formula, table)
     try:
         values = numbers(table.column(name), name)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..design.design import Design
 from ..design.labels import row_labels
-from ..design.values import Bools, Floats, Ints, level_text
+from ..design.values import Bools, Floats, level_text
 from ..errors import DataError, DataWarning, listing, warn
 from ..mixed.reml import fixed_span
 from ..tuning.additive import Additive
@@ -17,13 +17,14 @@ _AMPLE_ROWS_A_COEFFICIENT = 5  # with fewer there is a warning
 _MOST_LEVELS = 50  # of a variable whose values are named in a message
 
 
-def check_identified(design: Design, name: str, side: Ints, terms: list[Additive]) -> None:
-    """Raise if the censored model cannot be estimated, and warn if it rests on few values.
+def check_identified(
+    design: Design, name: str, is_observed: Bools, is_censored: Bools, terms: list[Additive]
+) -> None:
+    """Raise if the model of the variable ``name`` cannot be estimated; warn if it hardly can.
 
-    ``side`` is 0 for the rows in which the variable ``name`` was observed. ``terms`` holds the
-    models of the median and of the scale.
+    A row that is neither observed nor censored is missing. ``terms`` holds the models of the median
+    and of the scale.
     """
-    is_observed = side == 0
     n_observed = int(is_observed.sum())
     n_distinct = len(np.unique(design.y[is_observed]))
     if n_distinct < _LEAST_VALUES:
@@ -44,17 +45,18 @@ def check_identified(design: Design, name: str, side: Ints, terms: list[Additive
         unknown = _beyond_observed(columns, is_observed)
         if unknown.any():
             raise DataError(
-                f"{name} is censored in all {unknown.sum():,} rows {_describe(design, unknown)}, "
-                "so nothing shows how far beyond the limit they lie. Join that level to another, "
-                "drop its term, or leave those rows out with subset=."
+                f"{name} has no observed value in the {unknown.sum():,} rows "
+                f"{_describe(design, unknown)}, so nothing shows where their values lie. Join that "
+                "level to another, drop its term, or leave those rows out with subset=."
             )
     if n_observed < _AMPLE_ROWS_A_COEFFICIENT * n_coefficients:
         warn(few_values, DataWarning)
-    if 2 * n_observed < len(side):
+    n_censored = int(is_censored.sum())
+    if n_censored > n_observed:
         warn(
-            f"{1 - n_observed / len(side):.0%} of the values of {name} are censored. Results then "
-            "rest on the assumed shape of the errors, which the data cannot check. Consider a "
-            "quantile beyond the limit, or whether it was detected at all.",
+            f"Most values of {name} ({n_censored / (n_censored + n_observed):.0%}) are censored. "
+            "Results then rest on the assumed shape of the errors, which the data cannot check. "
+            "Consider a quantile beyond the limit, or whether it was detected at all.",
             DataWarning,
         )
 

@@ -22,7 +22,7 @@ def _censored_variables(design: Design) -> list[Censoring]:
     """Return the last step of `impute_censored` for each of the model's variables that had one."""
     steps = latest_censoring(design.source.frame)
     used = _variables(design) if steps else []
-    return [step for name, step in steps.items() if name in used and step.n_below + step.n_above]
+    return [step for name, step in steps.items() if name in used]
 
 
 def about_single_imputation(design: Design) -> list[str]:
@@ -84,9 +84,14 @@ def describe_imputation(designs: Sequence[Design]) -> list[str]:
 
 def _describe_censoring(step: Censoring) -> str:
     """Return a sentence on how many values of one variable were imputed, and from what model."""
+    by_state = {
+        "at or below the lower limit": step.n_below,
+        "at or above the upper limit": step.n_above,
+        "missing": step.n_missing,
+    }
     counts = [
-        f"{count:,} ({count / step.n_rows:.1%}) were at or {side} limit"
-        for count, side in ((step.n_below, "below the lower"), (step.n_above, "above the upper"))
+        f"{count:,} ({count / step.n_rows:.1%}) were {state}"
+        for state, count in by_state.items()
         if count
     ]
     design = {
@@ -97,7 +102,7 @@ def _describe_censoring(step: Censoring) -> str:
     parts = [name for name, is_used in design.items() if is_used]
     allowing = f", allowing for the {in_prose(parts)}" if parts else ""
     return (
-        f"Of {step.n_rows:,} values of {step.variable}, {' and '.join(counts)}, and were multiply "
+        f"Of {step.n_rows:,} values of {step.variable}, {in_prose(counts)}. They were multiply "
         f"imputed from the model {step.formula}{allowing}."
     )
 

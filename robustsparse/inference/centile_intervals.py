@@ -20,6 +20,7 @@ from .core.sampling import Sampling
 from .core.wald import TTests
 
 _STEPS = 3  # of Fisher scoring
+_WINSORIZED_AT = np.array([0.02, 0.98])
 _LEAST_SLOPE = 0.05  # of the mean slope, for a row whose fitted quantiles all but coincide
 
 
@@ -53,15 +54,20 @@ def centile_tests(
     sparsity = slopes / normal_density(np.array(ndtri(tau)))  # one over the response's density
     variances = tau * (1.0 - tau) * sparsity**2
     precision = effective_sample_size(weights) * weights / variances
+
+    # The centile is the mean plus a distance. The mean shows bends that a tail's few rows cannot.
+    mean, mean_loadings = _fit_mean(model.copy(), rows, slopes)
     fitted = rows.fitted
     for _ in range(_STEPS):
         # A row that the fit passes through, but for rounding, counts half on either side.
         residuals = sparsity * (tau - ndtr((fitted - rows.y) / (1e-6 * slopes)))
         response = fitted + residuals
-        fitted = model.learn(response, precision)
+        fitted = mean + model.learn(response - mean, precision)
 
     # An estimate is Σ aᵢ responseᵢ. The prior's part of its variance stands for smoothing bias.
     loadings, is_penalized = model.factor_map()
+    loadings = np.hstack([mean_loadings, loadings])
+    is_penalized = np.append(np.ones(mean_loadings.shape[1], dtype=bool), is_penalized)
     columns = loadings.T @ model.columns
     information = columns * precision @ columns.T + np.diag(is_penalized)
     units = np.sqrt(information.diagonal()).clip(1e-150)
@@ -76,6 +82,18 @@ def centile_tests(
     rows_in_tail = by_row.sum(axis=1) ** 2 / np.sum(by_row**2, axis=1) * min(tau, 1.0 - tau)
     df = 1.0 / (1.0 / design_df + 1.0 / (2.0 + 2.0 * rows_in_tail))
     return TTests.of(influence @ response, np.sqrt(variance * design_effect), df)
+
+
+def _fit_mean(model: Additive, rows: CentileRows, slopes: Floats) -> tuple[Floats, Floats]:
+    """Return the fitted mean of the winsorized response, and the loadings of its curves' prior."""
+    weights = rows.weights / rows.weights.sum()
+    standardized = (rows.y - rows.fitted) / slopes
+    standardized = standardized.clip(*quantile(standardized, weights, _WINSORIZED_AT))
+    variance = weights @ (standardized - weights @ standardized) ** 2 or 1.0
+    precision = effective_sample_size(weights) * weights / (variance * slopes**2)
+    mean = model.learn(rows.fitted + slopes * standardized, precision)
+    loadings, is_penalized = model.factor_map()
+    return mean, loadings[:, is_penalized]
 
 
 def _slope_correction(standardized: Floats, weights: Floats, tau: float) -> float:

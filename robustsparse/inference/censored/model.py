@@ -25,6 +25,7 @@ from . import likelihood
 # They keep the shape finite where the errors have a bound, or their censored side is hardly seen.
 _SHAPE_PRIOR_SDS = (1.0, 0.5)
 _SMOOTHING_PASSES = 4  # of learning the curves' smoothness and fitting again
+_FAR = 1e15  # standard deviations: a limit that stands for infinity
 _MOST_STEPS = 200
 _SETTLED = 1e-3  # twice the log-likelihood that a further Newton step may promise
 _NOT_CONVERGED = (
@@ -47,6 +48,7 @@ class CensoredModel:
     ----------
     y, side
         Each row's value or limit, and 0 if it was observed, −1 if below, or +1 if above the limit.
+        A missing value counts as lying below infinity.
     terms
         The additive models of the median and of the log scale. The latter has an intercept.
     """
@@ -57,10 +59,11 @@ class CensoredModel:
         self._side = side
         self._sampling = sampling
         self._weights = weights / weights.sum() * effective_sample_size(weights / weights.sum())
-        self._unit = float(np.std(y))
-        self._y = y / self._unit
+        known = y[np.isfinite(y)]
+        self._unit = float(np.std(known))
+        self._y = np.minimum(y / self._unit, _FAR)
         predictors = np.zeros((likelihood.N_PREDICTORS, len(y)))
-        predictors[0] = np.mean(self._y)
+        predictors[0] = np.mean(known) / self._unit
         has_curves = any(model.has_curves for model in terms)
         for _ in range(_SMOOTHING_PASSES if has_curves else 1):
             self._blocks = self._blocks_at(predictors, terms)
