@@ -1,7 +1,7 @@
 """Imputation below a detection limit, on real covariates with a planted truth.
 
-`outcome` censors the response, `limits` tries harder cases, `exposure` censors or removes a
-covariate, and `survreg` compares the slopes with R's. The mean explains a third of the variance.
+`outcome` censors the response, `limits` tries harder cases, and `survreg` compares the slopes with
+R's. The mean explains about a third of the variance.
 """
 
 from __future__ import annotations
@@ -25,14 +25,12 @@ from benchmarks.common.simulation import arguments, repeat
 from benchmarks.common.tables import show
 
 # Each cohort's package, name and columns. The first two columns move the mean, and the third may
-# move the spread. The priors were chosen on NHEFS, which the tables leave out.
+# move the spread.
 COHORTS = {
-    "NHEFS": ("causaldata", "nhefs_complete", ["wt71", "age", "sex", "smokeyrs", "race", "qsmk"]),
     "costs": ("Ecdat", "MedExp", ["ndisease", "age", "sex", "educdec", "physlim", "lfam"]),
     "wages": ("AER", "CPS1988", ["education", "experience", "smsa", "parttime", "ethnicity"]),
-    "lipids": ("survival", "flchain", ["age", "kappa", "sex", "sample.yr", "death"]),
+    "light chains": ("survival", "flchain", ["age", "kappa", "sex", "sample.yr", "death"]),
 }
-HELD_OUT = ["costs", "wages", "lipids"]
 # Errors of mean 0 and variance 1.
 ERRORS: dict[str, Callable[[np.random.Generator, int], Floats]] = {
     "Normal": lambda rng, n: rng.standard_normal(n),
@@ -42,7 +40,6 @@ ERRORS: dict[str, Callable[[np.random.Generator, int], Floats]] = {
     "Normal mixture": lambda rng, n: (
         (rng.normal(size=n) + 2.5 * (rng.random(n) < 0.25) - 0.625) / np.sqrt(1 + 6.25 * 0.1875)
     ),
-    "Exponential": lambda rng, n: rng.exponential(size=n) - 1,
     "Log-normal": lambda rng, n: (rng.lognormal(0, 0.8, n) - np.exp(0.32)) / 1.3039,
     "t, 3 df": lambda rng, n: rng.standard_t(3, n) / np.sqrt(3),
     "Two modes": lambda rng, n: (rng.normal(size=n) + rng.choice([-2, 2], n)) / np.sqrt(5),
@@ -60,7 +57,6 @@ class Case(NamedTuple):
     n: int = 1000
     sd_ratio: float = 1.0
     curve: float = 0.0  # the size of a square that the formula lacks
-    cohorts: tuple[str, ...] = tuple(HELD_OUT)
 
 
 @cache
@@ -76,7 +72,7 @@ def cohort(name: str) -> pd.DataFrame:
 
 
 def study(rng: np.random.Generator, case: Case) -> pd.DataFrame:
-    X = cohort(rng.choice(case.cohorts)).sample(case.n, random_state=rng, ignore_index=True)
+    X = cohort(rng.choice(list(COHORTS))).sample(case.n, random_state=rng, ignore_index=True)
     mean = SLOPE * (X["x0"] + X["x1"]) + case.curve * X["x1"].clip(-3, 3) ** 2
     return X.assign(y=mean + case.sd_ratio ** X["x2"] * ERRORS[case.errors](rng, case.n))
 
@@ -95,8 +91,9 @@ def one_outcome(rng: np.random.Generator, case: Case) -> dict[str, float]:
     res = rs.cogper(formula, imputed, penalty="none")
     uncensored = rs.cogper(formula, data, penalty="none")
     substituted = rs.cogper(formula, data.assign(y=data["y"].clip(limit)), penalty="none")
-    truth = uncensored.params[["x0", "x1"]] if case.curve else SLOPE
+    truth = uncensored.params[["x0", "x1"]] if case.curve else SLOPE  # no slope is true of a curve
     spread = set(res.findings().found["spread"])
+    spread_uncensored = set(uncensored.findings().found["spread"])
     true_spread = {"x2"} if case.sd_ratio != 1 else set()
     return {
         "slope": res.params[["x0", "x1"]].mean() / np.mean(truth),
@@ -104,21 +101,19 @@ def one_outcome(rng: np.random.Generator, case: Case) -> dict[str, float]:
         "quantile": covers(rs.quantile(formula, imputed, tau=TAU, penalty="none"), truth),
         "false": bool(spread - true_spread),
         "false, substituted": bool(set(substituted.findings().found["spread"]) - true_spread),
+        "false, uncensored": bool(spread_uncensored - true_spread),
         "power": "x2" in spread,
-        "power, uncensored": "x2" in uncensored.findings().found["spread"],
+        "power, uncensored": "x2" in spread_uncensored,
     }
 
 
-def percentages(work: Callable[[np.random.Generator], dict[str, float]], runs: int) -> pd.Series:
-    return 100 * pd.DataFrame(repeat(work, runs, stream=351)).astype(float).mean()
-
-
 def outcome_table(cases: dict[str, Case], runs: int) -> None:
+    rows = []
     for label, case in cases.items():
-        shares = percentages(lambda rng, case=case: one_outcome(rng, case), runs)
-        if label == next(iter(cases)):
-            print("Case | " + " | ".join(shares.index))
-        print(f"{label} | " + " | ".join(f"{x:.1f}" for x in shares), flush=True)
+        results = repeat(lambda rng, case=case: one_outcome(rng, case), runs, stream=351)
+        shares = 100 * pd.DataFrame(results).astype(float).mean()
+        rows.append([label, *(f"{x:.1f}" for x in shares)])
+    show("A censored outcome, in percent", ["Case", *shares.index], rows)
 
 
 def outcome(runs: int) -> None:
@@ -137,8 +132,8 @@ def limits(runs: int) -> None:
     cases["Normal mixture, 5,000 rows"] = Case("Normal mixture", n=5000)
     cases["Normal, a curve that the formula lacks"] = Case(curve=0.2)
     for share in 0.2, 0.4:
-        cases[f"Normal, {share:.0%}, SD ratio 1.4"] = Case(censored=share, sd_ratio=1.4)
-    cases["Skewed to the right, SD ratio 1.4"] = Case("Skewed to the right", sd_ratio=1.4)
+        cases[f"Normal, {share:.0%}, SD ratio 1.3"] = Case(censored=share, sd_ratio=1.3)
+    cases["Skewed to the right, SD ratio 1.3"] = Case("Skewed to the right", sd_ratio=1.3)
     outcome_table(cases, runs)
 
 
@@ -174,6 +169,6 @@ def survreg(runs: int) -> None:
 
 
 if __name__ == "__main__":
-    parts, runs = arguments(__doc__, ["outcome", "limits", "exposure", "survreg"])
+    parts, runs = arguments(__doc__, ["outcome", "limits", "survreg"])
     for part in parts:
         globals()[part](runs or 200)

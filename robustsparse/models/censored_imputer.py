@@ -120,8 +120,8 @@ class CensoredImputer:
         n_left = np.sum(is_unknown & ~self._design.kept)
         if n_left:
             warn(
-                f"{n_left:,} values of {name} were not imputed but left as they are, because another "
-                "variable is missing in their rows. Impute that first, and give its list as data.",
+                f"{n_left:,} values of {name} were not imputed but left as they are, because "
+                "another variable is missing there. Impute that first, and give its list as data.",
                 DataWarning,
             )
 

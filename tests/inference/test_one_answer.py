@@ -190,7 +190,8 @@ def test_pooled_taus_predictions_and_plots():
     np.testing.assert_allclose(pooled.effect("a")["estimate"], np.mean(effects, axis=0))
     x, curve = pooled.plot_term("x").lines[1].get_data()
     np.testing.assert_allclose(np.diff(curve) / np.diff(x), pooled.params.loc["x", 0.8])
-    assert "tau=0.8" in str(pooled.summary())
+    assert "Coefficients, tau=0.8" in pooled.summary().as_csv()
+    assert f"({pooled[0.8].bse['x']:.4g})" in str(pooled.summary())
     copies = rs.pool([fits[0]] * 2).equality_test().table["statistic"]
     np.testing.assert_allclose(copies, fits[0].equality_test().table["statistic"])
     with pytest.raises(rs.DataError, match="same taus"):
