@@ -31,6 +31,7 @@ nav:
   - Walk-throughs:
       - Birth weight: birthweight.md
       - A survey: survey.md
+      - An exposure study: exposure.md
       - Repeated measures: related.md
       - A genetic study: genomics.md
       - Pathways and probes: omics.md

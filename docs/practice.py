@@ -81,7 +81,35 @@ def write_visits() -> None:
     table[leaves.groupby(table["id"]).cumsum() == leaves].to_csv("visits.csv", index=False)
 
 
+def write_metals() -> None:
+    """Adults in 20 strata of two clusters, with three correlated metals in their blood.
+
+    Lead raises blood pressure and widens its spread, cadmium raises it, and mercury does nothing.
+    A value below its limit is recorded as that limit over √2. Cadmium has two limits.
+    """
+    rng, n = np.random.default_rng(0), 2000
+    cluster = rng.integers(40, size=n)
+    table = pd.DataFrame({"stratum": 1 + cluster // 2, "psu": 1 + cluster % 2})
+    table["wt"] = rng.integers(5000, 20000, n)
+    table["age"] = rng.integers(20, 80, n)
+    table["smokes"] = rng.binomial(1, 0.25, n)
+    bmi = rng.lognormal(3.3, 0.17, n)
+    table["bmi"] = np.where(rng.random(n) < 0.1, np.nan, bmi.round(1))
+    shared = 0.01 * (table["age"] - 50) + 0.4 * rng.normal(size=n)
+    lead = shared + 0.3 * table["smokes"] + 0.5 * rng.normal(size=n)
+    cadmium = shared - 1.2 + 0.8 * table["smokes"] + 0.5 * rng.normal(size=n)
+    table["mercury"] = np.exp(shared + 0.7 * rng.normal(size=n)).round(3)
+    table["cadmium_lod"] = np.where(cluster < 20, 0.2, 0.3)
+    for name, logs, limit in ("lead", lead, 0.8), ("cadmium", cadmium, table["cadmium_lod"]):
+        table[name] = np.where(np.exp(logs) < limit, limit / np.sqrt(2), np.exp(logs)).round(3)
+    mean = 90 + 0.4 * table["age"] + 0.6 * bmi + 4 * lead + 2 * cadmium
+    errors = (12 + 2.5 * lead) * (rng.gamma(9, size=n) - 9) / 3 + 1.5 * rng.normal(size=40)[cluster]
+    table["sbp"] = (mean + errors).round(1)
+    table.to_csv("metals.csv", index=False)
+
+
 if __name__ == "__main__":
     write_study()
     write_survey()
     write_visits()
+    write_metals()

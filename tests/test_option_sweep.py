@@ -59,13 +59,13 @@ FEATURES = [
     [{}, {"standardize": False}],
     [{}, {"fit_intercept": False}],
 ]
-CENTILES = "calibration|centile|predict_interval|predict_quantile|plot_centiles|plot_calibration"
+CENTILES = "calibration|centile|centile_table|predict_interval|predict_quantile|plot_centiles|plot_calibration"
 REFUSED_IF_LOADED = [
     ("at|debias|explain|refit|stability", "cannot be fitted again"),
     ("calibration|plot_calibration", "has no folds"),
     ("difference", "before saving"),
     (
-        "means|fittedvalues|resid|outliers|outlier_shifts|random_effects|plot_.*",
+        "means|centile_table|fittedvalues|resid|outliers|outlier_shifts|random_effects|plot_.*",
         "saved without its",
     ),
 ]
@@ -97,7 +97,7 @@ def refused_uses(options):
         (CENTILES, "quantiles within a group", has_taus and is_related),
         ("cov_params", "no covariance between taus", has_taus and is_related),
         ("equality_test|difference", "A coupled fit's scale differs by tau", is_coupled),
-        ("difference", "at least four independent groups", is_related),
+        ("difference|centile_table", "at least four independent groups", is_related),
         ("random_effects|variance_components", "has no random effects", not is_related),
         ("stability", "no scale within groups", is_coupled and is_related),
         ("stability", "penalty", options["penalty"] == "none"),
@@ -160,6 +160,7 @@ def unexpected_refusals(res, path, expected):
         **dict.fromkeys(["predict", "get_prediction", "predict_interval", "centile"], (new,)),
         **dict.fromkeys(["effect", "means", "explain", "calibration"], ("x",)),
         **dict.fromkeys(["plot_term", "plot_centiles", "plot_calibration"], ("x",)),
+        "centile_table": ("x", [0.0], None, 0.5),
         **dict.fromkeys(["t_test", "wald_test", "f_test"], ("x = 0",)),
         **{"predict_quantile": (new,), "save": (path,), "stability": (2,)},
         **{"at": (0.02,), "get": (0.2,), "difference": list(res) if hasattr(res, "keys") else ()},

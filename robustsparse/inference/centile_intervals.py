@@ -99,7 +99,8 @@ def _fit_mean(model: Additive, rows: CentileRows, slopes: Floats) -> tuple[Float
 def _slope_correction(standardized: Floats, weights: Floats, tau: float) -> float:
     """Return the slope at tau of some residuals' quantile function, against the normal score.
 
-    It is a difference quotient over Bofinger's (1975) bandwidth; 1 if the residuals tie there.
+    It is a difference quotient over the bandwidth that has the least mean squared error for normal
+    residuals; or 1 if the residuals tie there.
     """
     z = ndtri(tau)
     density = float(normal_density(np.array(z)))

@@ -77,7 +77,7 @@ def pooled_evidence(parts: Sequence[Evidence], estimates: Estimates) -> Evidence
         explanations={
             question: _commonest_explanations(parts, question) for question in fields["apparent"]
         },
-        cautions=[*first.cautions, Note(note, NoteKind.ADJUSTMENT)],
+        cautions=[*first.cautions, Note(note, NoteKind.STANDARD_ERRORS)],
         spread_refusal=max(part.spread_refusal for part in parts),
     )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
+from itertools import product, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +92,28 @@ def _scale_at_reference(plotted: PlottedFit, columns: Ints, line: Line) -> float
     return float(average + whole[0] - mean[0])
 
 
+def _expectile_beside_mean(plotted: PlottedFit, columns: Ints, line: Line) -> TTests | None:
+    """Return the tests of a coupled fit's expectile along a line, less the mean at the reference.
+
+    Other terms are at their averages. None unless every coefficient of the scale has an estimate.
+    """
+    spec = plotted.fit.estimates.spec
+    is_own = np.isin(spec.column, columns)
+    is_scale = spec.block == SCALE
+    uncertainty = plotted.uncertainty(np.flatnonzero(is_own))
+    if not np.isin(np.flatnonzero(is_scale), uncertainty.places).all():
+        return None
+    own = pd.Index(columns).get_indexer(spec.column[is_own])
+    is_other_slope = is_scale & ~is_own & (spec.column >= 0)
+    gradient = np.zeros((len(line.basis), len(spec.names)))
+    gradient[:, is_scale] = 1.0  # stays for the intercept
+    gradient[:, is_other_slope] = column_facts(plotted.fit, spec.column[is_other_slope])["mean"]
+    gradient[:, is_own] = line.basis[:, own] + line.reference[own] * is_scale[is_own]
+    places = np.flatnonzero(is_own | is_scale)
+    tests = uncertainty.test(gradient[:, places], places)
+    return tests if np.isfinite(tests.std_error).all() else None
+
+
 def _pooled_effect(
     estimand: _Estimand, profiles: Sequence[Profile], line_number: int
 ) -> tuple[TTests, Uncertainty]:
@@ -100,17 +122,20 @@ def _pooled_effect(
     ``profiles`` has a profile for each imputation, or a single profile if nothing is pooled.
     """
     imputations = estimand.plotted.imputations or [estimand.plotted]
-    by_imputation = []
-    uncertainties = []
-    for imputation, term in zip(imputations, profiles, strict=True):
-        line = term.lines[line_number]
-        tests, uncertainty = _effect(imputation, term.columns, line.basis, estimand.n_blocks)
-        if estimand.is_beside_mean:
-            gap = _scale_at_reference(imputation, term.columns, line)
+    cases = [
+        (imputation, term.columns, term.lines[line_number])
+        for imputation, term in zip(imputations, profiles, strict=True)
+    ]
+    shapes = [_effect(fit, columns, line.basis, estimand.n_blocks) for fit, columns, line in cases]
+    tests = pooled_tests([shape for shape, _ in shapes])
+    if estimand.is_beside_mean:
+        whole = list(filter(None, starmap(_expectile_beside_mean, cases)))
+        if len(whole) == len(cases):
+            tests = pooled_tests(whole)
+        else:  # the band is then for the shape alone
+            gap = np.mean(list(starmap(_scale_at_reference, cases)))
             tests = replace(tests, estimate=tests.estimate + gap)
-        by_imputation.append(tests)
-        uncertainties.append(uncertainty)
-    return pooled_tests(by_imputation), uncertainties[0]
+    return tests, shapes[0][1]
 
 
 def _draw_line(
