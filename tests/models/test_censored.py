@@ -136,13 +136,14 @@ def test_two_variables_get_independent_draws_from_one_seed():
 
 def test_the_design_and_the_subset_count():
     data = study(n=1200)
-    data["y"] += np.random.default_rng(1).normal(size=60)[data["id"]]
+    copies = pd.concat([data.assign(person=data.index, copy=k) for k in range(4)])
 
     def between(**design):
-        return drawn(rs.impute_censored("y ~ x", data, -0.5, m=100, **design)).mean(axis=1).std()
+        return drawn(rs.impute_censored("y ~ x", copies, -0.5, m=100, **design)).mean(axis=1).std()
 
-    assert between(cluster="id") > 1.3 * between()
-    assert between(cluster=data.index % 2, strata="id") < between(cluster="id")
+    # Four copies of a person tell as much as one; and within a person's stratum nothing varies.
+    assert between(cluster="person") > 1.5 * between()
+    assert between(cluster="copy", strata="person") < 0.7 * between()
     is_a = data["g"] == "a"
     data.loc[~is_a, "y"] -= 2 * (data["y"] < 0)
     in_subset = drawn(rs.impute_censored("y ~ x", data, -0.5, m=2, subset="g == 'a'"))
