@@ -15,6 +15,8 @@ from types import FrameType, ModuleType
 
 # The list that receives warnings within `collected_warnings`; None elsewhere.
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+# The messages so far within `distinct_warnings`; None elsewhere.
+_given: ContextVar[set[str] | None] = ContextVar("given", default=None)
 
 
 class RobustSparseError(Exception):
@@ -111,10 +113,23 @@ def user_frame() -> tuple[FrameType, int]:
 def warn(message: str, category: type[RobustSparseWarning]) -> None:
     """Issue a warning that points at the user's line, or add it to `collected_warnings`."""
     collected = _collected.get()
-    if collected is None:
-        warnings.warn(message, category, stacklevel=user_frame()[1])
-    else:
+    given = _given.get()
+    if collected is not None:
         collected.append(message)
+    elif given is None or message not in given:
+        if given is not None:
+            given.add(message)
+        warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
+@contextmanager
+def distinct_warnings() -> Iterator[None]:
+    """Give each of this thread's warnings only once, as when a step is repeated for imputations."""
+    token = _given.set(set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 @contextmanager

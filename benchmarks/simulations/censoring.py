@@ -1,7 +1,7 @@
 """Imputation below a detection limit, on real covariates with a planted truth.
 
-`outcome` censors the response, `limits` tries harder cases, and `survreg` compares the slopes with
-R's. The mean explains about a third of the variance.
+`outcome` censors the response, `limits` tries harder cases, `repeated` a mixed model, and
+`survreg` compares the slopes with R's. The mean explains about a third of the variance.
 """
 
 from __future__ import annotations
@@ -137,6 +137,34 @@ def limits(runs: int) -> None:
     outcome_table(cases, runs)
 
 
+def repeated(runs: int) -> None:
+    """Print a mixed model's results on censored visits, which people leave after a high value."""
+
+    def one(rng: np.random.Generator) -> list[float]:
+        warnings.simplefilter("ignore", rs.DataWarning)
+        data = pd.DataFrame({"id": np.arange(1000) // 5, "x0": np.arange(1000) % 5 / 2})
+        data["x1"] = rng.standard_normal(200)[data["id"]]
+        level = rng.standard_normal(200)[data["id"]]
+        data["y"] = SLOPE * (data["x0"] + data["x1"]) + level + 0.7 * rng.standard_normal(1000)
+        limit = data["y"].quantile(0.3)
+        leaves = (data["y"] > 1.5) & (rng.random(1000) < 0.5)
+        figures = []
+        for own in data, data[leaves.groupby(data["id"]).cumsum() == leaves]:
+            options = {"m": IMPUTATIONS, "seed": rng.integers(1 << 30), "cluster": "id"}
+            imputed = rs.impute_censored("y ~ x0 + x1", own, limit, **options)
+            res = rs.gper("y ~ x0 + x1 + (1 | id)", imputed, penalty="none")
+            sizes = res.params[["x0", "x1"]] / SLOPE
+            figures += [*sizes, covers(res, SLOPE), *res.variance_components / [1, 0.49]]
+        return figures
+
+    means = 100 * np.mean(repeat(one, runs, stream=356), axis=0).reshape(2, -1)
+    rows = [
+        [name, *(f"{x:.0f}" for x in row)] for name, row in zip(["No", "Yes"], means, strict=True)
+    ]
+    headers = ["Dropout", "Time", "Baseline term", "Covered", "Between people", "Residual"]
+    show("A mixed model after imputing, in percent", headers, rows)
+
+
 def survreg(runs: int) -> None:
     """Print our slopes less those of R's survreg, in its standard errors."""
     if not shutil.which("Rscript"):
@@ -169,6 +197,6 @@ def survreg(runs: int) -> None:
 
 
 if __name__ == "__main__":
-    parts, runs = arguments(__doc__, ["outcome", "limits", "survreg"])
+    parts, runs = arguments(__doc__, ["outcome", "limits", "repeated", "survreg"])
     for part in parts:
         globals()[part](runs or 200)

@@ -24,33 +24,33 @@ class Censoring(NamedTuple):
         The variable, and the formula of its imputation model.
     predictors
         The variables that the formula's terms and offsets read.
-    n_rows, n_below, n_above, n_missing
-        The number of rows in the model, of those at or beyond each limit, and of the missing.
-    is_weighted, is_clustered, is_stratified
-        Which parts of a sampling design the model had.
+    lower, upper
+        Each limit that some value reached: a number, the name of a column, or "" for a vector.
+    has_missing
+        Whether missing values were drawn too.
+    n_rows
+        The number of rows of the data.
+    design
+        The parts of a sampling design that the model had, such as "weights".
+    rounds
+        The rounds of chained equations between two imputations; 0 for a variable on its own.
     """
 
     variable: str
     formula: str
     predictors: list[str]
+    lower: float | str | None
+    upper: float | str | None
+    has_missing: bool
     n_rows: int
-    n_below: int
-    n_above: int
-    n_missing: int
-    is_weighted: bool
-    is_clustered: bool
-    is_stratified: bool
+    design: list[str]
+    rounds: int
 
 
 def censoring_history(frame: pd.DataFrame | None) -> list[Censoring]:
     """Return each step of `impute_censored` that led to a frame, the earliest first."""
     steps = [] if frame is None else frame.attrs.get(_ATTRS_KEY, [])
     return [Censoring(**step) for step in steps]
-
-
-def latest_censoring(frame: pd.DataFrame | None) -> dict[str, Censoring]:
-    """Return by variable the last step of `impute_censored` that drew its values."""
-    return {step.variable: step for step in censoring_history(frame)}
 
 
 def record_censoring(frame: pd.DataFrame, step: Censoring) -> None:

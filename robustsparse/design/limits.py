@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -24,25 +25,36 @@ class CensoredVariable(NamedTuple):
 
     Attributes
     ----------
+    given
+        The values as they are in the data.
     values
         The observed value; for a censored row its limit; or NaN if the value is missing.
     side
         −1 at or below the lower limit, +1 at or above the upper limit, and else 0.
     inverse
         Takes the response, such as the variable's logarithm, back to the variable's units.
+    lower, upper
+        The arguments that gave its limits.
     """
 
     name: str
+    given: Floats
     values: Floats
     side: Ints
     inverse: Inverse
+    lower: Any
+    upper: Any
 
 
 def read_censored(formula: Any, table: Table, lower: Any, upper: Any) -> CensoredVariable:
-    """Return the variable of a formula's response, compared with its limits."""
+    """Return the variable of a formula's response, compared with its limits.
+
+    A limit may be a mapping by variable.
+    """
     if not isinstance(formula, str):
         raise ArgumentError(f"The formula must be a string, not {type(formula).__name__}.")
     name, inverse = _response_variable(formula, table)
+    lower, upper = (x.get(name) if isinstance(x, Mapping) else x for x in (lower, upper))
     try:
         values = numbers(table.column(name), name)
     except DataError as error:
@@ -53,10 +65,16 @@ def read_censored(formula: Any, table: Table, lower: Any, upper: Any) -> Censore
         raise OptionError(
             f"lower must be less than upper; see {row_labels(table.index, low >= high)}."
         )
+    side = side_of(values, low, high)
+    at_limits = np.select([side < 0, side > 0], [low, high], values)
+    return CensoredVariable(name, values, at_limits, side, inverse, lower, upper)
+
+
+def side_of(values: Floats, low: Floats | float, high: Floats | float) -> Ints:
+    """Return −1 for a value at or below its limit ``low``, +1 at or above ``high``, and else 0."""
     is_below = values <= low * (1.0 + _ROUNDING * np.sign(low))
     is_above = values >= high * (1.0 - _ROUNDING * np.sign(high))
-    at_limits = np.select([is_below, is_above], [low, high], values)
-    return CensoredVariable(name, at_limits, is_above.astype(np.int64) - is_below, inverse)
+    return np.asarray(is_above.astype(np.int64) - is_below)
 
 
 def _response_variable(formula: str, table: Table) -> tuple[str, Inverse]:
@@ -80,7 +98,13 @@ def _read_limit(limit: Any, table: Table, name: str) -> Floats:
     if limit is None:
         return np.full(len(table), np.nan)
     if isinstance(limit, str) or np.ndim(limit):
-        return numbers(read_vector(limit, table, table.rows, name), name)
+        limits = numbers(read_vector(limit, table, table.rows, name), name)
+        if np.array_equal(np.unique(limits[~np.isnan(limits)]), [0, 1]):
+            raise DataError(
+                f"{name} holds only 0 and 1, as a flag does. It must hold each row's limit, or "
+                "NaN in a row that has none."
+            )
+        return limits
     if isinstance(limit, bool) or not isinstance(limit, Real) or np.isnan(float(limit)):
         raise OptionError(f"{name} must be a number or a column's name, not {limit!r}.")
     return np.full(len(table), float(limit))

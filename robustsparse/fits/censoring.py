@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from ..design.design import Design
 from ..design.labels import row_labels
-from ..design.values import Bools, Floats, level_text
+from ..design.values import Bools, Floats, Ints, level_text
 from ..errors import DataError, DataWarning, listing, warn
 from ..mixed.reml import fixed_span
 from ..tuning.additive import Additive
@@ -29,9 +30,9 @@ def check_identified(
     n_distinct = len(np.unique(design.y[is_observed]))
     if n_distinct < _LEAST_VALUES:
         raise DataError(
-            f"{name} has {n_distinct} distinct values within the limits, and a model of its "
-            f"distribution needs {_LEAST_VALUES}. Check that the limits are in the units of "
-            f"{name}, or analyse it as a category, such as detected or not."
+            f"{name} has {n_distinct} distinct observed values, and a model of a continuous "
+            f"variable needs {_LEAST_VALUES}. Check that any limits are in the units of {name}. A "
+            "category, such as detected or not, needs another imputation package."
         )
     lines = [model.unpenalized_columns() for model in terms]
     n_coefficients = sum(map(len, lines))
@@ -41,14 +42,21 @@ def check_identified(
     )
     if n_observed < _ROWS_A_COEFFICIENT * n_coefficients:
         raise DataError(few_values)
-    for columns in lines:
-        unknown = _beyond_observed(columns, is_observed)
-        if unknown.any():
-            raise DataError(
-                f"{name} has no observed value in the {unknown.sum():,} rows "
-                f"{_describe(design, unknown)}, so nothing shows where their values lie. Join that "
-                "level to another, drop its term, or leave those rows out with subset=."
-            )
+    leverages = np.max([_leverages(columns, is_observed) for columns in lines], axis=0)
+    unknown = np.isinf(leverages)
+    if unknown.any():
+        raise DataError(
+            f"{name} has no observed value in the {unknown.sum():,} rows "
+            f"{_describe(design, unknown)}, so nothing shows where their values lie. Join that "
+            "level to another, drop its term, or leave those rows out with subset=."
+        )
+    is_far = leverages > 1.0 + 1e-6  # so far that the fit there is less certain than one value
+    if is_far.any():
+        warn(
+            f"The predictors of {name} in {row_labels(design.index, is_far)} are unlike those of "
+            "the rows where it was observed, so its draws there may be wild. Check for miscoding.",
+            DataWarning,
+        )
     if n_observed < _AMPLE_ROWS_A_COEFFICIENT * n_coefficients:
         warn(few_values, DataWarning)
     n_censored = int(is_censored.sum())
@@ -61,12 +69,27 @@ def check_identified(
         )
 
 
-def _beyond_observed(columns: Floats, is_observed: Bools) -> Bools:
-    """Mark the rows that some combination of the columns moves, but no observed row with them."""
+def warn_if_constant_in_clusters(name: str, values: Floats, clusters: Ints | None) -> None:
+    """Warn if a variable belongs to whole clusters, such as a baseline value in long data."""
+    if clusters is None or clusters.max() + 1 == len(clusters):
+        return
+    if pd.Series(values).groupby(clusters).nunique().max() == 1:
+        warn(
+            f"{name} is the same in all rows of a cluster, but each row gets its own draw. That "
+            "biases a mixed model badly. Impute it with one row for each cluster, and then merge.",
+            DataWarning,
+        )
+
+
+def _leverages(columns: Floats, is_observed: Bools) -> Floats:
+    """Return each row's x′(X′X)⁻¹x, where X has the observed rows; infinite beyond their span."""
     span = fixed_span(columns, np.ones(len(is_observed)))
     observed = span[:, is_observed]
     shares, axes = np.linalg.eigh(observed @ observed.T)
-    return np.asarray(np.sum((axes[:, shares < 1e-10].T @ span) ** 2, axis=0) > 1e-8)
+    squares = (axes.T @ span) ** 2
+    is_seen = shares > 1e-10
+    is_beyond = squares[~is_seen].sum(axis=0) > 1e-8
+    return np.where(is_beyond, np.inf, 1.0 / shares[is_seen] @ squares[is_seen])
 
 
 def _describe(design: Design, rows: Bools) -> str:

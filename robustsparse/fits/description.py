@@ -9,14 +9,16 @@ from __future__ import annotations
 import numpy as np
 
 from ..design.recipe import formula_of
+from ..design.values import Bools
 from ..inference.core.wald import ALPHA
-from ..record.notes import NoteKind, kind_of
 from ..record.record import Description
+from ..record.spec import MEAN
 from ..report.methods import in_prose
 from ..report.tables import number
 from ..tuning.delta import AUTOMATIC
 from ..version import __version__
 from .group_findings import global_test_weight
+from .imputation import singly_imputed
 from .record_parts import FitWithInference
 from .request import CompositeSettings, HuberSettings, ShiftSettings
 
@@ -42,13 +44,25 @@ def describe(fit: FitWithInference) -> Description:
         *_selection(selector),
         *_estimates(fit),
         *_standard_errors(fit),
+        *_density(fit),
+        *_untested(fit),
     ]
     return Description(
         model=f"of {fit.spec.design.response} by {_method(selector)}.",
         steps=steps,
         findings=_findings(fit),
+        single_imputation=_single_imputation(fit),
         software=f"We used the Python package robustsparse, version {__version__}.",
     )
+
+
+def _single_imputation(fit: FitWithInference) -> list[str]:
+    names = singly_imputed(fit.spec.design)
+    if not names:
+        return []
+    return [
+        f"Some values of {in_prose(names)} were imputed once, which the standard errors ignore."
+    ]
 
 
 def _method(fit: FitWithInference) -> str:
@@ -68,7 +82,9 @@ def _method(fit: FitWithInference) -> str:
     if request.tau != 0.5:
         papers = "Newey and Powell, 1987" + (f"; {request.paper}" if fit.has_selected else "")
         return f"expectile regression ({papers})"
-    name = "robust regression" if request.has_delta else "least squares"
+    name = "generalized least squares" if fit.spec.design.is_related else "least squares"
+    if request.has_delta:
+        name = "robust regression"
     return f"penalized {name} ({request.paper})" if fit.has_selected else name
 
 
@@ -83,6 +99,10 @@ def _data(fit: FitWithInference) -> list[str]:
         if design.n_matrix_columns:
             model += f", with {n_columns:,} further {kind}"
     sentences = []
+    if n_collections := np.sum(fit.spec.by_group(fit.spec.collections, MEAN)):
+        sentences.append(f"The predictors formed {n_collections:,} groups [say how].")
+    if left_out := fit.spec.chosen_labels(_is_left_out(fit)):
+        sentences.append(f"An infinite penalty kept {in_prose(left_out)} out of every estimate.")
     if fit.spec.is_coupled:
         terms = "the terms after the bar" if len(design.sides) > 1 else "the same terms"
         sentences.append(
@@ -92,10 +112,15 @@ def _data(fit: FitWithInference) -> list[str]:
     is_weighted = np.ptp(design.weights[design.weights > 0]) > 0
     rows = f"{fit.estimates.nobs:,} {'weighted ' if is_weighted else ''}observations"
     if design.n_outside_subset:
-        rows += " in a subgroup"
+        rows += " in a subgroup [define it]"
     if design.dropped:
         rows += f", after {design.dropped:,} with missing values had been left out"
     return [f"The model {model}, and was fitted to {rows}.", *sentences]
+
+
+def _is_left_out(fit: FitWithInference) -> Bools:
+    """Mark the penalty groups that the user's infinite penalty factors keep out of the model."""
+    return np.isinf((fit.selector or fit).task.factors)
 
 
 def _loss(fit: FitWithInference) -> list[str]:
@@ -154,6 +179,8 @@ def _related_rows(fit: FitWithInference) -> list[str]:
         f"The model had {in_prose(effects)}, whose variances were estimated by restricted maximum "
         "likelihood (Patterson and Thompson, 1971)."
     ]
+    if relatedness.winsorized_count:
+        sentences.append("Outlying residuals were winsorized before that.")
     if fit.spec.is_coupled:
         sentences.append("The scale was fitted to the residuals beyond the random effects.")
     elif relatedness.tail is not None:
@@ -217,8 +244,8 @@ def _selection(fit: FitWithInference) -> list[str]:
     sentences = []
     if request.screen:
         sentences.append(
-            f"Only the {request.screen:,} terms with the strongest marginal associations were "
-            "candidates."
+            f"The penalized fit chose among the top {request.screen:,} of the terms by their "
+            "marginal association; the estimates and tests cover all terms."
         )
     scaling = "" if task.standardize else ", without standardizing the predictors"
     action = "Terms were selected" if task.penalty.l1_ratio else "The coefficients were shrunk"
@@ -268,6 +295,11 @@ def _estimates(fit: FitWithInference) -> list[str]:
             "A constant spread could not be assumed, so the estimates and tests are those of "
             "median regression."
         )
+    if fit.has_selected and fit.spec.design.variants is not None and not fit.spec.collections.any():
+        sentences.append(
+            "A locus's effect, however, is that of its lead variant beside the other leads, and is "
+            "not corrected for its selection."
+        )
     if inference.corrects_tail:
         subject = "scale" if fit.spec.is_coupled else request.target
         sentences.append(
@@ -309,6 +341,22 @@ def _standard_errors(fit: FitWithInference) -> list[str]:
     ]
 
 
+def _density(fit: FitWithInference) -> list[str]:
+    if fit.request.target != "quantile":
+        return []
+    return ["The errors' density at the quantile was estimated by a kernel (Powell, 1991)."]
+
+
+def _untested(fit: FitWithInference) -> list[str]:
+    """Say so if the data allow no standard error for any slope of the model with every term."""
+    slopes = np.flatnonzero(fit.spec.column >= 0)
+    if not fit.inference.is_full or not len(slopes):
+        return []
+    if np.isfinite(fit.reported().tests_at(slopes).std_error).any():
+        return []
+    return ["[In these data no slope has a standard error; the summary says why.]"]
+
+
 def _findings(fit: FitWithInference) -> list[str]:
     """Describe the tests behind the findings, if the summary shows any."""
     if not (fit.has_selected or fit.spec.is_coupled) or fit.evidence.refusal:
@@ -317,15 +365,14 @@ def _findings(fit: FitWithInference) -> list[str]:
     share_of_global_test = global_test_weight(fit.inference.candidates)
     sentences = []
     if share_of_global_test < 1:
-        is_sparse = not share_of_global_test and NoteKind.SPARSITY in map(
-            kind_of, evidence.cautions
-        )
+        is_sparse = evidence.is_sparse and not share_of_global_test
         adjusted = (
             "beside the leading terms of a forward selection, assuming that few terms matter"
             if is_sparse
             else "both in the model with every term and beside the leading terms"
         )
-        sentences.append(f"Each term was tested with its interactions, {adjusted}.")
+        together = " with its interactions," if fit.inference.candidates.margins else ""
+        sentences.append(f"Each term was tested{together} {adjusted}.")
     if share_of_global_test:
         sentences.append(
             "Groups were tested as wholes by a variance-component score test (Goeman et al., 2004)."

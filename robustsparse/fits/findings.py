@@ -177,6 +177,7 @@ class FindingsOf:
             },
             explanations=tests.explanations,
             spread_refusal=tests.spread_refusal,
+            is_sparse=any(support.is_sparse for support in tests.supports.values()),
         )
         return _Assessment(evidence, tests.supports, tests.apparent)
 

@@ -8,7 +8,7 @@ terms that it contains; `factors_of` gives the parts of its name.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
@@ -172,6 +172,29 @@ class Hypotheses:
         """Return the groups that hold any of the marked ``params``."""
         owners = self.task.layout.coefficient_owner[: len(self.position)]
         return np.unique(owners[marked[self.position]])
+
+    def factors_among(
+        self, terms: Sequence[Collection[Hashable] | None], factors: Floats
+    ) -> Floats:
+        """Return the fit's penalty ``factors``, infinite for all candidates but some ``terms``.
+
+        ``terms`` has those of each block, or None to keep all. An interaction keeps its margins.
+        """
+        spec = self._spec
+        is_kept = []
+        for block, (grouping, wanted) in enumerate(zip(spec.groupings, terms, strict=True)):
+            groups = np.flatnonzero(self.task.layout.block == block).tolist()
+            kept = [k for k in groups if wanted is None or self.terms[k] in wanted]
+            kept += [margin for k in kept for margin in self.margins.get(k, ())]
+            names = {self.terms[k] for k in kept}
+            others = {self.terms[k] for k in groups} - names
+            # A group that is no candidate under its own name is a piece of one.
+            in_kept = self.of_terms(names, block)[(spec.block == block) & (spec.column >= 0)]
+            has_column = np.bincount(grouping.owner, in_kept[grouping.order]) > 0
+            is_kept.append(1.0 * (has_column & [label not in others for label in grouping.labels]))
+        is_left_out = spec.by_penalty_group(is_kept, 1.0) == 0
+        is_left_out = np.pad(is_left_out, (0, len(factors) - len(is_left_out)))
+        return np.where(is_left_out & ((factors > 0) | ~factors.any()), np.inf, factors)
 
     def of_terms(self, terms: Iterable[Hashable], block: int) -> Bools:
         """Mark the ``params`` of some of one block's `terms`."""

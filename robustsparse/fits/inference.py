@@ -8,7 +8,7 @@ adjustment for multiplicity. An *expansion* is an estimate with its influence fu
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -92,7 +92,8 @@ class Inference(Reported):
         self, spec: ModelSpec, target: InferenceTarget, cov_type: str, request: Request
     ) -> None:
         self._cautions = target.cautions
-        self._progress = request.progress
+        self._target = target
+        self._request = request
         self._task = target.task
         self.is_composite = target.is_composite
         defaults = {"sandwich": "HC2", "cluster": "CR2"}
@@ -127,6 +128,13 @@ class Inference(Reported):
         self.findings: FindingsOf = kind(
             spec, candidates, problem, target.cautions, target.assessor, request.genome
         )
+
+    def among(self, terms: Sequence[Collection[Hashable] | None]) -> Inference:
+        task = replace(self._task, factors=self.candidates.factors_among(terms, self._task.factors))
+        with single_threaded_blas():
+            return Inference(
+                self._spec, self._target._replace(task=task), self.cov_type, self._request
+            )
 
     def _refitter(self) -> Refitter:
         """Return a new refitter: it holds columns, and so is not stored."""
@@ -249,7 +257,7 @@ class Inference(Reported):
             return
         refitter = self._refitter()
         debiased = dict.fromkeys(new.tolist())
-        with Progress(self._progress) as progress:
+        with Progress(self._request.progress) as progress:
             for groups, estimate in debiased_estimates(refitter, base, new, progress):
                 places = self._places_noting_reasons(estimate, groups)
                 for k in groups.tolist():

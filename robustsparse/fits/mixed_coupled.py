@@ -182,7 +182,13 @@ class MixedCoupledFit(CoupledFit):
         if self.selector:
             return self.selector.inference
         parts = self._parts
-        return MeanAndScaleInference(parts.spec, parts.task, parts.mean, parts.within)
+        return MeanAndScaleInference(
+            parts.spec,
+            parts.task,
+            mean=parts.mean.task_inference,
+            within=parts.within.task_inference,
+            pilot=parts.mean.relatedness.whitening_model,
+        )
 
     def inputs_without_inference(self) -> SummaryInputs:
         return replace(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -13,15 +13,15 @@ import pandas as pd
 from ..design.values import Ints
 from ..errors import DataError, OptionError
 from ..inference.core.estimators import Independent
+from ..mixed.pilot import MixedPilot
 from ..mixed.within import WithinGroups
 from ..record.notes import NoteKind, gravest_first, without_kinds
 from ..record.record import BY_QUESTION, UNTESTED_SPREAD, Evidence
 from ..record.spec import MEAN, SCALE, ModelSpec
 from ..record.uncertainty import Uncertainty
 from ..tuning.task import Task
-from .coupled import CoupledFit
 from .findings import FindingsOf
-from .mixed import MixedFit
+from .inference import Inference
 from .reported import Reported
 from .rival_table import RivalRow
 from .rivals import RivalTerms
@@ -85,7 +85,13 @@ class _MeanAndScaleFindings:
             }
         refusal = within.spread_refusal
         untested = [UNTESTED_SPREAD + refusal] if refusal else []
-        return replace(mean, cautions=[*untested, *mean.cautions], spread_refusal=refusal, **fields)
+        return replace(
+            mean,
+            cautions=[*untested, *mean.cautions],
+            spread_refusal=refusal,
+            is_sparse=mean.is_sparse or within.is_sparse,
+            **fields,
+        )
 
     def explain(self, term: Hashable, exposures: Mapping[str, pd.Series]) -> list[RivalRow]:
         return self._within.explain(term, exposures)
@@ -98,22 +104,29 @@ class MeanAndScaleInference(Reported):
     """The inference of the mean's fit and of the scale's, whose estimates count as independent."""
 
     def __init__(
-        self, spec: ModelSpec, task: Task, mean_fit: MixedFit, within_fit: CoupledFit
+        self, spec: ModelSpec, task: Task, mean: Inference, within: Inference, pilot: MixedPilot
     ) -> None:
-        pilot = mean_fit.relatedness.whitening_model
-        self._mean = mean = mean_fit.task_inference
-        self._within = within = within_fit.task_inference
+        self._task = task
+        self._mean = mean
+        self._within = within
+        self._pilot = pilot
         super().__init__(spec, task, mean.cov_type)
         self._mean_count = len(spec.block_names[MEAN])
         self._scale_count = len(spec.block_names[SCALE])
         of_scale = within.hypotheses.task.layout.block == SCALE
         self.in_full_model = np.append(mean.in_full_model, within.in_full_model[of_scale])
-        leads = mean_fit.task.layout.columns_of(pilot.model)
+        leads = pilot.task.layout.columns_of(pilot.model)
         rivals = RivalTerms(spec, self.candidates, WithinGroups(pilot.reml), leads)
         terms = spec.groupings[SCALE].side.terms
         self.findings = _MeanAndScaleFindings(
             mean.findings, within.findings.with_rivals(rivals), terms
         )
+
+    def among(self, terms: Sequence[Collection[Hashable] | None]) -> MeanAndScaleInference:
+        task = replace(self._task, factors=self.candidates.factors_among(terms, self._task.factors))
+        mean = self._mean.among([terms[MEAN]])
+        within = self._within.among([terms[SCALE]] * 2)
+        return MeanAndScaleInference(self._spec, task, mean, within, self._pilot)
 
     @property
     def curved_variables(self) -> list[str]:

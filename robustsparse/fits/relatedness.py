@@ -105,11 +105,11 @@ class Relatedness:
         ]
         for term, ratio in zip(self._terms, reml.ratios, strict=False):
             if np.trace(ratio) > 0.5 * LARGEST_RATIO:
-                raise DataError(about_exact_fit(term.name, self._winsorized_count))
+                raise DataError(about_exact_fit(term.name, self.winsorized_count))
         warn_of_sampling_weights(design)
 
     @property
-    def _winsorized_count(self) -> int:
+    def winsorized_count(self) -> int:
         """The number of rows that a robust loss clipped before the variances were estimated."""
         change = np.abs(self._task.y - self.reml.response)
         return int(np.sum(change > 1e-9 * np.ptp(self._task.y)))
@@ -204,7 +204,7 @@ class Relatedness:
             )
         if reml.total > 1e-3 * LARGEST_RATIO:
             notes.append("The residual variance is estimated at zero: the random effects fit all.")
-        winsorized_count = self._winsorized_count
+        winsorized_count = self.winsorized_count
         if winsorized_count:
             notes.append(
                 f"The variances and the predicted effects are robust: {winsorized_count:,} "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,10 @@ class Reported(ABC):
     @abstractmethod
     def curved_variables(self) -> list[str]:
         """The numeric variables that the residuals clearly follow."""
+
+    @abstractmethod
+    def among(self, terms: Sequence[Collection[Hashable] | None]) -> Reported:
+        """Return the inference with only these ``terms`` of each block as candidates, or all."""
 
     @abstractmethod
     def _estimate_groups(self, targets: Ints) -> Uncertainty:

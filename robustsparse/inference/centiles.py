@@ -93,7 +93,7 @@ class Centiles(NamedTuple):
 
     def curves(self, centre: Floats, scale: Floats, offset: Floats, X: Matrix) -> Floats:
         """Return the quantiles at the ``scores`` for each row of a design, (rows, scores)."""
-        if self.heaps is None:
+        if self.heaps is None or self.heaps.coefficients is None:
             return self._continuous_curves(centre, scale, X) + offset[:, None]
         shift, at_floor, at_ceiling = self.heaps.predict(centre + offset, scale)
         between = self._continuous_curves(centre + shift, scale, X) + offset[:, None]

@@ -84,8 +84,7 @@ class Heaps(NamedTuple):
 
     def predict(self, centre: Floats, scale: Floats) -> Floats:
         """Return each row's shift of the centre, and its chances of the floor and the ceiling."""
-        if self.coefficients is None:
-            return np.zeros((3, len(centre)))
+        assert self.coefficients is not None
         shift, *log_odds = self.coefficients @ self._features(centre, scale)
         at_floor, at_ceiling = expit(log_odds) * np.isfinite(self.bounds)[:, None]
         return np.array([shift, at_floor, (1.0 - at_floor) * at_ceiling])
@@ -100,12 +99,29 @@ class Heaps(NamedTuple):
         """
         inner_share = np.maximum(1.0 - at_floor - at_ceiling, 1e-12)
         levels = (ndtr(scores) - at_floor[:, None]) / inner_share[:, None]
-        places = np.interp(ndtri(levels.clip(0.0, 1.0)), scores, np.arange(len(scores)))
+        inner = levels.clip(0.0, 1.0)
+        # What the model puts beyond a bound lies just within it, and does not add to the heap.
+        below = _share_below(self.floor, scores, between)
+        above = _share_below(-self.ceiling, scores, -between[:, ::-1])
+        inner = np.maximum(inner, below + inner * np.minimum(0.5, 1.0 - below))
+        inner = np.minimum(inner, 1.0 - above - (1.0 - inner) * np.minimum(0.5, 1.0 - above))
+        places = np.interp(ndtri(inner.clip(0.0, 1.0)), scores, np.arange(len(scores)))
         left = np.nan_to_num(places).astype(int).clip(max=len(scores) - 2)
         low, high = (np.take_along_axis(between, k, axis=1) for k in (left, left + 1))
         quantiles = low + (places - left) * (high - low)
         quantiles = np.select([levels <= 0, levels >= 1], list(self.bounds), quantiles)
         return quantiles.clip(*self.bounds)
+
+
+def _share_below(value: float, scores: Floats, curves: Floats) -> Floats:
+    """Return the level at which each row's quantile curve passes a value, as a column."""
+    if np.isinf(value):
+        return np.zeros((len(curves), 1))
+    count = np.sum(curves <= value, axis=1, keepdims=True)
+    right = count.clip(1, len(scores) - 1)
+    low, high = (np.take_along_axis(curves, k, axis=1) for k in (right - 1, right))
+    fraction = ((value - low) / np.maximum(high - low, 1e-100)).clip(0.0, 1.0)
+    return np.asarray(ndtr(scores[right - 1] + fraction * (scores[1] - scores[0])) * (count > 0))
 
 
 def fit_heaps(y: Floats, bounds: Bounds, centre: Floats, scale: Floats, weights: Floats) -> Heaps:

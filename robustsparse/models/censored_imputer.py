@@ -1,28 +1,27 @@
-"""The censored model of one data set, and the imputed copies that it gives."""
+"""The censored model of one variable in one data set, and the draws of its unknown values."""
 
 from __future__ import annotations
 
-import zlib
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..design.design import Design
-from ..design.imputed import Censoring, censoring_history, record_censoring
+from ..design.imputed import Censoring
 from ..design.limits import CensoredVariable
 from ..design.recipe import formula_of
 from ..design.selection import RowSelection
 from ..design.table import Table
-from ..design.values import Bools, Floats, numbers
+from ..design.values import Bools, Floats
 from ..errors import (
-    ArgumentError,
     DataError,
     DataWarning,
     FormulaError,
     OptionError,
     warn,
 )
-from ..fits.censoring import check_identified
+from ..fits.censoring import check_identified, warn_if_constant_in_clusters
 from ..fits.curves import curves_among
 from ..inference.censored.model import CensoredModel
 from ..inference.core.sampling import Sampling
@@ -36,9 +35,14 @@ from .splits import read_sampling
 
 
 class CensoredImputer:
-    """Fits the model of a censored ``variable`` in one table, and draws its unknown values.
+    """Fits the model of a censored ``variable``, given the other columns of a ``table``.
 
     With ``impute_missing``, a missing value is treated as one that lies below infinity.
+
+    Attributes
+    ----------
+    rows
+        The positions in the table of the values that are drawn.
     """
 
     def __init__(
@@ -49,97 +53,112 @@ class CensoredImputer:
         options: Options,
         impute_missing: bool,
     ) -> None:
-        if table.matrices:
-            raise ArgumentError("impute_censored returns frames, so data cannot hold a 2-D array.")
-        self._table = table
+        self._formula = formula
         self._variable = variable
+        self._options = options
+        frame = with_values(table, variable.name, starting_values(variable, impute_missing))
+        self._design = design = _read_design(formula, frame, options)
         is_missing = np.isnan(variable.values) & impute_missing
-        # Any valid value lets a missing one's row into the design.
-        stand_in = pd.Series(variable.values).median()
-        values = np.where(is_missing, stand_in, variable.values)
-        self._design = design = self._read_design(formula, values, options)
-        self._warn_of_rows_left(is_missing | (variable.side != 0), options)
+        _warn_of_rows_left(variable, is_missing, design, table, options)
 
-        is_missing = is_missing[design.kept]
-        side = variable.side[design.kept]
+        self._is_missing = is_missing = is_missing[design.kept]
+        self._side = side = variable.side[design.kept]
         self._is_drawn = is_missing | (side != 0)
-        self._model = None
-        if self._is_drawn.any():
-            terms = _terms(design)
-            check_identified(design, variable.name, ~self._is_drawn, side != 0, terms)
-            self._model = CensoredModel(
-                y=np.where(is_missing, np.inf, design.y - design.offset),
-                side=np.where(is_missing, -1, side),
-                weights=design.weights,
-                terms=terms,
-                sampling=Sampling(options.cov_type, *read_sampling(design, table, options)),
-            )
-        self._step = Censoring(
-            variable=variable.name,
-            formula=formula,
-            predictors=formula_of(design.recipe).variables(),
-            n_rows=len(side),
-            n_below=int(np.sum(side < 0)),
-            n_above=int(np.sum(side > 0)),
-            n_missing=int(is_missing.sum()),
-            is_weighted=options.weights is not None,
-            is_clustered=options.cluster is not None,
-            is_stratified=options.strata is not None,
+        self.rows = np.flatnonzero(design.kept)[self._is_drawn]
+        if not len(self.rows):
+            return
+        terms = _terms(design)
+        sampling = Sampling(options.cov_type, *read_sampling(design, table, options))
+        check_identified(design, variable.name, ~self._is_drawn, side != 0, terms)
+        warn_if_constant_in_clusters(variable.name, variable.values[design.kept], sampling.clusters)
+        self._model = CensoredModel(
+            y=np.where(is_missing, np.inf, design.y - design.offset),
+            side=np.where(is_missing, -1, side),
+            weights=design.weights,
+            terms=terms,
+            sampling=sampling,
         )
 
-    def _with_values(self, values: Floats) -> pd.DataFrame:
-        """Return a copy of the data in which the censored variable has these values."""
-        frame = self._table.frame.copy()
-        frame.isetitem(self._table.position[self._variable.name], values)
-        return frame
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """Return a random value for each of `rows`, in the variable's own units."""
+        if not len(self.rows):
+            return np.zeros(0)
+        return self._variable.inverse(self._model.draw(rng) + self._design.offset[self._is_drawn])
 
-    def _read_design(self, formula: str, values: Floats, options: Options) -> Design:
-        """Return the design of the studied rows, whose response is a censored value's limit."""
-        design, _ = read_design(formula, self._with_values(values), options)
-        if design.is_related:
-            raise OptionError(
-                "impute_censored takes no random effects. Leave them out, and give the grouping as "
-                "cluster=, both here and in the fit. That estimates the same effects on the mean."
-            )
-        if len(design.sides) > 2:
-            raise FormulaError("A formula has at most one '|', which the scale's terms follow.")
-        return design.take(np.flatnonzero(design.weights > 0))
-
-    def _warn_of_rows_left(self, is_unknown: Bools, options: Options) -> None:
-        """Warn if no value is to be imputed, or if some cannot be."""
-        table = self._table
-        name = self._variable.name
-        studied = RowSelection.read(options.weights, options.subset, table, table.rows).studied
-        is_unknown = is_unknown & studied
-        if not is_unknown.any():
-            warn(
-                f"No value of {name} is at or beyond a limit, so none was imputed. A limit is in "
-                f"the units of {name}, before any transformation.",
-                DataWarning,
-            )
-        n_left = np.sum(is_unknown & ~self._design.kept)
-        if n_left:
-            warn(
-                f"{n_left:,} values of {name} were not imputed but left as they are, because "
-                "another variable is missing there. Impute that first, and give its list as data.",
-                DataWarning,
-            )
-
-    def draw(self, seed: int, number: int) -> pd.DataFrame:
-        """Return the imputed data set with this ``number``."""
+    def step(self, rounds: int) -> Censoring:
+        """Return the record of this imputation, which was one of ``rounds`` in a chain."""
         variable = self._variable
-        original = self._table.frame
-        # One seed must give independent draws for another variable, and for a further cycle.
-        stream = [zlib.crc32(variable.name.encode()), len(censoring_history(original)), number]
-        rng = np.random.default_rng([seed, *stream])
-        values = numbers(self._table.column(variable.name)).copy()
-        if self._model is not None:
-            drawn = self._model.draw(rng) + self._design.offset[self._is_drawn]
-            values[np.flatnonzero(self._design.kept)[self._is_drawn]] = variable.inverse(drawn)
-        frame = self._with_values(values)
-        if self._model is not None:
-            record_censoring(frame, self._step)
-        return frame
+        options = self._options
+        design = {"weights": options.weights, "strata": options.strata, "clusters": options.cluster}
+        return Censoring(
+            variable=variable.name,
+            formula=self._formula,
+            predictors=formula_of(self._design.recipe).variables(),
+            lower=_recorded(variable.lower) if np.any(self._side < 0) else None,
+            upper=_recorded(variable.upper) if np.any(self._side > 0) else None,
+            has_missing=bool(self._is_missing.any()),
+            n_rows=len(variable.values),
+            design=[name for name, option in design.items() if option is not None],
+            rounds=rounds,
+        )
+
+
+def _recorded(limit: Any) -> float | str:
+    """Return a limit as `Censoring` holds it."""
+    if isinstance(limit, str):
+        return limit
+    return "" if np.ndim(limit) else float(limit)
+
+
+def starting_values(variable: CensoredVariable, impute_missing: bool) -> Floats:
+    """Return the values with each censored one at its limit, and any to impute at the median."""
+    values = pd.Series(variable.values)
+    return np.array(values.fillna(values.median()) if impute_missing else values)
+
+
+def with_values(table: Table, name: str, values: Floats) -> pd.DataFrame:
+    """Return a copy of a table's frame, in which one variable has these values."""
+    frame = table.frame.copy()
+    frame.isetitem(table.position[name], values)
+    return frame
+
+
+def _read_design(formula: str, frame: pd.DataFrame, options: Options) -> Design:
+    """Return the design of the studied rows; refuse what the censored model cannot have."""
+    design, _ = read_design(formula, frame, options)
+    if design.is_related:
+        raise OptionError(
+            "impute_censored takes no random effects. Leave them out, and give the grouping as "
+            "cluster=. A later fit then has valid effects on the mean, but no valid variances."
+        )
+    if len(design.sides) > 2:
+        raise FormulaError("A formula has at most one '|', which the scale's terms follow.")
+    return design.take(np.flatnonzero(design.weights > 0))
+
+
+def _warn_of_rows_left(
+    variable: CensoredVariable, is_missing: Bools, design: Design, table: Table, options: Options
+) -> None:
+    """Warn if no value reaches its limit, or if some values to be imputed cannot be."""
+    name = variable.name
+    studied = RowSelection.read(options.weights, options.subset, table, table.rows).studied
+    is_censored = studied & (variable.side != 0)
+    has_limit = variable.lower is not None or variable.upper is not None
+    if has_limit and not is_censored.any():
+        warn(
+            f"No value of {name} is at or beyond a limit. A limit is in the units of {name}, "
+            "before any transformation. If censored values are blank, put their limit there.",
+            DataWarning,
+        )
+    if not has_limit and not np.any(studied & is_missing):
+        warn(f"{name} has no limit and no missing value to impute.", DataWarning)
+    n_left = np.sum((is_censored | studied & is_missing) & ~design.kept)
+    if n_left:
+        warn(
+            f"{n_left:,} values of {name} were not imputed but left as they are, because another "
+            "variable is missing there. Impute that too, or first.",
+            DataWarning,
+        )
 
 
 def _terms(design: Design) -> list[Additive]:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import RobustSparseError
+from ..errors import RobustSparseError, distinct_warnings
 from ..results.pooled import PooledByTau, PooledResults, pool
 from ..results.results import Results
 
 
+@distinct_warnings()
 def fit_imputations(
     fit: Callable[[Any], Any], data_sets: Sequence[Any]
 ) -> PooledResults | PooledByTau:

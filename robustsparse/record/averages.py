@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..design.groups import as_names
 from ..design.values import Floats
-from ..errors import DataError, OptionError
+from ..errors import DataError, DataWarning, OptionError, warn
 from ..solver.spread import quantile
 from ..storage.matrix import chunks
 from .effects import (
@@ -99,6 +99,21 @@ def read_moves(specs: Sequence[ModelSpec], variables: Any) -> dict[str, list[Any
     return moves
 
 
+def _warn_of_dropout(spec: ModelSpec, subgroups: Iterable[Any]) -> None:
+    """Warn if a mixed model's subgroups, such as visits, hold overlapping but unequal groups."""
+    if not spec.design.levels:
+        return
+    finest = max(spec.design.levels, key=lambda grouping: len(grouping.labels))
+    members = [set(finest.codes[rows].tolist()) for rows in subgroups]
+    sizes = [len(groups) for groups in members]
+    if sum(sizes) > len(finest.labels) and min(sizes) < len(finest.labels):
+        warn(
+            "The levels of by hold different people or groups, so each mean is adjusted to those "
+            "who remain. To compare the levels, give that variable as the first argument.",
+            DataWarning,
+        )
+
+
 class AdjustedMeans:
     """The average predictions when a variable is set to each of some values in every row.
 
@@ -122,6 +137,7 @@ class AdjustedMeans:
         # For each value, how the offset and the variable's columns differ from what was observed.
         self._changes = [variable.columns(frame, value)[1] - observed for value in values]
         self._subgroups = subgroups(spec, by, len(frame))
+        _warn_of_dropout(spec, self._subgroups.values())
         index = labelled_by_subgroup(pd.Index(values, name=name), by, self._subgroups)
         self.comparisons = Comparisons(index, *self._averages(), self._places)
 

@@ -8,7 +8,7 @@ with one block, and "mean", "spread" or "skew" in a coupled fit.
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -168,6 +168,8 @@ class Evidence:
         What the fit's summary says about the data and the model.
     spread_refusal
         Why the spread and the skew have no tests although the mean has; else empty.
+    is_sparse
+        Whether the terms were tested only beside the leads, for want of a model with every term.
     """
 
     pvalues: Mapping[str, pd.Series]
@@ -184,6 +186,7 @@ class Evidence:
     explanations: Mapping[str, Mapping[Hashable, Explanation]] = field(default_factory=dict)
     fit_cautions: Sequence[str] = ()
     spread_refusal: str = ""
+    is_sparse: bool = False
 
     def _is_unpenalized(self, question: str) -> Bools:
         """Mark the terms of a question's ``pvalues`` that are not penalized."""
@@ -216,6 +219,10 @@ class Evidence:
                 )
                 findings[question][term] = rivals[: int(np.sum(set_pvalues > level))]
         return findings
+
+    def apparent_leads(self, alpha: float) -> LeadSets:
+        """Return `leads_at`, with the spread and the skew as they were before any retest."""
+        return replace(self, pvalues={**self.pvalues, **self.apparent}).leads_at(alpha)
 
     def explained(self, alpha: float, method: str = "holm") -> dict[Hashable, Explanation]:
         """Return the terms that would be found for spread or skew, but for what the mean lacks.
@@ -310,6 +317,8 @@ class Description(NamedTuple):
         The end of the first sentence, which begins with the taus: "of y by ... regression."
     steps, findings
         The sentences on the fit and its estimates, and those on the tests behind its findings.
+    single_imputation
+        The sentences on imputed values, which are left out if the fit is pooled with others.
     software
         The sentence that names the version which made the fit.
     """
@@ -317,13 +326,15 @@ class Description(NamedTuple):
     model: str
     steps: Sequence[str]
     findings: Sequence[str]
+    single_imputation: Sequence[str]
     software: str
 
 
 class Pooling(NamedTuple):
-    """What pooled fits report beyond their records: the summary, and sentences on the imputing."""
+    """What pooled fits report beyond their records. ``methods`` has sentences on the imputing."""
 
     report: SummaryContent
+    evidence: Evidence
     methods: Sequence[str]
 
 

@@ -15,7 +15,7 @@ from ..checks import check_flag
 from ..design.values import Floats
 from ..errors import listing
 from ..inference.core.wald import ALPHA
-from ..record.record import Evidence, Section
+from ..record.record import Evidence, Fitted, Section
 from ..record.spec import SCALE, ModelSpec
 from . import plots
 from .inputs import SummaryInputs
@@ -165,21 +165,29 @@ def _draw_groups(ax: Any, tables: Sequence[pd.DataFrame], labels: Sequence[str |
         ax.set_title(f"{ax.get_title()}: the {len(drawn)} clearest of {len(sizes):,}")
 
 
+def mean_contributions(fits: Sequence[Fitted]) -> Floats | None:
+    """Return the groups' contributions, averaged over imputations; None unless all have them."""
+    sizes = [fit.contributions.at_lambda for fit in fits if fit.contributions is not None]
+    return np.mean(sizes, axis=0) if len(sizes) == len(fits) else None
+
+
 def coefficient_plot(
     fits: Sequence[plots.PlottedFit], ax: Any, alpha: float, with_findings: bool, rescale: bool
 ) -> Any:
     """Draw `Results.plot_coef`, by group if the fits selected wide groups; return the axes."""
     check_flag("rescale", rescale)
     by_tau = [plotted.fit for plotted in fits]
-    if not all(fit.contributions and fit.ignores_selection for fit in by_tau):
+    sizes = [mean_contributions([x.fit for x in fit.imputations or [fit]]) for fit in fits]
+    is_selection = all(plotted.fit.ignores_selection or plotted.imputations for plotted in fits)
+    if not is_selection or any(contributions is None for contributions in sizes):
         return plots.forest(fits, ax, alpha, rescale)
     spec = by_tau[0].estimates.spec
     by_block: list[list[pd.DataFrame]] = [[] for _ in spec.groupings]
-    for fit in by_tau:
-        assert fit.contributions is not None
-        evidence = fit.evidence if with_findings else None
+    for plotted, contributions in zip(fits, sizes, strict=True):
+        assert contributions is not None
+        evidence = plotted.evidence() if with_findings else None
         for block, tables in enumerate(by_block):
-            tables.append(_by_group(spec, block, fit.contributions.at_lambda, evidence, alpha))
+            tables.append(_by_group(spec, block, contributions, evidence, alpha))
     counts = [pd.concat(tables).index.nunique() for tables in by_block]
     n_rows = min(max(counts), _MOST_DRAWN)
     axes = plots.axes_of(ax, len(by_block), height=1.6 + n_rows * (0.18 + 0.07 * len(by_tau)))

@@ -37,7 +37,7 @@ def methods_text(by_tau: Sequence[Fitted], imputation: Sequence[str] = ()) -> st
     sentences = [
         f"We modelled {_estimand(estimates)} {first.model}",
         *_merged([description.steps for description in descriptions], estimates),
-        *imputation,
+        *(imputation or first.single_imputation),
         *findings,
     ]
     if imputation and findings:

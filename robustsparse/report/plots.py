@@ -15,7 +15,7 @@ import numpy as np
 from ..design.values import Floats, Ints
 from ..errors import OptionError, import_optional
 from ..inference.core.wald import TTests
-from ..record.record import Fitted
+from ..record.record import Evidence, Fitted
 from ..record.spec import MEAN, ModelSpec
 from ..record.uncertainty import Uncertainty
 from .profiles import column_facts
@@ -35,12 +35,13 @@ GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8}  # the style of refe
 class PlottedFit(NamedTuple):
     """A fit to draw, with a function that gives the uncertainty of its ``params`` by position.
 
-    For pooled results, ``fit`` is the first imputation's fit, ``uncertainty`` is pooled, and
-    ``imputations`` holds an object of this class for each imputation.
+    For pooled results, ``fit`` is the first imputation's fit, ``uncertainty`` and ``evidence``
+    are pooled, and ``imputations`` holds an object of this class for each imputation.
     """
 
     fit: Fitted
     uncertainty: Callable[[Ints], Uncertainty]
+    evidence: Callable[[], Evidence]
     imputations: Sequence[Any] = ()
 
 

@@ -9,12 +9,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..design.values import Floats
 from ..record.notes import Note, NoteKind
 from ..record.record import Estimates, Evidence, Section, SummaryContent
 from ..record.uncertainty import Uncertainty
 from . import tables
 from .by_tau import of_taus
 from .curves import curve_tables
+from .groups import group_tables
 from .inputs import SummaryInputs
 from .notes import notes_of_fit, summary_notes
 from .roles import printed_roles
@@ -36,6 +38,8 @@ class PooledInputs:
         The pooled evidence, if the summary shows findings.
     notes
         The cautions about the data and the model.
+    loci, contributions
+        As in `SummaryInputs`.
     """
 
     estimates: Sequence[Estimates]
@@ -43,6 +47,8 @@ class PooledInputs:
     fmi: pd.Series
     evidence: Evidence | None
     notes: Sequence[str]
+    loci: Sequence[Section]
+    contributions: Floats | None
 
     @cached_property
     def as_one_fit(self) -> SummaryInputs:
@@ -64,14 +70,19 @@ class PooledInputs:
             limits=[],
             uncertainty=self.uncertainty,
             evidence=self.evidence,
+            has_selected=bool(self.loci),  # single variants then give way to their loci
+            loci=self.loci,
+            contributions=self.contributions,
         )
 
 
 def _head(inputs: PooledInputs, with_tau: bool) -> Section:
     """Return the labelled facts at the head of the summary."""
     first = inputs.estimates[0]
+    design = first.spec.design
+    columns = f", and {design.n_matrix_columns:,} columns of X" if design.n_matrix_columns else ""
     facts = {
-        "Formula": first.spec.design.formula or first.spec.design.response,
+        "Formula": (design.formula or design.response) + columns,
         "Observations": f"{first.nobs:,}",
         "Imputations": f"{len(inputs.estimates):,}",
     }
@@ -130,6 +141,7 @@ def of_pooled(inputs: PooledInputs) -> SummaryContent:
         printed=[
             head,
             *findings,
+            *group_tables(fit),
             tables.coefficients("Coefficients", printed),
             *(section for section in whole_terms if len(section.table)),
             *variances,

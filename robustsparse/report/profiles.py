@@ -321,9 +321,11 @@ def _find_term(spec: ModelSpec, name: str) -> tuple[str, Ints]:
     A variable that is not itself a term stands for the term that has it with the fewest others.
     """
     recipe = formula_of(spec.design.recipe)
+    is_term = any(grouping.has_name(name, groups_too=False) for grouping in spec.groupings)
+    is_in_term = any(name in recipe.read_by(pieces) for _, pieces in recipe.computed_terms)
     if (
         name not in recipe.variables()
-        or name in recipe.copied_variables
+        or (name in recipe.copied_variables and (is_term or not is_in_term))
         or spec.groupings[0].has_name(name, groups_too=False)
     ):
         check_names("term", [name], spec.groupings, groups_too=False)

@@ -97,6 +97,11 @@ REFERENCES = {
         "Patterson HD, Thompson R (1971). Recovery of inter-block information when block sizes "
         "are unequal. Biometrika 58, 545–554."
     ),
+    "Powell, 1991": (
+        "Powell JL (1991). Estimation of monotonic regression models under quantile restrictions. "
+        "In Barnett W, Powell J, Tauchen G (editors), Nonparametric and Semiparametric Methods in "
+        "Econometrics and Statistics, 357–384. Cambridge University Press."
+    ),
     "Rao and Scott, 1984": (
         "Rao JNK, Scott AJ (1984). On chi-squared tests for multiway contingency tables with cell"
         " proportions estimated from survey data. Annals of Statistics 12, 46–60."

@@ -42,6 +42,8 @@ def probability(value: float) -> str:
 def _df(value: float) -> str:
     if not math.isfinite(value):
         return number(value)
+    if value >= 1e7:  # as after pooling, when hardly any information is missing
+        return ">1e7"
     return f"{value:.1f}" if value < 100 else f"{value:.0f}"
 
 

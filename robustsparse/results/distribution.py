@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from ..checks import check_flag, checked_integer, checked_number
 from ..design.design import NewRows
 from ..design.recipe import formula_of
-from ..design.selection import Completeness, read_vector
+from ..design.selection import Completeness, RowSelection, read_vector
 from ..design.table import Table
 from ..design.undoing import Inverse, back_transformation
 from ..design.values import Floats
@@ -24,9 +23,8 @@ from ..inference.heaps import Bounds, bounds_of, within_bounds
 from ..record.effects import variable_values
 from ..record.record import Fitted
 from ..record.spec import ModelSpec
-from ..report import charts
 from ..report.calibration import Calibration, calibration, plot
-from .centile_table import CentileTables
+from .centile_charts import CentileCharts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +40,7 @@ def _checked_probability(name: str, value: Any) -> float:
     return checked_number(name, value, lambda x: 0 < x < 1, "between 0 and 1, such as 0.9")
 
 
-class Distribution(CentileTables):
+class Distribution(CentileCharts):
     """The methods of the results that rest on each row's conditional quantile function."""
 
     _spec: ModelSpec
@@ -168,45 +166,9 @@ class Distribution(CentileTables):
         """Return the quantile levels that charts show by default."""
         return _CHART_LEVELS
 
-    def plot_centiles(
-        self,
-        x: str,
-        by: str | None = None,
-        *,
-        q: Sequence[float] | None = None,
-        data: Any = None,
-        ax: Any = None,
-        response_scale: bool = False,
-    ) -> Axes | Any:
-        """Draw a growth chart: centile curves against the variable ``x``, over the data.
-
-        Other variables are held at their median, or their commonest level. The axes are returned.
-
-        Parameters
-        ----------
-        by
-            A variable with a few levels. Each gets a panel, and an array of axes is returned.
-        q
-            The quantiles to draw. By default seven from 0.03 to 0.97, or the taus of a list.
-        data
-            The rows to draw, by default the fitted rows.
-        response_scale
-            As for `predict_quantile`.
-        """
-        design = self._spec.design
-        if design.formula is not None and design.n_matrix_columns:
-            raise OptionError("plot_centiles() needs a fit to a formula alone, or to X= alone.")
-        if data is not None and design.formula is None:
-            raise OptionError("data has an effect only after a fit to a formula.")
-        frame = charts.model_variables(self._spec, data)
-        _, y = self._rows_and_response(data, X=None, y=None)
-        y = y[design.weights > 0] if data is None else y
-        levels = self._chart_levels() if q is None else q
-        inverse, name = self._back_transform(response_scale)
-        quantiles = partial(self.predict_quantile, q=levels, response_scale=response_scale)
-        return charts.centiles(frame, inverse(y), name, x, by, quantiles, ax)
-
-    def _calibration(self, by: Any, data: Any, X: Any, y: Any, q: Any, bands: int) -> Calibration:
+    def _calibration(
+        self, by: Any, data: Any, X: Any, y: Any, q: Any, bands: int, weights: Any
+    ) -> Calibration:
         """Return the table of `calibration`, with each band's effective sample size."""
         design = self._spec.design
         bands = checked_integer("bands", bands, 1)
@@ -216,6 +178,8 @@ class Distribution(CentileTables):
                 {min(levels, key=lambda tau: abs(tau - usual)) for usual in _CHART_LEVELS}
             )
         if data is None and X is None and y is None:
+            if weights is not None:
+                raise OptionError("weights= is for new data. The fitted rows have their own.")
             quantiles = self._quantiles(None, levels)
             has_weight = design.weights > 0
             by_values = variable_values(self._spec, by)
@@ -226,8 +190,8 @@ class Distribution(CentileTables):
             table = Table(data) if design.formula is not None else None
             by_values = read_vector(by, table, rows.labels, "by")
             quantiles = self._quantiles(rows, levels)
-            weights = np.ones(len(response))
-        is_complete = np.isfinite(quantiles.iloc[:, 0].to_numpy() + response)
+            weights = RowSelection.read(weights, None, table, rows.labels).weights
+        is_complete = np.isfinite(quantiles.iloc[:, 0].to_numpy() + response) & (weights > 0)
         by_name = by if isinstance(by, str) else getattr(by, "name", None) or "by"
         by_values = by_values[is_complete].reset_index(drop=True).rename(by_name)
         tolerance = _TIE_TOLERANCE * np.std(response[is_complete])
@@ -245,6 +209,7 @@ class Distribution(CentileTables):
         bands: int = 10,
         X: Any = None,
         y: Any = None,
+        weights: Any = None,
     ) -> pd.DataFrame:
         """Return the share of held-out rows at or below each centile, in bands of a variable.
 
@@ -256,14 +221,16 @@ class Distribution(CentileTables):
             A variable of the model or of ``data``, or a value for each row. A number is cut into
             ``bands`` of about equal size, and a factor keeps its levels.
         data
-            Rows that the fit has not seen, which count equally; ``X`` and ``y`` are as for
-            `centile`. By default each fitted row is judged by the fit that left out its fold, with
+            Rows that the fit has not seen, with ``X`` and ``y`` as for `centile`.
+            By default each fitted row is judged by the fit that left out its fold, with
             its weight. All bands together are then right by construction, but no single one is.
         q
             The quantile levels to check, with the default of `plot_centiles`. Of more than seven
             taus, the nearest to that method's seven levels are used.
+        weights : str or vector, optional
+            The weights of the rows of ``data``, which otherwise count equally.
         """
-        return self._calibration(by, data, X, y, q, bands).table
+        return self._calibration(by, data, X, y, q, bands, weights).table
 
     def plot_calibration(
         self,
@@ -275,6 +242,9 @@ class Distribution(CentileTables):
         X: Any = None,
         y: Any = None,
         ax: Any = None,
+        weights: Any = None,
     ) -> Axes | Any:
         """Draw `calibration`, with 95% binomial ranges for independent rows; return the axes."""
-        return plot(self._calibration(by, data, X, y, q, bands), self._spec.design.response, ax)
+        return plot(
+            self._calibration(by, data, X, y, q, bands, weights), self._spec.design.response, ax
+        )

@@ -16,12 +16,13 @@ from ..design.groups import as_names
 from ..design.names import ByName
 from ..design.table import Table
 from ..errors import ArgumentError, DataError, UnknownNameError, check_choice, suggestion
+from ..fits.findings import FindingsSource
 from ..fits.live import LiveFit
+from ..fits.pooled_evidence import tested_widths
 from ..fits.rival_table import rival_table
 from ..fits.stability import seed_of
 from ..inference.core.wald import ALPHA
 from ..inference.findings.multiplicity import METHODS, adjust
-from ..record.pooled_evidence import tested_widths
 from ..record.record import BY_QUESTION, Evidence, Fitted
 from ..record.spec import PREFIXES, SCALE, MissingPartError, ModelSpec
 from ..report.findings import about_explained, merged_sets, of_findings
@@ -212,6 +213,19 @@ def _exposures(design: Design, candidates: Any) -> dict[str, pd.Series]:
     return exposures
 
 
+def _led_by(term: Hashable, fit: LiveFit, evidence: Evidence) -> FindingsSource:
+    """Return a fit's findings, with the term in place of any lead that takes its signal.
+
+    Beside that lead the term would have no spread to explain. ``evidence`` may be pooled.
+    """
+    leads = evidence.apparent_leads(ALPHA)["spread"]
+    is_in_set = any(others and term in (lead, *others) for lead, others in leads.items())
+    if not is_in_set or term in fit.evidence.apparent_leads(ALPHA)["spread"]:
+        return fit.inference.findings
+    kept = {term, *(lead for lead, others in leads.items() if term not in others)}
+    return fit.inference.among([None, kept]).findings
+
+
 def explain(
     fits: Sequence[LiveFit], evidence: Evidence, term: Hashable, candidates: Any
 ) -> pd.DataFrame:
@@ -226,7 +240,7 @@ def explain(
     if np.isnan(pvalues[label]):
         raise DataError(f"The spread has no test of {label}, so there is nothing to explain.")
     rows = [
-        fit.inference.findings.explain(label, _exposures(fit.spec.design, candidates))
+        _led_by(label, fit, evidence).explain(label, _exposures(fit.spec.design, candidates))
         for fit in fits
     ]
     return rival_table(rows, tested_widths(fits[0].estimates, SCALE, pvalues.index)[label])

@@ -5,50 +5,63 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 
-from ..errors import ArgumentError, DataError, DataWarning, OptionError, pandas_lock, warn
-from ..fits.imputation import about_imputation_models, describe_imputation
+from ..errors import (
+    ArgumentError,
+    DataError,
+    DataWarning,
+    OptionError,
+    distinct_warnings,
+    pandas_lock,
+    warn,
+)
+from ..fits.imputation import Imputation
 from ..fits.live import LiveFit
+from ..fits.pooled_evidence import pooled_evidence
 from ..inference.pooling import missing_share, pooled_tests
-from ..record.pooled_evidence import pooled_evidence
-from ..record.record import INFERENCE, AcrossTaus, Equality, Evidence, Fitted, Pooling
+from ..record.record import INFERENCE, AcrossTaus, Equality, Evidence, Fitted, Pooling, Section
 from ..record.saving.fits import Contents, save
 from ..record.uncertainty import Uncertainty
+from ..report.groups import mean_contributions
 from ..report.plots import PlottedFit
 from ..report.pooled import PooledInputs, of_pooled, of_pooled_taus
 from ..report.summary import Summary
 from .by_tau import ByTau, ResultsByTau
-from .centile_table import CentileTables
+from .centile_charts import CentileCharts
 from .contrasts import Prediction, ScaleTest, prediction
 from .findings import Findings, explain, scale_test
 from .poolable import check_poolable
 from .reporting import Reporting
-from .results import Results
+from .results import CoupledResults, Results
+from .testing import hide_from_maketables
 
 
-class PooledResults(Reporting, CentileTables):
+class PooledResults(Reporting, CentileCharts):
     """The fits to several imputed data sets, combined by Rubin's (1987) rules.
 
     A fit function returns this object if its ``data`` is a list, and so does `pool`.
 
     Attributes
     ----------
-    params, bse, pvalues : Series
-        The pooled coefficients, their standard errors and their two-sided p-values. NaN for a
+    params, pvalues : Series
+        The pooled coefficients and their two-sided p-values. NaN for a
         coefficient that some imputation does not estimate.
     df : Series
         Barnard and Rubin's (1999) degrees of freedom, on which the p-values and intervals rest.
     fmi : Series
         The fraction of missing information of each coefficient.
+    nobs : int
+        The number of rows in each fit.
     """
 
     def __init__(self, results: list[Results], saved: Pooling | None = None) -> None:
         self._results = results
         self._saved = saved
+        self.nobs = results[0].nobs
         self._spec = results[0]._spec
         names = self._spec.names
         all_places = np.arange(len(names))
@@ -62,7 +75,6 @@ class PooledResults(Reporting, CentileTables):
             raise DataError(f"No coefficient has a standard error in every imputation.{cause}")
         self._tests = tests
         self.params = pd.Series(tests.estimate, names)
-        self.bse = pd.Series(tests.std_error, names)
         self.df = pd.Series(tests.df, names)
         self.pvalues = pd.Series(tests.p_value, names)
         # Rubin's (1987) fraction of missing information, from the share of each variance that
@@ -80,19 +92,46 @@ class PooledResults(Reporting, CentileTables):
 
     @cached_property
     def _evidence(self) -> Evidence:
-        parts = [fit.evidence for fit in self._imputations]
+        if self._saved is not None:
+            return self._saved.evidence
+        with distinct_warnings():
+            return pooled_evidence(self._imputations)
+
+    @cached_property
+    def _imputation(self) -> Imputation:
         with pandas_lock:
-            return pooled_evidence(parts, self._imputations[0].estimates)
+            return Imputation([res._spec.design for res in self._results])
 
     @property
     def _imputation_methods(self) -> Sequence[str]:
         if self._saved is not None:
             return self._saved.methods
-        return describe_imputation([res._spec.design for res in self._results])
+        return self._imputation.sentences()
 
     def _for_plotting(self, inference: str) -> PlottedFit:
         imputations = [res._for_plotting(inference) for res in self._results]
         return super()._for_plotting(inference)._replace(imputations=imputations)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The pooled standard errors of ``params``."""
+        hide_from_maketables()
+        return pd.Series(self._tests.std_error, self._spec.names)
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The variances of a mixed model, averaged over the imputations."""
+        return pd.concat([res.variance_components for res in self._results], axis=1).mean(axis=1)
+
+    if not TYPE_CHECKING:  # else a checker would accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            """Raise AttributeError, with a hint if a single fit has the attribute."""
+            if hasattr(type(self), name):  # a property raised the error, and says why
+                return object.__getattribute__(self, name)
+            is_of_single_fit = not name.startswith("_") and name in dir(CoupledResults)
+            hint = "; it belongs to the fit to a single data set" if is_of_single_fit else ""
+            raise AttributeError(f"Pooled results have no {name!r}{hint}")
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of ``params``, within and between the imputations."""
@@ -135,7 +174,8 @@ class PooledResults(Reporting, CentileTables):
         """Return `CoupledResults.explain`, with pooled p-values and the average ``share``."""
         self._check_coupled("explain")
         fits = [res._live.origin for res in self._results]
-        return explain(fits, self._evidence, term, candidates)
+        with distinct_warnings():
+            return explain(fits, self._evidence, term, candidates)
 
     def _check_coupled(self, method: str) -> None:
         if not self._spec.is_coupled:
@@ -146,23 +186,31 @@ class PooledResults(Reporting, CentileTables):
         return Summary(*self._pooling().report)
 
     def _pooling(self) -> Pooling:
-        """Return the summary and the account of the imputation, as they are saved."""
-        return self._saved or Pooling(of_pooled(self._summary_inputs), self._imputation_methods)
+        """Return what is saved beside the fits themselves."""
+        return self._saved or Pooling(
+            of_pooled(self._summary_inputs), self._evidence, self._imputation_methods
+        )
 
     @cached_property
     def _summary_inputs(self) -> PooledInputs:
         """What the summary is made from. The checks of the model use the first imputation."""
         first = self._imputations[0]
         has_findings = self._spec.is_coupled or first.estimates.kind.startswith("debiased")
-        notes = about_imputation_models(self._spec.design)
+        notes = self._imputation.notes()
+        loci: list[Section] = []
         if isinstance(first, LiveFit):
             notes += [*first.cautions(), *first.misfit]
+            if has_findings:
+                loci, loci_notes = first.request.genome.loci(self._spec, self._evidence)
+                notes += loci_notes
         return PooledInputs(
             estimates=[fit.estimates for fit in self._imputations],
             uncertainty=self._uncertainty(None),
             fmi=self.fmi,
             evidence=self._evidence if has_findings else None,
             notes=notes,
+            loci=loci,
+            contributions=mean_contributions(self._imputations) if has_findings else None,
         )
 
     def save(self, path: str | os.PathLike[str], data: bool = False) -> None:
@@ -174,7 +222,7 @@ class PooledResults(Reporting, CentileTables):
         return f"<Results pooled over {len(self._results):,} imputations; see .summary()>"
 
 
-class PooledByTau(ByTau[PooledResults], CentileTables):
+class PooledByTau(ByTau[PooledResults], CentileCharts):
     """A mapping from tau to `PooledResults`, for imputed data sets that are fitted at several."""
 
     def __init__(self, results: Iterable[PooledResults], saved: AcrossTaus | None = None) -> None:
@@ -273,6 +321,7 @@ def _pool(fits: list[Any]) -> PooledResults:
     if len(fits) < 2 or not all(isinstance(res, Results) for res in fits):
         raise ArgumentError("pool() takes at least two results: all of one tau, or all of a list.")
     check_poolable(fits)
-    for note in about_imputation_models(fits[0]._spec.design):
+    pooled = PooledResults(fits)
+    for note in pooled._imputation.notes():
         warn(note, DataWarning)
-    return PooledResults(fits)
+    return pooled

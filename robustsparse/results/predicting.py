@@ -19,6 +19,7 @@ from ..design.values import Floats
 from ..errors import DataError, DataWarning, OptionError, check_choice, pandas_lock, warn
 from ..fits.live import LiveFit
 from ..inference.core.wald import TTests
+from ..inference.heaps import within_bounds
 from ..record.random import NO_EFFECTS, RandomPart
 from ..record.record import Fitted
 from ..record.spec import MEAN, SCALE, MissingPartError
@@ -186,6 +187,12 @@ class Predicting(Estimated, Distribution):
         centiles = self._record.centiles
         if isinstance(centiles, str):  # the reason why there are none
             raise DataError(centiles)
+        if centiles.new_group is not None and centiles.heaps is not None:
+            warn(
+                "The response piles up at a bound. With random effects its centiles have no model "
+                "of that heap, and may be far off. For centiles, fit with cluster= instead.",
+                DataWarning,
+            )
         if rows is None:
             centre, scale, offset = self._out_of_fold_fits()
         else:
@@ -194,7 +201,9 @@ class Predicting(Estimated, Distribution):
             scale = linear_predictors[SCALE] if self._spec.is_coupled else 0.0 * centre
             offset = rows.offset
         X = self._spec.design.X if rows is None else rows.X
-        return centiles.scores, centiles.curves(centre, scale, offset, X)
+        return centiles.scores, within_bounds(
+            centiles.curves(centre, scale, offset, X), self._bounds
+        )
 
     def _out_of_fold_fits(self) -> tuple[Floats, Floats, Floats]:
         """Return the out-of-fold centre and scale, and the offset, of rows with positive weight."""

@@ -310,7 +310,7 @@ class Reporting(ABC):
             of_params = pooled([fit.uncertainty for fit in self._imputations])
             return of_params if of_params.ignores_selection else of_params.without_std_errors()
 
-        return plots.PlottedFit(self._imputations[0], uncertainty)
+        return plots.PlottedFit(self._imputations[0], uncertainty, lambda: self._evidence)
 
     def plot_coef(
         self,

@@ -12,6 +12,16 @@ from ..inference.core.wald import TTests
 from .estimated import Estimated
 
 
+def hide_from_maketables() -> None:
+    """Raise AttributeError if it is maketables that asks for ``bse``.
+
+    maketables takes whatever has a bse for a statsmodels fit, and would star shrunken coefficients.
+    Only without one does it ask for our own table.
+    """
+    if user_frame()[0].f_globals.get("__name__") == "maketables.extractors":
+        raise AttributeError("maketables reads __maketables_coef_table__")
+
+
 class Testing(Estimated):
     """The part of `Results` that rests on the covariance of ``params``."""
 
@@ -53,10 +63,7 @@ class Testing(Estimated):
 
         After a penalized fit they ignore the selection, and are too small. Report `tidy` instead.
         """
-        # maketables takes whatever has a bse for a statsmodels fit, and would star the shrunken
-        # coefficients. Only without one does it ask for our own table.
-        if user_frame()[0].f_globals.get("__name__") == "maketables.extractors":
-            raise AttributeError("maketables reads __maketables_coef_table__")
+        hide_from_maketables()
         return pd.Series(self._tests.std_error, self._spec.names)
 
     @property

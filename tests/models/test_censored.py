@@ -110,12 +110,9 @@ def test_only_censored_values_change_whatever_was_substituted():
 def test_the_draws_follow_the_units_and_an_offset():
     data = study()
     plain = drawn(rs.impute_censored(FORMULA, data, -0.5, m=2))
-    other = data.assign(y=1e6 + 1e3 * data["y"], x=2000 + 1e-3 * data["x"])
-    rescaled = (drawn(rs.impute_censored(FORMULA, other, 1e6 - 500, m=40)) - 1e6) / 1e3
-    many = drawn(rs.impute_censored(FORMULA, data, -0.5, m=40))
-    np.testing.assert_allclose(
-        [rescaled.mean(), rescaled.std()], [many.mean(), many.std()], atol=0.02
-    )
+    other = data.assign(y=1e6 + 1e3 * data["y"])
+    rescaled = (drawn(rs.impute_censored(FORMULA, other, 1e6 - 500, m=2)) - 1e6) / 1e3
+    np.testing.assert_allclose(rescaled, plain, atol=1e-3)
     moved = data.assign(y=data["y"] + data["id"], low=data["id"] - 0.5)
     with_offset = drawn(rs.impute_censored(f"{FORMULA} + offset(id)", moved, "low", m=2))
     np.testing.assert_allclose(with_offset - data["id"].to_numpy(), plain, atol=1e-4)
@@ -134,6 +131,47 @@ def test_two_variables_get_independent_draws_from_one_seed():
         rs.impute_censored("z ~ x", first, -0.5, m=20)
 
 
+def test_chained_equations_restore_the_correlation_of_two_censored_variables():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        rng.multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 1500), columns=["a", "b"]
+    )
+    seen = data.clip(lower=-0.2).assign(b=lambda d: d["b"].mask(d.index < 200))
+    limits = {"a": -0.2, "b": -0.2}
+    imputed = rs.impute_censored(["a ~ b", "b ~ a"], seen, limits, m=3, impute_missing=True)
+    np.testing.assert_allclose(pd.concat(imputed).cov(), data.cov(), atol=0.08)
+    np.testing.assert_array_equal(imputed[2].where(seen > -0.2), seen.where(seen > -0.2))
+    text = rs.gper("a ~ b", imputed, penalty="none").methods_text()
+    assert "b was at or below a limit of -0.2 or missing" in text and "5 rounds" in text
+
+
+def test_a_miscoded_predictor_is_named_and_does_not_inflate_the_scale():
+    data = study()
+    data["y"] = data["x"] + np.exp(-0.3 * data["x"]) * (data["y"] - data["x"])
+    data.loc[7, ["x", "y"]] = -60.0, -5.0
+    with pytest.warns(rs.DataWarning, match="row 7 are unlike"):
+        draws = drawn(rs.impute_censored("y ~ x", data, -0.5, m=5))[:, 7]
+    assert np.all(draws > -120)
+
+
+def test_the_fit_knows_what_was_really_imputed():
+    data = study().assign(early=lambda d: 2 * d["y"])
+    imputed = [x.assign(late=2 * x["y"]) for x in rs.impute_censored("y ~ x", data, -0.5, m=2)]
+    assert "y was at or below" in rs.gper("late ~ x", imputed, penalty="none").methods_text()
+    for formula, X, words in (
+        ("early ~ x", None, "computed again"),
+        ("late ~ x + g", None, "y was imputed without g"),
+        ("y ~ x", data[["id"]], "without the columns of X"),
+    ):
+        with pytest.warns(rs.DataWarning, match=words):
+            rs.gper(formula, imputed, X=X, penalty="none")
+    in_part = rs.impute_censored("y ~ x", data, -0.5, m=2, subset="g == 'a'")
+    n_left = np.sum((data["g"] != "a") & (data["y"] <= -0.5))
+    with pytest.warns(rs.DataWarning, match=f"{n_left} of the fitted values"):
+        rs.gper("y ~ x", in_part, penalty="none")
+    assert "imputed once" in rs.gper("y ~ x", imputed[0], penalty="none").methods_text()
+
+
 def test_the_design_and_the_subset_count():
     data = study(n=1200)
     copies = pd.concat([data.assign(person=data.index, copy=k) for k in range(4)])
@@ -142,7 +180,8 @@ def test_the_design_and_the_subset_count():
         return drawn(rs.impute_censored("y ~ x", copies, -0.5, m=100, **design)).mean(axis=1).std()
 
     # Four copies of a person tell as much as one; and within a person's stratum nothing varies.
-    assert between(cluster="person") > 1.5 * between()
+    with pytest.warns(rs.DataWarning, match="one row for each cluster"):
+        assert between(cluster="person") > 1.5 * between()
     assert between(cluster="copy", strata="person") < 0.7 * between()
     is_a = data["g"] == "a"
     data.loc[~is_a, "y"] -= 2 * (data["y"] < 0)
@@ -173,7 +212,11 @@ def test_a_missing_covariate_keeps_its_effect_on_the_spread():
         (FORMULA, {"upper": -1}, "lower must be less"),
         (FORMULA, {"lower": True}, "a number or a column"),
         (FORMULA, {"lower": "limit"}, "no column 'limit'"),
-        (FORMULA, {"lower": 50}, "0 distinct values"),
+        (FORMULA, {"lower": np.arange(600) % 2 == 0}, "as a flag does"),
+        (FORMULA, {"rounds": 3}, "several formulas"),
+        ([FORMULA, "x ~ y"], {}, "by variable"),
+        ([FORMULA, "x ~ y"], {"lower": {"z": 0}}, "has no formula"),
+        (FORMULA, {"lower": 50}, "0 distinct observed"),
         ("y ~ x + (1 | id)", {}, "cluster="),
         ("I(y / x) ~ g", {}, "one column of the data"),
         ("abs(y) ~ g", {}, "one column of the data"),
@@ -193,7 +236,7 @@ def test_doubtful_uses_are_warned_of():
     data = study()
     with pytest.warns(rs.DataWarning, match="Most values"):
         rs.impute_censored(FORMULA, data, 0.5, m=2)
-    with pytest.warns(rs.DataWarning, match="none was imputed"):
+    with pytest.warns(rs.DataWarning, match="No value of y"):
         assert rs.impute_censored(FORMULA, data, -50, m=2)[1].equals(data)
     with pytest.warns(rs.DataWarning, match="left as they are"):
         rs.impute_censored(FORMULA, data.assign(x=data["x"].mask(data.index < 30)), -0.5, m=2)

@@ -84,6 +84,7 @@ def test_centiles_are_those_of_the_two_parts(sign, tmp_path):
     assert table["conf_low"].isna().tolist() == [True, False]
 
 
+@pytest.mark.filterwarnings("ignore:.*no model of that heap")
 def test_quantile_fits_and_mixed_models_keep_within_the_bounds():
     data = costs(600).assign(id=np.arange(600) // 3)
     for res in (
@@ -92,3 +93,20 @@ def test_quantile_fits_and_mixed_models_keep_within_the_bounds():
     ):
         assert res.predict_quantile(data, [0.1, 0.5]).min(axis=None) == 0
         assert res.centile(data[data["y"] == 0])["centile"].max() < 50
+
+
+def test_a_skewed_response_is_at_its_floor_no_more_often_than_the_data_say():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=3000)})
+    data["y"] = np.exp(data["x"] + rng.normal(size=3000)) * (rng.random(3000) > 0.2)
+    assert rs.cogper("y ~ x", data).predict_quantile(data, 0.4).min(axis=None) > 0
+
+
+def test_calibration_weights_new_rows():
+    data = growth(0)
+    res = rs.gper("y ~ age", data, penalty="none")
+    is_kept = data["y"] < 1.5
+    weighted = res.calibration("sex", data.assign(w=1.0 * is_kept), weights="w")
+    pd.testing.assert_frame_equal(weighted, res.calibration("sex", data[is_kept]))
+    with pytest.raises(rs.OptionError, match="new data"):
+        res.calibration("age", weights=np.ones(800))

@@ -115,3 +115,17 @@ def test_a_wide_fit_has_differences_but_no_means():
     with pytest.raises(rs.OptionError, match="effect"):
         res.means("v0")
     assert np.isfinite(res.difference(0.7, 0.3).loc["v0", "std_error"])
+
+
+def test_means_by_visit_warn_of_dropout_and_the_first_visit_gives_everyone():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(400) // 4, "visit": np.arange(400) % 4})
+    data["base"] = rng.normal(size=100)[data["id"]]
+    data["y"] = data["base"] + 0.3 * rng.normal(size=100)[data["id"]] + 0.1 * rng.normal(size=400)
+    data = data[(data["visit"] < 2) | (data["base"] < 0)].assign(arm=lambda d: d["id"] % 2)
+    res = rs.gper("y ~ s(visit) + arm + base + (1 + visit | id)", data, penalty="none")
+    with pytest.warns(rs.DataWarning, match="those who remain"):
+        res.means("arm", by="visit")
+    means = res.means("visit", [0, 3], by=data["visit"] == 0).loc[True, "estimate"]
+    np.testing.assert_allclose(means, data.query("visit == 0")["y"].mean(), atol=0.05)
+    assert len(res.plot_term("visit", by="arm").lines) == 3

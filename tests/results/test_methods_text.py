@@ -52,7 +52,13 @@ def test_debiasing_refitting_and_imputing_are_described(births):
     imputed = [births.assign(lwt=births["lwt"] + k * (births.index < 9)) for k in range(3)]
     imputed = rs.impute_censored(FORMULA, imputed, lower=2500)
     text = rs.gper(FORMULA, imputed, penalty="none").methods_text()
-    for words in "59 (31.2%)", "sinh-arcsinh", "values of lwt were multiply", "3 imputed data sets":
+    for words in (
+        "59 of the observations (31.2%)",
+        "limit of 2500",
+        "sinh-arcsinh",
+        "Values of lwt were imputed [",
+        "3 imputed data sets",
+    ):
         assert words in text
 
 

@@ -72,6 +72,48 @@ def test_a_signal_is_found_once_although_its_lead_changes():
     assert [sorted(members) for members in sets.values()] == [["near", "x"]]
 
 
+@pytest.mark.filterwarnings("ignore::robustsparse.DataWarning")
+@pytest.mark.parametrize("random", ["", " + (1 | id)"])
+def test_among_many_terms_every_imputation_tests_the_same_lead(random, tmp_path):
+    """Each imputation gives the p-value 1 to a term that is not its own lead."""
+    rng, n = np.random.default_rng(0), 240
+    X = rng.normal(size=(n, 1010))
+    X[:, 1] = 0.85 * X[:, 0] + 0.5 * X[:, 1]
+    errors = rng.normal(size=n)
+    data = pd.DataFrame({"id": np.arange(n) // 8, "noise": rng.normal(size=n)})
+    imputed = [data.assign(y=X[:, k] + np.exp(0.6 * X[:, k]) * errors) for k in (0, 1, 0, 0, 0, 0)]
+    options = {"X": X, "lam": 0.3, "scale_ratio": 1.0}
+    second = rs.cosales("y ~ 1" + random, imputed[1], **options).findings()
+    assert second.found["spread"] == ["x1"] and second.table.loc["x0", "spread"] == 1
+    res = rs.cosales("y ~ 1" + random, imputed, **options)
+    findings = res.findings()
+    assert findings.found["mean"] == findings.found["spread"] == ["x0"]
+    assert findings.sets == {"x0": ["x0", "x1"]}
+    assert res.explain("x0", "noise").loc["x0:noise", "spread_p"] < 1e-3
+    res.save(tmp_path / "fit")
+    assert str(rs.load(tmp_path / "fit").findings()) == str(findings)
+
+
+def test_a_sets_other_member_is_explained_in_place_of_its_lead():
+    data = study().assign(near=lambda d: d["z"] + 0.05 * d["u"])
+    res = rs.cogper("y ~ x + z + near", data, penalty="none")
+    lead, member = res.findings().sets[res.findings().found["spread"][0]]
+    for term in lead, member:
+        assert res.explain(term).loc[f"{term}:x", "spread_p"] < 1e-6
+
+
+def test_maketables_and_the_chart_take_pooled_results():
+    from maketables import ETable
+
+    data = study()
+    res = rs.gper("y ~ x", jittered(data, ["y"], 0.1), penalty="none")
+    assert ETable([res], model_stats=["N"]).df.iloc[-1, 0] == "300"
+    x, median = res.plot_centiles("x", q=[0.5]).lines[0].get_data()
+    np.testing.assert_allclose(res.centile_table("x", x[:3], q=0.5)["estimate"], median[:3])
+    with pytest.raises(AttributeError, match="single data set"):
+        res.plot_path()
+
+
 def test_what_only_some_imputations_show_is_no_finding():
     data = study()
     imputed = [data.assign(y=data["y"] + slope * data["u"]) for slope in (0.6, 0.0, 0.1, 0.5)]

@@ -154,8 +154,11 @@ class CensoredModel:
         """Return a value for each censored row, under newly drawn coefficients."""
         coefficients = self._mode + self._root @ rng.standard_normal(len(self._mode))
         censored = self._side != 0
-        predictors = self._predictors(coefficients)[:, censored]
-        values = likelihood.draw_beyond(predictors, self._y[censored], self._side[censored], rng)
+        predictors = self._predictors(coefficients)
+        # A log-linear scale explodes where it is extrapolated.
+        predictors[1] = predictors[1].clip(*np.quantile(predictors[1, ~censored], [0, 1]))
+        limits = self._y[censored]
+        values = likelihood.draw_beyond(predictors[:, censored], limits, self._side[censored], rng)
         return self._unit * values
 
 

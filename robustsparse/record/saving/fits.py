@@ -170,6 +170,7 @@ def _saved_evidence(evidence: Evidence) -> dict[str, Any]:
         },
         "fit_cautions": list(evidence.fit_cautions),
         "spread_refusal": evidence.spread_refusal,
+        "is_sparse": evidence.is_sparse,
     }
 
 
@@ -405,7 +406,10 @@ def save(contents: Contents, path: str | os.PathLike[str], data: bool) -> None:
         **first,
         "by_tau": None if contents.joint is None else _saved_joint(contents.joint),
         "further_imputations": further,
-        "pooling": [[_saved_report(report), list(methods)] for report, methods in contents.pooling],
+        "pooling": [
+            [_saved_report(report), _saved_evidence(evidence), list(methods)]
+            for report, evidence, methods in contents.pooling
+        ],
     }
     write_atomically(path, archive.pack(saved, __version__))
 
@@ -423,8 +427,8 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Any], max_bytes: 
         data_sets = [saved, *saved.get("further_imputations", ())]  # pooled from format 9
         records = [_restored_data_set(data_set, functions) for data_set in data_sets]
         pooling = [
-            Pooling(_restored_report(report), methods)
-            for report, methods in saved.get("pooling", ())
+            Pooling(_restored_report(report), _restored_evidence(evidence), methods)
+            for report, evidence, methods in saved.get("pooling", ())
         ]
         joint = saved["by_tau"] and _restored_joint(saved["by_tau"])
     except (DataError, PermissionError) as error:

@@ -1,28 +1,22 @@
-"""The evidence for findings, pooled over the fits to several imputed data sets.
+"""One question's p-values and sets, pooled over imputations that each fitted every term.
 
-Each term's p-values are combined by the D2 rule. Among correlated terms the lead can differ between
-the imputations, so there it is the p-values of whole sets that are combined.
-See "Pooled findings" in docs/methods.md.
+Among correlated terms the lead can differ between the imputations, so it is the p-values of whole
+sets that the D2 rule combines. See "Pooled findings" in docs/methods.md.
 """
 
 from __future__ import annotations
 
-import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..design.names import factors_of
 from ..design.values import Floats
 from ..inference.core.wald import ALPHA
 from ..inference.pooling import pooled_pvalues
-from .notes import Note, NoteKind
-from .record import BLOCK_OF, Estimates, Evidence, Explanation
-from .spec import PREFIXES
+from ..record.record import Evidence
 
 
 class _NestedSets(NamedTuple):
@@ -32,76 +26,10 @@ class _NestedSets(NamedTuple):
     pvalues: Floats
 
 
-def tested_widths(estimates: Estimates, block: int, terms: pd.Index) -> pd.Series:
-    """Return the number of constraints in each term's test, which includes its interactions."""
-    spec = estimates.spec
-    grouping = spec.groupings[block]
-    own = pd.Series([len(grouping.positions(term)) for term in terms], terms, dtype=float)
-    for term in terms.intersection(spec.formula_terms(block)):
-        edf = estimates.curves.get(f"{PREFIXES[block]}{term}")
-        if edf is not None:  # a curve is tested in about as many directions as it has df
-            own[term] = max(math.ceil(edf), 2)
-    widths = own.copy()
-    in_formula = terms.intersection(spec.formula_terms(block))
-    for interaction in (term for term in in_formula if ":" in term):
-        margins = [term for term in in_formula if factors_of(term) < factors_of(interaction)]
-        widths[margins] += own[interaction]
-    return widths
-
-
-def pooled_evidence(parts: Sequence[Evidence], estimates: Estimates) -> Evidence:
-    """Return the evidence of all imputations as one. ``estimates`` are those of any of them."""
-    for part in parts:
-        if part.refusal:
-            return part
-    first = parts[0]
-    fields: dict[str, dict[str, Any]] = {
-        name: {} for name in ("pvalues", "sets", "set_pvalues", "if_sparse", "apparent")
-    }
-    for question, of_first in first.pvalues.items():
-        widths = tested_widths(estimates, BLOCK_OF[question], of_first.index)
-        pooling = _SetPooling(parts, question, widths)
-        fields["pvalues"][question] = pooling.pvalues
-        fields["sets"][question] = pooling.sets
-        fields["set_pvalues"][question] = pooling.set_pvalues
-        fields["if_sparse"][question] = pooling.if_sparse
-        if all(question in part.apparent for part in parts):
-            apparent = [part.apparent[question] for part in parts]
-            fields["apparent"][question] = _pooled_by_term(apparent, widths)
-    note = f"The p-values combine those of {len(parts):,} imputations, by the D2 rule."
-    return replace(
-        first,
-        **fields,  # type: ignore[arg-type]
-        marginal={},
-        effects={question: _mean_effects(parts, question) for question in first.effects},
-        explanations={
-            question: _commonest_explanations(parts, question) for question in fields["apparent"]
-        },
-        cautions=[*first.cautions, Note(note, NoteKind.STANDARD_ERRORS)],
-        spread_refusal=max(part.spread_refusal for part in parts),
-    )
-
-
-def _pooled_by_term(pvalues: Sequence[pd.Series], widths: pd.Series) -> pd.Series:
+def pooled_by_term(pvalues: Sequence[pd.Series], widths: pd.Series) -> pd.Series:
     """Return each term's pooled p-value; NaN if some imputation does not test it."""
     by_imputation = np.array([series.reindex(widths.index) for series in pvalues])
     return pd.Series(pooled_pvalues(by_imputation, widths.to_numpy()), widths.index)
-
-
-def _mean_effects(parts: Sequence[Evidence], question: str) -> pd.Series:
-    """Return each variant's effect, averaged over the imputations in which it could lead."""
-    return pd.concat([part.effects.get(question) for part in parts], axis=1).mean(axis=1)
-
-
-def _commonest_explanations(
-    parts: Sequence[Evidence], question: str
-) -> dict[Hashable, Explanation]:
-    """Return for each explained term the explanation that most imputations give."""
-    counts = Counter(pair for part in parts for pair in part.explanations.get(question, {}).items())
-    commonest: dict[Hashable, Explanation] = {}
-    for (term, explanation), _ in counts.most_common():
-        commonest.setdefault(term, explanation)
-    return commonest
 
 
 def _nested_sets(evidence: Evidence, question: str) -> dict[Hashable, _NestedSets]:
@@ -116,7 +44,7 @@ def _nested_sets(evidence: Evidence, question: str) -> dict[Hashable, _NestedSet
     return nested
 
 
-class _SetPooling:
+class SetPooling:
     """The pooled ``pvalues``, ``sets``, ``set_pvalues`` and ``if_sparse`` of one question.
 
     Each term first gets the pooled p-value of its test alone. Then the leads are taken in order of
@@ -133,7 +61,7 @@ class _SetPooling:
             for lead, tests in nested.items():
                 alone[lead] = tests.pvalues[0]
                 log_pvalues[lead] += np.log(max(tests.pvalues[-1], 1e-300))
-        self.pvalues = _pooled_by_term(self._alone, widths)
+        self.pvalues = pooled_by_term(self._alone, widths)
         self.sets: dict[Hashable, list[Hashable]] = {}
         self.set_pvalues: dict[Hashable, Floats] = {}
         self.if_sparse: dict[Hashable, list[Hashable]] = {}

@@ -1,10 +1,10 @@
-"""`centile_table`: the centiles of a chart with their confidence intervals."""
+"""Reference centiles against one variable: their chart, and their table with intervals."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,40 +12,93 @@ import pandas as pd
 from ..design.design import NewRows
 from ..design.undoing import Inverse
 from ..design.values import Floats
-from ..errors import OptionError, collected_warnings
+from ..errors import OptionError, collected_warnings, distinct_warnings
 from ..fits.centile_intervals import CentileIntervals
 from ..inference.core.wald import TTests
 from ..inference.heaps import Bounds
 from ..inference.pooling import pooled_tests
 from ..record.record import Fitted
-from ..report.charts import chart_layout, model_variables
+from ..record.spec import ModelSpec
+from ..report import charts
 from ..report.profiles import MOST_DISCRETE_VALUES
 from ..solver.threads import single_threaded_blas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_LEVELS = 50
 
 
 class _Chart(Protocol):
-    """What the table needs of one fit's centiles; `Distribution` describes each method."""
+    """What a chart or a table needs of one fit's centiles; `Distribution` describes each method."""
 
     @property
     def _fitted(self) -> Fitted: ...
     @property
     def _bounds(self) -> Bounds: ...
     def _rows(self, data: Any, X: Any) -> NewRows: ...
+    def _rows_and_response(self, data: Any, X: Any, y: Any) -> tuple[NewRows, Floats]: ...
     def _quantile_curves(self, rows: NewRows | None) -> tuple[Floats, Floats]: ...
     def _quantiles(self, rows: NewRows | None, q: Any) -> pd.DataFrame: ...
     def _back_transform(self, response_scale: bool) -> tuple[Inverse, str]: ...
     def _chart_levels(self) -> Sequence[float]: ...
 
 
-class CentileTables(ABC):
-    """The table of centiles, for a single fit or for pooled ones."""
+class CentileCharts(ABC):
+    """The chart and the table of centiles, for a single fit or for pooled ones."""
 
     @property
     @abstractmethod
     def _distributions(self) -> Sequence[_Chart]:
         """The fit to each imputed data set; a single fit unless the results are pooled."""
+
+    def _mean_quantiles(self, points: pd.DataFrame, q: Any) -> pd.DataFrame:
+        """Return the centiles at some values of the variables, averaged over any imputations."""
+        levels = self._distributions[0]._chart_levels() if q is None else q
+        with distinct_warnings():
+            tables = [x._quantiles(x._rows(points, None), levels) for x in self._distributions]
+        at_bound = np.isin(tables, self._distributions[0]._bounds).all(axis=0)
+        return tables[0].where(at_bound, np.mean(tables, axis=0))
+
+    def plot_centiles(
+        self,
+        x: str,
+        by: str | None = None,
+        *,
+        q: Sequence[float] | None = None,
+        data: Any = None,
+        ax: Any = None,
+        response_scale: bool = False,
+    ) -> Axes | Any:
+        """Draw a growth chart: centile curves against the variable ``x``, over the data.
+
+        Other variables are held at their median, or their commonest level. The axes are returned.
+        Pooled results draw their average curves over the first imputed data set.
+
+        Parameters
+        ----------
+        by
+            A variable with a few levels. Each gets a panel, and an array of axes is returned.
+        q
+            The quantiles to draw. By default seven from 0.03 to 0.97, or the taus of a list.
+        data
+            The rows to draw, by default the fitted rows.
+        response_scale
+            As for `predict_quantile`.
+        """
+        first = self._distributions[0]
+        spec = _chartable_spec(first, "plot_centiles")
+        if data is not None and spec.design.formula is None:
+            raise OptionError("data has an effect only after a fit to a formula.")
+        frame = charts.model_variables(spec, data)
+        _, y = first._rows_and_response(data, X=None, y=None)
+        y = y[spec.design.weights > 0] if data is None else y
+        inverse, name = first._back_transform(response_scale)
+
+        def quantiles(points: pd.DataFrame) -> pd.DataFrame:
+            return self._mean_quantiles(points, q).apply(inverse, raw=True)
+
+        return charts.centiles(frame, inverse(y), name, x, by, quantiles, ax)
 
     def centile_table(
         self,
@@ -89,19 +142,15 @@ class CentileTables(ABC):
         >>> res.centile_table("lwt", [110, 150], by="smoke", q=[0.1, 0.9]).shape
         (8, 3)
         """
-        charts = self._distributions
-        first = charts[0]
-        spec = first._fitted.estimates.spec
-        if spec.design.formula is not None and spec.design.n_matrix_columns:
-            raise OptionError("centile_table() needs a fit to a formula alone, or to X= alone.")
+        first = self._distributions[0]
+        spec = _chartable_spec(first, "centile_table")
         inverse, _ = first._back_transform(response_scale)
-        points = _points(model_variables(spec, None), x, values, by)
-        levels = first._chart_levels() if q is None else q
-        by_imputation = [chart._quantiles(chart._rows(points, None), levels) for chart in charts]
-        taus = list(by_imputation[0].columns)
-        estimates = np.mean(by_imputation, axis=0)
+        points = _points(charts.model_variables(spec, None), x, values, by)
+        quantiles = self._mean_quantiles(points, q)
+        taus = list(quantiles.columns)
+        estimates = quantiles.to_numpy()
 
-        tests = [_tests(chart, points, x, taus) for chart in charts]
+        tests = [_tests(chart, points, x, taus) for chart in self._distributions]
         by_tau = [pooled_tests(of_tau).interval(alpha) for of_tau in zip(*tests, strict=True)]
         low, high = np.transpose(by_tau, (1, 2, 0)).clip(*first._bounds)
         on_heap = np.isin(estimates, first._bounds)
@@ -122,9 +171,17 @@ class CentileTables(ABC):
         )
 
 
+def _chartable_spec(chart: _Chart, method: str) -> ModelSpec:
+    """Return a fit's model, or raise if it has both a formula and a matrix."""
+    spec = chart._fitted.estimates.spec
+    if spec.design.formula is not None and spec.design.n_matrix_columns:
+        raise OptionError(f"{method}() needs a fit to a formula alone, or to X= alone.")
+    return spec
+
+
 def _points(frame: pd.DataFrame, x: str, values: Any, by: str | None) -> pd.DataFrame:
     """Return the model's variables at each value of x and level of ``by``."""
-    rows_by_level, held = chart_layout(frame, x, by)
+    rows_by_level, held = charts.chart_layout(frame, x, by)
     if len(rows_by_level) > _MOST_LEVELS:
         raise OptionError(f"by should have a few levels, and {by!r} has {len(rows_by_level):,}.")
     grid = _round_values(frame[x].to_numpy(float)) if values is None else np.ravel(values)
@@ -150,10 +207,10 @@ def _tests(chart: _Chart, points: pd.DataFrame, x: str, taus: Sequence[float]) -
     """Return for each tau the tests of one fit's centile at the ``points``."""
     estimates = chart._fitted.estimates
     design = estimates.spec.design
-    observed = model_variables(estimates.spec, None)[x].to_numpy(float)
-    scores, curves = chart._quantile_curves(chart._rows(None, None))
-    curves = curves[design.weights > 0]
+    observed = charts.model_variables(estimates.spec, None)[x].to_numpy(float)
     with collected_warnings(), single_threaded_blas():  # the estimates have given the warnings
+        scores, curves = chart._quantile_curves(chart._rows(None, None))
+        curves = curves[design.weights > 0]
         rows = chart._rows(points, None)
         intervals = CentileIntervals(estimates, rows, x, observed, points[x].to_numpy(float))
         return [intervals.tests(tau, scores, curves, chart._bounds) for tau in taus]
