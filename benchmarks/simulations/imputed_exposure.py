@@ -1,7 +1,7 @@
 """An exposure that is censored or missing, and its effects on the mean and on the spread.
 
-In `simulated`, the exposure follows two real covariates. Each figure compares the pooled fit with the fit to the
-same data before censoring, or for coverage with that to 200,000 rows.
+In `simulated`, the exposure follows two real covariates. Each figure compares the pooled fit with
+the fit to the same data before censoring, or for coverage with that to 200,000 rows.
 """
 
 from __future__ import annotations
@@ -101,7 +101,7 @@ def joint_effect(
     """Return a planted joint effect of 1 by imputing, its coverage, and it by substituting."""
     warnings.simplefilter("ignore")
     data = exposures.assign(y=exposures[names].mean(axis=1) + rng.standard_normal(len(exposures)))
-    limits = {name: data[name].quantile(share) for name in names}
+    limits = {name: data[name].quantile(share, "lower") for name in names}
     formulas = [f"{name} ~ {' + '.join(data.columns.drop(name))}" for name in names]
     imputed = rs.impute_censored(formulas, data, limits, m=IMPUTATIONS, seed=rng.integers(1 << 30))
     halved = {x: data[x].mask(data[x] <= limits[x], limits[x] - np.log(2) / 2) for x in names}
@@ -128,7 +128,8 @@ def mixtures(runs: int) -> None:
 
     cases = {
         "Log kappa": (measured, ["kappa"]),
-        "Log creatinine": (measured, ["creatinine"]),
+        "Log lambda": (measured, ["lam"]),
+        "Log creatinine, rounded to 0.1": (measured, ["creatinine"]),
         "Log kappa and lambda": (measured, ["kappa", "lam"]),
         "Three normal, r = 0.9": (close, list("abc")),
     }

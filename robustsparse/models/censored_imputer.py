@@ -13,7 +13,7 @@ from ..design.limits import CensoredVariable
 from ..design.recipe import formula_of
 from ..design.selection import RowSelection
 from ..design.table import Table
-from ..design.values import Bools, Floats
+from ..design.values import Bools, Floats, Ints
 from ..errors import (
     DataError,
     DataWarning,
@@ -71,8 +71,10 @@ class CensoredImputer:
         sampling = Sampling(options.cov_type, *read_sampling(design, table, options))
         check_identified(design, variable.name, ~self._is_drawn, side != 0, terms)
         warn_if_constant_in_clusters(variable.name, variable.values[design.kept], sampling.clusters)
+        limits = np.where(is_missing, np.inf, design.y)
         self._model = CensoredModel(
-            y=np.where(is_missing, np.inf, design.y - design.offset),
+            y=_before_rounding(limits, side, ~self._is_drawn) - design.offset,
+            limits=(limits - design.offset)[self._is_drawn],
             side=np.where(is_missing, -1, side),
             weights=design.weights,
             terms=terms,
@@ -101,6 +103,22 @@ class CensoredImputer:
             design=[name for name, option in design.items() if option is not None],
             rounds=rounds,
         )
+
+
+def _before_rounding(y: Floats, side: Ints, is_observed: Bools) -> Floats:
+    """Return the values, with each limit moved to where the observed values begin if rounded.
+
+    If 1.1 and 1.2 follow the limit 1.0, a censored value was anything below 1.05. Otherwise the
+    gap would pass for a dip in the density. Without rounding, a limit hardly moves.
+    """
+    moved = y.copy()
+    for sign in 1, -1:  # an upper limit is a lower limit of the negated values
+        distinct = np.unique(sign * y[is_observed])
+        limits = sign * y[side == -sign]
+        after = np.searchsorted(distinct, limits, side="right").clip(max=len(distinct) - 2)
+        start = distinct[after] - (distinct[after + 1] - distinct[after]) / 2
+        moved[side == -sign] = sign * np.maximum(start, limits)
+    return moved
 
 
 def _recorded(limit: Any) -> float | str:

@@ -131,6 +131,16 @@ def test_two_variables_get_independent_draws_from_one_seed():
         rs.impute_censored("z ~ x", first, -0.5, m=20)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rounded_values_leave_no_dip_at_the_limit(sign):
+    y = sign * np.random.default_rng(0).normal(size=5000)
+    data = pd.DataFrame({"y": np.round(2 * y) / 2})
+    limit = {"lower" if sign > 0 else "upper": -0.5 * sign}
+    draws = drawn(rs.impute_censored("y ~ 1", data, m=20, **limit))[:, sign * data["y"] <= -0.5]
+    assert np.all(sign * draws <= -0.5)
+    assert sign * draws.mean() == pytest.approx(stats.truncnorm(-np.inf, -0.5).mean(), abs=0.1)
+
+
 def test_chained_equations_restore_the_correlation_of_two_censored_variables():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(

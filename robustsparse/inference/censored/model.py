@@ -49,12 +49,20 @@ class CensoredModel:
     y, side
         Each row's value or limit, and 0 if it was observed, −1 if below, or +1 if above the limit.
         A missing value counts as lying below infinity.
+    limits
+        For each censored row, the limit that its draws must not pass.
     terms
         The additive models of the median and of the log scale. The latter has an intercept.
     """
 
     def __init__(
-        self, y: Floats, side: Ints, weights: Floats, terms: Sequence[Additive], sampling: Sampling
+        self,
+        y: Floats,
+        limits: Floats,
+        side: Ints,
+        weights: Floats,
+        terms: Sequence[Additive],
+        sampling: Sampling,
     ) -> None:
         self._side = side
         self._sampling = sampling
@@ -62,6 +70,7 @@ class CensoredModel:
         known = y[np.isfinite(y)]
         self._unit = float(np.std(known))
         self._y = np.minimum(y / self._unit, _FAR)
+        self._limits = np.minimum(limits / self._unit, _FAR)
         predictors = np.zeros((likelihood.N_PREDICTORS, len(y)))
         predictors[0] = np.mean(known) / self._unit
         has_curves = any(model.has_curves for model in terms)
@@ -157,8 +166,9 @@ class CensoredModel:
         predictors = self._predictors(coefficients)
         # A log-linear scale explodes where it is extrapolated.
         predictors[1] = predictors[1].clip(*np.quantile(predictors[1, ~censored], [0, 1]))
-        limits = self._y[censored]
-        values = likelihood.draw_beyond(predictors[:, censored], limits, self._side[censored], rng)
+        values = likelihood.draw_beyond(
+            predictors[:, censored], self._limits, self._side[censored], rng
+        )
         return self._unit * values
 
 
