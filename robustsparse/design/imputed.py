@@ -15,7 +15,7 @@ from ..errors import ArgumentError
 _ATTRS_KEY = "robustsparse_censoring"
 
 
-class Censoring(NamedTuple):
+class ImputationStep(NamedTuple):
     """What `impute_censored` did to one variable.
 
     Attributes
@@ -30,7 +30,7 @@ class Censoring(NamedTuple):
         Whether missing values were drawn too.
     n_rows
         The number of rows of the data.
-    design
+    sampling
         The parts of a sampling design that the model had, such as "weights".
     rounds
         The rounds of chained equations between two imputations; 0 for a variable on its own.
@@ -43,17 +43,17 @@ class Censoring(NamedTuple):
     upper: float | str | None
     has_missing: bool
     n_rows: int
-    design: list[str]
+    sampling: list[str]
     rounds: int
 
 
-def censoring_history(frame: pd.DataFrame | None) -> list[Censoring]:
+def censoring_history(frame: pd.DataFrame | None) -> list[ImputationStep]:
     """Return each step of `impute_censored` that led to a frame, the earliest first."""
     steps = [] if frame is None else frame.attrs.get(_ATTRS_KEY, [])
-    return [Censoring(**step) for step in steps]
+    return [ImputationStep(**step) for step in steps]
 
 
-def record_censoring(frame: pd.DataFrame, step: Censoring) -> None:
+def record_censoring(frame: pd.DataFrame, step: ImputationStep) -> None:
     """Add a step to a frame's `censoring_history`."""
     frame.attrs = {**frame.attrs, _ATTRS_KEY: [*frame.attrs.get(_ATTRS_KEY, []), step._asdict()]}
 

@@ -25,9 +25,9 @@ class CensoredVariable(NamedTuple):
 
     Attributes
     ----------
-    given
+    raw
         The values as they are in the data.
-    values
+    at_limits
         The observed value; for a censored row its limit; or NaN if the value is missing.
     side
         −1 at or below the lower limit, +1 at or above the upper limit, and else 0.
@@ -38,8 +38,8 @@ class CensoredVariable(NamedTuple):
     """
 
     name: str
-    given: Floats
-    values: Floats
+    raw: Floats
+    at_limits: Floats
     side: Ints
     inverse: Inverse
     lower: Any
@@ -67,7 +67,9 @@ def read_censored(formula: Any, table: Table, lower: Any, upper: Any) -> Censore
         )
     side = side_of(values, low, high)
     at_limits = np.select([side < 0, side > 0], [low, high], values)
-    return CensoredVariable(name, values, at_limits, side, inverse, lower, upper)
+    return CensoredVariable(
+        name, raw=values, at_limits=at_limits, side=side, inverse=inverse, lower=lower, upper=upper
+    )
 
 
 def side_of(values: Floats, low: Floats | float, high: Floats | float) -> Ints:

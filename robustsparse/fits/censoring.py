@@ -34,23 +34,25 @@ def check_identified(
             f"variable needs {_LEAST_VALUES}. Check that any limits are in the units of {name}. A "
             "category, such as detected or not, needs another imputation package."
         )
-    lines = [model.unpenalized_columns() for model in terms]
-    n_coefficients = sum(map(len, lines))
+    unpenalized = [model.unpenalized_columns() for model in terms]
+    n_coefficients = sum(map(len, unpenalized))
     few_values = (
         f"{n_observed:,} observed values of {name} are few for the {n_coefficients:,} coefficients "
         "of its median and its scale. Use fewer terms, at least for the scale: 'y ~ x + z | x'."
     )
     if n_observed < _ROWS_A_COEFFICIENT * n_coefficients:
         raise DataError(few_values)
-    leverages = np.max([_leverages(columns, is_observed) for columns in lines], axis=0)
-    unknown = np.isinf(leverages)
+    variances = np.max(
+        [_prediction_variances(columns, is_observed) for columns in unpenalized], axis=0
+    )
+    unknown = np.isinf(variances)
     if unknown.any():
         raise DataError(
             f"{name} has no observed value in the {unknown.sum():,} rows "
             f"{_describe(design, unknown)}, so nothing shows where their values lie. Join that "
             "level to another, drop its term, or leave those rows out with subset=."
         )
-    is_far = leverages > 1.0 + 1e-6  # so far that the fit there is less certain than one value
+    is_far = variances > 1.0 + 1e-6  # so far that the fit there is less certain than one value
     if is_far.any():
         warn(
             f"The predictors of {name} in {row_labels(design.index, is_far)} are unlike those of "
@@ -81,7 +83,7 @@ def warn_if_constant_in_clusters(name: str, values: Floats, clusters: Ints | Non
         )
 
 
-def _leverages(columns: Floats, is_observed: Bools) -> Floats:
+def _prediction_variances(columns: Floats, is_observed: Bools) -> Floats:
     """Return each row's x′(X′X)⁻¹x, where X has the observed rows; infinite beyond their span."""
     span = fixed_span(columns, np.ones(len(is_observed)))
     observed = span[:, is_observed]

@@ -73,21 +73,21 @@ class CentileIntervals:
         columns -= (columns[:, : len(sample)] @ sample.weights * ~is_constant)[:, None]
         self._columns, self._at_points = np.split(columns, [len(sample)], axis=1)
 
-    def tests(self, tau: float, scores: Floats, curves: Floats, bounds: Bounds) -> TTests:
-        """Return the tests of the tau-quantile, starting from the rows' fitted quantile curves.
+    def tests(self, tau: float, scores: Floats, quantiles: Floats, bounds: Bounds) -> TTests:
+        """Return the tests of the tau-quantile, starting from each row's fitted ``quantiles``.
 
         A row whose centile lies on a heap at one of the ``bounds`` says nothing about its slope.
         """
         wanted = ndtri(tau) + np.array([-_SECANT, 0.0, _SECANT])
-        below, fitted, above = values_at(scores, curves, wanted).T
-        counts = (bounds.floor < fitted) & (fitted < bounds.ceiling) & (above > below)
-        if counts.sum() < _LEAST_ROWS_A_COLUMN * len(self._axes) + _LEAST_ROWS_A_COLUMN:
+        below, fitted, above = values_at(scores, quantiles, wanted).T
+        is_informative = (bounds.floor < fitted) & (fitted < bounds.ceiling) & (above > below)
+        if is_informative.sum() < _LEAST_ROWS_A_COLUMN * len(self._axes) + _LEAST_ROWS_A_COLUMN:
             return TTests.of(*np.full((3, len(self._offset_at_points)), np.nan))
         rows = CentileRows(
             y=self._sample.y,
             fitted=fitted - self._offset,
             slopes=(above - below) / (2.0 * _SECANT),
-            weights=self._sample.weights * counts,
+            weights=self._sample.weights * is_informative,
         )
         model = Additive(self._columns, self._axes)
         tests = centile_tests(model, self._at_points, rows, tau, self._sampling)

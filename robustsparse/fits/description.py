@@ -34,7 +34,7 @@ _CONCAVE = {
 
 
 def describe(fit: FitWithInference) -> Description:
-    """Return the description of a fit. That of a refit includes how its terms were selected."""
+    """Return the description of a fit; for a refit, also of how its terms were selected."""
     selector = fit.selector or fit
     steps = [
         *_data(fit),
@@ -288,7 +288,7 @@ def _estimates(fit: FitWithInference) -> list[str]:
     if isinstance(request.settings, ShiftSettings):
         sentences.append(
             "The estimates and tests are by least squares without the flagged observations, except "
-            "any that no gap parts from the rest, and take the flags as given."
+            "any whose residuals are not set apart by a gap, and take the flags as given."
         )
     if isinstance(request.settings, CompositeSettings) and not fit.task_inference.is_composite:
         sentences.append(
@@ -367,9 +367,9 @@ def _findings(fit: FitWithInference) -> list[str]:
     if share_of_global_test < 1:
         is_sparse = evidence.is_sparse and not share_of_global_test
         adjusted = (
-            "beside the leading terms of a forward selection, assuming that few terms matter"
+            "adjusted for the terms of a forward selection, assuming that few terms matter"
             if is_sparse
-            else "both in the model with every term and beside the leading terms"
+            else "both in the model with every term and adjusted only for the strongest terms"
         )
         together = " with its interactions," if fit.inference.candidates.margins else ""
         sentences.append(f"Each term was tested{together} {adjusted}.")

@@ -191,7 +191,8 @@ class Hypotheses:
             # A group that is no candidate under its own name is a piece of one.
             in_kept = self.of_terms(names, block)[(spec.block == block) & (spec.column >= 0)]
             has_column = np.bincount(grouping.owner, in_kept[grouping.order]) > 0
-            is_kept.append(1.0 * (has_column & [label not in others for label in grouping.labels]))
+            is_wanted = [label not in others for label in grouping.labels]
+            is_kept.append((has_column & is_wanted).astype(float))
         is_left_out = spec.by_penalty_group(is_kept, 1.0) == 0
         is_left_out = np.pad(is_left_out, (0, len(factors) - len(is_left_out)))
         return np.where(is_left_out & ((factors > 0) | ~factors.any()), np.inf, factors)

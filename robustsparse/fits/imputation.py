@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.design import Design
-from ..design.imputed import Censoring, censoring_history
+from ..design.imputed import ImputationStep, censoring_history
 from ..design.limits import side_of
 from ..design.recipe import formula_of
 from ..design.table import Table
@@ -21,11 +21,15 @@ from ..errors import listing
 from ..report.methods import in_prose
 
 
+def _of_response(design: Design) -> list[str]:
+    """Return the columns of the data that a formula's response reads."""
+    response = formula_of(design.recipe).response
+    return [] if response is None else response.columns()
+
+
 def _variables(design: Design) -> list[str]:
     """Return the columns of the data that a formula's response and terms read."""
-    recipe = formula_of(design.recipe)
-    of_response = [] if recipe.response is None else recipe.response.columns()
-    return list(dict.fromkeys([*of_response, *recipe.variables()]))
+    return list(dict.fromkeys([*_of_response(design), *formula_of(design.recipe).variables()]))
 
 
 def singly_imputed(design: Design) -> list[str]:
@@ -62,14 +66,14 @@ class Imputation:
         self._history = censoring_history(frames[0]) if is_known else []
         self._variables = _variables(first) if is_known else []
         self._differing = {name: self._differs(name) for name in self._variables}
-        # By imputed variable: its last step, and the model's variables that follow it.
-        self._steps: dict[str, Censoring] = {}
-        self._followers: dict[str, list[str]] = {}
+        # By imputed variable: its last step, and the model's variables that derive from it.
+        self._steps: dict[str, ImputationStep] = {}
+        self._derived: dict[str, list[str]] = {}
         latest = {step.variable: step for step in self._history}
         for name, step in latest.items():
-            if followers := self._variables_following(name, set(latest)):
+            if derived := self._variables_derived_from(name, set(latest)):
                 self._steps[name] = step
-                self._followers[name] = followers
+                self._derived[name] = derived
 
     def _differs(self, name: str) -> Bools:
         """Mark the fitted rows in which a column differs between the data sets."""
@@ -80,14 +84,20 @@ class Imputation:
             differs = np.ptp(codes.reshape(len(columns), -1), axis=0) > 0
         return differs
 
-    def _variables_following(self, name: str, imputed: set[str]) -> list[str]:
-        """Return the model's variables that are an imputed one, or change only where it does."""
-        differs = self._differs(name)
-        return [
+    def _variables_derived_from(self, name: str, imputed: set[str]) -> list[str]:
+        """Return the model's variables that are the imputed one, or seem to be computed from it.
+
+        Such a column differs in all of its rows, and only in rows where some imputed one does.
+        """
+        own_rows = self._differs(name)
+        imputed_rows = np.any([self._differs(other) for other in imputed], axis=0)
+        derived = [
             other
             for other, rows in self._differing.items()
-            if rows.any() and (other == name or (other not in imputed and differs[rows].all()))
+            if other not in imputed and rows[own_rows].all() and imputed_rows[rows].all()
         ]
+        itself = [name] if name in self._variables else []
+        return [*itself, *derived] if own_rows.any() else []
 
     def notes(self) -> list[str]:
         """Return the cautions about an imputation that does not suit the fit."""
@@ -98,7 +108,7 @@ class Imputation:
             ]
         return [note for step in self._steps.values() for note in self._about_step(step)]
 
-    def _about_step(self, step: Censoring) -> list[str]:
+    def _about_step(self, step: ImputationStep) -> list[str]:
         design = self._design
         name = step.variable
         notes = []
@@ -109,15 +119,15 @@ class Imputation:
             )
         if step.n_rows < len(design.kept):
             return notes  # it was imputed for whole groups, from their summaries
-        known = {*step.predictors, *self._followers[name]}
-        known.update(x for other in step.predictors for x in self._followers.get(other, ()))
+        known = {*step.predictors, *self._derived[name]}
+        known.update(x for other in step.predictors for x in self._derived.get(other, ()))
         if lacking := [other for other in self._variables if other not in known]:
             notes.append(
                 f"{name} was imputed without {listing(lacking)}, which weakens their association "
                 "and can bias other estimates. Name every variable of the analysis, the outcome "
                 "included, in the formula of impute_censored."
             )
-        is_response = self._variables[0] in self._followers[name]
+        is_response = not set(_of_response(design)).isdisjoint(self._derived[name])
         if is_response and design.n_matrix_columns:
             notes.append(
                 f"{name} was imputed without the columns of X, so their effects are too small. For "
@@ -136,7 +146,7 @@ class Imputation:
             )
         return notes
 
-    def _is_censored(self, step: Censoring) -> Bools:
+    def _is_censored(self, step: ImputationStep) -> Bools:
         """Mark the fitted rows in which a variable is at or beyond a limit that is still known."""
         table = self._tables[0]
 
@@ -162,7 +172,7 @@ class Imputation:
             sentences.append(
                 f"The models were chained equations, with {rounds} rounds between imputations."
             )
-        explained = {name for followers in self._followers.values() for name in followers}
+        explained = {name for derived in self._derived.values() for name in derived}
         others = [x for x, rows in self._differing.items() if rows.any() and x not in explained]
         if others:
             sentences.append(f"Values of {in_prose(others)} were imputed [say which, and how].")
@@ -175,7 +185,7 @@ class Imputation:
         )
         return sentences
 
-    def _describe(self, step: Censoring) -> str:
+    def _describe(self, step: ImputationStep) -> str:
         """Return sentences on how many values of one variable were imputed, and from what model."""
         name = step.variable
         states = []
@@ -186,10 +196,10 @@ class Imputation:
                     states.append(f"at or {side} a limit {size}")
             if earlier.has_missing:
                 states.append("missing")
-        share = self._differs(name)
-        allowing = f", allowing for the {in_prose(step.design)}" if step.design else ""
+        is_imputed = self._differs(name)
+        allowing = f", allowing for the {in_prose(step.sampling)}" if step.sampling else ""
         return (
-            f"In {share.sum():,} of the observations ({share.mean():.1%}), {name} was "
+            f"In {is_imputed.sum():,} of the observations ({is_imputed.mean():.1%}), {name} was "
             f"{' or '.join(dict.fromkeys(states))}. It was multiply imputed from the model "
             f"{step.formula}{allowing}."
         )

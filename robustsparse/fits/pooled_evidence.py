@@ -1,6 +1,7 @@
 """The evidence for findings, pooled over the fits to several imputed data sets.
 
 Each term's p-values are combined by the D2 rule. See "Pooled findings" in docs/methods.md.
+The terms *question*, *lead* and *set* are defined in ``record/record.py``.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from ..record.record import BLOCK_OF, Estimates, Evidence, Explanation, Fitted
 from ..record.spec import PREFIXES
 from .group_findings import global_test_weight
 from .live import LiveFit
-from .pooled_leads import standardized_columns, with_common_leads
+from .pooled_leads import with_common_leads
 from .pooled_sets import SetPooling, pooled_by_term
 
 _NOT_LIVE = (
@@ -27,7 +28,7 @@ _NOT_LIVE = (
 )
 
 
-def tested_widths(
+def df_of_tests(
     estimates: Estimates, block: int, terms: pd.Index, by_global_test: bool = False
 ) -> pd.Series:
     """Return the number of constraints in each term's test, which includes its interactions."""
@@ -41,40 +42,42 @@ def tested_widths(
     if by_global_test:
         for term in terms.intersection(spec.labels(spec.collections, block)):
             # Satterthwaite's df of a variance-component test: few, if the columns are correlated.
-            columns = standardized_columns(spec, block, term)
+            columns = spec.standardized_columns(block, term)
             correlations = columns @ columns.T
             own[term] = max(np.trace(correlations) ** 2 / (np.sum(correlations**2) or 1.0), 1.0)
-    widths = own.copy()
+    test_df = own.copy()
     in_formula = terms.intersection(spec.formula_terms(block))
     for interaction in (term for term in in_formula if ":" in term):
         margins = [term for term in in_formula if factors_of(term) < factors_of(interaction)]
-        widths[margins] += own[interaction]
-    return widths
+        test_df[margins] += own[interaction]
+    return test_df
 
 
 def pooled_evidence(fits: Sequence[Fitted]) -> Evidence:
     """Return the evidence of the fits to all imputations as one."""
-    parts = [fit.evidence for fit in fits]
-    for part in parts:
-        if part.refusal:
-            return part
+    imputations = [fit.evidence for fit in fits]
+    for evidence in imputations:
+        if evidence.refusal:
+            return evidence
     by_global_test = False
-    if any(part.is_sparse for part in parts):
+    if any(evidence.is_sparse for evidence in imputations):
         live = [fit for fit in fits if isinstance(fit, LiveFit)]
         if len(live) < len(fits):
             return Evidence({}, {}, [], _NOT_LIVE)
-        parts = with_common_leads(live, parts)
+        imputations = with_common_leads(live, imputations)
         by_global_test = global_test_weight(live[0].inference.candidates) == 1
-    first = parts[0]
-    widths = {
-        question: tested_widths(
-            fits[0].estimates, BLOCK_OF[question], pvalues.index, by_global_test
-        )
+    first = imputations[0]
+    test_df = {
+        question: df_of_tests(fits[0].estimates, BLOCK_OF[question], pvalues.index, by_global_test)
         for question, pvalues in first.pvalues.items()
     }
-    by_question = {question: SetPooling(parts, question, widths[question]) for question in widths}
-    retested = [name for name in widths if all(name in part.apparent for part in parts)]
-    note = f"The p-values combine those of {len(parts):,} imputations, by the D2 rule."
+    by_question = {
+        question: SetPooling(imputations, question, test_df[question]) for question in test_df
+    }
+    retested = [
+        name for name in test_df if all(name in evidence.apparent for evidence in imputations)
+    ]
+    note = f"The p-values combine those of {len(imputations):,} imputations, by the D2 rule."
     return replace(
         first,
         pvalues={question: pooled.pvalues for question, pooled in by_question.items()},
@@ -82,36 +85,50 @@ def pooled_evidence(fits: Sequence[Fitted]) -> Evidence:
         set_pvalues={question: pooled.set_pvalues for question, pooled in by_question.items()},
         if_sparse={question: pooled.if_sparse for question, pooled in by_question.items()},
         apparent={
-            question: pooled_by_term([part.apparent[question] for part in parts], widths[question])
+            question: pooled_by_term(
+                [evidence.apparent[question] for evidence in imputations], test_df[question]
+            )
             for question in retested
         },
-        explanations={question: _commonest_explanations(parts, question) for question in retested},
+        explanations={
+            question: _commonest_explanations(imputations, question) for question in retested
+        },
         marginal={
-            question: _pooled_heights(parts, question, widths[question])
+            question: _pooled_minus_log10_p(imputations, question, test_df[question])
             for question in first.marginal
         },
-        effects={question: _mean_effects(parts, question) for question in first.effects},
+        effects={question: _mean_effects(imputations, question) for question in first.effects},
         cautions=[*first.cautions, Note(note, NoteKind.STANDARD_ERRORS)],
-        spread_refusal=max(part.spread_refusal for part in parts),
+        spread_refusal=next(
+            (evidence.spread_refusal for evidence in imputations if evidence.spread_refusal), ""
+        ),
     )
 
 
-def _pooled_heights(parts: Sequence[Evidence], question: str, widths: pd.Series) -> pd.Series:
+def _pooled_minus_log10_p(
+    imputations: Sequence[Evidence], question: str, test_df: pd.Series
+) -> pd.Series:
     """Return -log₁₀ of each term's pooled p-value when it is tested alone."""
-    pvalues = [10.0 ** -part.marginal.get(question, np.nan * widths) for part in parts]
-    return -np.log10(pooled_by_term(pvalues, widths).clip(lower=1e-300))
+    pvalues = [
+        10.0 ** -evidence.marginal.get(question, np.nan * test_df) for evidence in imputations
+    ]
+    return -np.log10(pooled_by_term(pvalues, test_df).clip(lower=1e-300))
 
 
-def _mean_effects(parts: Sequence[Evidence], question: str) -> pd.Series:
+def _mean_effects(imputations: Sequence[Evidence], question: str) -> pd.Series:
     """Return each variant's effect, averaged over the imputations in which it could lead."""
-    return pd.concat([part.effects.get(question) for part in parts], axis=1).mean(axis=1)
+    return pd.concat([evidence.effects.get(question) for evidence in imputations], axis=1).mean(
+        axis=1
+    )
 
 
 def _commonest_explanations(
-    parts: Sequence[Evidence], question: str
+    imputations: Sequence[Evidence], question: str
 ) -> dict[Hashable, Explanation]:
     """Return for each explained term the explanation that most imputations give."""
-    counts = Counter(pair for part in parts for pair in part.explanations.get(question, {}).items())
+    counts = Counter(
+        pair for evidence in imputations for pair in evidence.explanations.get(question, {}).items()
+    )
     commonest: dict[Hashable, Explanation] = {}
     for (term, explanation), _ in counts.most_common():
         commonest.setdefault(term, explanation)

@@ -3,6 +3,7 @@
 A term then has a p-value only if the search chose it as a lead, and each imputation may choose
 another for the same signal. Rubin's rules need the same hypothesis in all. So the leads of the most
 typical imputation are tested in the others too. See "Pooled findings" in docs/methods.md.
+The terms *question*, *lead* and *set* are defined in ``record/record.py``.
 """
 
 from __future__ import annotations
@@ -21,13 +22,14 @@ from ..record.spec import ModelSpec
 from .live import LiveFit
 
 _LEAD_LEVEL = 0.5  # of the adjusted p-value: lenient, since one imputation's evidence is noisy
+_LEAST_LIKENESS = 0.1  # the RV coefficient, or r², that a term needs to stand in for a lead
 
 Sets = Mapping[Hashable, list[Hashable]]
 
 
-def with_common_leads(fits: Sequence[LiveFit], parts: Sequence[Evidence]) -> list[Evidence]:
+def with_common_leads(fits: Sequence[LiveFit], imputations: Sequence[Evidence]) -> list[Evidence]:
     """Return each imputation's evidence, with the same leads and the same sets in all."""
-    own_leads = [_penalized_leads(part) for part in parts]
+    own_leads = [_penalized_leads(evidence) for evidence in imputations]
     votes = Counter(pair for leads in own_leads for pair in _pairs(leads))
     common = max(own_leads, key=lambda leads: sum(votes[pair] for pair in _pairs(leads)))
     spec = fits[0].spec
@@ -35,15 +37,17 @@ def with_common_leads(fits: Sequence[LiveFit], parts: Sequence[Evidence]) -> lis
         question: _common_sets(spec, question, list(leads), [own[question] for own in own_leads])
         for question, leads in common.items()
     }
-    of_mean = set(next(iter(common.values())))
+    of_mean = set(common["mean" if spec.is_coupled else "effect"])
     for question, leads in common.items():
         if leads and any(own[question].keys() != leads.keys() for own in own_leads):
-            candidates = [of_mean | leads.keys(), set(leads)][: len(spec.groupings)]
+            candidates = [of_mean | leads.keys(), set(leads)] if spec.is_coupled else [of_mean]
             with collected_warnings():  # each fit's own findings have given them
                 retests = [fit.inference.among(candidates).findings.evidence for fit in fits]
-            pairs = zip(parts, retests, strict=True)
-            parts = [_with_retest(part, retest, question, list(leads)) for part, retest in pairs]
-    return [_with_sets(part, sets) for part in parts]
+            pairs = zip(imputations, retests, strict=True)
+            imputations = [
+                _with_retest(evidence, retest, question, list(leads)) for evidence, retest in pairs
+            ]
+    return [_with_sets(evidence, sets) for evidence in imputations]
 
 
 def _penalized_leads(evidence: Evidence) -> LeadSets:
@@ -63,11 +67,11 @@ def _pairs(leads: LeadSets) -> set[tuple[str, Hashable]]:
 
 
 def _with_retest(
-    part: Evidence, retest: Evidence, question: str, leads: list[Hashable]
+    evidence: Evidence, retest: Evidence, question: str, leads: list[Hashable]
 ) -> Evidence:
     """Return an imputation's evidence, with a ``retest``'s results for one question's leads."""
     if retest.refusal:
-        return part
+        return evidence
 
     def revised(own: Mapping[str, pd.Series], new: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
         if question not in own or question not in new:
@@ -76,25 +80,25 @@ def _with_retest(
         of_others = own[question][~own[question].index.isin(of_leads.index)]
         return {**own, question: pd.concat([of_leads, of_others])}
 
-    pvalues = revised(part.pvalues, retest.pvalues)
-    pvalues[question] = pvalues[question].reindex(part.pvalues[question].index)
-    best = part.pvalues[question].min()
-    if question in part.apparent and best > part.apparent[question].min():
+    pvalues = revised(evidence.pvalues, retest.pvalues)
+    pvalues[question] = pvalues[question].reindex(evidence.pvalues[question].index)
+    best = evidence.pvalues[question].min()
+    if question in evidence.apparent and best > evidence.apparent[question].min():
         # The retest has fewer rival explanations, so it must not revive a spread that they removed.
         pvalues[question] = pvalues[question].clip(lower=best)
-    explanations = dict(part.explanations)
+    explanations = dict(evidence.explanations)
     if question in explanations:
         explanations[question] = {**retest.explanations.get(question, {}), **explanations[question]}
     return replace(
-        part,
+        evidence,
         pvalues=pvalues,
-        apparent=revised(part.apparent, retest.apparent),
-        effects=revised(part.effects, retest.effects),
+        apparent=revised(evidence.apparent, retest.apparent),
+        effects=revised(evidence.effects, retest.effects),
         explanations=explanations,
     )
 
 
-def _with_sets(part: Evidence, sets: Mapping[str, Sets]) -> Evidence:
+def _with_sets(evidence: Evidence, sets: Mapping[str, Sets]) -> Evidence:
     """Return the evidence with these sets. A set's other members have no evidence of their own."""
 
     def of_leads(by_question: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
@@ -107,9 +111,9 @@ def _with_sets(part: Evidence, sets: Mapping[str, Sets]) -> Evidence:
         }
 
     return replace(
-        part,
-        pvalues=of_leads(part.pvalues),
-        apparent=of_leads(part.apparent),
+        evidence,
+        pvalues=of_leads(evidence.pvalues),
+        apparent=of_leads(evidence.apparent),
         sets=sets,
         set_pvalues={},
         if_sparse={},
@@ -150,7 +154,7 @@ def _most_alike(
     likeness = _rv_coefficients(spec, BLOCK_OF[question], terms, leads)
     column = leads.index(lead)
     of_lead = np.where(likeness.argmax(axis=1) == column, likeness[:, column], 0.0)
-    return terms[of_lead.argmax()] if of_lead.any() else None
+    return terms[of_lead.argmax()] if of_lead.max() >= _LEAST_LIKENESS else None
 
 
 def _rv_coefficients(
@@ -159,16 +163,8 @@ def _rv_coefficients(
     """Return the RV coefficient of each pair of terms: for single columns, their r²."""
 
     def scaled(term: Hashable) -> Floats:
-        columns = standardized_columns(spec, block, term)
+        columns = spec.standardized_columns(block, term)
         return np.asarray(columns / np.sqrt(np.linalg.norm(columns @ columns.T) or 1.0))
 
     of_right = [scaled(term) for term in right]
     return np.array([[np.sum((a @ b.T) ** 2) for b in of_right] for a in map(scaled, left)])
-
-
-def standardized_columns(spec: ModelSpec, block: int, term: Hashable) -> Floats:
-    """Return a term's columns as rows, centred and of length 1."""
-    grouping = spec.groupings[block]
-    columns = spec.design.X.columns(grouping.side.columns[grouping.positions(term)])
-    columns = columns - columns.mean(axis=1, keepdims=True)
-    return np.asarray(columns / np.linalg.norm(columns, axis=1, keepdims=True).clip(1e-300))

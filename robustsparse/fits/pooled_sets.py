@@ -1,7 +1,8 @@
-"""One question's p-values and sets, pooled over imputations that each fitted every term.
+"""One question's p-values and sets, pooled over the imputations.
 
 Among correlated terms the lead can differ between the imputations, so it is the p-values of whole
 sets that the D2 rule combines. See "Pooled findings" in docs/methods.md.
+The terms *question*, *lead* and *set* are defined in ``record/record.py``.
 """
 
 from __future__ import annotations
@@ -26,10 +27,10 @@ class _NestedSets(NamedTuple):
     pvalues: Floats
 
 
-def pooled_by_term(pvalues: Sequence[pd.Series], widths: pd.Series) -> pd.Series:
+def pooled_by_term(pvalues: Sequence[pd.Series], test_df: pd.Series) -> pd.Series:
     """Return each term's pooled p-value; NaN if some imputation does not test it."""
-    by_imputation = np.array([series.reindex(widths.index) for series in pvalues])
-    return pd.Series(pooled_pvalues(by_imputation, widths.to_numpy()), widths.index)
+    by_imputation = np.array([series.reindex(test_df.index) for series in pvalues])
+    return pd.Series(pooled_pvalues(by_imputation, test_df.to_numpy()), test_df.index)
 
 
 def _nested_sets(evidence: Evidence, question: str) -> dict[Hashable, _NestedSets]:
@@ -51,17 +52,17 @@ class SetPooling:
     strength, and each is matched with the lead that stands for it in every imputation.
     """
 
-    def __init__(self, parts: Sequence[Evidence], question: str, widths: pd.Series) -> None:
-        self._widths = widths
-        self._sparse = [part.if_sparse.get(question, {}) for part in parts]
-        self._unmatched = [_nested_sets(part, question) for part in parts]
-        self._alone = [part.pvalues[question].copy() for part in parts]
+    def __init__(self, imputations: Sequence[Evidence], question: str, test_df: pd.Series) -> None:
+        self._test_df = test_df
+        self._sparse = [evidence.if_sparse.get(question, {}) for evidence in imputations]
+        self._unmatched = [_nested_sets(evidence, question) for evidence in imputations]
+        self._alone = [evidence.pvalues[question].copy() for evidence in imputations]
         log_pvalues = defaultdict[Hashable, float](float)
         for alone, nested in zip(self._alone, self._unmatched, strict=True):
             for lead, tests in nested.items():
                 alone[lead] = tests.pvalues[0]
                 log_pvalues[lead] += np.log(max(tests.pvalues[-1], 1e-300))
-        self.pvalues = pooled_by_term(self._alone, widths)
+        self.pvalues = pooled_by_term(self._alone, test_df)
         self.sets: dict[Hashable, list[Hashable]] = {}
         self.set_pvalues: dict[Hashable, Floats] = {}
         self.if_sparse: dict[Hashable, list[Hashable]] = {}
@@ -71,7 +72,7 @@ class SetPooling:
 
     def _needed(self, tests: _NestedSets) -> list[Hashable]:
         """Return the set of a lead at the default level of the findings."""
-        return tests.terms[: 1 + np.sum(tests.pvalues[:-1] > ALPHA / len(self._widths))]
+        return tests.terms[: 1 + np.sum(tests.pvalues[:-1] > ALPHA / len(self._test_df))]
 
     def _match(self, lead: Hashable, stand_ins: list[Hashable], imputation: int) -> _NestedSets:
         """Return one imputation's tests of the signal that ``lead`` stands for, and use them up.
@@ -105,7 +106,7 @@ class SetPooling:
             smallest_superset = np.maximum.accumulate([position[term] for term in tests.terms])
             np.minimum.at(row, smallest_superset, tests.pvalues)
         by_imputation = np.minimum.accumulate(by_imputation, axis=1)
-        pvalues = np.minimum.accumulate(pooled_pvalues(by_imputation, self._widths[lead]))
+        pvalues = np.minimum.accumulate(pooled_pvalues(by_imputation, self._test_df[lead]))
         self.pvalues[lead] = pvalues[-1]
         self.sets[lead] = rivals
         self.set_pvalues[lead] = pvalues[:-1]

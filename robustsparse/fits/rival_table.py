@@ -44,8 +44,9 @@ class RivalRow(NamedTuple):
 
 
 def rival_table(by_imputation: Sequence[Sequence[RivalRow]], term_df: float) -> pd.DataFrame:
-    """Return the rivals that every imputation has, the best first, with Holm's (1979) p-values.
+    """Return the rivals that every imputation has, the best first.
 
+    The rivals' own p-values are adjusted by Holm's (1979) method.
     A single fit counts as one imputation. ``term_df`` counts the constraints in the term's test.
     """
     by_formula = [{row.formula: row for row in rows} for rows in by_imputation]

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..solver.curvature import normal_density
-from ..solver.kernels.records import Floats
+from ..solver.kernels.records import Bools, Floats
 from ..solver.spread import effective_sample_size, quantile
 from ..tuning.additive import Additive
 from .core.sampling import Sampling
@@ -64,24 +64,35 @@ def centile_tests(
         response = fitted + residuals
         fitted = mean + model.learn(response - mean, precision)
 
-    # An estimate is Σ aᵢ responseᵢ. The prior's part of its variance stands for smoothing bias.
     loadings, is_penalized = model.factor_map()
     loadings = np.hstack([mean_loadings, loadings])
     is_penalized = np.append(np.ones(mean_loadings.shape[1], dtype=bool), is_penalized)
-    columns = loadings.T @ model.columns
-    information = columns * precision @ columns.T + np.diag(is_penalized)
-    units = np.sqrt(information.diagonal()).clip(1e-150)
-    covariance = np.linalg.pinv(information / np.outer(units, units), 1e-10, hermitian=True)
-    by_factor = points.T @ loadings @ (covariance / np.outer(units, units))
-    influence = by_factor @ columns * precision
+    influence, smoothing_variance = _ridge_influence(
+        loadings.T @ model.columns, loadings.T @ points, is_penalized, precision
+    )
     by_row = influence**2 * variances
-    variance = by_row.sum(axis=1) + np.sum(by_factor[:, is_penalized] ** 2, axis=1)
+    variance = by_row.sum(axis=1) + smoothing_variance
     design_effect, design_df = _design_effect(influence * residuals, by_row, sampling)
 
     # Few rows lie beyond an outer centile, and then the estimate is far from normal.
     rows_in_tail = by_row.sum(axis=1) ** 2 / np.sum(by_row**2, axis=1) * min(tau, 1.0 - tau)
     df = 1.0 / (1.0 / design_df + 1.0 / (2.0 + 2.0 * rows_in_tail))
     return TTests.of(influence @ response, np.sqrt(variance * design_effect), df)
+
+
+def _ridge_influence(
+    columns: Floats, points: Floats, is_penalized: Bools, precision: Floats
+) -> tuple[Floats, Floats]:
+    """Return the weights aᵢ of a ridge regression's prediction Σ aᵢyᵢ at each point, (points, n).
+
+    Also returns the variance of its bias, if the penalized coefficients are standard normal.
+    """
+    information = columns * precision @ columns.T + np.diag(is_penalized)
+    units = np.sqrt(information.diagonal()).clip(1e-150)
+    covariance = np.linalg.pinv(information / np.outer(units, units), 1e-10, hermitian=True)
+    by_coefficient = points.T @ (covariance / np.outer(units, units))
+    bias_variance = np.sum(by_coefficient[:, is_penalized] ** 2, axis=1)
+    return by_coefficient @ columns * precision, bias_variance
 
 
 def _fit_mean(model: Additive, rows: CentileRows, slopes: Floats) -> tuple[Floats, Floats]:

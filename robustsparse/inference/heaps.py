@@ -54,7 +54,7 @@ class Heaps(NamedTuple):
     Attributes
     ----------
     means, sds
-        Those of the centre and of the scale, which standardize them.
+        The mean and the standard deviation of the fitted centre, and of the fitted scale.
     coefficients
         On the `_features`, (3, 4): the shift of the centre among the values between the heaps; the
         log odds of the floor; and the log odds of the ceiling among the values above the floor.
@@ -100,7 +100,8 @@ class Heaps(NamedTuple):
         inner_share = np.maximum(1.0 - at_floor - at_ceiling, 1e-12)
         levels = (ndtr(scores) - at_floor[:, None]) / inner_share[:, None]
         inner = levels.clip(0.0, 1.0)
-        # What the model puts beyond a bound lies just within it, and does not add to the heap.
+        # What the model puts beyond a bound lies just within it, and does not add to the heap:
+        # with a share p below the floor, the level u becomes max(u, p + u/2).
         below = _share_below(self.floor, scores, between)
         above = _share_below(-self.ceiling, scores, -between[:, ::-1])
         inner = np.maximum(inner, below + inner * np.minimum(0.5, 1.0 - below))

@@ -110,8 +110,8 @@ def impute_censored(
     if len(formulas) < 2 and rounds is not None:
         raise OptionError("rounds has an effect only with several formulas.")
     rounds = _DEFAULT_ROUNDS if rounds is None else checked_integer("rounds", rounds, 1)
-    design = {"weights": weights, "cluster": cluster, "strata": strata, "subset": subset}
-    options = Options.read(impute_censored, design)
+    of_rows = {"weights": weights, "cluster": cluster, "strata": strata, "subset": subset}
+    options = Options.read(impute_censored, of_rows)
     chain = _Chain(formulas, (lower, upper), options, impute_missing, rounds, seed)
     with collected_warnings() as messages, pandas_lock, single_threaded_blas():
         tables = [Table(data)] * m if data_sets is None else list(map(Table, data_sets))
@@ -140,7 +140,8 @@ class _Chain:
         self._limits = limits
         self._options = options
         self._impute_missing = impute_missing
-        self._rounds = rounds if len(formulas) > 1 else 0
+        self._is_chained = len(formulas) > 1
+        self._rounds = rounds if self._is_chained else 0
         self._seed = seed
         self._count = 0  # of the data sets so far
         self._last_table: Table | None = None
@@ -154,7 +155,7 @@ class _Chain:
         names = zlib.crc32(repr([variable.name for variable in variables]).encode())
         stream = [names, len(censoring_history(table.frame)), self._count]
         rng = np.random.default_rng([self._seed, *stream])
-        if self._rounds:
+        if self._is_chained:
             self._cycle(table, variables, rng)
         else:
             (variable,) = variables
@@ -164,10 +165,10 @@ class _Chain:
         self._count += 1
         self._last_table = table
         for variable in variables:
-            table = self._with_draws(table, variable.name, variable.given)
+            table = self._with_draws(table, variable.name, variable.raw)
         for imputer in self._imputers.values():
             if len(imputer.rows):
-                record_censoring(table.frame, imputer.step(self._rounds))
+                record_censoring(table.frame, imputer.record(self._rounds))
         return table.frame
 
     def _read_variables(self, table: Table) -> list[CensoredVariable]:

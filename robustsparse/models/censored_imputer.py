@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.design import Design
-from ..design.imputed import Censoring
+from ..design.imputed import ImputationStep
 from ..design.limits import CensoredVariable
 from ..design.recipe import formula_of
 from ..design.selection import RowSelection
@@ -58,7 +58,7 @@ class CensoredImputer:
         self._options = options
         frame = with_values(table, variable.name, starting_values(variable, impute_missing))
         self._design = design = _read_design(formula, frame, options)
-        is_missing = np.isnan(variable.values) & impute_missing
+        is_missing = np.isnan(variable.at_limits) & impute_missing
         _warn_of_rows_left(variable, is_missing, design, table, options)
 
         self._is_missing = is_missing = is_missing[design.kept]
@@ -70,11 +70,13 @@ class CensoredImputer:
         terms = _terms(design)
         sampling = Sampling(options.cov_type, *read_sampling(design, table, options))
         check_identified(design, variable.name, ~self._is_drawn, side != 0, terms)
-        warn_if_constant_in_clusters(variable.name, variable.values[design.kept], sampling.clusters)
-        limits = np.where(is_missing, np.inf, design.y)
+        warn_if_constant_in_clusters(
+            variable.name, variable.at_limits[design.kept], sampling.clusters
+        )
+        value_or_limit = np.where(is_missing, np.inf, design.y)
         self._model = CensoredModel(
-            y=_before_rounding(limits, side, ~self._is_drawn) - design.offset,
-            limits=(limits - design.offset)[self._is_drawn],
+            y=_before_rounding(value_or_limit, side, ~self._is_drawn) - design.offset,
+            limits=(value_or_limit - design.offset)[self._is_drawn],
             side=np.where(is_missing, -1, side),
             weights=design.weights,
             terms=terms,
@@ -87,42 +89,48 @@ class CensoredImputer:
             return np.zeros(0)
         return self._variable.inverse(self._model.draw(rng) + self._design.offset[self._is_drawn])
 
-    def step(self, rounds: int) -> Censoring:
-        """Return the record of this imputation, which was one of ``rounds`` in a chain."""
+    def record(self, rounds: int) -> ImputationStep:
+        """Return the record of this imputation. ``rounds`` is as in `ImputationStep`."""
         variable = self._variable
         options = self._options
-        design = {"weights": options.weights, "strata": options.strata, "clusters": options.cluster}
-        return Censoring(
+        sampling = {
+            "weights": options.weights,
+            "strata": options.strata,
+            "clusters": options.cluster,
+        }
+        return ImputationStep(
             variable=variable.name,
             formula=self._formula,
             predictors=formula_of(self._design.recipe).variables(),
             lower=_recorded(variable.lower) if np.any(self._side < 0) else None,
             upper=_recorded(variable.upper) if np.any(self._side > 0) else None,
             has_missing=bool(self._is_missing.any()),
-            n_rows=len(variable.values),
-            design=[name for name, option in design.items() if option is not None],
+            n_rows=len(variable.at_limits),
+            sampling=[name for name, option in sampling.items() if option is not None],
             rounds=rounds,
         )
 
 
 def _before_rounding(y: Floats, side: Ints, is_observed: Bools) -> Floats:
-    """Return the values, with each limit moved to where the observed values begin if rounded.
+    """Return the values, with each limit moved to half a step before the next observed value.
 
     If 1.1 and 1.2 follow the limit 1.0, a censored value was anything below 1.05. Otherwise the
-    gap would pass for a dip in the density. Without rounding, a limit hardly moves.
+    gap would pass for a dip in the density. Only ties show rounding, so with k
+    rows at that next value the limit moves 1 − 1/k of the way.
     """
     moved = y.copy()
     for sign in 1, -1:  # an upper limit is a lower limit of the negated values
-        distinct = np.unique(sign * y[is_observed])
+        distinct, counts = np.unique(sign * y[is_observed], return_counts=True)
         limits = sign * y[side == -sign]
         after = np.searchsorted(distinct, limits, side="right").clip(max=len(distinct) - 2)
         start = distinct[after] - (distinct[after + 1] - distinct[after]) / 2
-        moved[side == -sign] = sign * np.maximum(start, limits)
+        gap = np.maximum(start - limits, 0.0)
+        moved[side == -sign] = sign * (limits + gap * (1.0 - 1.0 / counts[after]))
     return moved
 
 
 def _recorded(limit: Any) -> float | str:
-    """Return a limit as `Censoring` holds it."""
+    """Return a limit as `ImputationStep` holds it."""
     if isinstance(limit, str):
         return limit
     return "" if np.ndim(limit) else float(limit)
@@ -130,7 +138,7 @@ def _recorded(limit: Any) -> float | str:
 
 def starting_values(variable: CensoredVariable, impute_missing: bool) -> Floats:
     """Return the values with each censored one at its limit, and any to impute at the median."""
-    values = pd.Series(variable.values)
+    values = pd.Series(variable.at_limits)
     return np.array(values.fillna(values.median()) if impute_missing else values)
 
 

@@ -146,6 +146,13 @@ class ModelSpec:
         values[column >= 0] = X.columns(column[column >= 0])
         return values
 
+    def standardized_columns(self, block: int, term: Hashable) -> Floats:
+        """Return the columns of a term or group as rows, centred and of length 1."""
+        grouping = self.groupings[block]
+        columns = self.design.X.columns(grouping.side.columns[grouping.positions(term)])
+        columns = columns - columns.mean(axis=1, keepdims=True)
+        return np.asarray(columns / np.linalg.norm(columns, axis=1, keepdims=True).clip(1e-300))
+
     def linear_predictors(self, X: Matrix, params: Floats) -> Floats:
         """Return each block's linear predictor on the rows of X, without any offset."""
         predictors = np.zeros((len(self.groupings), len(X)))

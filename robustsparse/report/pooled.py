@@ -31,7 +31,7 @@ class PooledInputs:
     Attributes
     ----------
     estimates
-        Those of each imputation's fit.
+        The estimates of each imputation's fit.
     fmi
         Each coefficient's fraction of missing information.
     evidence
@@ -39,7 +39,9 @@ class PooledInputs:
     notes
         The cautions about the data and the model.
     loci, contributions
-        As in `SummaryInputs`.
+        For genotypes, the table of loci; for wide groups, the average SD of each one's effect.
+    variances
+        A mixed model's average variance components.
     """
 
     estimates: Sequence[Estimates]
@@ -49,6 +51,7 @@ class PooledInputs:
     notes: Sequence[str]
     loci: Sequence[Section]
     contributions: Floats | None
+    variances: pd.Series | None
 
     @cached_property
     def as_one_fit(self) -> SummaryInputs:
@@ -93,11 +96,15 @@ def _head(inputs: PooledInputs, with_tau: bool) -> Section:
 
 def _variances(inputs: PooledInputs) -> list[Section]:
     """Return the table of a mixed model's variance components, averaged over the imputations."""
-    parts = [fit.random.variances for fit in inputs.estimates if fit.random is not None]
-    if not parts:
+    if inputs.variances is None:
         return []
-    table = pd.concat(parts, axis=1).mean(axis=1).to_frame("estimate")
+    table = inputs.variances.to_frame("estimate")
     return [tables.section("Variance components, averaged", table, [tables.number])]
+
+
+def _further_tables(inputs: PooledInputs) -> list[Section]:
+    """Return the exported tables that follow the coefficients: any findings and variances."""
+    return [*printed_roles(inputs.as_one_fit)[:1], *_variances(inputs)]
 
 
 def of_pooled(inputs: PooledInputs) -> SummaryContent:
@@ -134,8 +141,7 @@ def of_pooled(inputs: PooledInputs) -> SummaryContent:
             head,
             tables.coefficients("Coefficients", exported),
             *whole_terms,
-            *findings[:1],
-            *variances,
+            *_further_tables(inputs),
         ],
         notes=summary_notes([fit], notes),
         printed=[
@@ -152,15 +158,15 @@ def of_pooled(inputs: PooledInputs) -> SummaryContent:
 def of_pooled_taus(by_tau: Sequence[PooledInputs]) -> SummaryContent:
     """Return the summary at several taus: side by side in print, and in turn for programs."""
     head = _head(by_tau[0], with_tau=False)
-    reports = {inputs.estimates[0].tau: of_pooled(inputs) for inputs in by_tau}
     # The findings and variances of all taus come last, after every tau's coefficients and tests.
     estimates: list[Section] = []
     further: list[Section] = []
-    for inputs, (tau, report) in zip(by_tau, reports.items(), strict=True):
-        titled = [replace(x, title=f"{x.title}, tau={tau:g}") for x in report.sections[1:]]
-        end = len(titled) - inputs.as_one_fit.has_findings - len(_variances(inputs))
-        estimates += titled[:end]
-        further += titled[end:]
+    for inputs in by_tau:
+        tau = inputs.estimates[0].tau
+        of_further = {section.title for section in _further_tables(inputs)}
+        for section in of_pooled(inputs).sections[1:]:
+            tables_so_far = further if section.title in of_further else estimates
+            tables_so_far.append(replace(section, title=f"{section.title}, tau={tau:g}"))
     side_by_side = of_taus([inputs.as_one_fit for inputs in by_tau])
     assert side_by_side.printed is not None
     return SummaryContent(

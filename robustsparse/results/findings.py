@@ -18,7 +18,7 @@ from ..design.table import Table
 from ..errors import ArgumentError, DataError, UnknownNameError, check_choice, suggestion
 from ..fits.findings import FindingsSource
 from ..fits.live import LiveFit
-from ..fits.pooled_evidence import tested_widths
+from ..fits.pooled_evidence import df_of_tests
 from ..fits.rival_table import rival_table
 from ..fits.stability import seed_of
 from ..inference.core.wald import ALPHA
@@ -243,4 +243,4 @@ def explain(
         _led_by(label, fit, evidence).explain(label, _exposures(fit.spec.design, candidates))
         for fit in fits
     ]
-    return rival_table(rows, tested_widths(fits[0].estimates, SCALE, pvalues.index)[label])
+    return rival_table(rows, df_of_tests(fits[0].estimates, SCALE, pvalues.index)[label])

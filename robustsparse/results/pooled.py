@@ -183,7 +183,7 @@ class PooledResults(Reporting, CentileCharts):
 
     def summary(self) -> Summary:
         """Return a report to print or to export."""
-        return Summary(*self._pooling().report)
+        return Summary(*(self._saved.report if self._saved else of_pooled(self._summary_inputs)))
 
     def _pooling(self) -> Pooling:
         """Return what is saved beside the fits themselves."""
@@ -210,6 +210,7 @@ class PooledResults(Reporting, CentileCharts):
             evidence=self._evidence if has_findings else None,
             notes=notes,
             loci=loci,
+            variances=None if first.estimates.random is None else self.variance_components,
             contributions=mean_contributions(self._imputations) if has_findings else None,
         )
 
@@ -281,8 +282,8 @@ def pool(results: Iterable[Mapping[float, Results]]) -> PooledByTau: ...
 def pool(results: Iterable[Any]) -> PooledResults | PooledByTau:
     """Combine the fits of one model to several imputed data sets, by Rubin's rules.
 
-    A fit function does this itself if its ``data`` is a list. `impute_censored` imputes values
-    beyond a detection limit. Missing ones are left to other packages, such as R's mice.
+    A fit function does this itself if its ``data`` is a list. The data sets may come from
+    `impute_censored`, or from another package such as R's mice.
 
     Parameters
     ----------

@@ -133,12 +133,12 @@ def test_two_variables_get_independent_draws_from_one_seed():
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_rounded_values_leave_no_dip_at_the_limit(sign):
-    y = sign * np.random.default_rng(0).normal(size=5000)
-    data = pd.DataFrame({"y": np.round(2 * y) / 2})
+    y = sign * stats.norm.ppf(np.arange(0.5, 5000) / 5000)
+    data = pd.DataFrame({"y": np.round(4 * y) / 4})
     limit = {"lower" if sign > 0 else "upper": -0.5 * sign}
     draws = drawn(rs.impute_censored("y ~ 1", data, m=20, **limit))[:, sign * data["y"] <= -0.5]
     assert np.all(sign * draws <= -0.5)
-    assert sign * draws.mean() == pytest.approx(stats.truncnorm(-np.inf, -0.5).mean(), abs=0.1)
+    assert sign * draws.mean() == pytest.approx(stats.truncnorm(-np.inf, -0.5).mean(), abs=0.06)
 
 
 def test_chained_equations_restore_the_correlation_of_two_censored_variables():

@@ -77,7 +77,7 @@ class CensoredModel:
         for _ in range(_SMOOTHING_PASSES if has_curves else 1):
             self._blocks = self._blocks_at(predictors, terms)
             self._prior = block_diag(*(block.prior for block in self._blocks))
-            self._mode = self._maximize(self._nearest_coefficients(predictors))
+            self._mode = self._posterior_mode(self._nearest_coefficients(predictors))
             predictors = self._predictors(self._mode)
         self._root = self._covariance_root()
 
@@ -131,7 +131,7 @@ class CensoredModel:
         ]
         return np.asarray(np.block(parts) + self._prior)
 
-    def _maximize(self, start: Floats) -> Floats:
+    def _posterior_mode(self, start: Floats) -> Floats:
         """Return the posterior mode, by Newton's method in a trust region."""
         options = {"maxiter": _MOST_STEPS, "gtol": 1e-2, "initial_trust_radius": 0.5}
         solution = minimize(
@@ -165,7 +165,8 @@ class CensoredModel:
         censored = self._side != 0
         predictors = self._predictors(coefficients)
         # A log-linear scale explodes where it is extrapolated.
-        predictors[1] = predictors[1].clip(*np.quantile(predictors[1, ~censored], [0, 1]))
+        of_observed = predictors[1, ~censored]
+        predictors[1] = predictors[1].clip(of_observed.min(), of_observed.max())
         values = likelihood.draw_beyond(
             predictors[:, censored], self._limits, self._side[censored], rng
         )
