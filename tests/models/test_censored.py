@@ -110,8 +110,8 @@ def test_only_censored_values_change_whatever_was_substituted():
 def test_the_draws_follow_the_units_and_an_offset():
     data = study()
     plain = drawn(rs.impute_censored(FORMULA, data, -0.5, m=2))
-    other = data.assign(y=1e6 + 1e3 * data["y"])
-    rescaled = (drawn(rs.impute_censored(FORMULA, other, 1e6 - 500, m=2)) - 1e6) / 1e3
+    other = data.assign(y=1e6 + 1e3 * data["y"], x=2000 - 0.01 * data["x"])
+    rescaled = (drawn(rs.impute_censored("y ~ C(g, Sum) + x", other, 1e6 - 500, m=2)) - 1e6) / 1e3
     np.testing.assert_allclose(rescaled, plain, atol=1e-3)
     moved = data.assign(y=data["y"] + data["id"], low=data["id"] - 0.5)
     with_offset = drawn(rs.impute_censored(f"{FORMULA} + offset(id)", moved, "low", m=2))

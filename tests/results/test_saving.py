@@ -304,6 +304,19 @@ def test_a_file_of_format_8_opens_whole():
     assert loaded.findings().found["effect"] == expected["found"]
 
 
+def test_files_of_format_9_open_whole():
+    folder = REFERENCE.with_name("saved-9")
+    expected = json.loads((folder / "expected.json").read_text(encoding="utf-8"))
+    pooled, taus, floor = (rs.load(folder / f"{name}.zip") for name in ("pooled", "taus", "floor"))
+    for name, loaded in ("pooled", pooled), ("taus", taus):
+        texts = [str(loaded.summary()), str(loaded.findings()), loaded.methods_text()]
+        assert texts == expected[name]
+    np.testing.assert_allclose(pooled.means("smoke").iloc[:, :2], expected["means"], rtol=1e-8)
+    np.testing.assert_allclose(taus.equality_test().table["pvalue"], expected["equality"])
+    new = {"lwt": [100, 160], "y": [0, 500]}
+    np.testing.assert_allclose(floor.centile(new)["centile"], expected["centiles"], rtol=1e-8)
+
+
 def test_saved_loadings_project_new_people():
     few = rs.read_plink(REFERENCE.with_name("saved-2") / "study")[:3]
     found = rs.load(THIRD / "projected.zip").predict(pd.DataFrame(index=few.index), X=few)

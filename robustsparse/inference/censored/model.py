@@ -157,11 +157,18 @@ class CensoredModel:
         scores = self._row_scores(self._mode) / np.sqrt(np.maximum(1.0 - leverages, 0.1))
         deviations = self._sampling.deviations(scores)
         variances, axes = np.linalg.eigh(deviations @ deviations.T + self._prior)
-        return np.linalg.solve(self._hessian(self._mode), axes * np.sqrt(variances.clip(0.0)))
+        return np.linalg.solve(
+            self._hessian(self._mode), axes * np.sqrt(variances.clip(0.0)) @ axes.T
+        )
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Return a value for each censored row, under newly drawn coefficients."""
-        coefficients = self._mode + self._root @ rng.standard_normal(len(self._mode))
+        # Each block's columns are orthonormal, so these are independent standard normal numbers.
+        # Drawn by row, they give the same values whatever the order and the units of the terms.
+        root_weights = np.sqrt(self._weights / self._weights.sum())
+        by_row = root_weights * rng.standard_normal((len(self._blocks), len(root_weights)))
+        noise = [block.columns @ row for block, row in zip(self._blocks, by_row, strict=True)]
+        coefficients = self._mode + self._root @ np.concatenate(noise)
         censored = self._side != 0
         predictors = self._predictors(coefficients)
         # A log-linear scale explodes where it is extrapolated.
