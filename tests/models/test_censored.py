@@ -136,7 +136,7 @@ def test_rounded_values_leave_no_dip_at_the_limit(sign):
     y = sign * stats.norm.ppf(np.arange(0.5, 5000) / 5000)
     data = pd.DataFrame({"y": np.round(4 * y) / 4})
     limit = {"lower" if sign > 0 else "upper": -0.5 * sign}
-    draws = drawn(rs.impute_censored("y ~ 1", data, m=20, **limit))[:, sign * data["y"] <= -0.5]
+    draws = drawn(rs.impute_censored("y ~ 1", data, m=400, **limit))[:, sign * data["y"] <= -0.5]
     assert np.all(sign * draws <= -0.5)
     assert sign * draws.mean() == pytest.approx(stats.truncnorm(-np.inf, -0.5).mean(), abs=0.06)
 
