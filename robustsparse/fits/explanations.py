@@ -17,7 +17,7 @@ from ..inference.core.wald import ALPHA
 from ..inference.findings.assess import GroupEvidence
 from ..inference.findings.richer_mean import FittedMean, RivalTerm, select_rivals, vuong_test
 from ..inference.findings.spread import SpreadTests
-from ..record.record import Explanation
+from ..record.evidence import Explanation
 from .rival_table import LEAST_SHARE, RivalRow
 from .rivals import RivalTerms
 

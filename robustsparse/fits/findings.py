@@ -19,8 +19,8 @@ from ..inference.findings.leads import find_leads
 from ..inference.findings.multiplicity import adjust
 from ..inference.findings.related import Assessor
 from ..inference.findings.spread import SpreadTests
+from ..record.evidence import BLOCK_OF, UNTESTED_SPREAD, Evidence, Explanation
 from ..record.notes import Note, NoteKind
-from ..record.record import BLOCK_OF, UNTESTED_SPREAD, Evidence, Explanation
 from ..record.spec import MEAN, SCALE, ModelSpec
 from ..solver.layout import INTERCEPT
 from ..solver.threads import single_threaded_blas

@@ -13,7 +13,8 @@ from ..inference.findings.assess import GroupEvidence
 from ..inference.findings.related import ByChromosome
 from ..mixed.effects import PolygenicEffects
 from ..mixed.reml import Reml
-from ..record.record import Evidence, Section
+from ..record.evidence import Evidence
+from ..record.record import Section
 from ..record.spec import ModelSpec
 
 

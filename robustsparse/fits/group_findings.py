@@ -21,8 +21,8 @@ from ..inference.core.wald import ALPHA
 from ..inference.findings.assess import GroupEvidence
 from ..inference.groups.search import assess_groups, standardize_columns
 from ..inference.groups.spread import GroupSpreadTests
+from ..record.evidence import Evidence
 from ..record.notes import Note, NoteKind
-from ..record.record import Evidence
 from ..record.spec import FEW_COLUMNS
 from ..solver.ridged_norms import NARROW_SHARE, smooth_step
 from ..tuning.task import Task

@@ -15,8 +15,8 @@ from ..errors import DataError, OptionError
 from ..inference.core.estimators import Independent
 from ..mixed.pilot import MixedPilot
 from ..mixed.within import WithinGroups
+from ..record.evidence import BY_QUESTION, UNTESTED_SPREAD, Evidence
 from ..record.notes import NoteKind, gravest_first, without_kinds
-from ..record.record import BY_QUESTION, UNTESTED_SPREAD, Evidence
 from ..record.spec import MEAN, SCALE, ModelSpec
 from ..record.uncertainty import Uncertainty
 from ..tuning.task import Task

@@ -1,7 +1,7 @@
 """The evidence for findings, pooled over the fits to several imputed data sets.
 
 Each term's p-values are combined by the D2 rule. See "Pooled findings" in docs/methods.md.
-The terms *question*, *lead* and *set* are defined in ``record/record.py``.
+The terms *question*, *lead* and *set* are defined in ``record/evidence.py``.
 """
 
 from __future__ import annotations
@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 
 from ..design.names import factors_of
+from ..record.evidence import BLOCK_OF, Evidence, Explanation
 from ..record.notes import Note, NoteKind
-from ..record.record import BLOCK_OF, Estimates, Evidence, Explanation, Fitted
+from ..record.record import Estimates, Fitted
 from ..record.spec import PREFIXES
 from .group_findings import global_test_weight
 from .live import LiveFit

@@ -3,7 +3,7 @@
 A term then has a p-value only if the search chose it as a lead, and each imputation may choose
 another for the same signal. Rubin's rules need the same hypothesis in all. So the leads of the most
 typical imputation are tested in the others too. See "Pooled findings" in docs/methods.md.
-The terms *question*, *lead* and *set* are defined in ``record/record.py``.
+The terms *question*, *lead* and *set* are defined in ``record/evidence.py``.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import pandas as pd
 
 from ..design.values import Floats
 from ..errors import collected_warnings
-from ..record.record import BLOCK_OF, Evidence, LeadSets
+from ..record.evidence import BLOCK_OF, Evidence, LeadSets
 from ..record.spec import ModelSpec
 from .live import LiveFit
 

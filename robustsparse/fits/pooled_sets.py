@@ -2,7 +2,7 @@
 
 Among correlated terms the lead can differ between the imputations, so it is the p-values of whole
 sets that the D2 rule combines. See "Pooled findings" in docs/methods.md.
-The terms *question*, *lead* and *set* are defined in ``record/record.py``.
+The terms *question*, *lead* and *set* are defined in ``record/evidence.py``.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import pandas as pd
 from ..design.values import Floats
 from ..inference.core.wald import ALPHA
 from ..inference.pooling import pooled_pvalues
-from ..record.record import Evidence
+from ..record.evidence import Evidence
 
 
 class _NestedSets(NamedTuple):

@@ -14,7 +14,8 @@ from ..inference.centiles import Centiles
 from ..inference.core.estimators import Tabulated
 from ..inference.core.wald import ALPHA, JointTest
 from ..progress import Progress
-from ..record.record import Evidence, column_summaries
+from ..record.evidence import Evidence
+from ..record.record import column_summaries
 from ..record.uncertainty import Uncertainty
 from ..solver.losses import expectile
 from ..solver.threads import single_threaded_blas

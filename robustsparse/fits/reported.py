@@ -12,7 +12,8 @@ from ..design.values import Bools, Ints
 from ..errors import DataError
 from ..inference.core.refit import MOST_COLUMNS
 from ..inference.core.wald import ALPHA, JointTest
-from ..record.record import BLOCK_OF, Estimates, Evidence
+from ..record.evidence import BLOCK_OF, Evidence
+from ..record.record import Estimates
 from ..record.spec import ModelSpec
 from ..record.uncertainty import Uncertainty
 from ..solver.layout import INTERCEPT

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..design.values import Bools
 from ..errors import pandas_lock
+from ..record.evidence import Evidence
 from ..record.notes import Note, NoteKind
-from ..record.record import Description, Evidence, Section, SummaryContent
+from ..record.record import Description, Section, SummaryContent
 from ..record.uncertainty import Uncertainty
 from ..report import summaries
 from ..report.inputs import SummaryInputs

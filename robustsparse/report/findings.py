@@ -13,8 +13,9 @@ from ..design.names import factors_of
 from ..design.values import Bools, Floats
 from ..errors import listing
 from ..inference.core.wald import ALPHA
+from ..record.evidence import Evidence, Explanation, LeadSets
 from ..record.notes import Note, NoteKind, gravest_first
-from ..record.record import Evidence, Explanation, LeadSets, Section, SummaryContent
+from ..record.record import Section, SummaryContent
 from ..record.spec import PREFIXES, SCALE, ModelSpec
 from .tables import labelled, probability, section
 

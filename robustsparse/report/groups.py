@@ -15,7 +15,8 @@ from ..checks import check_flag
 from ..design.values import Floats
 from ..errors import listing
 from ..inference.core.wald import ALPHA
-from ..record.record import Evidence, Fitted, Section
+from ..record.evidence import Evidence
+from ..record.record import Fitted, Section
 from ..record.spec import SCALE, ModelSpec
 from . import plots
 from .inputs import SummaryInputs

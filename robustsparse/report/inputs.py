@@ -10,7 +10,8 @@ import numpy as np
 
 from ..design.values import Bools, Floats
 from ..inference.core.wald import JointTest, TTests
-from ..record.record import Estimates, Evidence, Section
+from ..record.evidence import Evidence
+from ..record.record import Estimates, Section
 from ..record.uncertainty import Uncertainty
 
 

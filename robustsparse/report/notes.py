@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from ..design.names import factors_of
 from ..errors import listing
 from ..inference.core.wald import ALPHA
+from ..record.evidence import BLOCK_OF, Evidence
 from ..record.notes import Note, NoteKind, gravest_first, kind_of, without_kinds
-from ..record.record import BLOCK_OF, Evidence
 from ..record.spec import MEAN, PREFIXES
 from .findings import about_explained, about_rows, about_skew
 from .groups import CONTRIBUTION_NOTE, P_VALUES_NOTE

@@ -15,7 +15,8 @@ import numpy as np
 from ..design.values import Floats, Ints
 from ..errors import OptionError, import_optional
 from ..inference.core.wald import TTests
-from ..record.record import Evidence, Fitted
+from ..record.evidence import Evidence
+from ..record.record import Fitted
 from ..record.spec import MEAN, ModelSpec
 from ..record.uncertainty import Uncertainty
 from .profiles import column_facts

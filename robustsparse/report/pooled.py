@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..design.values import Floats
+from ..record.evidence import Evidence
 from ..record.notes import Note, NoteKind
-from ..record.record import Estimates, Evidence, Section, SummaryContent
+from ..record.record import Estimates, Section, SummaryContent
 from ..record.uncertainty import Uncertainty
 from . import tables
 from .by_tau import of_taus

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Hashable, Sequence
 
 from ..inference.core.wald import ALPHA
-from ..record.record import Evidence, Section
+from ..record.evidence import Evidence
+from ..record.record import Section
 from ..record.spec import MEAN, SCALE, ModelSpec
 from .findings import merged_sets, sets_table, with_set_size, with_sets
 from .inputs import SummaryInputs

@@ -23,7 +23,8 @@ from ..fits.rival_table import rival_table
 from ..fits.stability import seed_of
 from ..inference.core.wald import ALPHA
 from ..inference.findings.multiplicity import METHODS, adjust
-from ..record.record import BY_QUESTION, Evidence, Fitted
+from ..record.evidence import BY_QUESTION, Evidence
+from ..record.record import Fitted
 from ..record.spec import PREFIXES, SCALE, MissingPartError, ModelSpec
 from ..report.findings import about_explained, merged_sets, of_findings
 from ..report.summary import Summary

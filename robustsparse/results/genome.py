@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from ..genetics.report.loci import loci, of_loci
 from ..genetics.report.manhattan import plot_fit_manhattan
 from ..genetics.report.score import write_score
-from ..record.record import Evidence, Section
+from ..record.evidence import Evidence
+from ..record.record import Section
 from ..record.spec import ModelSpec
 from .estimated import Estimated
 

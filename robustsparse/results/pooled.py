@@ -23,7 +23,8 @@ from ..fits.imputation import Imputation
 from ..fits.live import LiveFit
 from ..fits.pooled_evidence import pooled_evidence
 from ..inference.pooling import missing_share, pooled_tests
-from ..record.record import INFERENCE, AcrossTaus, Equality, Evidence, Fitted, Pooling, Section
+from ..record.evidence import Evidence
+from ..record.record import INFERENCE, AcrossTaus, Equality, Fitted, Pooling, Section
 from ..record.saving.fits import Contents, save
 from ..record.uncertainty import Uncertainty
 from ..report.groups import mean_contributions

@@ -15,7 +15,8 @@ from ..design.values import Floats, Ints
 from ..errors import DataError, DataWarning, OptionError, check_choice, listing, pandas_lock, warn
 from ..record.averages import AdjustedMeans, joint_comparison, quartiles, read_moves
 from ..record.effects import Variable, comparisons
-from ..record.record import INFERENCE, Evidence, Fitted
+from ..record.evidence import Evidence
+from ..record.record import INFERENCE, Fitted
 from ..record.spec import MEAN, ROLES, ModelSpec
 from ..record.uncertainty import Uncertainty, pooled
 from ..report import plots

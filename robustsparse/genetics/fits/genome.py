@@ -14,7 +14,8 @@ from ...inference.findings.assess import GroupEvidence
 from ...inference.findings.related import ByChromosome
 from ...mixed.effects import PolygenicEffects
 from ...mixed.reml import Reml
-from ...record.record import Evidence, Section
+from ...record.evidence import Evidence
+from ...record.record import Section
 from ...record.spec import ModelSpec
 from ..inference.inflation import genomic_inflation
 from ..report.loci import loci, of_loci

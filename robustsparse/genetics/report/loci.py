@@ -11,8 +11,9 @@ import pandas as pd
 
 from ...design.groups import Grouping
 from ...errors import listing
+from ...record.evidence import BLOCK_OF, Evidence
 from ...record.notes import Note, NoteKind
-from ...record.record import BLOCK_OF, Evidence, Section
+from ...record.record import Section
 from ...record.spec import LOCATION, ModelSpec
 from ...report.tables import number, section
 from ..design.variant_columns import variant_columns

@@ -24,6 +24,7 @@ from ...inference.core.wald import JointTest
 from ...inference.heaps import Heaps
 from ...mixed.location_scale import NewGroup
 from ...version import __version__
+from ..evidence import Evidence, Explanation
 from ..random import PolygenicPredictor, RandomPart
 from ..record import (
     AcrossTaus,
@@ -32,8 +33,6 @@ from ..record import (
     Description,
     Equality,
     Estimates,
-    Evidence,
-    Explanation,
     Pooling,
     Record,
     Section,
