@@ -59,7 +59,7 @@ FEATURES = [
     [{}, {"standardize": False}],
     [{}, {"fit_intercept": False}],
 ]
-CENTILES = "calibration|centile|centile_table|predict_interval|predict_quantile|plot_centiles|plot_calibration"
+CENTILES = "(plot_)?calibration|centile(_table)?|predict_interval|predict_quantile|plot_centiles"
 REFUSED_IF_LOADED = [
     ("at|debias|explain|refit|stability", "cannot be fitted again"),
     ("calibration|plot_calibration", "has no folds"),
