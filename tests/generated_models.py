@@ -71,8 +71,9 @@ class Case(NamedTuple):
 
     @property
     def new_rows(self):
-        """Five rows that span the bulk of x."""
-        return self.data.sort_values("x").iloc[np.arange(1, 10, 2) * len(self.data) // 10]
+        """Five rows that span the bulk of x. A stable sort orders ties alike on any machine."""
+        in_order = self.data.sort_values("x", kind="stable")
+        return in_order.iloc[np.arange(1, 10, 2) * len(self.data) // 10]
 
 
 def draw_x(rng, kind, person):

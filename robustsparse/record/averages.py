@@ -109,7 +109,7 @@ def _warn_of_dropout(spec: ModelSpec, subgroups: Iterable[Any]) -> None:
     if sum(sizes) > len(finest.labels) and min(sizes) < len(finest.labels):
         warn(
             "The levels of by hold different people or groups, so each mean is adjusted to those "
-            "who remain. To compare the levels, give that variable as the first argument.",
+            "who remain. Give that variable first, and mark the first visit's rows with by.",
             DataWarning,
         )
 
@@ -137,7 +137,8 @@ class AdjustedMeans:
         # For each value, how the offset and the variable's columns differ from what was observed.
         self._changes = [variable.columns(frame, value)[1] - observed for value in values]
         self._subgroups = subgroups(spec, by, len(frame))
-        _warn_of_dropout(spec, self._subgroups.values())
+        if isinstance(by, str):  # labels by row are a deliberate choice of rows
+            _warn_of_dropout(spec, self._subgroups.values())
         index = labelled_by_subgroup(pd.Index(values, name=name), by, self._subgroups)
         self.comparisons = Comparisons(index, *self._averages(), self._places)
 
