@@ -116,10 +116,12 @@ def warn(message: str, category: type[RobustSparseWarning]) -> None:
     given = _given.get()
     if collected is not None:
         collected.append(message)
-    elif given is None or message not in given:
-        if given is not None:
-            given.add(message)
-        warnings.warn(message, category, stacklevel=user_frame()[1])
+        return
+    if given is not None:
+        if message in given:
+            return
+        given.add(message)
+    warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
 @contextmanager

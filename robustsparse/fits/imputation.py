@@ -65,13 +65,15 @@ class Imputation:
         self._rows = np.flatnonzero(first.kept)[first.weights > 0]
         self._history = censoring_history(frames[0]) if is_known else []
         self._variables = _variables(first) if is_known else []
+        latest = {step.variable: step for step in self._history}
+        # The rows that differ: by variable of the model, and by variable that was imputed.
         self._differing = {name: self._differs(name) for name in self._variables}
+        self._imputed = {name: self._differs(name) for name in latest}
         # By imputed variable: its last step, and the model's variables that derive from it.
         self._steps: dict[str, ImputationStep] = {}
         self._derived: dict[str, list[str]] = {}
-        latest = {step.variable: step for step in self._history}
         for name, step in latest.items():
-            if derived := self._variables_derived_from(name, set(latest)):
+            if derived := self._variables_derived_from(name):
                 self._steps[name] = step
                 self._derived[name] = derived
 
@@ -84,17 +86,17 @@ class Imputation:
             differs = np.ptp(codes.reshape(len(columns), -1), axis=0) > 0
         return differs
 
-    def _variables_derived_from(self, name: str, imputed: set[str]) -> list[str]:
+    def _variables_derived_from(self, name: str) -> list[str]:
         """Return the model's variables that are the imputed one, or seem to be computed from it.
 
         Such a column differs in all of its rows, and only in rows where some imputed one does.
         """
-        own_rows = self._differs(name)
-        imputed_rows = np.any([self._differs(other) for other in imputed], axis=0)
+        own_rows = self._imputed[name]
+        imputed_rows = np.any(list(self._imputed.values()), axis=0)
         derived = [
             other
             for other, rows in self._differing.items()
-            if other not in imputed and rows[own_rows].all() and imputed_rows[rows].all()
+            if other not in self._imputed and rows[own_rows].all() and imputed_rows[rows].all()
         ]
         itself = [name] if name in self._variables else []
         return [*itself, *derived] if own_rows.any() else []
@@ -112,7 +114,7 @@ class Imputation:
         design = self._design
         name = step.variable
         notes = []
-        if n_left := np.sum(self._is_censored(step) & ~self._differs(name)):
+        if n_left := np.sum(self._is_censored(step) & ~self._imputed[name]):
             notes.append(
                 f"{n_left:,} of the fitted values of {name} are at or beyond a limit, but were not "
                 "imputed. They lay outside the imputation's subset, or in incomplete rows."
@@ -196,7 +198,7 @@ class Imputation:
                     states.append(f"at or {side} a limit {size}")
             if earlier.has_missing:
                 states.append("missing")
-        is_imputed = self._differs(name)
+        is_imputed = self._imputed[name]
         allowing = f", allowing for the {in_prose(step.sampling)}" if step.sampling else ""
         return (
             f"In {is_imputed.sum():,} of the observations ({is_imputed.mean():.1%}), {name} was "

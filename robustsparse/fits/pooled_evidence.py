@@ -36,7 +36,8 @@ def df_of_tests(
     spec = estimates.spec
     grouping = spec.groupings[block]
     own = pd.Series([len(grouping.positions(term)) for term in terms], terms, dtype=float)
-    for term in terms.intersection(spec.formula_terms(block)):
+    in_formula = terms.intersection(spec.formula_terms(block))
+    for term in in_formula:
         edf = estimates.curves.get(f"{PREFIXES[block]}{term}")
         if edf is not None:  # a curve is tested in about as many directions as it has df
             own[term] = max(math.ceil(edf), 2)
@@ -47,7 +48,6 @@ def df_of_tests(
             correlations = columns @ columns.T
             own[term] = max(np.trace(correlations) ** 2 / (np.sum(correlations**2) or 1.0), 1.0)
     test_df = own.copy()
-    in_formula = terms.intersection(spec.formula_terms(block))
     for interaction in (term for term in in_formula if ":" in term):
         margins = [term for term in in_formula if factors_of(term) < factors_of(interaction)]
         test_df[margins] += own[interaction]

@@ -16,13 +16,11 @@ from ..design.table import Table
 from ..design.values import Floats
 from ..errors import (
     ArgumentError,
-    DataWarning,
     FormulaError,
     OptionError,
-    collected_warnings,
+    distinct_warnings,
     listing,
     pandas_lock,
-    warn,
 )
 from ..solver.threads import single_threaded_blas
 from .censored_imputer import CensoredImputer, starting_values, with_values
@@ -113,12 +111,9 @@ def impute_censored(
     of_rows = {"weights": weights, "cluster": cluster, "strata": strata, "subset": subset}
     options = Options.read(impute_censored, of_rows)
     chain = _Chain(formulas, (lower, upper), options, impute_missing, rounds, seed)
-    with collected_warnings() as messages, pandas_lock, single_threaded_blas():
+    with distinct_warnings(), pandas_lock, single_threaded_blas():
         tables = [Table(data)] * m if data_sets is None else list(map(Table, data_sets))
-        imputed = [chain.impute(table) for table in tables]
-    for message in dict.fromkeys(messages):
-        warn(message, DataWarning)
-    return imputed
+        return [chain.impute(table) for table in tables]
 
 
 class _Chain:

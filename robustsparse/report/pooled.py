@@ -79,6 +79,16 @@ class PooledInputs:
             contributions=self.contributions,
         )
 
+    @cached_property
+    def findings(self) -> Sequence[Section]:
+        """The printed tables of what each term moves."""
+        return printed_roles(self.as_one_fit)
+
+    @property
+    def further_tables(self) -> list[Section]:
+        """The exported tables that follow the coefficients: any findings and variances."""
+        return [*self.findings[:1], *_variances(self)]
+
 
 def _head(inputs: PooledInputs, with_tau: bool) -> Section:
     """Return the labelled facts at the head of the summary."""
@@ -101,11 +111,6 @@ def _variances(inputs: PooledInputs) -> list[Section]:
         return []
     table = inputs.variances.to_frame("estimate")
     return [tables.section("Variance components, averaged", table, [tables.number])]
-
-
-def _further_tables(inputs: PooledInputs) -> list[Section]:
-    """Return the exported tables that follow the coefficients: any findings and variances."""
-    return [*printed_roles(inputs.as_one_fit)[:1], *_variances(inputs)]
 
 
 def of_pooled(inputs: PooledInputs) -> SummaryContent:
@@ -132,8 +137,6 @@ def of_pooled(inputs: PooledInputs) -> SummaryContent:
     whole_terms += curve_tables([(inputs.estimates, uncertainty)])
 
     head = _head(inputs, with_tau=True)
-    findings = printed_roles(fit)
-    variances = _variances(inputs)
     of_factors = {term: test for term, test in term_tests.items() if term not in fit.spline_tests}
     notes = [*notes_of_fit(fit), *tables.untested(of_factors), _FMI]
     return SummaryContent(
@@ -142,16 +145,16 @@ def of_pooled(inputs: PooledInputs) -> SummaryContent:
             head,
             tables.coefficients("Coefficients", exported),
             *whole_terms,
-            *_further_tables(inputs),
+            *inputs.further_tables,
         ],
         notes=summary_notes([fit], notes),
         printed=[
             head,
-            *findings,
+            *inputs.findings,
             *group_tables(fit),
             tables.coefficients("Coefficients", printed),
             *(section for section in whole_terms if len(section.table)),
-            *variances,
+            *_variances(inputs),
         ],
     )
 
@@ -164,7 +167,7 @@ def of_pooled_taus(by_tau: Sequence[PooledInputs]) -> SummaryContent:
     further: list[Section] = []
     for inputs in by_tau:
         tau = inputs.estimates[0].tau
-        of_further = {section.title for section in _further_tables(inputs)}
+        of_further = {section.title for section in inputs.further_tables}
         for section in of_pooled(inputs).sections[1:]:
             tables_so_far = further if section.title in of_further else estimates
             tables_so_far.append(replace(section, title=f"{section.title}, tau={tau:g}"))

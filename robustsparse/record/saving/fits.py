@@ -35,11 +35,9 @@ from ..record import (
     Estimates,
     Pooling,
     Record,
-    Section,
-    SummaryContent,
 )
 from ..spec import ModelSpec
-from . import archive, models, uncertainties
+from . import archive, models, summaries, uncertainties
 
 _ESTIMATE_KEYS = [
     "tau",
@@ -67,87 +65,8 @@ _NEW_GROUP_KEYS = [
     "slopes",
 ]
 _ROW_VALUE_KEYS = ["outlier_shifts"]  # saved only with data=True
-_SCREEN_WIDTH = 100  # characters
 # Before format 7, why the spread had no test was saved only as a caution that began like this.
 _OLD_SPREAD_REFUSAL = "The spread and the skew could not be tested. "
-
-
-def _saved_section(section: Section) -> dict[str, Any]:
-    """Return what is saved of a section for printing it."""
-    return {
-        "title": section.title,
-        "cells": section.cells,
-        "headers": list(section.headers),
-        "brief": section.brief,
-        "brief_columns": section.brief_columns,
-    }
-
-
-def _saved_report(report: SummaryContent) -> dict[str, Any]:
-    printed = report.sections if report.printed is None else report.printed
-    return {
-        "title": report.title,
-        "sections": [
-            {"title": section.title, "table": section.table, "headers": list(section.headers)}
-            for section in report.sections
-        ],
-        "notes": list(report.notes),
-        "printed": [_saved_section(section) for section in printed],
-    }
-
-
-def _restored_section(saved: Mapping[str, Any]) -> Section:
-    return Section(
-        title=saved["title"],
-        table=saved.get("table", pd.DataFrame()),
-        cells=saved.get("cells", []),
-        headers=saved["headers"],
-        brief=saved.get("brief"),
-        brief_columns=saved.get("brief_columns"),
-    )
-
-
-def _split_by_tau(section: Section) -> list[Section]:
-    """Split an older file's table of many taus, so that each part fits a screen."""
-    headers, rows = section.headers, section.cells
-    if not headers or not all(header.startswith("tau=") for header in headers[1:]):
-        return [section]
-    name_width, *widths = (max(map(len, column)) + 4 for column in zip(headers, *rows, strict=True))
-    step = max((_SCREEN_WIDTH - min(name_width, _SCREEN_WIDTH // 3)) // max(widths), 1)
-    parts = []
-    for start in range(1, len(headers), step):
-        columns = [0, *range(start, min(start + step, len(headers)))]
-        title = section.title if start == 1 else ""
-        cells = [[row[k] for k in columns] for row in rows]
-        parts.append(Section(title, section.table, cells, [headers[k] for k in columns]))
-    return parts
-
-
-def _restored_report(saved: Mapping[str, Any]) -> SummaryContent:
-    """Return a saved summary.
-
-    Before format 7 the exported sections were printed, with those in ``first`` moved up.
-    """
-    sections = [_restored_section(section) for section in saved["sections"]]
-    if "printed" in saved:
-        printed = [_restored_section(section) for section in saved["printed"]]
-    else:
-        order = dict.fromkeys([0, *saved.get("first", ()), *range(len(sections))])
-        printed = [part for k in order if k < len(sections) for part in _split_by_tau(sections[k])]
-    return SummaryContent(saved["title"], sections, saved["notes"], printed)
-
-
-def _saved_reports(reports: Mapping[str, SummaryContent]) -> dict[str, Any]:
-    return {
-        "summary": _saved_report(reports["valid"]),
-        "naive_summary": _saved_report(reports["naive"]),
-    }
-
-
-def _restored_reports(saved: Mapping[str, Any]) -> dict[str, SummaryContent]:
-    """Return the valid and the naive summary. Format 1 has one summary, which serves for both."""
-    reports = {"valid": saved["summary"], "naive": saved.get("naive_summary", saved["summary"])}
-    return {name: _restored_report(report) for name, report in reports.items()}
 
 
 def _saved_evidence(evidence: Evidence) -> dict[str, Any]:
@@ -284,7 +203,7 @@ def _saved_fit(record: Record, data: bool) -> dict[str, Any]:
         "evidence": _saved_evidence(record.evidence),
         "centiles": _saved_centiles(record.centiles),
         "description": record.description and [*record.description],
-        **_saved_reports(record.reports),
+        **summaries.saved_reports(record.reports),
     }
 
 
@@ -324,7 +243,7 @@ def _restored_fit(saved: Mapping[str, Any], spec: ModelSpec) -> Record:
         criteria=criteria,
         column_facts=column_facts,
         evidence=_restored_evidence(saved.get("evidence")),
-        reports=_restored_reports(saved),
+        reports=summaries.restored_reports(saved),
         values=values,
         centiles=_restored_centiles(saved.get("centiles")),
         contributions=_restored_contributions(saved.get("contributions"), len(estimates.lambdas)),
@@ -341,7 +260,7 @@ def _saved_joint(joint: AcrossTaus) -> dict[str, Any]:
         tests, cautions, warning = joint.equality
         equality = [dict(tests), list(cautions), warning]
     return {
-        **_saved_reports(joint.reports),
+        **summaries.saved_reports(joint.reports),
         "covariance": covariance,
         "equality": equality,
         "mean": joint.mean and uncertainties.record(joint.mean),
@@ -360,7 +279,7 @@ def _restored_joint(saved: Mapping[str, Any]) -> AcrossTaus:
         tests = {term: JointTest(*test) for term, test in saved_tests.items()}
         equality = Equality(tests, cautions, warning)
     return AcrossTaus(
-        _restored_reports(saved),
+        summaries.restored_reports(saved),
         covariance,
         equality,
         saved.get("mean") and uncertainties.restore(saved["mean"]),
@@ -406,7 +325,7 @@ def save(contents: Contents, path: str | os.PathLike[str], data: bool) -> None:
         "by_tau": None if contents.joint is None else _saved_joint(contents.joint),
         "further_imputations": further,
         "pooling": [
-            [_saved_report(report), _saved_evidence(evidence), list(methods)]
+            [summaries.saved_report(report), _saved_evidence(evidence), list(methods)]
             for report, evidence, methods in contents.pooling
         ],
     }
@@ -426,7 +345,7 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Any], max_bytes: 
         data_sets = [saved, *saved.get("further_imputations", ())]  # pooled from format 9
         records = [_restored_data_set(data_set, functions) for data_set in data_sets]
         pooling = [
-            Pooling(_restored_report(report), _restored_evidence(evidence), methods)
+            Pooling(summaries.restored_report(report), _restored_evidence(evidence), methods)
             for report, evidence, methods in saved.get("pooling", ())
         ]
         joint = saved["by_tau"] and _restored_joint(saved["by_tau"])
