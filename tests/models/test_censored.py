@@ -257,3 +257,8 @@ def test_doubtful_uses_are_warned_of():
     with pytest.warns(rs.DataWarning, match="without random effects"):
         rs.gper(f"{FORMULA} + (1 | id)", imputed, penalty="none")
     assert "one imputation of y" in str(rs.gper(FORMULA, imputed[0], penalty="none").summary())
+
+
+def test_few_observed_values_are_warned_of():
+    with pytest.warns(rs.DataWarning, match="are few for the 8 coefficients"):
+        rs.impute_censored(FORMULA, study(n=40), -0.5, m=2)

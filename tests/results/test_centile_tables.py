@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import robustsparse as rs
+from robustsparse.inference.heaps import bounds_of, fit_heaps
 
 
 def growth(seed, n=800):
@@ -110,3 +111,23 @@ def test_calibration_weights_new_rows():
     pd.testing.assert_frame_equal(weighted, res.calibration("sex", data[is_kept]))
     with pytest.raises(rs.OptionError, match="new data"):
         res.calibration("age", weights=np.ones(800))
+
+
+def test_intervals_need_four_independent_groups():
+    def table(n_groups):
+        data = growth(0, 120).assign(id=np.arange(120) % n_groups)
+        data["y"] += data["id"]
+        return rs.gper("y ~ age + (1 | id)", data, penalty="none").centile_table("age")
+
+    assert table(4)["conf_low"].notna().all()
+    with pytest.raises(rs.OptionError, match="four independent groups"):
+        table(3)
+
+
+def test_the_chance_of_a_heap_levels_off_far_from_the_data():
+    rng = np.random.default_rng(0)
+    centre, scale = rng.normal(size=(2, 500))
+    y = np.maximum(centre + rng.normal(size=500), 0)
+    heaps = fit_heaps(y, bounds_of(y), centre, scale, np.full(500, 1 / 500))
+    far, farther = heaps.predict(np.array([20.0, 200.0]), np.zeros(2)).T
+    np.testing.assert_allclose(far, farther, atol=1e-3)

@@ -8,6 +8,8 @@ import pytest
 from cases import reference
 
 import robustsparse as rs
+from robustsparse.fits.pooled_evidence import df_of_tests
+from robustsparse.fits.pooled_leads import _common_sets
 from robustsparse.inference.pooling import pooled_pvalues
 
 THEIRS = reference("pooled.json")
@@ -169,3 +171,22 @@ def test_a_list_that_is_no_imputation_is_refused():
     with pytest.raises(rs.RobustSparseError) as error:
         rs.gper("y ~ x", [data, data.drop(columns="x")])
     assert "data set 2 of 2" in error.value.__notes__[0]
+
+
+def test_only_a_correlated_term_stands_in_for_a_lead():
+    rng = np.random.default_rng(0)
+    lead, noise, other, y = rng.normal(size=(4, 300))
+    data = pd.DataFrame({"lead": lead, "twin": lead + 0.3 * noise, "other": other, "y": y})
+    spec = rs.gper("y ~ lead + twin + other", data, penalty="none")._spec
+    by_imputation = [{"lead": []}, {"twin": []}, {"other": []}]
+    assert _common_sets(spec, "effect", ["lead"], by_imputation) == {"lead": ["twin"]}
+
+
+def test_a_global_test_of_copies_of_one_column_has_one_degree_of_freedom():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 8))
+    X[:, 1:4] = X[:, :1] + 0.01 * X[:, 1:4]
+    res = rs.gper(X=X, y=rng.normal(size=400), groups=["alike"] * 4 + ["unlike"] * 4)
+    terms = pd.Index(["alike", "unlike"])
+    df = df_of_tests(res._estimates, 0, terms, by_global_test=True)
+    np.testing.assert_allclose(df, [1, 4], rtol=0.05)
